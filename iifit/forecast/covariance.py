@@ -1,0 +1,67 @@
+"""From a Fisher matrix to errors, with singular directions named rather than repaired."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+SINGULAR = 1e-13  # eigenvalues of the correlation-scaled matrix below this are rounding error
+INVOLVED = 1e-5  # a quantity that leans this much on a singular direction is unconstrained
+
+
+def _decompose(fisher: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    scale = np.sqrt(np.diagonal(fisher, axis1=-2, axis2=-1))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(fisher / scale[..., :, None] / scale[..., None, :])
+    return scale, values, vectors
+
+
+def propagate(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
+    """Covariance (..., m, m) of the quantities with a Jacobian (..., m, n), or of the parameters.
+
+    An unconstrained quantity has infinite variance, and NaN for its covariances.
+    """
+    scale, values, vectors = _decompose(fisher)
+    scaled = (np.eye(fisher.shape[-1]) if jacobian is None else jacobian) / scale[..., None, :]
+    lean = scaled @ vectors
+    singular = (values < SINGULAR)[..., None, :]
+    covariance = (lean / np.where(singular, np.inf, values[..., None, :])) @ lean.swapaxes(-1, -2)
+    lost = np.linalg.norm(lean * singular, axis=-1) > INVOLVED * np.linalg.norm(lean, axis=-1)
+    spoiled = np.where(np.eye(lost.shape[-1], dtype=bool), np.inf, np.nan)
+    return np.where(lost[..., :, None] | lost[..., None, :], spoiled, covariance)
+
+
+def marginal_errors(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
+    """One-sigma errors (..., m), infinite where unconstrained."""
+    return np.sqrt(np.diagonal(propagate(fisher, jacobian), axis1=-2, axis2=-1))
+
+
+@dataclass(frozen=True)
+class Fisher:
+    """A Fisher matrix (n, n) with the names of its parameters."""
+
+    names: Sequence[str]
+    matrix: NDArray
+
+    @property
+    def covariance(self) -> NDArray:
+        return propagate(self.matrix)
+
+    @property
+    def sigma(self) -> dict[str, float]:
+        """Marginal errors by name; infinite for a parameter in an unconstrained direction."""
+        return dict(zip(self.names, marginal_errors(self.matrix).tolist(), strict=True))
+
+    @property
+    def unconstrained(self) -> list[str]:
+        """Each direction that carries no information, such as "x" or "0.87 x + 0.49 y"."""
+        scale, values, vectors = _decompose(self.matrix)
+        directions = []
+        for vector in vectors.T[values < SINGULAR]:
+            step = np.where(np.abs(vector) > INVOLVED, vector / scale, 0)
+            step = step / np.linalg.norm(step) * np.sign(step[np.flatnonzero(step)[0]])
+            terms = [(w, name) for w, name in zip(step, self.names, strict=True) if w]
+            text = " + ".join(f"{w:.2g} {name}" for w, name in terms).replace("+ -", "- ")
+            directions.append(terms[0][1] if len(terms) == 1 else text)
+        return directions

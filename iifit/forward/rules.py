@@ -1,0 +1,53 @@
+"""The numbers that set the accuracy of the image integral and of its transform."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.errors import InputError, suggest
+
+
+class Rule(NamedTuple):
+    order: int  # Gauss points along each side of a cell: 4 (float32) or 8 (float64)
+    tolerance: float  # error allowed in one cell, as a share of the macro-only flux
+    reach: float  # Gauss's error on exp(zt), |t| < 1, is (z / reach)^(2 order)
+    taps: int  # width of the gridding window
+    oversampling: float  # of the grid, over Nyquist
+    degree: int  # of the window's polynomial
+    trim: float  # grid lines that hold less than this share of the light are skipped
+
+    @property
+    def dtype(self) -> type:
+        return np.float32 if self.order == 4 else np.float64
+
+    def tightened(self, factor: float) -> "Rule":
+        return self._replace(tolerance=self.tolerance * factor, trim=self.trim * factor)
+
+
+def _gauss_reach(n: int) -> float:
+    remainder = 4**n * math.factorial(n) ** 4 / ((2 * n + 1) * math.factorial(2 * n) ** 3)
+    return remainder ** (-0.5 / n)
+
+
+RULES = {
+    "fast": Rule(4, 1e-4, _gauss_reach(4), taps=7, oversampling=1.5, degree=8, trim=3e-6),
+    "precise": Rule(8, 1e-8, _gauss_reach(8), taps=12, oversampling=2.0, degree=17, trim=1e-13),
+}
+
+
+def rule_for(accuracy: str) -> Rule:
+    if accuracy not in RULES:
+        raise InputError(f"unknown accuracy '{accuracy}'; {suggest(accuracy, RULES)}")
+    return RULES[accuracy]
+
+
+@cache
+def cell_nodes(order: int) -> NDArray:
+    """x, y and weight of the Gauss nodes on [-1, 1]², (3, order²), in tiles of 4 x 4."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    square = np.stack([*np.meshgrid(nodes, nodes, indexing="ij"), np.outer(weights, weights)])
+    tiles = square.reshape(3, order // 4, 4, order // 4, 4).swapaxes(2, 3)
+    return np.ascontiguousarray(tiles.reshape(3, -1))

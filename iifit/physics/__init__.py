@@ -1,0 +1,1 @@
+"""The lens system, the disk and the lens equation."""

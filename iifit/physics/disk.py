@@ -1,0 +1,50 @@
+"""The accretion disk: black-body rings whose temperature falls as a power of radius."""
+
+import math
+from functools import lru_cache
+
+from iifit.physics.ops import Real, cos, exp, expm1, log, minimum, sin, sqrt
+
+PIVOT_WAVELENGTH = 500.0  # nm; kT = hc/λ at radius theta_src
+
+
+def disk_radius(theta_src: Real, wavelength: Real, slope: Real) -> Real:
+    """Radius (µas) at which kT = hc/λ, for a wavelength in nm."""
+    return theta_src * exp(log(wavelength / PIVOT_WAVELENGTH) / slope)
+
+
+def coldness(radius: Real, core: Real, slope: Real) -> Real:
+    """hc/λkT at a radius; radius and core are in units of the disk radius."""
+    return exp(slope * log(radius + core + 1e-30))
+
+
+def planck(x: Real, offset: Real) -> Real:
+    """exp(offset) / (exp(x) - 1); the offset keeps a cold disk from underflowing."""
+    return 1.0 / (expm1(minimum(x - offset, 40.0)) - expm1(-offset))
+
+
+def deprojection(inclination: Real, direction: Real) -> tuple[Real, Real, Real]:
+    """Entries (xx, xy, yy) of the area-preserving map that makes an inclined disk round.
+
+    `direction` is the angle of the major axis from x towards y. Both angles are in radians.
+    """
+    major = sqrt(cos(inclination))
+    mean, half_difference = 0.5 * (major + 1.0 / major), 0.5 * (major - 1.0 / major)
+    along, across = cos(2.0 * direction), sin(2.0 * direction)
+    return mean + half_difference * along, half_difference * across, mean - half_difference * along
+
+
+@lru_cache(maxsize=4096)
+def log_disk_flux(theta_src: float, wavelength: float, core: float, slope: float) -> float:
+    """ln of the unlensed disk's 1/(exp(hc/λkT) - 1), integrated over the sky in µas²."""
+    from scipy.integrate import quad
+
+    radius = theta_src * (wavelength / PIVOT_WAVELENGTH) ** (1 / slope)
+    centre = (core / radius) ** slope
+
+    def ring(excess: float) -> float:
+        x = centre + excess
+        outer = x ** (1 / slope)
+        return (outer - core / radius) * outer / (slope * x) * math.exp(-excess) / -math.expm1(-x)
+
+    return math.log(2 * math.pi * radius**2 * quad(ring, 0, 100, epsabs=0, epsrel=1e-11)[0]) - centre
