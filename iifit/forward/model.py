@@ -12,11 +12,9 @@ from iifit.errors import InputError
 from iifit.forward.devices import is_plain, needs_gradient, peek, resolve_device
 from iifit.forward.renderer import MAG_PER_LN, TOO_LARGE, Renderer, base_row
 from iifit.forward.rules import rule_for
-from iifit.forward.torch_path import TorchPath
+from iifit.forward.torch_path import DEVICE_CELLS, TorchPath
 from iifit.forward.validity import check_values, check_width, checked_uv
 from iifit.physics.system import System
-
-DEVICE_CELLS = {"fast": 1024, "precise": 4096}
 
 
 class Observables(NamedTuple):
@@ -54,7 +52,7 @@ class ForwardModel:
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
         self._renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
-        self._max_cells = max_cells or DEVICE_CELLS[accuracy]
+        self._max_cells = max_cells or DEVICE_CELLS[self._renderer.rule.order]
         self._base = base_row(system, self.wavelength)[1:]
         self._paths: dict[Any, tuple[TorchPath, Tensor, Tensor]] = {}
 

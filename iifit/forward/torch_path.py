@@ -12,6 +12,7 @@ from iifit.forward.rules import Rule
 from iifit.forward.torch_cells import find_cells
 from iifit.physics.lens import FIRST_LENS, Frame, Scene, image_brightness, make_scene, place_lens
 
+DEVICE_CELLS = {4: 1024, 8: 4096}  # per image, by Gauss order, where shapes must be fixed
 WORKING_SET = 1 << 22  # elements in the largest temporary tensor
 
 

@@ -1,0 +1,43 @@
+"""Units as files spell them."""
+
+import math
+import re
+from typing import Any
+
+from numpy.typing import NDArray
+
+from iifit.physics.system import MICROARCSEC
+
+_SPELLINGS = {
+    r"[µμ\ufffd]": "u",
+    r"\b(years?|yrs)\b": "yr",
+    r"\bdays?\b": "d",
+    r"\bmet(re|er)s?\b": "m",
+    r"\bmicrons?\b": "um",
+    r"^(å|aa|angstroms?)$": "Angstrom",
+}
+
+
+def factor(unit: str, target: str) -> float | None:
+    """What turns a value in `unit` into `target`, or None if nothing does."""
+    from astropy import units
+
+    for candidate in (unit, unit.lower()):
+        for pattern, spelling in _SPELLINGS.items():
+            candidate = re.sub(pattern, spelling, candidate, flags=re.IGNORECASE)
+        parsed: Any = units.Unit(candidate, parse_strict="silent")
+        if parsed.is_equivalent(target):
+            return float(parsed.to(target))
+    return None
+
+
+def frequency_factor(unit: str) -> float | None:
+    """What turns a spatial frequency into rad/µas. A bare 1/angle is radians, as in the paper."""
+    if match := re.fullmatch(r"([kMG]?)\s?(lambda|λ|wavelengths?)", unit):
+        return {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}[match[1]] * 2 * math.pi * MICROARCSEC
+    return factor(unit.replace("cycles", "cycle"), "rad/uas") or factor(unit, "1/uas")
+
+
+def frequency_of_baseline(metres: NDArray | float, wavelength: NDArray | float) -> Any:
+    """rad/µas for a projected baseline in metres and a wavelength in nm."""
+    return 2 * math.pi * MICROARCSEC * 1e9 * metres / wavelength

@@ -1,0 +1,42 @@
+"""Plain CSV output."""
+
+import csv
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset
+from iifit.storage import replacing, writable_folder
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from reading text as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """Write columns of numbers or text; numbers keep all their digits."""
+    cells = [
+        values.tolist() if isinstance(values, np.ndarray) and values.dtype.kind in "fiub" else map(_inert, values)
+        for values in columns.values()
+    ]
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_inert, columns))
+        writer.writerows(zip(*cells, strict=True))
+
+
+def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
+    """Write visibilities.csv and photometry.csv, where there are any; return their names by kind."""
+    folder, names = writable_folder(folder), {}
+    for kind, table in (("visibilities", dataset.visibilities), ("photometry", dataset.photometry)):
+        if len(table):
+            columns = table.columns()
+            if (columns["wavelength"] == DEFAULT_WAVELENGTH).all():
+                del columns["wavelength"]
+            names[kind] = f"{kind}.csv"
+            write_csv(folder / names[kind], columns)
+    return names

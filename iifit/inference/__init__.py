@@ -1,0 +1,1 @@
+"""Priors, the likelihood, samplers and their results."""

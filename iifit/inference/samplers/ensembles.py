@@ -1,0 +1,83 @@
+"""emcee: independent ensembles, run until they agree."""
+
+from collections.abc import Callable
+
+import emcee
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.inference.diagnostics import MAX_RHAT, chain_diagnostics
+from iifit.inference.guide import Guide
+from iifit.inference.run import Run
+from iifit.inference.settings import Settings
+from iifit.inference.target import Target, log_prior
+
+FIRST_CHECK = 80  # steps
+GROWTH = 1.35
+BURN_IN = 0.25
+MAX_KEPT_STEPS = 600
+
+
+def run_emcee(
+    target: Target,
+    guide: Guide,
+    settings: Settings,
+    rng: np.random.Generator,
+    watch: Callable[[NDArray], dict[str, NDArray]],
+) -> Run:
+    """Sample until every quantity that `watch` makes of z (batch, n) has converged.
+
+    Draws from the guide let walkers hop between modes in the right proportion; differential
+    evolution moves take them wherever the guide is too thin.
+    """
+    walkers = max(settings.walkers, 2 * target.size + 2)
+
+    def hop(z: NDArray, random: np.random.RandomState) -> tuple[NDArray, NDArray]:
+        fresh = guide.proposal.sample(len(z), random)
+        return fresh, guide.proposal.log_density(z) - guide.proposal.log_density(fresh)
+
+    def log_posterior(z: NDArray) -> NDArray:
+        return target(z) + log_prior(z)
+
+    samplers, chains = [], []
+    for _ in range(settings.ensembles):
+        local = emcee.moves.DEMove(gamma0=0.6 / np.sqrt(target.size))
+        moves = [(emcee.moves.MHMove(hop), 0.7), (emcee.moves.DEMove(), 0.15), (local, 0.15)]
+        samplers.append(emcee.EnsembleSampler(walkers, target.size, log_posterior, moves=moves, vectorize=True))
+        random = np.random.RandomState(rng.integers(2**32)).get_state()
+        start = emcee.State(guide.proposal.sample(walkers, rng), random_state=random)
+        chains.append(samplers[-1].sample(start, iterations=None, store=False, skip_initial_state_check=True))
+
+    history: list[NDArray] = []
+    goal, budget = FIRST_CHECK, max(8, settings.max_calls // (walkers * settings.ensembles))
+    status = "emcee"
+    while True:
+        while len(history) < min(goal, budget):
+            states = [next(chain) for chain in chains]
+            history.append(np.array([np.column_stack([s.coords, s.log_prob]) for s in states]))
+            target.tick(status)
+        settled = history[int(BURN_IN * len(history)) :]
+        kept = np.stack(settled[:: -(-len(settled) // MAX_KEPT_STEPS)], axis=2)
+        quantities = watch(kept[..., :-1].reshape(-1, target.size))
+        checks = {k: chain_diagnostics(v.reshape(kept.shape[:3])) for k, v in quantities.items()}
+        rhat = max(check["rhat"] for check in checks.values())
+        ess = min(check["ess"] for check in checks.values())
+        converged = rhat < MAX_RHAT and ess >= settings.ess
+        if converged or len(history) >= budget:
+            break
+        goal, status = int(goal * GROWTH), f"emcee, R-hat {rhat:.3f}, ESS {ess:.0f}"
+
+    draws = kept.reshape(settings.ensembles, -1, target.size + 1)
+    z, moved = draws[..., :-1], np.diff(np.array(settled)[..., -1], axis=0) != 0
+    diagnostics = {"rhat": rhat, "ess": ess, "steps": len(history), "acceptance": moved.mean()}
+    problem = (
+        f"emcee used its budget with R-hat {rhat:.3f} (needs < {MAX_RHAT}) and ESS {ess:.0f} "
+        f"(needs {settings.ess}); raise sampler.max_calls"
+    )
+    return Run(
+        z,
+        draws[..., -1] - log_prior(z),
+        np.zeros(z.shape[:2]),
+        diagnostics | {"by_parameter": checks},
+        [] if converged else [problem],
+    )

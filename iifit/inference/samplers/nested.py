@@ -1,0 +1,78 @@
+"""dynesty: nested sampling for the posterior and the evidence."""
+
+import warnings
+
+import dynesty
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from iifit.inference.guide import Guide
+from iifit.inference.run import Run
+from iifit.inference.settings import Settings
+from iifit.inference.target import Target, log_prior
+from iifit.inference.weights import effective_size
+
+REMAINING = 0.2  # stop when the live points could add no more than this to ln Z
+
+
+def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random.Generator) -> Run:
+    """Guided, it runs on the proposal q as prior and L π / q as likelihood.
+
+    That has the same posterior and evidence, but cannot lose a narrow mode on the way in.
+    """
+    proposal, size = guide.proposal, target.size
+
+    def transform(cube: NDArray) -> NDArray:
+        return proposal.from_cube(cube[None])[0] if settings.guided else ndtri(cube)
+
+    def log_ratio(z: NDArray) -> NDArray:
+        return log_prior(z) - proposal.log_density(z) if settings.guided else np.zeros(len(z))
+
+    def padded_transform(cube: NDArray) -> NDArray:
+        point = np.zeros_like(cube)  # dynesty wants as many parameters as uniform variables
+        point[:size] = transform(cube)
+        return point
+
+    def log_likelihood(point: NDArray) -> float:
+        z = point[None, :size]
+        return float(target(z)[0] + log_ratio(z)[0])
+
+    live = settings.live_points or max(100, 2 * settings.ess // 3)
+    spent = target.calls
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sampler = dynesty.NestedSampler(
+            log_likelihood,
+            padded_transform,
+            size + 2 * settings.guided,
+            nlive=live,
+            bound="single" if settings.guided else "multi",
+            sample="rwalk",
+            first_update={"min_eff": 8.0 if settings.guided else 10.0},
+            rstate=np.random.default_rng(rng.integers(2**63)),
+        )
+        finished = True
+        for state in sampler.sample(dlogz=REMAINING):
+            target.tick(f"dynesty, ln Z could still rise by {min(state.delta_logz, 999):.1f}")
+            if target.calls - spent >= settings.max_calls:
+                finished = False
+                break
+        sampler.add_final_live(print_progress=False)
+
+    results = sampler.results
+    z, ess = results.samples[:, :size], effective_size(results.logwt)
+    evidence = float(results.logz[-1]), float(results.logzerr[-1])
+    problems = [f"dynesty: {w.message}" for w in caught if "plateau" in str(w.message)][:1]
+    if not finished:
+        problems.append("dynesty used its budget before the evidence settled; raise sampler.max_calls")
+    elif ess < settings.ess:
+        problems.append(f"dynesty gave ESS {ess:.0f} (needs {settings.ess}); raise sampler.live_points")
+    if finished and abs(evidence[0] - guide.ln_evidence) > 0.5 + 4 * evidence[1]:
+        problems.append(
+            f"dynesty's ln Z ({evidence[0]:.1f}) and importance sampling's ({guide.ln_evidence:.1f}) "
+            "disagree, so one of them missed a mode"
+        )
+    diagnostics = {"ess": ess, "live_points": live, "iterations": int(results.niter)}
+    log_likelihoods = results.logl - log_ratio(z)
+    return Run(z[None], log_likelihoods[None], results.logwt[None], diagnostics, problems, evidence)

@@ -1,0 +1,1 @@
+"""Instruments, observing plans and mock data."""
