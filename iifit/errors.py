@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Something the user gave cannot be used; the message is one line that names the cause."""
 
 
+class ForeignWork(InputError):
+    """A checkpoint or a stored task cannot be resumed by this run."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result did not reach its accuracy or sampling target."""
 

@@ -45,7 +45,9 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     names = ("mjd", "baseline_east", "baseline_north", "wavelength", "vis2", "vis2_err", "flag")
     for name, pieces in zip(names, zip(*parts, strict=True), strict=True):
         values = np.concatenate(pieces).astype(float)
-        table.add(name, values, np.isnan(values), "nm" if name == "wavelength" else "")  # NaN is NULL
+        table.add(
+            name, values, np.isnan(values), "nm" if name == "wavelength" else ""
+        )  # NaN is NULL
     return table
 
 
@@ -133,7 +135,10 @@ def write_oifits(
         extension("OI_ARRAY", 2, array_columns, ARRNAME="iifit", FRAME="SKY", **origin),
     ]
     for number, wavelength in enumerate(np.unique(vis.wavelength), start=1):
-        part, per_metre = vis.take(vis.wavelength == wavelength), frequency_of_baseline(1, wavelength)
+        part, per_metre = (
+            vis.take(vis.wavelength == wavelength),
+            frequency_of_baseline(1, wavelength),
+        )
         band = [("EFF_WAVE", "E", "m", wavelength * 1e-9), ("EFF_BAND", "E", "m", 0.0)]
         records = [
             ("TARGET_ID", "I", None, 1),

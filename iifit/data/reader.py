@@ -55,14 +55,21 @@ def read_dataset(
         tables.append(table)
     if photometry is not None:
         table = open_table(Path(photometry))
-        kind = "flux_ratio" if {"flux_ratio"} == {"flux_ratio", "delta_mag"} & set(table.values) else "delta_mag"
+        kind = (
+            "flux_ratio"
+            if {"flux_ratio"} == {"flux_ratio", "delta_mag"} & set(table.values)
+            else "delta_mag"
+        )
         notes += _clean(table, [kind, f"{kind}_err"])
         unit = "mag" if kind == "delta_mag" else ""
         value, error = (_scaled(table, name, unit) for name in (kind, f"{kind}_err"))
         if kind == "flux_ratio":
             value, error = -2.5 * np.log10(value), 2.5 / math.log(10) * error / value
         measured = {"delta_mag": value, "delta_mag_err": error}
-        columns["photometry"] = Photometry, {"wavelength": _wavelengths(table, wavelength)} | measured
+        columns["photometry"] = (
+            Photometry,
+            {"wavelength": _wavelengths(table, wavelength)} | measured,
+        )
         tables.append(table)
     if not tables:
         raise InputError("give a visibilities file, a photometry file or both")

@@ -49,7 +49,9 @@ def open_table(path: Path, target: str | None = None) -> RawTable:
         raise
     except Exception as error:  # astropy raises many kinds for a damaged file
         reason = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: damaged {'FITS' if is_fits else 'ECSV'} file ({reason})") from None
+        raise InputError(
+            f"{path}: damaged {'FITS' if is_fits else 'ECSV'} file ({reason})"
+        ) from None
 
 
 def _open_ecsv(text: str, source: str) -> RawTable:
@@ -67,7 +69,9 @@ def _open_fits(raw: bytes, source: str, target: str | None) -> RawTable:
     if any(hdu.name.startswith("OI_") for hdu in hdus):
         return parse_oifits(hdus, source, target)
     tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-    useful = [hdu for hdu in tables if sum(bool(parse_heading(n)[0]) for n in hdu.columns.names) > 1]
+    useful = [
+        hdu for hdu in tables if sum(bool(parse_heading(n)[0]) for n in hdu.columns.names) > 1
+    ]
     if len(useful) != 1:
         raise InputError(f"{source}: expected one table with known columns, found {len(useful)}")
     return _from_astropy(Table.read(useful[0], unit_parse_strict="silent"), source)

@@ -14,7 +14,9 @@ from iifit.limits import require_within_limit
 DELIMITERS = (",", ";", "\t", "|", " ")
 COMMENTS = ("#", "%", "!", "//")
 EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
-FLAG_WORDS = dict.fromkeys(["true", "t", "yes", "y"], "1") | dict.fromkeys(["false", "f", "no", "n"], "0")
+FLAG_WORDS = dict.fromkeys(["true", "t", "yes", "y"], "1") | dict.fromkeys(
+    ["false", "f", "no", "n"], "0"
+)
 HEADER_SEARCH = 1000  # lines
 
 
@@ -56,12 +58,16 @@ def parse_text(text: str, source: str) -> RawTable:
     width = max(index for index, heading in enumerate(headings) if heading.strip()) + 1
     least = width if delimiter == " " else known[-1] + 1
     for index, row in enumerate(rows):
-        if len(row) != len(headings) and (len(row) < least or any(map(str.strip, row[len(headings) :]))):
+        if len(row) != len(headings) and (
+            len(row) < least or any(map(str.strip, row[len(headings) :]))
+        ):
             hint = "; decimal commas need another delimiter" if delimiter == "," else ""
             found = f"{len(row)} values under {len(headings)} headings"
             raise table.error(index, found + (hint if len(row) > width else ""))
     cells = {index: [row[index] for row in rows] for index in known}
-    numeric = [i for i in known if parsed[i][0] != "date" and not _holds_dates(parsed[i][0], cells[i])]
+    numeric = [
+        i for i in known if parsed[i][0] != "date" and not _holds_dates(parsed[i][0], cells[i])
+    ]
     comma = _uses_decimal_commas(table, [cells[index] for index in numeric])
     for index in known:
         if index in numeric:

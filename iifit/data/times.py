@@ -83,7 +83,9 @@ def align(
             raise InputError("one file has dates and the other years: set data.reference_epoch")
         reference = float(epochs[0] + epochs[-1]) / 2
         if len(epochs) > 1:
-            notes.append(f"no reference_epoch was given, so time 0 is the middle, MJD {reference:.3f}")
+            notes.append(
+                f"no reference_epoch was given, so time 0 is the middle, MJD {reference:.3f}"
+            )
     years = np.round((epochs - reference) / YEAR, 9)
     aligned = [
         years[np.searchsorted(days[starts], values, side="right") - 1] if is_mjd else values

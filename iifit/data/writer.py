@@ -1,7 +1,7 @@
 """Plain CSV output."""
 
 import csv
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,21 @@ def _inert(cell: Any) -> Any:
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
     """Write columns of numbers or text; numbers keep all their digits."""
     cells = [
-        values.tolist() if isinstance(values, np.ndarray) and values.dtype.kind in "fiub" else map(_inert, values)
+        values.tolist()
+        if isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
+        else map(_inert, values)
         for values in columns.values()
     ]
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_inert, columns))
         writer.writerows(zip(*cells, strict=True))
+
+
+def write_rows(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write one line for each mapping; a key that a row lacks is left empty."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    write_csv(path, {key: [row.get(key) for row in rows] for key in keys})
 
 
 def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:

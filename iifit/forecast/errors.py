@@ -97,7 +97,9 @@ def forecast_errors(
     if free is None:
         free = [name for name in values if name == "theta_src" or is_lens_parameter(name)]
     # The variability's own parameters set the noise, and do not correlate with the others.
-    free = [name for name in ordered(free, design.is_campaign) if not name.startswith("variability")]
+    free = [
+        name for name in ordered(free, design.is_campaign) if not name.startswith("variability")
+    ]
     if not free:
         raise InputError("every parameter is fixed, so there is nothing to forecast")
     for name in free:
@@ -133,4 +135,6 @@ def forecast_errors(
 
     (interferometry, total), (photometry, centroid, jacobian), converged = refine(compute)
     fishers = (Fisher(free, matrix) for matrix in (interferometry, photometry, total))
-    return Forecast(system, values, next(fishers), next(fishers), next(fishers), centroid, jacobian, converged)
+    return Forecast(
+        system, values, next(fishers), next(fishers), next(fishers), centroid, jacobian, converged
+    )

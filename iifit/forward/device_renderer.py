@@ -40,11 +40,16 @@ class DeviceRenderer(Renderer):
     def __call__(self, rows: NDArray, anchors: NDArray | None = None) -> Rendered:
         if anchors is not None:
             return super().__call__(rows, anchors)
-        sent = [torch.tensor(rows[:, group], dtype=self.dtype, device=self.device) for group in self.groups]
+        sent = [
+            torch.tensor(rows[:, group], dtype=self.dtype, device=self.device)
+            for group in self.groups
+        ]
         images = [path(part.flatten(0, 1)) for path, part in zip(self.paths, sent, strict=True)]
         vis2 = np.empty((len(rows), self.points), self.rule.dtype)
         log_flux, centroid = np.empty(rows.shape[:2]), np.empty((*rows.shape[:2], 2))
-        for group, (group_vis2, group_flux, group_centroid) in zip(self.groups, images, strict=True):
+        for group, (group_vis2, group_flux, group_centroid) in zip(
+            self.groups, images, strict=True
+        ):
             columns = self.samplings.layout[group, 2, None] + np.arange(group_vis2.shape[1])
             vis2[:, columns.ravel()] = group_vis2.cpu().numpy().reshape(len(rows), columns.size)
             log_flux[:, group] = group_flux.cpu().numpy().reshape(len(rows), -1)

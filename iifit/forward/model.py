@@ -51,8 +51,8 @@ class ForwardModel:
         self.system, self.wavelength, self.accuracy = system, float(wavelength), accuracy
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
-        self._renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
-        self._max_cells = max_cells or DEVICE_CELLS[self._renderer.rule.order]
+        self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
+        self._max_cells = max_cells or DEVICE_CELLS[self.renderer.rule.order]
         self._base = base_row(system, self.wavelength)[1:]
         self._paths: dict[Any, tuple[TorchPath, Tensor, Tensor]] = {}
 
@@ -76,7 +76,9 @@ class ForwardModel:
         use_kernel = plain and not (len(flat) and needs_gradient(flat))
         vis2, delta_mag, centroid = self._by_kernel(flat) if use_kernel else self._by_torch(flat)
         return Observables(
-            vis2.reshape(*batch, len(self.uv)), delta_mag.reshape(batch), centroid.reshape(*batch, 2)
+            vis2.reshape(*batch, len(self.uv)),
+            delta_mag.reshape(batch),
+            centroid.reshape(*batch, 2),
         )
 
     def rows(self, params: NDArray) -> NDArray:
@@ -85,11 +87,13 @@ class ForwardModel:
 
     def _by_kernel(self, params: Tensor) -> Observables:
         values = params.detach().numpy()
-        outputs = [np.empty((len(values), *shape), values.dtype) for shape in ([len(self.uv)], [], [2])]
+        outputs = [
+            np.empty((len(values), *shape), values.dtype) for shape in ([len(self.uv)], [], [2])
+        ]
         step = max(1, (1 << 22) // (len(self.uv) + 64))
         for start in range(0, len(values), step):
             chunk = slice(start, start + step)
-            vis2, delta_mag, centroid = self._renderer(self.rows(values[chunk])[:, None])
+            vis2, delta_mag, centroid = self.renderer(self.rows(values[chunk])[:, None])
             if step >= len(values) and vis2.dtype == values.dtype:
                 outputs[0] = vis2  # the common case needs no copy
             else:
@@ -108,12 +112,12 @@ class ForwardModel:
         )
         if peek(log_flux.detach().isnan().sum()):
             raise InputError(TOO_LARGE)
-        delta_mag = MAG_PER_LN * (log_flux - float(self._renderer.reference[0]))
+        delta_mag = MAG_PER_LN * (log_flux - float(self.renderer.reference[0]))
         return Observables(*(part.to(params.dtype) for part in (vis2, delta_mag, centroid @ axes)))
 
     def _path(self, like: Tensor) -> tuple[TorchPath, Tensor, Tensor]:
         """The constants for one device and type, which are sent there once."""
-        device, dtype, renderer = like.device, like.dtype, self._renderer
+        device, dtype, renderer = like.device, like.dtype, self.renderer
         key = (device, dtype, type(like))
         if key in self._paths:
             return self._paths[key]

@@ -1,6 +1,5 @@
 """The numbers that set the accuracy of the image integral and of its transform."""
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -27,14 +26,11 @@ class Rule(NamedTuple):
         return self._replace(tolerance=self.tolerance * factor, trim=self.trim * factor)
 
 
-def _gauss_reach(n: int) -> float:
-    remainder = 4**n * math.factorial(n) ** 4 / ((2 * n + 1) * math.factorial(2 * n) ** 3)
-    return remainder ** (-0.5 / n)
-
-
+# In theory reach is 7.2 for order 4 and 13.0 for order 8. The fast rule's is larger, because the
+# bound on a cell's light is generous; validation/accuracy.py measures what each rule delivers.
 RULES = {
-    "fast": Rule(4, 1e-4, _gauss_reach(4), taps=7, oversampling=1.5, degree=8, trim=3e-6),
-    "precise": Rule(8, 1e-8, _gauss_reach(8), taps=12, oversampling=2.0, degree=17, trim=1e-13),
+    "fast": Rule(4, 7e-5, reach=9.0, taps=7, oversampling=1.35, degree=9, trim=4e-6),
+    "precise": Rule(8, 1e-8, reach=13.0, taps=12, oversampling=2.0, degree=17, trim=1e-13),
 }
 
 

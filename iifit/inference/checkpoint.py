@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.errors import InputError
+from iifit.errors import ForeignWork, InputError
 from iifit.storage import plain, replacing, require_format, writable_folder
 
 FORMAT_VERSION = 1
@@ -41,7 +41,10 @@ class Journal:
     """
 
     def __init__(
-        self, path: str | Path | None = None, identity: Mapping[str, Any] | None = None, seconds: float = 5.0
+        self,
+        path: str | Path | None = None,
+        identity: Mapping[str, Any] | None = None,
+        seconds: float = 5.0,
     ) -> None:
         self.path = None if path is None else Path(path)
         self._identity, self._seconds = plain(identity or {}), seconds
@@ -78,7 +81,9 @@ class Journal:
 
     def tick(self) -> None:
         """Save if it is time to, and stop if a signal came. Samplers call this between steps."""
-        if self.path is not None and (self._signal or time.monotonic() - self._saved_at >= self._seconds):
+        if self.path is not None and (
+            self._signal or time.monotonic() - self._saved_at >= self._seconds
+        ):
             self.save()
             if self._signal:
                 raise Interrupted(self._signal, self.path)
@@ -107,9 +112,11 @@ class Journal:
         except InputError:
             raise
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-            raise InputError(f"{path} is not a readable checkpoint; delete it to start again") from None
+            raise ForeignWork(
+                f"{path} is not a readable checkpoint; delete it to start again"
+            ) from None
         if differences := list_differences(identity, self._identity):
-            raise InputError(
+            raise ForeignWork(
                 f"the checkpoint {path} belongs to another fit, with different "
                 f"{', '.join(differences)}; use another folder, or start again with --overwrite"
             )
@@ -124,7 +131,10 @@ class Journal:
         self._signal = number
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)

@@ -48,7 +48,9 @@ class Comparison:
         if not self.converged:
             return "No verdict: a fit did not converge."
         value = f"ln B = {self.ln_bayes_factor:.2f} ± {self.ln_bayes_factor_err:.2f}"
-        strength = next((word for level, word in STRENGTHS if abs(self.ln_bayes_factor) >= level), None)
+        strength = next(
+            (word for level, word in STRENGTHS if abs(self.ln_bayes_factor) >= level), None
+        )
         if strength is None:
             return f"The data cannot tell a microlens from none ({value})."
         return f"There is {strength} evidence {'for' if self.ln_bayes_factor > 0 else 'against'} a microlens ({value})."
@@ -89,7 +91,9 @@ def compare(
         raise InputError("emcee gives no evidence; compare with dynesty or importance")
     priors, settings = as_priors(priors, dataset, system), settings or Settings()
     shared: dict[str, Any] = {"seed": seed, "settings": settings, "device": device}
-    micro = fit(dataset, priors, sampler=sampler, checkpoint=checkpoint, progress=progress, **shared)
+    micro = fit(
+        dataset, priors, sampler=sampler, checkpoint=checkpoint, progress=progress, **shared
+    )
     null, macro = priors.macro_only(), None
     if null.names:
         macro = fit(dataset, null, sampler="importance", **shared)
@@ -99,17 +103,27 @@ def compare(
 
     def bayes_factor(result: Result) -> dict[str, float]:
         value, error = evidence_of(result)
-        return {"ln_bayes_factor": value - baseline[0], "ln_bayes_factor_err": math.hypot(error, baseline[1])}
+        return {
+            "ln_bayes_factor": value - baseline[0],
+            "ln_bayes_factor_err": math.hypot(error, baseline[1]),
+        }
 
     rows, variants = [], list(_variants(priors)) if sensitivity and micro.converged else []
     for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
         other, quick = priors.updated(changes), replace(settings, ess=VARIANT_ESS)
-        target = Target(Likelihood(dataset, other, settings.accuracy, device), symmetry=settings.symmetry)
+        target = Target(
+            Likelihood(dataset, other, settings.accuracy, device), symmetry=settings.symmetry
+        )
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
         starts = other.to_normal(micro.points[micro.pick(12)]).clip(-2.5, 2.5)
-        (result,) = sample(target, ["importance"], seed, quick, starts if target.images > 1 else None)
+        (result,) = sample(
+            target, ["importance"], seed, quick, starts if target.images > 1 else None
+        )
         described = {key: distribution.to_config() for key, distribution in changes.items()}
-        rows.append({"change": label, "priors": described, "converged": result.converged} | bayes_factor(result))
+        rows.append(
+            {"change": label, "priors": described, "converged": result.converged}
+            | bayes_factor(result)
+        )
     return Comparison(micro, macro, **bayes_factor(micro), sensitivity=tuple(rows))
 
 
@@ -124,11 +138,17 @@ def _variants(priors: Priors) -> Iterator[tuple[str, dict[str, Distribution]]]:
         low, high = priors.by_key["mass"].from_normal(np.array([-3.5, 3.5])).tolist()
         if low > 0:
             yield "Kroupa mass function", {"mass": Kroupa(low, high)}
-            yield "log-uniform mass, range doubled at each end", {"mass": LogUniform(low / 2, high * 2)}
+            yield (
+                "log-uniform mass, range doubled at each end",
+                {"mass": LogUniform(low / 2, high * 2)},
+            )
     keys = [key for key in ("x", "y", "position", "xi_x", "xi_y", "xi") if key in priors.by_key]
     free = {key: priors.by_key[key] for key in keys if key not in priors.fixed}
     for label, factor in (("half", 0.5), ("twice", 2.0)) if free else ():
-        yield f"position prior {label} as wide", {key: _widened(d, factor) for key, d in free.items()}
+        yield (
+            f"position prior {label} as wide",
+            {key: _widened(d, factor) for key, d in free.items()},
+        )
 
 
 def _widened(distribution: Distribution, factor: float) -> Distribution:

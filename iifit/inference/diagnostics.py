@@ -23,7 +23,10 @@ def _arviz() -> Any:
         try:
             import arviz
         except OSError:
-            with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, XDG_CACHE_HOME=folder):
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch.dict(os.environ, XDG_CACHE_HOME=folder),
+            ):
                 import arviz
     return arviz
 

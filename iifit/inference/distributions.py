@@ -271,7 +271,9 @@ def parse_distribution(given: Any) -> Distribution:
     if isinstance(given, int | float):
         return Fixed(given)
     if not isinstance(given, dict) or "dist" not in given:
-        raise InputError('give a number, or a table such as { dist = "uniform", low = 0, high = 1 }')
+        raise InputError(
+            'give a number, or a table such as { dist = "uniform", low = 0, high = 1 }'
+        )
     options = dict(given)
     name = str(options.pop("dist")).lower().replace("-", "").replace("_", "").replace(" ", "")
     if name not in DISTRIBUTIONS:

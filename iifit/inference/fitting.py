@@ -35,7 +35,9 @@ from iifit.physics.system import System
 SAMPLERS = ("emcee", "dynesty", "importance")
 ROUGH_EPOCHS = 11  # the mode search sees no more than this
 REVIEW_DRAWS = 64
-MISSED_MODE = 10.0  # a draw this far above the best mode, in ln posterior, shows that one was missed
+MISSED_MODE = (
+    10.0  # a draw this far above the best mode, in ln posterior, shows that one was missed
+)
 
 
 def as_priors(
@@ -79,26 +81,40 @@ def fit(
     journal = Journal(checkpoint, identity, settings.checkpoint_seconds)
     label = f"resuming from {checkpoint}" if journal.resumed else "fitting"
     with journal, tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
-        target = Target(Likelihood(dataset, priors, settings.accuracy, device), journal, bar, settings.symmetry)
+        target = Target(
+            Likelihood(dataset, priors, settings.accuracy, device), journal, bar, settings.symmetry
+        )
         (result,) = sample(target, [sampler], seed, settings)
     warn_if_unconverged(result)
     return result
 
 
+def require_samplers(samplers: Sequence[str]) -> None:
+    for sampler in samplers or [""]:
+        if sampler not in SAMPLERS:
+            raise InputError(f"unknown sampler '{sampler}'; {suggest(sampler, SAMPLERS)}")
+
+
 def warn_if_unconverged(result: Result) -> None:
     if not result.converged:
-        warnings.warn(f"NOT CONVERGED: {'; '.join(result.problems)}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"NOT CONVERGED: {'; '.join(result.problems)}", ConvergenceWarning, stacklevel=3
+        )
 
 
 def sample(
-    target: Target, samplers: Sequence[str], seed: int, settings: Settings, starts: NDArray | None = None
+    target: Target,
+    samplers: Sequence[str],
+    seed: int,
+    settings: Settings,
+    starts: NDArray | None = None,
 ) -> list[Result]:
     """One result for each sampler, from one search. `starts` (z) replace the global search."""
-    for sampler in samplers:
-        if sampler not in SAMPLERS:
-            raise InputError(f"unknown sampler '{sampler}'; {suggest(sampler, SAMPLERS)}")
+    require_samplers(samplers)
     if not target.size:
-        raise InputError("every parameter is fixed or integrated out, so there is nothing to sample")
+        raise InputError(
+            "every parameter is fixed or integrated out, so there is nothing to sample"
+        )
     if seed < 0:
         raise InputError(f"the seed must not be negative, not {seed}")
     with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
@@ -111,20 +127,31 @@ def sample(
     return results
 
 
-def _search(target: Target, settings: Settings, rng: np.random.Generator, starts: NDArray | None) -> Guide:
+def _search(
+    target: Target, settings: Settings, rng: np.random.Generator, starts: NDArray | None
+) -> Guide:
     if starts is not None:
         return build_guide(target, distinct(target.mirror, climb(target, starts)), rng)
-    rough, dataset = target, target.likelihood.dataset
-    if len(dataset.times) > ROUGH_EPOCHS:
-        likelihood = Likelihood(bin_epochs(dataset, ROUGH_EPOCHS), target.priors, "fast")
-        rough = Target(likelihood, target.journal, target.bar, target.symmetry)
     count = settings.starts if target.size > 1 else min(settings.starts, 6)
-    return build_guide(target, find_modes(target, rough, count, rng), rng)
+    return build_guide(target, find_modes(target, rough_copy(target), count, rng), rng)
 
 
-def _run(sampler: str, target: Target, guide: Guide, settings: Settings, rng: np.random.Generator) -> Run:
+def rough_copy(target: Target) -> Target:
+    """A stand-in with few epochs. It only suggests where to look, so no result inherits its error."""
+    dataset = target.likelihood.dataset
+    if len(dataset.times) <= ROUGH_EPOCHS:
+        return target
+    likelihood = Likelihood(bin_epochs(dataset, ROUGH_EPOCHS), target.priors, "fast")
+    return Target(likelihood, target.journal, target.bar, target.symmetry)
+
+
+def _run(
+    sampler: str, target: Target, guide: Guide, settings: Settings, rng: np.random.Generator
+) -> Run:
     if sampler != "emcee":
-        return (run_dynesty if sampler == "dynesty" else run_importance)(target, guide, settings, rng)
+        return (run_dynesty if sampler == "dynesty" else run_importance)(
+            target, guide, settings, rng
+        )
 
     def folded_quantities(z: NDArray) -> dict[str, NDArray]:
         x = target.priors.from_normal(z)
@@ -134,7 +161,9 @@ def _run(sampler: str, target: Target, guide: Guide, settings: Settings, rng: np
     return run_emcee(target, guide, settings, rng, folded_quantities)
 
 
-def _assemble(sampler: str, seed: int, target: Target, guide: Guide, settings: Settings, run: Run) -> Result:
+def _assemble(
+    sampler: str, seed: int, target: Target, guide: Guide, settings: Settings, run: Run
+) -> Result:
     priors, likelihood, z = target.priors, target.likelihood, run.z.reshape(-1, target.size)
     ln_evidence, ln_evidence_err = run.evidence or (None, None)
     libraries = ("numpy", "scipy", "numba", "torch", "emcee", "dynesty", "arviz")
@@ -155,10 +184,14 @@ def _assemble(sampler: str, seed: int, target: Target, guide: Guide, settings: S
     draws = result.points[result.pick(REVIEW_DRAWS)]
     error, problems = model_error(likelihood, draws), list(run.problems)
     if error > MAX_MODEL_ERROR:
-        problems.append(f"the fast model errs by {error:.2f} in ln L; set sampler.accuracy = 'precise'")
+        problems.append(
+            f"the fast model errs by {error:.2f} in ln L; set sampler.accuracy = 'precise'"
+        )
     excess = (run.log_likelihood.ravel() - 0.5 * (z**2).sum(1)).max() - guide.modes.height[0]
     if excess > MISSED_MODE:
-        problems.append("the sampler found a far better fit than the mode search; raise sampler.starts")
+        problems.append(
+            "the sampler found a far better fit than the mode search; raise sampler.starts"
+        )
     return replace(
         result,
         problems=tuple(problems),
@@ -167,18 +200,25 @@ def _assemble(sampler: str, seed: int, target: Target, guide: Guide, settings: S
     )
 
 
-def _list_modes(result: Result, target: Target, guide: Guide, z: NDArray) -> tuple[dict[str, Any], ...]:
+def _list_modes(
+    result: Result, target: Target, guide: Guide, z: NDArray
+) -> tuple[dict[str, Any], ...]:
     """Each mode, twin included, with the share of the draws that lie nearest to it."""
     modes, chosen = guide.modes, result.pick(4000)
     nearest = mode_mixture(modes).mirrored(target.mirror).log_terms(z[chosen]).argmax(1)
     shares = np.bincount(nearest % len(modes.z), minlength=len(modes.z)) / len(chosen)
     log_likelihood = modes.height + 0.5 * (modes.z**2).sum(1)
-    points = [dict(zip(result.priors.names, x, strict=True)) for x in result.priors.from_normal(modes.z).tolist()]
+    points = [
+        dict(zip(result.priors.names, x, strict=True))
+        for x in result.priors.from_normal(modes.z).tolist()
+    ]
     return tuple(
         {
             "weight": float(shares[index]),
             "delta_chi2": float(2 * (log_likelihood.max() - log_likelihood[index])),
-            "parameters": points[index] if target.mirror is None else result.fold_values(points[index]),
+            "parameters": points[index]
+            if target.mirror is None
+            else result.fold_values(points[index]),
         }
         for index in np.argsort(-shares, kind="stable")
     )

@@ -20,7 +20,9 @@ def choose_fold(priors: Priors, x: NDArray, weights: NDArray) -> NDArray:
     whitener = vectors / np.sqrt(np.maximum(values, 1e-12 * values.max() + 1e-300))
     # Random directions, and those of some draws, since a narrow mode is best cut square on.
     units = np.vstack([rng.standard_normal((CANDIDATES, odd.shape[1])), np.eye(odd.shape[1])])
-    directions = np.vstack([units @ whitener.T, odd[:100] @ vectors / (values + values.mean()) @ vectors.T])
+    directions = np.vstack(
+        [units @ whitener.T, odd[:100] @ vectors / (values + values.mean()) @ vectors.T]
+    )
     heights = odd @ directions.T
     heights /= np.sqrt((heights**2).mean(0)) + 1e-300
     best = directions[np.exp(-0.5 * (heights / 0.3) ** 2).mean(0).argmin()]

@@ -62,7 +62,11 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
 
 
 def _refit(
-    z: NDArray, log_weights: NDArray, peaks: Mixture, mirror: NDArray | None, rng: np.random.Generator
+    z: NDArray,
+    log_weights: NDArray,
+    peaks: Mixture,
+    mirror: NDArray | None,
+    rng: np.random.Generator,
 ) -> Mixture:
     size = z.shape[1]
     least, power = min(50 * size, len(z) / 4), 1.0
@@ -73,7 +77,11 @@ def _refit(
     points = z[chosen]
 
     # Components start at drawn points, shaped like their nearest mode and sized by their neighbours.
-    count = int(np.clip(effective_size(power * log_weights) / (10 * size), 2, min(MAX_COMPONENTS, 4 * size**2)))
+    count = int(
+        np.clip(
+            effective_size(power * log_weights) / (10 * size), 2, min(MAX_COMPONENTS, 4 * size**2)
+        )
+    )
     count = min(count, len(points))
     centres = points[rng.choice(len(points), count, replace=False, p=repeats / FIT_POINTS)]
     shapes = peaks.mirrored(mirror)

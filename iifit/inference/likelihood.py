@@ -60,7 +60,10 @@ class Likelihood:
         self._weight = vis.vis2_err**-2.0
         self._data2 = float(self._weight @ vis.vis2**2)
         self._norm = 2 * np.log(vis.vis2_err).sum() + (len(vis) + len(phot)) * math.log(2 * math.pi)
-        self._widths = [priors.linear[k].sigma if k in priors.linear else 0.0 for k in ("vis2_scale", "zero_point")]
+        self._widths = [
+            priors.linear[k].sigma if k in priors.linear else 0.0
+            for k in ("vis2_scale", "zero_point")
+        ]
         self.batch = max(1, BATCH_VALUES // (len(vis) + 16 * len(self.predictor.time) + len(phot)))
 
     def __call__(self, x: NDArray) -> NDArray:
@@ -74,7 +77,9 @@ class Likelihood:
 
     def evaluate(self, x: NDArray, anchors: NDArray | None = None) -> Evaluation:
         values, phot = self._complete(x), self.dataset.photometry
-        vis2, delta_mag = self.predictor(values, None if anchors is None else self._complete(anchors))
+        vis2, delta_mag = self.predictor(
+            values, None if anchors is None else self._complete(anchors)
+        )
         scale, zero_point, *walk = values[:, self._noise].T
 
         # The visibilities enter through two sums only.
@@ -88,7 +93,9 @@ class Likelihood:
             linear["vis2_scale"], deviance = (scale + shift, sigma), deviance + change
         if self._widths[1]:
             ones = whiten(phot, np.ones_like(white), *walk)[0]
-            shift, sigma, change = _integrate_out((ones * white).sum(1), (ones**2).sum(1), self._widths[1])
+            shift, sigma, change = _integrate_out(
+                (ones * white).sum(1), (ones**2).sum(1), self._widths[1]
+            )
             linear["zero_point"], deviance = (zero_point + shift, sigma), deviance + change
             white = white - shift[:, None] * ones
         return Evaluation(-0.5 * deviance, vis2, delta_mag, white, linear)
@@ -107,8 +114,12 @@ class Likelihood:
         count, width, size = stencils.shape
         anchors = np.repeat(stencils[:, 0], width, axis=0)
         model = self.evaluate(stencils.reshape(-1, size), anchors)
-        pulls = [(model.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()]
-        residuals = np.hstack([self.white_vis2(model), model.white_mag, *pulls]).reshape(count, width, -1)
+        pulls = [
+            (model.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()
+        ]
+        residuals = np.hstack([self.white_vis2(model), model.white_mag, *pulls]).reshape(
+            count, width, -1
+        )
         slopes = residuals[:, 1:] - residuals[:, :1]
         curvature = slopes @ slopes.swapaxes(1, 2)
         log_likelihood = model.log_likelihood.reshape(count, width)
@@ -117,7 +128,9 @@ class Likelihood:
         return log_likelihood[:, 0], rise + 0.5 * np.diagonal(curvature, 0, 1, 2), curvature
 
 
-def _integrate_out(pull: NDArray, weight: NDArray, width: float) -> tuple[NDArray, NDArray, NDArray]:
+def _integrate_out(
+    pull: NDArray, weight: NDArray, width: float
+) -> tuple[NDArray, NDArray, NDArray]:
     """For a linear parameter with a normal prior: its shift, sigma, and the change in -2 ln L."""
     precision = weight + width**-2
     return pull / precision, precision**-0.5, np.log(precision * width**2) - pull**2 / precision

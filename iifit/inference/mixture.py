@@ -27,7 +27,11 @@ class Mixture:
         whiteners = np.linalg.inv(self._roots)
         self._whiten = whiteners.transpose(2, 1, 0).reshape(size, -1)
         self._shift = np.einsum("kij,kj->ik", whiteners, centres).ravel()
-        norm = gammaln((DEGREES + size) / 2) - gammaln(DEGREES / 2) - size / 2 * math.log(DEGREES * math.pi)
+        norm = (
+            gammaln((DEGREES + size) / 2)
+            - gammaln(DEGREES / 2)
+            - size / 2 * math.log(DEGREES * math.pi)
+        )
         log_volume = np.log(np.diagonal(self._roots, 0, 1, 2)).sum(1)
         self._log_peak = np.log(self.weights + 1e-300) + norm - log_volume
 
@@ -56,7 +60,9 @@ class Mixture:
         return self._log_peak - (DEGREES + self.size) / 2 * np.log1p(self.distances2(z) / DEGREES)
 
     def log_density(self, z: NDArray) -> NDArray:
-        return np.concatenate([log_sum(self.log_terms(z[i : i + 1024])) for i in range(0, len(z), 1024)])
+        return np.concatenate(
+            [log_sum(self.log_terms(z[i : i + 1024])) for i in range(0, len(z), 1024)]
+        )
 
     def from_cube(self, cube: NDArray) -> NDArray:
         """Draws (batch, n) from uniform variables (batch, n + 2): a component, a radius, a normal."""

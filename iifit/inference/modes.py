@@ -25,7 +25,11 @@ class Modes(NamedTuple):
 
 
 def climb(
-    target: Target, starts: NDArray, prior_weight: float = 1.0, steps: int = 30, settled: float = 0.02
+    target: Target,
+    starts: NDArray,
+    prior_weight: float = 1.0,
+    steps: int = 30,
+    settled: float = 0.02,
 ) -> Modes:
     """Maximise ln L - prior_weight z²/2 from each start, until a step gains less than `settled`."""
     z, identity = starts.copy(), np.eye(target.size)
@@ -69,7 +73,9 @@ def distinct(mirror: NDArray | None, *found: Modes) -> Modes:
             break
         copies = np.array([z[index]] if mirror is None else [z[index], z[index] * mirror])
         offsets = copies[:, None] - z[kept]
-        distance2 = np.einsum("ckd,kde,cke->ck", offsets, precision[kept] + precision[index], offsets)
+        distance2 = np.einsum(
+            "ckd,kde,cke->ck", offsets, precision[kept] + precision[index], offsets
+        )
         close = np.flatnonzero(distance2.min(0, initial=np.inf) / 2 < SAME_MODE**2)
         if len(close):
             hits[kept[close[0]]] += hits[index]

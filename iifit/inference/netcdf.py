@@ -33,14 +33,22 @@ def to_groups(result: Result) -> dict[str, xarray.Dataset]:
 
     def group(columns: dict[str, NDArray], index: NDArray) -> xarray.Dataset:
         variables = {
-            name: (("chain", "draw"), values.ravel()[index], {"units": UNITS.get(split_name(name)[0], "")})
+            name: (
+                ("chain", "draw"),
+                values.ravel()[index],
+                {"units": UNITS.get(split_name(name)[0], "")},
+            )
             for name, values in columns.items()
         }
-        return xarray.Dataset(variables, {"chain": range(len(index)), "draw": range(index.shape[1])})
+        return xarray.Dataset(
+            variables, {"chain": range(len(index)), "draw": range(index.shape[1])}
+        )
 
     full = named(priors, result.points)
     statistics = {"ln_likelihood": result.log_likelihood}
-    raw = {name: full[name] for name in priors.names} | statistics | {"ln_weight": result.log_weight}
+    raw = (
+        {name: full[name] for name in priors.names} | statistics | {"ln_weight": result.log_weight}
+    )
     statistics["lp"] = result.log_likelihood.ravel() + priors.log_density(result.points)
     groups = {
         "posterior": group(full, chosen),
@@ -54,7 +62,9 @@ def to_groups(result: Result) -> dict[str, xarray.Dataset]:
         for name, values in table.columns().items() if len(table) else ():
             home = "observed_data" if name in _MEASURED else "constant_data"
             groups[home][name if name in _MEASURED else f"{kind}_{name}"] = (kind, values)
-    record = {name: getattr(result, name) for name in (*_SCALARS, *_TABLES, "problems", "modes")} | {
+    record = {
+        name: getattr(result, name) for name in (*_SCALARS, *_TABLES, "problems", "modes")
+    } | {
         "system": asdict(priors.system),
         "priors": priors.to_config(),
         "campaign": priors.campaign,
@@ -92,7 +102,9 @@ def read_result(path: Path) -> Result:
         raise InputError(f"{path}: not an iifit result, or a damaged one") from None
     require_format(attributes.get("iifit_format_version"), FORMAT_VERSION, path)
     record = json.loads(attributes["iifit"])
-    stored = {k: v.values for name in ("observed_data", "constant_data") for k, v in tree[name].items()}
+    stored = {
+        k: v.values for name in ("observed_data", "constant_data") for k, v in tree[name].items()
+    }
 
     def columns(kind: str, empty: Visibilities | Photometry) -> dict[str, NDArray]:
         return {
@@ -108,7 +120,9 @@ def read_result(path: Path) -> Result:
         notes=tuple(record["notes"]),
     )
     system, raw = System(**record["system"]), tree["weighted_draws"]
-    priors = Priors(record["priors"], system=system, campaign=record["campaign"], lensed=record["lensed"])
+    priors = Priors(
+        record["priors"], system=system, campaign=record["campaign"], lensed=record["lensed"]
+    )
     return Result(
         dataset=dataset,
         priors=priors,

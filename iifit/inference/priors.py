@@ -73,7 +73,9 @@ class Priors:
                 parsed[name] = default_prior(name, system)
         order = parameters.ordered([name for key in parsed for name in _members(key)], campaign)
         keys = sorted(parsed, key=lambda key: order.index(_members(key)[0]))
-        self.by_key = {k: parsed[k] for k in keys if lensed or not is_lens_parameter(_members(k)[0])}
+        self.by_key = {
+            k: parsed[k] for k in keys if lensed or not is_lens_parameter(_members(k)[0])
+        }
 
         self.fixed = {k: float(d.value) for k, d in self.by_key.items() if isinstance(d, Fixed)}
         self.linear = {
@@ -95,7 +97,9 @@ class Priors:
             parameters.ordered(_members(key), self.campaign)
             distribution = parse_distribution(given)
             if isinstance(distribution, Disc) != (len(_members(key)) == 2):
-                raise InputError(f"'disc' is the prior of the pairs {', '.join(PAIRS)}, and only of them")
+                raise InputError(
+                    f"'disc' is the prior of the pairs {', '.join(PAIRS)}, and only of them"
+                )
             parameters.check_range(key, *_reach(distribution))
         except InputError as error:
             raise InputError(f"priors.{key}: {error}") from None
@@ -168,11 +172,13 @@ class Priors:
     def macro_only(self) -> "Priors":
         return Priors(self.by_key, system=self.system, campaign=self.campaign, lensed=False)
 
-    def check_truth(self, truth: Mapping[str, float]) -> None:
-        """Refuse a truth that these priors exclude. A lens of no mass is exempt."""
-        for key, distribution in self.by_key.items():
-            names = _members(key)
-            absent = is_lens_parameter(names[0]) and truth.get(for_lens("mass", split_name(key)[1])) == 0
+    def check_truth(self, truth: Mapping[str, float], only: list[str] | None = None) -> None:
+        """Refuse a truth that these priors, or `only` some, exclude. A lens of no mass is exempt."""
+        for key in self.by_key if only is None else only:
+            distribution, names = self.by_key[key], _members(key)
+            absent = (
+                is_lens_parameter(names[0]) and truth.get(for_lens("mass", split_name(key)[1])) == 0
+            )
             if absent or isinstance(distribution, Fixed) or not set(names) <= set(truth):
                 continue
             if np.isinf(distribution.log_density(np.array([[truth[name] for name in names]]))[0]):

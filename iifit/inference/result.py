@@ -80,13 +80,17 @@ class Result:
         """A point, such as the truth, folded as the draws are. Missing names are left out."""
         x = np.array([[values.get(name, np.nan) for name in self.priors.names]])
         columns = named(self.priors, fold(self.priors, x, self.fold_normal))
-        return {name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])}
+        return {
+            name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])
+        }
 
     @property
     def best(self) -> dict[str, float]:
         """The draw of highest likelihood, folded, with the fixed parameters."""
         index = self.log_likelihood.argmax()
-        return {name: float(self.folded[name][index]) for name in self.priors.names} | self.priors.fixed
+        return {
+            name: float(self.folded[name][index]) for name in self.priors.names
+        } | self.priors.fixed
 
     def pick(self, count: int) -> NDArray:
         """Indices into `points` of equally weighted draws, the same ones at every call."""

@@ -44,7 +44,10 @@ def review(likelihood: Likelihood, x: NDArray) -> dict[str, Any]:
     vis, phot = likelihood.dataset.visibilities, likelihood.dataset.photometry
     groupings = {}
     if len(vis):
-        groupings = {"visibilities by uv bin": _uv_bins(likelihood), "visibilities by epoch": group_index(vis.time)}
+        groupings = {
+            "visibilities by uv bin": _uv_bins(likelihood),
+            "visibilities by epoch": group_index(vis.time),
+        }
     tails: dict[str, list[float]] = {}
     linear: dict[str, list[tuple[float, float]]] = {name: [] for name in likelihood.priors.linear}
     for point in x:

@@ -19,7 +19,11 @@ MAX_UNCOVERED = 1e-3  # share of the new prior that may lie outside the old
 
 
 def reweight(
-    result: Result, priors: Mapping[str, Any] | None = None, *, precise: bool = False, draws: int = 2000
+    result: Result,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    precise: bool = False,
+    draws: int = 2000,
 ) -> Result:
     """The result under changed priors, the precise model, or both.
 
@@ -29,13 +33,19 @@ def reweight(
     """
     old, new = result.priors, result.priors.updated(priors or {})
     if (new.names, new.fixed, new.linear) != (old.names, old.fixed, old.linear):
-        raise InputError("reweighting cannot fix, free or change an integrated-out parameter; fit again")
+        raise InputError(
+            "reweighting cannot fix, free or change an integrated-out parameter; fit again"
+        )
     probes = new.sample(20_000, np.random.default_rng(0))
     if (uncovered := np.isinf(old.log_density(probes)).mean()) > MAX_UNCOVERED:
         raise InputError(f"{uncovered:.1%} of the new prior lies outside the old one; fit again")
 
     ess = result.diagnostics["ess"]
-    x, log_likelihood, log_weight = result.points, result.log_likelihood.ravel(), result.log_weight.ravel()
+    x, log_likelihood, log_weight = (
+        result.points,
+        result.log_likelihood.ravel(),
+        result.log_weight.ravel(),
+    )
     change, checks = np.zeros(len(x)), dict(result.checks)
     if precise:
         chosen = result.pick(draws)
@@ -53,7 +63,10 @@ def reweight(
     evidence: dict[str, Any] = {}
     if result.ln_evidence is not None and result.ln_evidence_err is not None:
         error = np.sqrt(result.ln_evidence_err**2 + max(1 / kept - 1, 0) / ess)
-        evidence = {"ln_evidence": float(result.ln_evidence + after - before), "ln_evidence_err": float(error)}
+        evidence = {
+            "ln_evidence": float(result.ln_evidence + after - before),
+            "ln_evidence_err": float(error),
+        }
     inherited = [p for p in result.problems if not (precise and p.startswith("the fast model"))]
     moved = replace(
         result,

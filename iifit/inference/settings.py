@@ -34,7 +34,14 @@ class Settings:
     checkpoint_seconds: float = 5.0
 
     def __post_init__(self) -> None:
-        least = {"ess": 50, "max_calls": 1, "starts": 1, "ensembles": 2, "walkers": 8, "live_points": 50}
+        least = {
+            "ess": 50,
+            "max_calls": 1,
+            "starts": 1,
+            "ensembles": 2,
+            "walkers": 8,
+            "live_points": 50,
+        }
         for name, floor in (least | {"checkpoint_seconds": 0}).items():
             value = getattr(self, name)
             if value is not None and not value >= floor:

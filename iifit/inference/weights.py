@@ -28,4 +28,6 @@ def quantiles(values: NDArray, weights: NDArray, levels: ArrayLike) -> NDArray:
 def resample(weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
     """Indices of `count` equally weighted draws, by systematic resampling, shuffled."""
     positions = (np.arange(count) + rng.random()) / count
-    return rng.permutation(np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1))
+    return rng.permutation(
+        np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
+    )

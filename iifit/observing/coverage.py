@@ -48,7 +48,9 @@ def ellipse_axes(system: System, wavelength: float = DEFAULT_WAVELENGTH) -> NDAr
     return _edge_frequency(system, wavelength) * system.jacobian
 
 
-def uniform_uv(system: System, points: int = 1000, wavelength: float = DEFAULT_WAVELENGTH) -> NDArray:
+def uniform_uv(
+    system: System, points: int = 1000, wavelength: float = DEFAULT_WAVELENGTH
+) -> NDArray:
     """(points, 2) in rad/µas, on a sunflower lattice, so that forecasts need no seed."""
     index = np.arange(points)
     radius, angle = np.sqrt((index + 0.5) / points), index * GOLDEN_ANGLE

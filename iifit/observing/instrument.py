@@ -73,7 +73,9 @@ class Instrument(Collector):
 
     def flux_at(self, system: System, wavelength: float) -> float:
         """The macro-image's flux density in mJy."""
-        ratio = system.log_reference_flux(wavelength) - system.log_reference_flux(DEFAULT_WAVELENGTH)
+        ratio = system.log_reference_flux(wavelength) - system.log_reference_flux(
+            DEFAULT_WAVELENGTH
+        )
         return self.flux * math.exp(ratio) * (DEFAULT_WAVELENGTH / wavelength) ** 3
 
     def channel_error(

@@ -75,4 +75,6 @@ def binning_error(
     """
     binned = bin_uv(simulate(values, dataset, system=system, noise=False), cell)
     vis = binned.visibilities
-    return float((((vis.vis2 - predict(system, binned, binned.truth)[0]) / vis.vis2_err) ** 2).sum())
+    return float(
+        (((vis.vis2 - predict(system, binned, binned.truth)[0]) / vis.vis2_err) ** 2).sum()
+    )

@@ -58,7 +58,9 @@ def plan(
     if array is not None and reference_epoch is None:
         reference_epoch = DEFAULT_REFERENCE_EPOCH
     reference = None if reference_epoch is None else to_mjd(reference_epoch)
-    nightly = points if array is None else len(array.pairs) * instrument.exposure * 60 / array.integration
+    nightly = (
+        points if array is None else len(array.pairs) * instrument.exposure * 60 / array.integration
+    )
     require_within_limit("rows", int(nightly * len(epochs) * len(colours)))
 
     if array is None or reference is None:
@@ -78,9 +80,13 @@ def plan(
     rows = []
     for colour in colours:
         flux, share = instrument.flux_at(system, colour), instrument.channels / len(colours)
-        errors = [instrument.channel_error(colour, flux=flux, hours=hours * share, pair=p) for p in pairs]
+        errors = [
+            instrument.channel_error(colour, flux=flux, hours=hours * share, pair=p) for p in pairs
+        ]
         error = np.resize(errors if vis2_err is None else vis2_err, len(time))
-        rows.append([time, *frequency_of_baseline(metres, colour).T, error, np.full(len(time), colour)])
+        rows.append(
+            [time, *frequency_of_baseline(metres, colour).T, error, np.full(len(time), colour)]
+        )
     time, u, v, error, wavelength = np.concatenate(rows, axis=1)
     dates = epochs if photometry_times is None else np.asarray(photometry_times, float)
     return Dataset(

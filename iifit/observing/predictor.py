@@ -37,7 +37,10 @@ class Predictor:
         wavelength = np.concatenate([vis.wavelength, phot.wavelength])
         exposure = group_index(time, wavelength)
         first = np.unique(exposure, return_index=True)[1]
-        self.time, self.vis_exposure, self.mag_exposure = time[first], *np.split(exposure, [len(vis)])
+        self.time, self.vis_exposure, self.mag_exposure = (
+            time[first],
+            *np.split(exposure, [len(vis)]),
+        )
         uv = np.split(vis.uv, np.searchsorted(self.vis_exposure, np.arange(1, len(first))))
         exposures = list(zip(wavelength[first].tolist(), uv, strict=True))
         self.renderer = _renderer(system, exposures, rule, device)
@@ -75,7 +78,9 @@ def _renderer(system: System, exposures: list, rule: Rule, device: str) -> Rende
     return Renderer(system, exposures, rule)
 
 
-def predict(system: System, dataset: Dataset, values: Mapping[str, float]) -> tuple[NDArray, NDArray]:
+def predict(
+    system: System, dataset: Dataset, values: Mapping[str, float]
+) -> tuple[NDArray, NDArray]:
     """Precise, calibrated vis2 and delta_mag at one set of values, in the dataset's row order."""
     vis2, delta_mag = Predictor(system, dataset, list(values))(np.array([list(values.values())]))
     noise = NOISE_DEFAULTS | dict(values)

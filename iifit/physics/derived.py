@@ -14,7 +14,10 @@ def derive(system: System, values: Mapping[str, Any]) -> dict[str, Any]:
     """From numbers or arrays by name. A velocity uses the macro model of its own draw."""
     derived = {}
     for lens in range(1, lens_count(values) + 1):
-        own = {stem: values.get(for_lens(stem, lens)) for stem in ("x", "y", "xi_x", "xi_y", "nu_x", "nu_y")}
+        own = {
+            stem: values.get(for_lens(stem, lens))
+            for stem in ("x", "y", "xi_x", "xi_y", "nu_x", "nu_y")
+        }
         x, y = (own["x"], own["y"]) if own["xi_x"] is None else (own["xi_x"], own["xi_y"])
         found = {"separation": np.hypot(x, y)}  # type: ignore[arg-type]
         nu_x, nu_y = own["nu_x"], own["nu_y"]

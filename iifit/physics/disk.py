@@ -47,4 +47,6 @@ def log_disk_flux(theta_src: float, wavelength: float, core: float, slope: float
         outer = x ** (1 / slope)
         return (outer - core / radius) * outer / (slope * x) * math.exp(-excess) / -math.expm1(-x)
 
-    return math.log(2 * math.pi * radius**2 * quad(ring, 0, 100, epsabs=0, epsrel=1e-11)[0]) - centre
+    return (
+        math.log(2 * math.pi * radius**2 * quad(ring, 0, 100, epsabs=0, epsrel=1e-11)[0]) - centre
+    )

@@ -10,7 +10,15 @@ from iifit.physics.system import MAX_INCLINATION, SLOPE_RANGE, System
 
 EPOCH_LENS = ("mass", "x", "y")
 CAMPAIGN_LENS = ("mass", "xi_x", "xi_y", "nu_x", "nu_y")
-SYSTEM_PARAMETERS = ("theta_src", "kappa", "gamma1", "gamma2", "inclination", "position_angle", "slope")
+SYSTEM_PARAMETERS = (
+    "theta_src",
+    "kappa",
+    "gamma1",
+    "gamma2",
+    "inclination",
+    "position_angle",
+    "slope",
+)
 NOISE_DEFAULTS = {"vis2_scale": 1.0, "zero_point": 0.0, "variability": 0.0, "variability_time": 1.0}
 UNITS = (
     dict.fromkeys(["theta_src", "x", "y", "xi_x", "xi_y", "separation"], "µas")
@@ -68,7 +76,9 @@ def ordered(names: Iterable[str], campaign: bool) -> list[str]:
     for name in names:
         if name not in known and is_lens_parameter(name):
             kind = "several epochs, which take" if campaign else "one epoch, which takes"
-            raise InputError(f"'{name}' does not apply to {kind} {', '.join(lens_names(1, campaign))}")
+            raise InputError(
+                f"'{name}' does not apply to {kind} {', '.join(lens_names(1, campaign))}"
+            )
         if name not in known:
             raise InputError(f"unknown parameter '{name}'; {suggest(name, known)}")
     return [name for name in known if name in names]
@@ -88,7 +98,9 @@ def check_range(name: str, low: float, high: float) -> None:
 
 def complete_truth(truth: Mapping[str, float], system: System, campaign: bool) -> dict[str, float]:
     """Check a set of true values, and add theta_src and the position of a lens with no mass."""
-    values = {"theta_src": system.theta_src} | {name: float(truth[name]) for name in ordered(truth, campaign)}
+    values = {"theta_src": system.theta_src} | {
+        name: float(truth[name]) for name in ordered(truth, campaign)
+    }
     for name in lens_names(lens_count(values), campaign):
         if name not in values and values.get(for_lens("mass", split_name(name)[1])) != 0:
             raise InputError(f"the truth has no value for '{name}'")

@@ -62,7 +62,12 @@ def find_cells(
             kept, in_x, in_y = keep >> lane & 1, split_x >> lane & 1, split_y >> lane & 1
             x, y = stack[0, spare + lane], stack[1, spare + lane]
             half_x, half_y = stack[2, spare + lane], stack[3, spare + lane]
-            cells[found, 0], cells[found, 1], cells[found, 2], cells[found, 3] = x, y, half_x, half_y
+            cells[found, 0], cells[found, 1], cells[found, 2], cells[found, 3] = (
+                x,
+                y,
+                half_x,
+                half_y,
+            )
             found += kept & ~(in_x | in_y)
             dx, dy = 0.5 * half_x * in_x, 0.5 * half_y * in_y
             _put(stack, waiting, x - dx, y - dy, half_x - dx, half_y - dy)

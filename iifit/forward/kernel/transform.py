@@ -35,8 +35,14 @@ def transform(
     per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
     low_x = high_x = low_y = high_y = 0.0
     for c in range(len(cells)):
-        low_x, high_x = min(low_x, cells[c, 0] - cells[c, 2]), max(high_x, cells[c, 0] + cells[c, 2])
-        low_y, high_y = min(low_y, cells[c, 1] - cells[c, 3]), max(high_y, cells[c, 1] + cells[c, 3])
+        low_x, high_x = (
+            min(low_x, cells[c, 0] - cells[c, 2]),
+            max(high_x, cells[c, 0] + cells[c, 2]),
+        )
+        low_y, high_y = (
+            min(low_y, cells[c, 1] - cells[c, 3]),
+            max(high_y, cells[c, 1] + cells[c, 3]),
+        )
     border = rule.taps // 2 + 2
     origin = (border - math.floor(low_x * per_x), border - math.floor(low_y * per_y))
     rows = origin[0] + math.ceil(high_x * per_x) + border
@@ -85,7 +91,9 @@ def _spread(
             while column < end_column:
                 line0 = line1 = line2 = line3 = ramp * 0.0
                 for b in range(4):
-                    weight = _window(ramp + (column - y - half_y * nodes[1, tile + b]), taps, window)
+                    weight = _window(
+                        ramp + (column - y - half_y * nodes[1, tile + b]), taps, window
+                    )
                     node = at + np.uintp(b)
                     line0 = line0 + weight * light[node]
                     line1 = line1 + weight * light[node + np.uintp(4)]

@@ -43,10 +43,14 @@ def run_emcee(
     for _ in range(settings.ensembles):
         local = emcee.moves.DEMove(gamma0=0.6 / np.sqrt(target.size))
         moves = [(emcee.moves.MHMove(hop), 0.7), (emcee.moves.DEMove(), 0.15), (local, 0.15)]
-        samplers.append(emcee.EnsembleSampler(walkers, target.size, log_posterior, moves=moves, vectorize=True))
+        samplers.append(
+            emcee.EnsembleSampler(walkers, target.size, log_posterior, moves=moves, vectorize=True)
+        )
         random = np.random.RandomState(rng.integers(2**32)).get_state()
         start = emcee.State(guide.proposal.sample(walkers, rng), random_state=random)
-        chains.append(samplers[-1].sample(start, iterations=None, store=False, skip_initial_state_check=True))
+        chains.append(
+            samplers[-1].sample(start, iterations=None, store=False, skip_initial_state_check=True)
+        )
 
     history: list[NDArray] = []
     goal, budget = FIRST_CHECK, max(8, settings.max_calls // (walkers * settings.ensembles))
@@ -69,7 +73,13 @@ def run_emcee(
 
     draws = kept.reshape(settings.ensembles, -1, target.size + 1)
     z, moved = draws[..., :-1], np.diff(np.array(settled)[..., -1], axis=0) != 0
-    diagnostics = {"rhat": rhat, "ess": ess, "steps": len(history), "acceptance": moved.mean()}
+    diagnostics = {
+        "rhat": rhat,
+        "ess": ess,
+        "steps": len(history),
+        "kept_steps": kept.shape[2],
+        "acceptance": moved.mean(),
+    }
     problem = (
         f"emcee used its budget with R-hat {rhat:.3f} (needs < {MAX_RHAT}) and ESS {ess:.0f} "
         f"(needs {settings.ess}); raise sampler.max_calls"

@@ -12,7 +12,9 @@ from iifit.inference.weights import effective_size, log_mean
 MAX_DRAWS_PER_SAMPLE = 100  # an efficiency below 1% calls for another sampler
 
 
-def run_importance(target: Target, guide: Guide, settings: Settings, rng: np.random.Generator) -> Run:
+def run_importance(
+    target: Target, guide: Guide, settings: Settings, rng: np.random.Generator
+) -> Run:
     """Draw until the ESS is reached and the weights' tail is tame, or the budget ends."""
     budget = min(settings.max_calls, MAX_DRAWS_PER_SAMPLE * settings.ess)
     z, log_likelihood, log_weight = np.empty((0, target.size)), np.empty(0), np.empty(0)
@@ -29,7 +31,9 @@ def run_importance(target: Target, guide: Guide, settings: Settings, rng: np.ran
             break
     problems = weight_problems(ess, k, settings.ess, "use emcee or dynesty")
     diagnostics = {"ess": ess, "pareto_k": k, "draws": len(z)}
-    return Run(z[None], log_likelihood[None], log_weight[None], diagnostics, problems, log_mean(log_weight))
+    return Run(
+        z[None], log_likelihood[None], log_weight[None], diagnostics, problems, log_mean(log_weight)
+    )
 
 
 def weight_problems(ess: float, k: float, needed: float, remedy: str) -> list[str]:

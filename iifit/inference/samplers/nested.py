@@ -11,9 +11,10 @@ from iifit.inference.guide import Guide
 from iifit.inference.run import Run
 from iifit.inference.settings import Settings
 from iifit.inference.target import Target, log_prior
-from iifit.inference.weights import effective_size
+from iifit.inference.weights import effective_size, log_mean
 
-REMAINING = 0.2  # stop when the live points could add no more than this to ln Z
+REMAINING = 0.1  # on the bare prior, stop when the live points could add only this to ln Z
+LIVE_SHARE = 0.2  # guided, they are a fair sample: stop when they hold this share of Z
 
 
 def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random.Generator) -> Run:
@@ -38,7 +39,7 @@ def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random
         z = point[None, :size]
         return float(target(z)[0] + log_ratio(z)[0])
 
-    live = settings.live_points or max(100, 2 * settings.ess // 3)
+    live = settings.live_points or max(100, 3 * settings.ess // 4)
     spent = target.calls
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -54,7 +55,11 @@ def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random
         )
         finished = True
         for state in sampler.sample(dlogz=REMAINING):
-            target.tick(f"dynesty, ln Z could still rise by {min(state.delta_logz, 999):.1f}")
+            target.tick(f"dynesty, ln X {state.logvol:.1f}")
+            if settings.guided and sampler.it % 20 == 0:
+                held = log_mean(sampler.live_logl)[0] + state.logvol
+                if held - np.logaddexp(held, state.logz) < np.log(LIVE_SHARE):
+                    break
             if target.calls - spent >= settings.max_calls:
                 finished = False
                 break
@@ -65,9 +70,13 @@ def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random
     evidence = float(results.logz[-1]), float(results.logzerr[-1])
     problems = [f"dynesty: {w.message}" for w in caught if "plateau" in str(w.message)][:1]
     if not finished:
-        problems.append("dynesty used its budget before the evidence settled; raise sampler.max_calls")
+        problems.append(
+            "dynesty used its budget before the evidence settled; raise sampler.max_calls"
+        )
     elif ess < settings.ess:
-        problems.append(f"dynesty gave ESS {ess:.0f} (needs {settings.ess}); raise sampler.live_points")
+        problems.append(
+            f"dynesty gave ESS {ess:.0f} (needs {settings.ess}); raise sampler.live_points"
+        )
     if finished and abs(evidence[0] - guide.ln_evidence) > 0.5 + 4 * evidence[1]:
         problems.append(
             f"dynesty's ln Z ({evidence[0]:.1f}) and importance sampling's ({guide.ln_evidence:.1f}) "

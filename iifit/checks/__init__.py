@@ -1,0 +1,11 @@
+"""Tests of the Fisher forecast and of the samplers, on any scenario."""
+
+from iifit.checks.calibration import calibration
+from iifit.checks.cramer_rao import cramer_rao
+from iifit.checks.detection import detection
+from iifit.checks.mirror import mirror
+from iifit.checks.outcome import Check
+from iifit.checks.quartic import quartic
+from iifit.checks.tasks import Runner
+
+__all__ = ["Check", "Runner", "calibration", "cramer_rao", "detection", "mirror", "quartic"]

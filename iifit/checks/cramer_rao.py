@@ -1,0 +1,206 @@
+"""The Fisher forecast against the posterior, and against maximum-likelihood fits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import chi2
+
+from iifit.checks.outcome import Check, conclude, digest, fit_problems, share
+from iifit.checks.tasks import Runner
+from iifit.errors import InputError
+from iifit.inference.fitting import fit, rough_copy
+from iifit.inference.likelihood import Likelihood
+from iifit.inference.modes import climb, find_modes
+from iifit.inference.priors import Priors
+from iifit.inference.scenario import Scenario
+from iifit.inference.target import Target
+from iifit.inference.weights import quantiles
+from iifit.observing.mock import add_noise
+
+FITS_PER_TASK = 25
+TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error
+PRIOR_LIMITED = 0.5  # a posterior or forecast wider than this share of the prior
+FLAT = 1e-3  # weight of the prior in a maximum-likelihood fit: it only keeps the fit in bounds
+
+
+def half_width(values: NDArray, weights: NDArray | None = None) -> float:
+    """Half the central 68% interval: the standard deviation, for a Gaussian."""
+    weights = np.ones(len(values)) if weights is None else weights
+    return float(np.diff(quantiles(values, weights, [0.15866, 0.84134]))[0] / 2)
+
+
+def posterior_widths(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """A task: the folded posterior of noise-free data, with the errors scaled by `noise`."""
+    scenario = scenario.with_noise_scaled(argument["noise"])
+    data = scenario.mock(seed, argument.get("truth"), noise=False)
+    result = fit(
+        data, scenario.priors, sampler=argument["sampler"], seed=seed, settings=scenario.settings
+    )
+    return digest(result) | {
+        "width": {
+            name: half_width(values, result.weights) for name, values in result.folded.items()
+        },
+        "quantiles": result.parameters(),
+    }
+
+
+def maximum_likelihood_fits(
+    scenario: Scenario, argument: Mapping[str, Any], seed: int
+) -> dict[str, Any]:
+    """A task: the best fit to each of `count` noise realisations.
+
+    Fits start at the truth and at the other modes of the noise-free likelihood.
+    """
+    priors, rng, exact = (
+        scenario.priors,
+        np.random.default_rng(seed),
+        scenario.mock(seed, noise=False),
+    )
+    target = Target(Likelihood(exact, priors, scenario.settings.accuracy))
+    modes = find_modes(target, rough_copy(target), max(1, scenario.settings.starts // 3), rng)
+    rivals = modes.z[modes.height > modes.height[0] - 12][:10]
+    starts = np.vstack([priors.to_normal(scenario.true_point()[None]), rivals])
+    best = []
+    for _ in range(argument["count"]):
+        noisy = Likelihood(
+            add_noise(exact, int(rng.integers(2**62))), priors, scenario.settings.accuracy
+        )
+        found = climb(Target(noisy), starts, prior_weight=FLAT)
+        best.append(found.z[found.height.argmax()])
+    return {"fits": priors.from_normal(np.array(best))}
+
+
+def _task(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    return (posterior_widths if "noise" in argument else maximum_likelihood_fits)(
+        scenario, argument, seed
+    )
+
+
+def cramer_rao(
+    scenario: Scenario,
+    *,
+    realisations: int = 200,
+    noise_levels: Sequence[float] = (0.3, 0.1, 0.03),
+    sampler: str = "emcee",
+    seed: int = 0,
+    runner: Runner | None = None,
+) -> Check:
+    """Passes if, at the scenario's own noise, posterior widths and the fits' scatter match Fisher.
+
+    Args:
+        realisations: noise realisations for the maximum-likelihood fits.
+        noise_levels: further factors on the errors at which to compare Fisher and posterior.
+    """
+    if realisations < 10 or not all(level > 0 for level in noise_levels):
+        raise InputError("cramer-rao needs at least 10 realisations, and positive noise levels")
+    priors, truth = scenario.priors, scenario.true_point()
+    priors.check_truth(scenario.truth)
+    levels = sorted({1.0, *noise_levels}, reverse=True)
+    arguments: dict[str, Any] = {
+        f"posterior-{level:g}": {"noise": level, "sampler": sampler} for level in levels
+    }
+    for start in range(0, realisations, FITS_PER_TASK):
+        count = min(FITS_PER_TASK, realisations - start)
+        arguments[f"fits-{start}-{start + count}"] = {"count": count}
+    outcomes = (runner or Runner()).run(_task, scenario, arguments, seed)
+    posteriors = {name: found for name, found in outcomes.done.items() if "width" in found}
+    problems = fit_problems(posteriors, outcomes.failed)
+    if outcomes.failed:
+        return conclude("cramer-rao", False, "", {}, problems)
+
+    forecast = scenario.forecast()
+    problems += [] if forecast.converged else ["the Fisher matrix did not converge"]
+    names = [name for name in priors.names if name in forecast.total.names]
+    fits = np.vstack([found["fits"] for found in outcomes.done.values() if "fits" in found])
+    offsets, distance2 = _nearest_twin(fits, truth, priors, names, forecast.total)
+    prior_draws = priors.sample(20_000, np.random.default_rng(0))
+    table = {}
+    for name, offset in zip(names, offsets.T, strict=True):
+        prior_width = half_width(prior_draws[:, priors.names.index(name)])
+        table[name] = _compare(
+            forecast.sigma[name], posteriors["posterior-1"], name, offset, prior_width
+        )
+
+    ladder = []
+    for level in levels:
+        sigma = (forecast if level == 1 else scenario.with_noise_scaled(level).forecast()).sigma
+        found = posteriors[f"posterior-{level:g}"]
+        ratios = {name: found["width"][name] / sigma[name] for name in names}
+        ladder.append(
+            {"noise": level, "posterior_over_fisher": ratios, "relative_err": found["ess"] ** -0.5}
+        )
+    coverage = {f"{p:.0%}": share(distance2 < chi2.ppf(p, len(names))) for p in (0.68, 0.95)}
+    off = [name for name, row in table.items() if not row["agrees"]]
+    values = {
+        "parameters": table,
+        "coverage": coverage,
+        "noise_ladder": ladder,
+        "unconstrained": forecast.total.unconstrained,
+        "fit_offsets": dict(zip(names, offsets.T, strict=True)),
+        "fits": {
+            name: {k: v for k, v in found.items() if k not in ("width", "quantiles")}
+            for name, found in posteriors.items()
+        },
+    }
+    return conclude("cramer-rao", not off, _verdict(table, off, coverage["68%"]), values, problems)
+
+
+def _nearest_twin(
+    fits: NDArray, truth: NDArray, priors: Priors, names: list[str], fisher: Any
+) -> tuple[NDArray, NDArray]:
+    """Offsets of the fits from the truth, and their squared Fisher distances, for the nearer twin."""
+    columns, rows = [priors.names.index(n) for n in names], [fisher.names.index(n) for n in names]
+    others = [index for index in range(len(fisher.names)) if index not in rows]
+    coupling = fisher.matrix[np.ix_(others, rows)]
+    precision = fisher.matrix[np.ix_(rows, rows)]
+    precision = precision - coupling.T @ np.linalg.solve(
+        fisher.matrix[np.ix_(others, others)], coupling
+    )
+    signs = 1.0 if priors.twin_signs is None else priors.twin_signs
+    offsets = (np.stack([fits, fits * signs]) - truth)[..., columns]
+    distance2 = np.einsum("tfi,ij,tfj->tf", offsets, precision, offsets)
+    return offsets[distance2.argmin(0), np.arange(len(fits))], distance2.min(0)
+
+
+def _compare(
+    sigma: float, posterior: Mapping[str, Any], name: str, offsets: NDArray, prior_width: float
+) -> dict[str, Any]:
+    width, scatter, count = posterior["width"][name], half_width(offsets), len(offsets)
+    # A 68% half-width from n draws has a relative error of 0.96/√n, and a median one of 1.25/√n.
+    errors = (
+        width / sigma * 0.96 / math.sqrt(posterior["ess"]),
+        scatter / sigma * 0.96 / math.sqrt(count),
+    )
+    ratios = width / sigma, scatter / sigma
+    return {
+        "fisher": sigma,
+        "posterior_width": width,
+        "posterior_over_fisher": ratios[0],
+        "posterior_over_fisher_err": errors[0],
+        "ml_scatter": scatter,
+        "scatter_over_fisher": ratios[1],
+        "scatter_over_fisher_err": errors[1],
+        "ml_bias": float(np.median(offsets)),
+        "ml_bias_err": 1.25 * scatter / math.sqrt(count),
+        "coverage_68": share(np.abs(offsets) < sigma),
+        "coverage_95": share(np.abs(offsets) < 1.96 * sigma),
+        "limited_by": "prior" if max(width, sigma) > PRIOR_LIMITED * prior_width else "data",
+        "agrees": all(abs(r - 1) < TOLERANCE + 2 * e for r, e in zip(ratios, errors, strict=True)),
+    }
+
+
+def _verdict(table: Mapping[str, Any], off: list[str], coverage: Mapping[str, float]) -> str:
+    covers = f"Its 68% region holds {coverage['value']:.0%} ± {coverage['err']:.0%} of the fits."
+    if not off:
+        return f"The Fisher forecast holds to {TOLERANCE:.0%} for every parameter. {covers}"
+    details = "; ".join(
+        f"{name} (posterior/Fisher {row['posterior_over_fisher']:.2f} ± {row['posterior_over_fisher_err']:.2f}, "
+        f"scatter/Fisher {row['scatter_over_fisher']:.2f} ± {row['scatter_over_fisher_err']:.2f}, "
+        f"{row['limited_by']}-limited)"
+        for name, row in table.items()
+        if name in off
+    )
+    return f"The Fisher forecast fails for {details}. {covers}"

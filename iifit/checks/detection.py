@@ -1,0 +1,214 @@
+"""How well a lens can be told from none, by Bayes factor and by likelihood ratio."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.checks.bank import bank_applies, bank_estimate
+from iifit.checks.outcome import Check, conclude, rate, share
+from iifit.checks.tasks import Runner, column, task_seed
+from iifit.data.dataset import Dataset
+from iifit.errors import InputError
+from iifit.inference.comparison import compare
+from iifit.inference.likelihood import Likelihood
+from iifit.inference.modes import climb
+from iifit.inference.priors import Priors
+from iifit.inference.scenario import Scenario
+from iifit.inference.target import Target
+from iifit.physics.derived import derive
+from iifit.physics.parameters import is_lens_parameter
+
+MOCKS_PER_BANK = 500  # of each kind
+MIN_BANK_ESS = 100  # below it, ln B is uncertain by over 0.1 and the mock gets a fit of its own
+FIT_ESS = 300
+MAX_UNCONVERGED = 0.1
+FALSE_ALARM = 0.05
+LN_B_THRESHOLD = 3.0
+
+
+def _draw_mock(scenario: Scenario, lensed: bool, seed: int) -> Dataset:
+    truth = scenario.priors.draw_truth(np.random.default_rng([seed, 99]))
+    return scenario.mock(
+        seed, {k: v for k, v in truth.items() if lensed or not is_lens_parameter(k)}, noise=True
+    )
+
+
+def _peak(data: Dataset, priors: Priors, start: NDArray) -> float:
+    """The highest ln L near a starting point."""
+    likelihood = Likelihood(data, priors)
+    if not priors.names:
+        return float(likelihood(start[None])[0])
+    return float(
+        climb(Target(likelihood), priors.to_normal(start[None]), prior_weight=1e-6).height[0]
+    )
+
+
+def _statistics(data: Dataset, priors: Priors, micro: NDArray, macro: NDArray) -> dict[str, Any]:
+    """Twice the log likelihood ratio, with macro-only refitted and with it held at the truth."""
+    null = priors.macro_only()
+    best = _peak(data, priors, micro)
+    held = Likelihood(data, null)(np.array([[data.truth[name] for name in null.names]]))[0]
+    return {
+        "lensed": "mass" in data.truth,
+        "mass": data.truth.get("mass", 0.0),
+        "separation": derive(priors.system, data.truth).get("separation"),
+        "chi2_refitted": 2 * (best - _peak(data, null, macro)),
+        "chi2_paper": 2 * (best - held),
+    }
+
+
+def _by_fit(scenario: Scenario, data: Dataset, seed: int) -> dict[str, Any]:
+    settings = replace(scenario.settings, ess=FIT_ESS)
+    found = compare(
+        data, scenario.priors, sampler="importance", seed=seed, settings=settings, sensitivity=False
+    )
+    starts = [
+        np.empty(0) if r is None else r.points[r.log_likelihood.argmax()]
+        for r in (found.micro, found.macro)
+    ]
+    return _statistics(data, scenario.priors, *starts) | {
+        "ln_bayes_factor": found.ln_bayes_factor,
+        "ess": found.micro.diagnostics["ess"],
+        "converged": found.converged,
+    }
+
+
+def score_mocks(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """A task: the statistics of `count` mocks of each of the `kinds` (with a lens or without)."""
+    seeds = {
+        (kind, i): task_seed(seed, f"{kind} {i}")
+        for kind in argument["kinds"]
+        for i in range(argument["count"])
+    }
+    mocks = [_draw_mock(scenario, kind, own) for (kind, _), own in seeds.items()]
+    if not argument["bank"]:
+        return {"mocks": [_by_fit(scenario, data, seed) for data in mocks]}
+    priors, rng = scenario.priors, np.random.default_rng(seed)
+    micro = bank_estimate(priors, mocks, argument["bank"], rng)
+    macro = bank_estimate(priors.macro_only(), mocks, max(2048, argument["bank"] // 25), rng)
+    rows = []
+    for index, (data, own) in enumerate(zip(mocks, seeds.values(), strict=True)):
+        ess = {"bank_ess": micro.ess[index]}
+        if micro.ess[index] < MIN_BANK_ESS:
+            rows.append(_by_fit(scenario, data, own) | ess)
+            continue
+        found = {
+            "ln_bayes_factor": micro.ln_evidence[index] - macro.ln_evidence[index],
+            "ess": micro.ess[index],
+        }
+        rows.append(
+            _statistics(data, priors, micro.best[index], macro.best[index])
+            | found
+            | ess
+            | {"converged": True}
+        )
+    return {"mocks": rows}
+
+
+def detection(
+    scenario: Scenario,
+    *,
+    mocks: int | None = None,
+    bank: int = 500_000,
+    seed: int = 0,
+    runner: Runner | None = None,
+) -> Check:
+    """Score mocks drawn from the prior, with and without a lens. Passes if ln B tells them apart.
+
+    Args:
+        mocks: of each kind; by default 1000 single epochs or 50 campaigns.
+        bank: prior draws that single epochs share; 0 gives every mock a fit of its own.
+    """
+    priors, design = scenario.priors, scenario.design
+    banked = bank > 0 and bank_applies(priors, design) and scenario.magnified is None
+    mocks = (1000 if banked else 50) if mocks is None else mocks
+    if mocks < 2:
+        raise InputError("detection needs at least 2 mocks of each kind")
+    arguments: dict[str, Any] = {}
+    for start in range(0, mocks, MOCKS_PER_BANK if banked else 1):
+        if banked:
+            count = min(MOCKS_PER_BANK, mocks - start)
+            arguments[f"bank-{start}-{start + count}"] = {
+                "kinds": [True, False],
+                "count": count,
+                "bank": bank,
+            }
+        for name, kind in () if banked else (("lensed", True), ("unlensed", False)):
+            arguments[f"{name}-{start}"] = {"kinds": [kind], "count": 1, "bank": 0}
+    outcomes = (runner or Runner()).run(score_mocks, scenario, arguments, seed)
+    rows = [row for found in outcomes.done.values() for row in found["mocks"]]
+    lensed, null = ([row for row in rows if row["lensed"] == kind] for kind in (True, False))
+    missing = 2 * mocks - sum(row["converged"] for row in rows)
+    problems = [f"{missing} of {2 * mocks} mocks failed or did not converge"] * (
+        missing > MAX_UNCONVERGED * 2 * mocks
+    )
+    if min(len(lensed), len(null)) < 2:
+        return conclude("detection", False, "", {"failed": outcomes.failed}, problems)
+
+    names = ("ln_bayes_factor", "chi2_refitted", "chi2_paper")
+    statistics = {name: _performance(column(lensed, name), column(null, name)) for name in names}
+    thresholds = {
+        "ln_bayes_factor": [LN_B_THRESHOLD],
+        "chi2_refitted": [6, 10],
+        "chi2_paper": [6, 10],
+    }
+    rates = {
+        f"{name} > {level:g}": {
+            "false_alarm": share(column(null, name) > level),
+            "detected": share(column(lensed, name) > level),
+        }
+        for name, levels in thresholds.items()
+        for level in levels
+    }
+    found = column(lensed, "ln_bayes_factor") > LN_B_THRESHOLD
+    values = {
+        "mocks": {"lensed": len(lensed), "unlensed": len(null)},
+        "unconverged": sum(not row["converged"] for row in rows),
+        "failed": outcomes.failed,
+        "least_ess": column(rows, "ess").min(),
+        "least_bank_ess": column(rows, "bank_ess").min() if banked else None,
+        "refitted_for_low_bank_ess": int((column(rows, "bank_ess") < MIN_BANK_ESS).sum())
+        if banked
+        else 0,
+        "statistics": statistics,
+        "rates": rates,
+        "detection_probability": {
+            name: _by_quartile(column(lensed, name), found) for name in ("mass", "separation")
+        },
+        "lensed": {name: column(lensed, name) for name in ("mass", "separation", *names)},
+        "unlensed": {name: column(null, name) for name in names},
+    }
+    area, limit = statistics["ln_bayes_factor"], 10 if design.is_campaign else 6
+    passed = area["auc"] - 0.5 > 3 * area["auc_err"]
+    paper, strong = (
+        rates[f"chi2_paper > {limit}"]["false_alarm"],
+        rates[f"ln_bayes_factor > {LN_B_THRESHOLD:g}"],
+    )
+    verdict = (
+        f"ln B {'tells' if passed else 'does not tell'} lensed from unlensed mocks (area under the ROC "
+        f"curve {area['auc']:.2f} ± {area['auc_err']:.2f}). ln B > {LN_B_THRESHOLD:g} finds "
+        f"{rate(strong['detected'])} of lenses, with {rate(strong['false_alarm'])} false alarms. "
+        f"The paper's χ² > {limit} gives {rate(paper)} false alarms."
+    )
+    return conclude("detection", passed, verdict, values, problems)
+
+
+def _performance(lensed: NDArray, null: NDArray) -> dict[str, Any]:
+    """The area under the ROC curve with DeLong's error, and the power at a fixed false-alarm rate."""
+    beaten = np.searchsorted(np.sort(null), lensed) / len(null)
+    beating = np.searchsorted(np.sort(lensed), null) / len(lensed)
+    threshold = np.quantile(null, 1 - FALSE_ALARM, method="higher")
+    return {
+        "auc": beaten.mean(),
+        "auc_err": np.sqrt(beaten.var(ddof=1) / len(lensed) + beating.var(ddof=1) / len(null)),
+        "threshold_for_5_percent": threshold,
+        "detected_at_5_percent": share(lensed > threshold),
+    }
+
+
+def _by_quartile(values: NDArray, found: NDArray) -> list[dict[str, float]]:
+    groups = [group for group in np.array_split(np.argsort(values), 4) if len(group)]
+    return [{"low": values[g].min(), "high": values[g].max()} | share(found[g]) for g in groups]

@@ -1,0 +1,76 @@
+"""The command line. Commands import what they need when they run, so that --help is instant."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from iifit import __version__
+from iifit.cli import (
+    check,
+    compare,
+    demo,
+    fit,
+    forecast,
+    init,
+    maps,
+    mocks,
+    reweight,
+    simulate,
+    survey,
+)
+from iifit.errors import ConvergenceWarning, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    demo.demo,
+    init.init,
+    mocks.mocks,
+    simulate.simulate,
+    forecast.forecast,
+    maps.maps,
+    survey.survey,
+    fit.fit,
+    compare.compare,
+    reweight.reweight,
+):
+    app.command()(_command)
+app.add_typer(check.app, name="check")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"iifit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Intensity interferometry of microlensed quasars: forecasts, fits and Bayes factors."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"iifit: warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 2 for bad input, 1 for a system error, and 3 for a run that did not converge."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("ignore", ConvergenceWarning)  # every command reports these itself
+    try:
+        app(prog_name="iifit")
+    except (InputError, OSError) as error:
+        print(f"iifit: error: {' '.join(str(error).split())}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,154 @@
+"""The options, and the output folder, that commands share."""
+
+import shutil
+import sys
+from collections.abc import Callable, Mapping
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from iifit.errors import ForeignWork, InputError
+
+if TYPE_CHECKING:
+    from iifit.data.dataset import Dataset
+    from iifit.inference.scenario import Scenario
+    from iifit.report.html import Page
+
+SUMMARY_FORMAT = 1
+NOT_CONVERGED = 3
+Outcome = TypeVar("Outcome")
+
+
+class Sampler(StrEnum):
+    emcee = "emcee"
+    dynesty = "dynesty"
+    importance = "importance"
+
+
+class DeviceName(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
+    mps = "mps"
+
+
+Config = Annotated[Path, typer.Argument(help="A TOML file, or a name from `iifit mocks`.")]
+Out = Annotated[Path | None, typer.Option(help="Folder for the results.  [default: iifit-COMMAND]")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of everything that is drawn.")]
+Device = Annotated[
+    DeviceName, typer.Option(help="Where the likelihood runs; auto is cuda if there is one.")
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace a finished result, or another run's progress.")
+]
+Masses = Annotated[
+    list[float] | None,
+    typer.Option(help="In solar masses; repeat for more.  [default: 0.1 0.2 0.4 0.8]"),
+]
+PAPER_MASSES = [0.1, 0.2, 0.4, 0.8]
+
+
+def load(config: Path) -> "Scenario":
+    from iifit.config.loading import load_scenario
+
+    scenario = load_scenario(config)
+    for note in scenario.design.notes:
+        print(f"iifit: note: {note}", file=sys.stderr)
+    return scenario
+
+
+def data_to_fit(scenario: "Scenario", seed: int) -> "Dataset":
+    """The files' data, or else a mock, which the priors must be able to recover."""
+    if not scenario.observed:
+        if not scenario.truth:
+            raise InputError(
+                "the configuration has neither files in [data] nor a [truth] to make a mock of"
+            )
+        scenario.priors.check_truth(scenario.truth)
+    return scenario.data(seed)
+
+
+def binning_report(scenario: "Scenario", values: Mapping[str, float]) -> dict[str, float]:
+    """The measured cost of data.uv_cell, for the summary."""
+    from iifit.observing.mock import binning_error
+
+    if scenario.uv_cell is None:
+        return {}
+    chi2 = binning_error(scenario.design, scenario.uv_cell, values, scenario.system)
+    level = "warning" if chi2 > 0.1 else "note"
+    print(
+        f"iifit: {level}: binning in uv shifts no parameter by more than {chi2**0.5:.2g} sigma",
+        file=sys.stderr,
+    )
+    return {"binning_chi2": chi2}
+
+
+class Output:
+    """A folder for one run, checked before the work starts.
+
+    Args:
+        progress: the file or folder in it from which an unfinished run resumes.
+        files: what the run writes, besides the summary and the report.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        command: str,
+        overwrite: bool,
+        progress: str = "",
+        files: tuple[str, ...] = (),
+    ) -> None:
+        from iifit.storage import writable_folder
+
+        self.folder, self.overwrite = writable_folder(folder or f"iifit-{command}"), overwrite
+        self.command, self.progress = command, self.folder / (progress or ".none")
+        taken = [
+            name
+            for name in (*files, "summary.json", "report.html")
+            if (self.folder / name).exists()
+        ]
+        if taken and not overwrite and not self.progress.exists():
+            raise InputError(
+                f"{self.folder / taken[0]} exists; choose another --out, or pass --overwrite"
+            )
+
+    def resume(self, work: Callable[[], Outcome]) -> Outcome:
+        """Do the work from any saved progress; with --overwrite, another run's is cleared away."""
+        from iifit.inference.checkpoint import Interrupted
+
+        try:
+            return work()
+        except Interrupted as stop:
+            print(f"iifit: {stop}", file=sys.stderr)
+            raise typer.Exit(128 + stop.signal_number) from None
+        except ForeignWork:
+            if not self.overwrite:
+                raise
+            shutil.rmtree(self.progress) if self.progress.is_dir() else self.progress.unlink()
+            return self.resume(work)
+
+    def finish(self, summary: Mapping[str, Any], page: Callable[[], "Page"], title: str) -> None:
+        """Write the summary, then draw the report, then speak the verdict."""
+        from iifit import __version__
+        from iifit.report.pages import write_report
+        from iifit.storage import write_json
+
+        head = {
+            "format_version": SUMMARY_FORMAT,
+            "iifit": __version__,
+            "command": self.command,
+            "title": title,
+        }
+        write_json(self.folder / "summary.json", head | dict(summary))
+        drawn = page()
+        write_report(drawn, self.folder / "report.html", title)
+        if self.progress.is_file():
+            self.progress.unlink()
+        for alarm in drawn.alarms:
+            print(f"iifit: {alarm}", file=sys.stderr)
+        print(f"{drawn.verdict}\nReport: {self.folder / 'report.html'}")
+        if not summary.get("converged", True):
+            raise typer.Exit(NOT_CONVERGED)

@@ -1,0 +1,61 @@
+from typing import Annotated
+
+import typer
+
+from iifit.cli.common import PAPER_MASSES, Config, Masses, Out, Output, Overwrite, load
+from iifit.limits import require_within_limit
+
+
+def maps(
+    config: Config,
+    out: Out = None,
+    mass: Masses = None,
+    size: Annotated[int, typer.Option(help="Cells on each side.")] = 40,
+    extent: Annotated[float, typer.Option(help="Half-width, in Einstein radii.")] = 10.0,
+    kappa_star: Annotated[float, typer.Option(min=1e-9, help="Convergence in stars.")] = 0.04,
+    speed: Annotated[float, typer.Option(min=1e-9, help="Of the stars, in km/s.")] = 472.0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Single-epoch forecasts over lens position, event rates, and uv sensitivity."""
+    require_within_limit("grid points per side", size, "--size")
+    scenario = load(config)
+    output = Output(out, "maps", overwrite, files=("maps.csv",))
+
+    import numpy as np
+
+    from iifit import forecast
+    from iifit.data.writer import write_rows
+    from iifit.report.forecasts import sensitivity_figure
+    from iifit.report.html import Section
+    from iifit.report.pages import map_page
+
+    system, truth = scenario.true_system(), scenario.truth
+    found = [
+        forecast.position_map(
+            m, scenario.design, system=system, size=size, extent=extent, progress=True
+        )
+        for m in mass or PAPER_MASSES
+    ]
+    rates = [
+        forecast.event_rates(
+            m.detectable_area(), system=system, kappa_star=kappa_star, mass=m.mass, speed=speed
+        )
+        for m in found
+    ]
+    write_rows(output.folder / "maps.csv", [row for m in found for row in m.rows()])
+    wavelength, extra = float(scenario.design.visibilities.wavelength[0]), []
+    if truth.get("mass"):
+        position = [truth.get(name, truth.get(f"xi_{name}")) for name in "xy"]
+        figure = sensitivity_figure(
+            system, np.array([system.theta_src, truth["mass"], *position]), wavelength
+        )
+        text = "|p ∂vis2/∂p| at the truth. Crosses are the best points for the macro-image's size."
+        extra = [Section("Sensitivity in the uv plane", text, figure)]
+    summary = {
+        "converged": all(m.converged for m in found),
+        "maps": [m.summary() | rate for m, rate in zip(found, rates, strict=True)],
+        "best_size_uv": dict(
+            zip(("uv", "vis2"), forecast.best_size_uv(system, wavelength), strict=True)
+        ),
+    }
+    output.finish(summary, lambda: map_page(found, rates, extra), scenario.title)

@@ -1,0 +1,45 @@
+from typing import Annotated
+
+import typer
+
+from iifit.cli.common import PAPER_MASSES, Config, Masses, Out, Output, Overwrite, load
+
+
+def survey(
+    config: Config,
+    out: Out = None,
+    mass: Masses = None,
+    impact: Annotated[
+        list[float] | None,
+        typer.Option(help="In µas; repeat for more.  [default: 12 from 0.69 to 17.82]"),
+    ] = None,
+    directions: Annotated[int, typer.Option(help="Of approach, over half a turn.")] = 24,
+    speed: Annotated[float, typer.Option(help="In km/s.")] = 472.0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Campaign forecasts against impact parameter, over all directions."""
+    scenario = load(config)
+    output = Output(out, "survey", overwrite, files=("survey.csv",))
+
+    from iifit.data.writer import write_rows
+    from iifit.forecast.survey import DEFAULT_IMPACTS, trajectory_survey
+    from iifit.report.pages import survey_page
+
+    found = [
+        trajectory_survey(
+            m,
+            scenario.design,
+            system=scenario.true_system(),
+            impacts=impact or DEFAULT_IMPACTS,
+            directions=directions,
+            speed=speed,
+            progress=True,
+        )
+        for m in mass or PAPER_MASSES
+    ]
+    write_rows(output.folder / "survey.csv", [row for s in found for row in s.rows()])
+    summary = {
+        "converged": all(s.converged for s in found),
+        "surveys": [s.summary() for s in found],
+    }
+    output.finish(summary, lambda: survey_page(found), scenario.title)

@@ -1,0 +1,140 @@
+"""The tables and keys of a configuration file, and one-line messages for what is wrong with one."""
+
+import dataclasses
+import tomllib
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any, Literal, get_type_hints
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    create_model,
+)
+
+from iifit.data.tables import read_bytes
+from iifit.data.text import decode
+from iifit.errors import InputError, suggest
+from iifit.inference.settings import Settings
+from iifit.observing.array import Array, Station
+from iifit.observing.instrument import Instrument
+from iifit.physics.system import System
+from iifit.storage import require_format
+
+FORMAT_VERSION = 1
+Epoch = datetime | date | float | str
+
+
+class Table(BaseModel):
+    """Keys left out stay unset, so the library's defaults are the only ones."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    def given(self, *but: str) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in sorted(self.model_fields_set) if name not in but
+        }
+
+
+def _table_for(kind: type, **extra: Any) -> Any:
+    """A table with the fields of a dataclass, and some more."""
+    hints = get_type_hints(kind)
+    fields: dict[str, Any] = {
+        field.name: (hints[field.name], ... if field.default is dataclasses.MISSING else None)
+        for field in dataclasses.fields(kind)
+    }
+    fields |= {name: (annotation, None) for name, annotation in extra.items()}
+    return create_model(f"{kind.__name__}Table", __base__=Table, **fields)
+
+
+SystemTable = _table_for(
+    System, magnitude=float, magnitude_wavelength=PositiveFloat, magnitude_zero_point=PositiveFloat
+)
+InstrumentTable = _table_for(Instrument)
+StationTable = _table_for(Station)
+ArrayTable = _table_for(Array, stations=list[StationTable])  # type: ignore[valid-type]
+SamplerTable = _table_for(Settings)
+
+
+class DataTable(Table):
+    visibilities: str | None = None
+    photometry: str | None = None
+    wavelength: PositiveFloat | None = None
+    reference_epoch: Epoch | None = None
+    target: str | None = None
+    uv_unit: str | None = None
+    use: Literal["both", "interferometry", "photometry"] = "both"
+    uv_cell: PositiveFloat | None = None
+
+
+class ObservingTable(Table):
+    epochs: PositiveInt | None = None
+    span: PositiveFloat | None = None
+    times: list[float] | None = None
+    photometry_times: list[float] | None = None
+    reference_epoch: Epoch | None = None
+    points: PositiveInt | None = None
+    wavelengths: list[PositiveFloat] | None = None
+    vis2_err: PositiveFloat | None = None
+    mag_err: PositiveFloat | None = None
+    noise: bool = True
+    magnified: bool = False
+
+
+class Config(Table):
+    format_version: int = FORMAT_VERSION
+    title: str = ""
+    system: SystemTable = SystemTable()  # type: ignore[valid-type]
+    data: DataTable = DataTable()
+    truth: dict[str, float] = {}  # noqa: RUF012 (pydantic copies defaults)
+    observing: ObservingTable = ObservingTable()
+    instrument: InstrumentTable = InstrumentTable()  # type: ignore[valid-type]
+    array: ArrayTable = ArrayTable()  # type: ignore[valid-type]
+    priors: dict[str, Any] = {}  # noqa: RUF012
+    sampler: SamplerTable = SamplerTable()  # type: ignore[valid-type]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def validate(content: Mapping[str, Any]) -> Config:
+    require_format(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "format_version")
+    try:
+        return Config.model_validate(content)
+    except ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(_describe(problems[0])) from None
+
+
+def _describe(problem: Any) -> str:
+    place = [part for part in problem["loc"] if part not in ("datetime", "date", "float", "str")]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] != "extra_forbidden":
+        message = (
+            "should be a table"
+            if problem["type"] == "model_type"
+            else problem["msg"].removeprefix("Input ")
+        )
+        return f"{key} {message}, not {str(problem['input'])[:40]!r}"
+    tables: dict[str, Any] = {name: field.annotation for name, field in Config.model_fields.items()}
+    table = (
+        Config
+        if len(place) == 1
+        else StationTable
+        if "stations" in place[:-1]
+        else tables[place[0]]
+    )
+    for name, other in tables.items():
+        if place[-1] in getattr(other, "model_fields", ()) and other is not table:
+            return f"unknown key '{key}'; did you mean '{name}.{place[-1]}'?"
+    return f"unknown key '{key}'; {suggest(place[-1], table.model_fields)}"

@@ -1,0 +1,162 @@
+"""Campaign forecasts against impact parameter, over all directions of approach."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+from tqdm import tqdm
+
+from iifit.data.dataset import Dataset
+from iifit.errors import InputError
+from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
+from iifit.forecast.covariance import marginal_errors, propagate
+from iifit.forecast.fisher import Information, information
+from iifit.forecast.signal import EpochDesign
+from iifit.limits import require_within_limit
+from iifit.observing.planning import cadence, plan
+from iifit.physics.system import System
+from iifit.physics.trajectory import DEFAULT_SPEED, track
+
+CAMPAIGN_THRESHOLD = 10.0  # the paper's χ² for a detection in a campaign
+DEFAULT_IMPACTS = (0.69, 2.0, 3.33, 4.64, 5.97, 7.28, 8.61, 9.92, 11.23, 12.56, 15.2, 17.82)
+ERROR_NAMES = ("theta_src", "mass", "xi_x", "xi_y", "nu_x", "nu_y", "v_x", "v_y")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Forecasts on tracks, (impacts, directions) by name, in µas, M☉, years and km/s.
+
+    Attributes:
+        directions: of the unlensed motion, in degrees, rising through half a turn; the other half
+            holds the twins.
+    """
+
+    mass: float
+    impacts: NDArray
+    directions: NDArray
+    values: dict[str, NDArray]
+    converged: bool
+
+    def quantiles(self, name: str, step: int = 1) -> NDArray:
+        """The 16%, 50% and 84% points (3, impacts) over direction, using every `step`-th one."""
+        even = np.linspace(0, 180, 1440, endpoint=False)
+        logs = np.log(self.values[name][:, ::step].clip(1e-300, 1e300))
+        smooth = [np.interp(even, self.directions[::step], row, period=180) for row in logs]
+        found = np.exp(np.quantile(smooth, [0.16, 0.5, 0.84], axis=1))
+        return np.where(found > 1e100, np.inf, found)
+
+    def direction_error(self, name: str) -> NDArray:
+        """The relative change of the median (impacts,) when half of the directions are left out."""
+        with np.errstate(invalid="ignore"):
+            return np.abs(self.quantiles(name, 2)[1] / self.quantiles(name)[1] - 1)
+
+    def detection_limit(
+        self, statistic: str = "chi2_paper", threshold: float = CAMPAIGN_THRESHOLD
+    ) -> float:
+        """The |ξ| (µas) where the median χ² last falls below the threshold; NaN if off the grid."""
+        median = self.quantiles(statistic)[1]
+        above = np.flatnonzero(median > threshold)
+        if not len(above) or above[-1] == len(median) - 1:
+            return np.nan
+        pair = [above[-1] + 1, above[-1]]
+        return float(np.interp(np.log(threshold), np.log(median[pair]), self.impacts[pair]))
+
+    def rows(self) -> list[dict[str, float]]:
+        """One for each track."""
+        return [
+            {
+                "mass": self.mass,
+                "impact": float(self.impacts[i]),
+                "direction": float(self.directions[j]),
+            }
+            | {name: float(values[i, j]) for name, values in self.values.items()}
+            for i, j in np.ndindex(len(self.impacts), len(self.directions))
+        ]
+
+    def summary(self) -> dict:
+        return {
+            "mass": self.mass,
+            "converged": self.converged,
+            "impacts": self.impacts,
+            "directions": len(self.directions),
+            "detection_limit": self.detection_limit(),
+            "detection_limit_refitted": self.detection_limit("chi2_refitted"),
+            "quantities": {
+                name: dict(zip(("q16", "q50", "q84"), self.quantiles(name), strict=True))
+                | {"direction_error": self.direction_error(name)}
+                for name in self.values
+            },
+        }
+
+
+def approach_directions(system: System, count: int) -> NDArray:
+    """Directions (degrees) that crowd where the macro lens turns the apparent motion fastest."""
+    along, across = np.abs(np.diag(system.shear_axes @ system.jacobian @ system.shear_axes.T))
+    even = np.pi * np.arange(count) / count
+    return np.degrees(
+        system.shear_angle + np.arctan2(np.sin(even), np.sqrt(along / across) * np.cos(even))
+    )
+
+
+def track_errors(found: Information, times: NDArray, to_velocity: NDArray) -> dict[str, NDArray]:
+    """Campaign errors (...) from per-epoch information (..., epochs), given ν → km/s (2, 2)."""
+    chain = np.zeros((len(times), 4, 6))
+    chain[:, :, :4], chain[:, 2:, 4:] = np.eye(4), times[:, None, None] * np.eye(2)
+    fisher = (chain.swapaxes(1, 2) @ found.total @ chain).sum(-3)
+    outputs = np.vstack([np.eye(6), block_diag(np.zeros((0, 4)), to_velocity)])
+    sigma = np.moveaxis(marginal_errors(fisher, outputs), -1, 0)
+    errors = {f"sigma_{name}": values for name, values in zip(ERROR_NAMES, sigma, strict=True)}
+    direct = propagate(found.total, found.centroid_jacobian)
+    for prefix, covariance in (
+        ("", direct),
+        ("residual_", residual_covariance(direct, found.centroid)),
+    ):
+        precision = centroid_precision(acceleration_covariance(covariance, times))
+        errors |= {f"{prefix}acceleration_sigma{i + 1}": precision[..., i] for i in range(2)}
+    return errors
+
+
+def trajectory_survey(
+    mass: float = 0.4,
+    design: Dataset | None = None,
+    *,
+    system: System | None = None,
+    impacts: Sequence[float] = DEFAULT_IMPACTS,
+    directions: int = 24,
+    speed: float = DEFAULT_SPEED,
+    progress: bool = False,
+) -> Survey:
+    """χ², errors and accelerations of campaigns, from a converged Fisher matrix at every epoch.
+
+    Args:
+        design: its times, with the uv points and errors of its best-sampled epoch at each.
+        impacts: values of |ξ| in µas.
+        directions: how many directions of approach, an even number, stand for all of them.
+        speed: in km/s.
+    """
+    system = system or System()
+    design = design or plan(system, cadence())
+    require_within_limit("grid points per side", max(directions, len(impacts)))
+    epoch, times = EpochDesign(system, design), np.unique(design.visibilities.time)
+    if len(times) < 3 or directions < 2 or directions % 2 or not len(impacts):
+        raise InputError(
+            "a survey needs three or more epochs, an impact, and an even number of directions"
+        )
+    if not (mass > 0 and speed > 0):
+        raise InputError("a survey needs a positive mass and speed")
+    angles, rows, converged = approach_directions(system, directions), [], True
+    for impact in tqdm(sorted(impacts), f"survey, {mass:g} M☉", disable=not progress, leave=False):
+        xi, nu = track(system, impact, angles, speed)
+        positions = xi[:, None] + nu[:, None] * times[:, None]
+        params = np.concatenate(
+            [np.broadcast_to([system.theta_src, mass], positions.shape), positions], -1
+        )
+        found = information(epoch.model, params, vis2_err=epoch.vis2_err, mag_err=epoch.mag_err)
+        chi2 = epoch.chi2(system.theta_src, found.vis2, found.delta_mag)
+        errors = track_errors(found, times, system.jacobian * system.speed_per_motion)
+        rows.append({"chi2_paper": chi2[0], "chi2_refitted": chi2[1]} | errors)
+        converged &= bool(found.converged.all())
+    values = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return Survey(mass, np.sort(impacts), angles, values, converged)

@@ -1,0 +1,1 @@
+"""Ready scenarios; `iifit mocks` lists them."""

@@ -1,0 +1,102 @@
+"""What the studies share: their options, folders and standard scenarios."""
+
+import argparse
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import iifit
+from iifit.checks import Check, Runner
+from iifit.data.writer import write_rows
+from iifit.report.checks import check_figure
+from iifit.storage import writable_folder, write_json
+
+HERE = Path(__file__).parent
+SYSTEM = iifit.System()
+FIDUCIAL_EPOCH = {"mass": 0.4, "x": 0.1, "y": 2.06}
+
+
+@dataclass(frozen=True)
+class Study:
+    """`out` takes the tables and figures, and `work` the finished tasks, from which a rerun resumes."""
+
+    quick: bool
+    out: Path
+    work: Path
+    scheduler: str | None
+
+    @classmethod
+    def from_command_line(cls, name: str, description: str | None) -> "Study":
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument(
+            "--quick", action="store_true", help="a small run that only tests the code"
+        )
+        parser.add_argument(
+            "--work", type=Path, default=HERE / "work", help="where finished tasks are kept"
+        )
+        parser.add_argument("--scheduler", help="address of a Dask scheduler")
+        options = parser.parse_args()
+        work = options.work / (f"{name}-quick" if options.quick else name)
+        out = work / "results" if options.quick else HERE / "results" / name
+        return cls(options.quick, writable_folder(out), work, options.scheduler)
+
+    def runner(self, part: str, workers: int | None = None) -> Runner:
+        workers = 0 if self.quick else workers
+        return Runner(
+            folder=self.work / part, scheduler=self.scheduler, workers=workers, progress=True
+        )
+
+    def figure(self, name: str, figure: Figure | None) -> None:
+        if figure is not None:
+            figure.savefig(self.out / f"{name}.png", dpi=90, bbox_inches="tight")
+
+    def keep_check(self, name: str, check: Check) -> None:
+        """Its figure, and its summary without the long arrays."""
+        self.figure(name, check_figure(check.name, check.values))
+        self.numbers(name, check.summary())
+
+    def numbers(self, name: str, content: Mapping[str, Any]) -> None:
+        write_json(self.out / f"{name}.json", _brief(content))
+
+    def table(self, name: str, rows: list[dict[str, Any]]) -> None:
+        write_rows(self.out / f"{name}.csv", [_brief(row) for row in rows])
+
+
+def _brief(value: Any) -> Any:
+    """To four digits, and without arrays."""
+    if isinstance(value, list | tuple):
+        return [_brief(item) for item in value]
+    if not isinstance(value, Mapping):
+        return float(f"{value:.4g}") if isinstance(value, float) else value
+    kept = {key: _brief(item) for key, item in value.items() if not isinstance(item, np.ndarray)}
+    return {key: item for key, item in kept.items() if item != {}}
+
+
+def scenario(
+    design: iifit.Dataset, truth: Mapping[str, float] | None = None, **settings: Any
+) -> iifit.Scenario:
+    priors = iifit.Priors(system=SYSTEM, campaign=design.is_campaign)
+    return iifit.Scenario(design, priors, truth or {}, iifit.Settings(**settings))
+
+
+def campaign_truth(
+    mass: float = 0.4, impact: float = 2.0, direction: float = 80.0
+) -> dict[str, float]:
+    xi, nu = iifit.track(SYSTEM, impact, direction)
+    return dict(
+        zip(
+            ("mass", "xi_x", "xi_y", "nu_x", "nu_y"),
+            (mass, *xi.tolist(), *nu.tolist()),
+            strict=True,
+        )
+    )
+
+
+def thinned_campaign(epochs: int = 9, points: int = 250) -> iifit.Dataset:
+    """The paper's eight years and total signal-to-noise in fewer rows, for studies of many fits."""
+    design = iifit.plan(SYSTEM, iifit.cadence(epochs), points=points)
+    return design.with_errors_scaled((epochs / 33) ** 0.5)
