@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import iifit
 from iifit.checks import Check, Runner
+from iifit.checks.tasks import Task
 from iifit.data.writer import write_rows
 from iifit.report.checks import check_figure
 from iifit.storage import writable_folder, write_json
@@ -44,11 +45,20 @@ class Study:
         out = work / "results" if options.quick else HERE / "results" / name
         return cls(options.quick, writable_folder(out), work, options.scheduler)
 
-    def runner(self, part: str, workers: int | None = None) -> Runner:
-        workers = 0 if self.quick else workers
+    def runner(self, part: str) -> Runner:
+        workers = 0 if self.quick else None
         return Runner(
             folder=self.work / part, scheduler=self.scheduler, workers=workers, progress=True
         )
+
+    def run(
+        self, part: str, task: Task, setup: iifit.Scenario, arguments: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Outcomes by name. A table with holes would mislead, so a failed task stops the study."""
+        outcomes = self.runner(part).run(task, setup, arguments, seed=0)
+        if outcomes.failed:
+            raise SystemExit(f"failed tasks: {outcomes.failed}")
+        return outcomes.done
 
     def figure(self, name: str, figure: Figure | None) -> None:
         if figure is not None:

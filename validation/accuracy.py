@@ -1,0 +1,71 @@
+"""The errors of both rules, against the precise one tightened ten thousand times."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+import iifit
+from iifit.forward.renderer import Renderer
+from iifit.forward.rules import RULES
+from validation.study import Study
+
+CASES = {
+    "B1422+231 A": {},
+    "no core": {"system": {"core": 0.0}},
+    "no macro lens": {"system": {"kappa": 0.0, "gamma1": 0.0, "gamma2": 0.0}},
+    "saddle": {"system": {"kappa": 0.467, "gamma1": 0.38, "gamma2": 0.507}},
+    "magnification 80": {"system": {"kappa": 0.506}},
+    "inclined, slope 0.5": {"system": {"inclination": 70.0, "position_angle": 40.0, "slope": 0.5}},
+    "five lenses": {"lenses": 5},
+    "baselines x 10": {"baselines": 10.0},
+    "mass 1e-3 to 100, to 200 µas": {"masses": (1e-3, 100.0), "reach": 200.0},
+    "size 0.005 to 0.3 µas": {"sizes": (0.005, 0.3)},
+}
+
+
+def random_parameters(
+    count: int,
+    lenses: int = 1,
+    sizes: tuple[float, float] = (0.02, 0.08),
+    masses: tuple[float, float] = (0.03, 3.0),
+    reach: float = 25.0,
+) -> NDArray:
+    """Log-uniform sizes and masses; separations crowd inwards, where images are hardest."""
+    rng = np.random.default_rng(0)
+    radius, angle = (
+        reach * rng.random((count, lenses)) ** 2,
+        rng.uniform(0, 2 * np.pi, (count, lenses)),
+    )
+    mass = np.exp(rng.uniform(*np.log(masses), (count, lenses)))
+    stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
+    return np.column_stack([np.exp(rng.uniform(*np.log(sizes), count)), stars])
+
+
+def measure(
+    count: int, system: dict | None = None, baselines: float = 1.0, **ranges: object
+) -> dict[str, float]:
+    lens_system = iifit.System(**system or {})
+    uv = baselines * iifit.uniform_uv(lens_system, 200)
+    params = random_parameters(count, **ranges)  # type: ignore[arg-type]
+    rows = iifit.ForwardModel(lens_system, uv).rows(params)[:, None]
+    exact, errors = Renderer(lens_system, [(570.0, uv)], RULES["precise"].tightened(1e-4))(rows), {}
+    for name, rule in RULES.items():
+        found = Renderer(lens_system, [(570.0, uv)], rule)(rows)
+        errors |= {
+            f"{name}_{field}": float(np.abs(a - b).max())
+            for field, a, b in zip(found._fields, found, exact, strict=True)
+        }
+        errors[f"{name}_vis2_rms"] = float(np.sqrt(((found.vis2 - exact.vis2) ** 2).mean(1)).max())
+    return errors
+
+
+def main() -> None:
+    study = Study.from_command_line("accuracy", __doc__)
+    count = 5 if study.quick else 1000
+    study.table(
+        "worst_errors",
+        [{"case": name, "draws": count} | measure(count, **case) for name, case in CASES.items()],
+    )  # type: ignore[arg-type]
+
+
+if __name__ == "__main__":
+    main()

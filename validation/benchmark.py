@@ -1,0 +1,152 @@
+"""Speed beside ray-shooting with caustics, and how it scales. Run it on an idle machine."""
+
+import platform
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import caustics
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.ndimage import map_coordinates
+
+import iifit
+from iifit import forecast
+from iifit.forward.threads import core_count
+from iifit.inference.likelihood import Likelihood
+from validation.accuracy import CASES, random_parameters
+from validation.study import SYSTEM, Study, campaign_truth
+
+PAPER_FIELD = 82.5  # µas: the paper's 4e-10 rad
+
+
+def best_time(work: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+class RayShooter:
+    """vis2 from an image on a square grid and its FFT. Angles are µas throughout."""
+
+    def __init__(self, uv: NDArray, pixels: int, dtype: torch.dtype) -> None:
+        axis = PAPER_FIELD * (torch.arange(pixels, dtype=dtype) + 0.5 - pixels / 2) / pixels
+        self.x, self.y = torch.meshgrid(axis, axis, indexing="ij")
+        shared = {"cosmology": caustics.FlatLambdaCDM(), "x0": 0.0, "y0": 0.0}
+        self.star = caustics.Point(cosmology=shared["cosmology"])
+        sheet = caustics.MassSheet(kappa=SYSTEM.kappa, **shared)
+        shear = caustics.ExternalShear(gamma_1=SYSTEM.gamma1, gamma_2=SYSTEM.gamma2, **shared)
+        self.lens = caustics.SinglePlane(
+            shared["cosmology"], (sheet, shear, self.star), z_l=SYSTEM.z_lens, z_s=SYSTEM.z_source
+        )
+        self.modes = (uv * PAPER_FIELD / (2 * np.pi)).T
+        reach = int(np.abs(self.modes).max()) + 8
+        self.kept, self.modes = torch.arange(-reach, reach + 1), self.modes + reach
+
+    def __call__(self, params: NDArray) -> NDArray:
+        size, mass, x, y = params
+        star = torch.tensor([x, y, SYSTEM.einstein_radius(mass)], dtype=self.x.dtype)
+        radius = torch.hypot(*self.lens.raytrace(self.x, self.y, star))
+        image = 1 / torch.expm1((500 / 570 * ((radius + SYSTEM.core) / size) ** 0.75).clamp(max=40))
+        power = torch.fft.fft2(image)[self.kept][:, self.kept].abs() ** 2 / image.sum() ** 2
+        return map_coordinates(power.numpy(), self.modes, order=3)
+
+
+def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, Any]]:
+    uv, params = iifit.uniform_uv(SYSTEM), random_parameters(batch)
+    tried = params[:12]
+    exact = iifit.ForwardModel(SYSTEM, uv, accuracy="precise")(tried).vis2.numpy()
+    rows = []
+    for pixels, dtype in grids.items():
+        shooter, count = RayShooter(uv, pixels, dtype), len(tried) if pixels < 4000 else 1
+        error = max(
+            np.abs(shooter(p) - e).max() for p, e in zip(tried[:count], exact, strict=False)
+        )
+        seconds = best_time(lambda: shooter(tried[0]), count)  # noqa: B023
+        rows.append(
+            {"method": f"caustics {pixels}² and FFT", "seconds": seconds, "vis2_error": error}
+        )
+
+    def timed(
+        name: str, model: iifit.ForwardModel, values: NDArray, gradient: bool = False
+    ) -> None:
+        tensor = torch.tensor(values, dtype=torch.float32, requires_grad=gradient)
+        work = (
+            (lambda: model(tensor).vis2.sum().backward()) if gradient else (lambda: model(tensor))
+        )
+        precise = iifit.ForwardModel(model.system, model.uv, accuracy="precise")(values[:12]).vis2
+        error = float((model(values[:12]).vis2 - precise).abs().max())
+        rows.append(
+            {
+                "method": name,
+                "seconds": best_time(work, 3 if gradient else 12) / len(values),
+                "vis2_error": error,
+            }
+        )
+
+    saddle = iifit.System(**CASES["saddle"]["system"])  # type: ignore[index]
+    timed("iifit fast", iifit.ForwardModel(SYSTEM, uv), params)
+    timed("iifit fast, saddle", iifit.ForwardModel(saddle, iifit.uniform_uv(saddle)), params)
+    timed("iifit fast, five lenses", iifit.ForwardModel(SYSTEM, uv), random_parameters(batch, 5))
+    timed("iifit precise", iifit.ForwardModel(SYSTEM, uv, accuracy="precise"), params[: batch // 4])
+    timed(
+        "iifit fast, torch with gradient",
+        iifit.ForwardModel(SYSTEM, uv),
+        params[:16],
+        gradient=True,
+    )
+    return [row | {"times_caustics": rows[0]["seconds"] / row["seconds"]} for row in rows]
+
+
+def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
+    """Set-up and 64 evaluations of a campaign's likelihood, with other uv points at each epoch."""
+    rows, rng, truth = [], np.random.default_rng(0), campaign_truth()
+    priors = iifit.Priors(system=SYSTEM, campaign=True)
+    x = np.array([SYSTEM.theta_src, *truth.values()]) * rng.normal(1, 0.05, (64, 6))
+    for count, size in ((epochs, points), (10 * epochs, points), (epochs, 10 * points)):
+        vis = iifit.plan(SYSTEM, iifit.cadence(count), points=size).visibilities
+        data = iifit.Dataset(
+            iifit.Visibilities(**vis.columns() | {"u": vis.u * rng.uniform(0.99, 1, len(vis))})
+        )
+
+        def work(data: iifit.Dataset = data) -> None:
+            Likelihood(data, priors, "fast")(x)
+
+        seconds = best_time(work, 3)
+        tracemalloc.start()
+        work()
+        rows.append(
+            {
+                "epochs": count,
+                "points": size,
+                "seconds": seconds,
+                "megabytes": tracemalloc.get_traced_memory()[1] / 1e6,
+            }
+        )
+        tracemalloc.stop()
+    return [
+        row | {f"{k}_ratio": row[k] / rows[0][k] for k in ("seconds", "megabytes")} for row in rows
+    ]
+
+
+def main() -> None:
+    study = Study.from_command_line("benchmark", __doc__)
+    grids = {256: torch.float32} if study.quick else {1280: torch.float32, 8000: torch.float64}
+    study.table("forward", forward_speed(16 if study.quick else 1000, grids))
+    study.table("scaling", likelihood_scaling(*((2, 50) if study.quick else (33, 1000))))
+    size = 2 if study.quick else 40
+    seconds = {f"map_{size}x{size}": best_time(lambda: forecast.position_map(size=size), 1)}
+    if not study.quick:
+        seconds["survey_one_mass"] = best_time(forecast.trajectory_survey, 1)
+    study.numbers(
+        "forecasts", {"machine": platform.machine(), "cores": core_count(), "seconds": seconds}
+    )
+
+
+if __name__ == "__main__":
+    main()

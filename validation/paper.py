@@ -1,0 +1,262 @@
+"""Every kind of figure in the paper, and its table: as published, then as its text describes."""
+
+import csv
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import iifit
+from iifit import forecast
+from iifit.report.forecasts import map_figure, sensitivity_figure, survey_figure
+from iifit.report.posterior import fisher_figure
+from iifit.report.sky import draw_image, draw_uv_plane
+from iifit.report.style import panels
+from validation.as_published import VIS2_ERR, Recipe, published_uv, quadrant
+from validation.study import HERE, SYSTEM, Study, scenario
+
+REFERENCE = HERE.parent / "tests" / "reference"
+# The published table's columns: our name for each, and the factor that it carries.
+COLUMNS = {
+    "sigma_theta_src_1e4": ("sigma_theta_src", 1e4),
+    **{
+        name: (name, 1)
+        for name in ("sigma_mass", "sigma_xi_x", "sigma_xi_y", "sigma_v_x", "sigma_v_y")
+    },
+    "sigma1_acceleration": ("acceleration_sigma1", 1),
+    "sigma2_residual_acceleration": ("residual_acceleration_sigma2", 1),
+}
+IMPACT_STEP = 1.32  # µas between the table's rows
+
+
+def published_table() -> list[dict[str, float]]:
+    with (REFERENCE / "published_table.csv").open() as file:
+        return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+
+
+def grid_ratios() -> list[dict[str, Any]]:
+    """Our value over the authors', for each published grid point."""
+    grids, rows = json.loads((REFERENCE / "published_grids.json").read_text()), []
+    for kind in ("magnification", "sigma_interferometry_only"):
+        case = grids[kind]
+        system = iifit.System(**grids["system"], theta_src=case["theta_src"], core=case["core"])
+        model = iifit.ForwardModel(system, published_uv(system), case["wavelength"], "precise")
+        for point in case["points"]:
+            params = [case["theta_src"], grids["mass"], *point["position"]]
+            if kind == "magnification":
+                ours = {kind: 10 ** (-0.4 * float(model(params).delta_mag))}
+            else:
+                sigma = forecast.marginal_errors(
+                    forecast.information(model, params, vis2_err=VIS2_ERR).total
+                )
+                ours = dict(
+                    zip(("sigma_theta_src", "sigma_mass", "sigma_x", "sigma_y"), sigma, strict=True)
+                )
+            place = dict(zip("xy", point["position"], strict=True))
+            for (name, value), theirs in zip(
+                ours.items(), np.atleast_1d(point["value"]), strict=True
+            ):
+                rows.append(
+                    place | {"quantity": name, "published": theirs, "ratio": value / theirs}
+                )
+    return rows
+
+
+def _design(sampling: str, points: int) -> iifit.Dataset:
+    design = iifit.plan(SYSTEM, points=points)
+    if sampling == "text":
+        return design
+    u, v = published_uv(SYSTEM, points).T
+    return replace(design, visibilities=replace(design.visibilities, u=u, v=v))
+
+
+def grid_task(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    return quadrant(
+        SYSTEM, case["mass"], _design(case["sampling"], 1000).visibilities.uv, case["size"]
+    )
+
+
+def map_task(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    return vars(
+        forecast.position_map(case["mass"], _design(case["sampling"], 1000), size=case["size"])
+    )
+
+
+def track_task(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    return vars(
+        forecast.trajectory_survey(
+            case["mass"], impacts=[case["impact"]], directions=case["directions"]
+        )
+    )
+
+
+def _numbers(values: Any) -> np.ndarray:
+    """Stored tasks hold null for an infinite error."""
+    return np.nan_to_num(np.array(values, float), nan=np.inf)
+
+
+def draw_examples(study: Study) -> None:
+    """The images and uv planes, the sampling, the sensitivity maps and a Fisher corner plot."""
+    lenses = [(0.0, 0, 0), (0.4, 0.1, 2.06), (0.1, 0.1, 2.06), (0.4, 3.0, 3.0)]
+    cases = [
+        (iifit.System(kappa=0, gamma1=0, gamma2=0), lenses[0]),
+        *((SYSTEM, lens) for lens in lenses),
+    ]
+    figure, axes = panels(2 * len(cases), len(cases), size=(3.6, 2.9))
+    for (system, lens), above, below in zip(cases, axes, axes[len(cases) :], strict=False):
+        model = iifit.ForwardModel(system, iifit.uniform_uv(system))
+        row = model.rows(np.array([[system.theta_src, *lens]]))[0]
+        draw_image(above, system, row)
+        draw_uv_plane(below, system, row, model.uv)
+        above.set_title(
+            f"{lens[0]} M☉ at {lens[1:]}"
+            if lens[0]
+            else "macro-image"
+            if system.kappa
+            else "unlensed"
+        )
+    study.figure("images", figure)
+    study.figure(
+        "sensitivity", sensitivity_figure(SYSTEM, np.array([SYSTEM.theta_src, *lenses[1]]), 570.0)
+    )
+    truth = {"mass": 0.4, "x": -0.85 * SYSTEM.einstein_radius(0.4), "y": 0.0}
+    study.figure("corner", fisher_figure(iifit.forecast_errors(truth)))
+
+
+def single_epochs(study: Study, setup: iifit.Scenario, masses: list[float]) -> dict[str, Any]:
+    size, claims = 4 if study.quick else 40, {}
+    cases = [("text", mass) for mass in masses] + [("published", 0.4)]
+    arguments = {f"{s}-{m}": {"sampling": s, "mass": m, "size": size} for s, m in cases}
+    for name, stored in study.run("maps", map_task, setup, arguments).items():
+        fields = {key: _numbers(values) for key, values in stored["fields"].items()}
+        found = forecast.PositionMap(
+            **stored | {"axis": np.array(stored["axis"]), "fields": fields}
+        )
+        study.figure(f"maps-{name}", map_figure(found))
+        claims[name] = found.summary() | forecast.event_rates(
+            found.detectable_area(), mass=found.mass
+        )
+    uv, vis2 = forecast.best_size_uv(SYSTEM)
+    return claims | {
+        "rates_for_60_einstein_areas": forecast.event_rates(60),
+        "best_size_uv": {"uv": uv.tolist(), "vis2": vis2.tolist()},
+    }
+
+
+def surveys(
+    study: Study, setup: iifit.Scenario, table: list[dict[str, float]]
+) -> dict[float, forecast.Survey]:
+    """The table's rows for each mass, and one more to bracket the detection limit."""
+    found = {}
+    impacts = {
+        mass: [r["xi"] for r in table if r["mass"] == mass]
+        for mass in sorted({r["mass"] for r in table})
+    }
+    arguments = {
+        f"{mass}-{xi}": {"mass": mass, "impact": xi, "directions": 2 if study.quick else 24}
+        for mass, listed in impacts.items()
+        for xi in [*listed, round(listed[-1] + IMPACT_STEP, 2)]
+    }
+    done = study.run("tracks", track_task, setup, arguments).values()
+    for mass in impacts:
+        rows = [row for row in done if row["mass"] == mass]
+        values = {
+            name: _numbers([row["values"][name][0] for row in rows]) for name in rows[0]["values"]
+        }
+        listed = np.array([row["impacts"][0] for row in rows])
+        found[mass] = forecast.Survey(
+            mass,
+            listed,
+            np.array(rows[0]["directions"]),
+            values,
+            all(row["converged"] for row in rows),
+        )
+    return found
+
+
+def compare_tables(
+    study: Study,
+    setup: iifit.Scenario,
+    table: list[dict[str, float]],
+    text: dict[float, forecast.Survey],
+) -> None:
+    """From the published numbers to the text's model, mending one departure at a time."""
+    size = 4 if study.quick else 20
+    arguments = {
+        f"{s}-{m}": {"sampling": s, "mass": m, "size": size}
+        for s in ("published", "text")
+        for m in text
+    }
+    grids, rows = study.run("grids", grid_task, setup, arguments), []
+    for row in table:
+        mass, impact = row["mass"], row["xi"]
+        index = list(text[mass].impacts).index(impact)
+        stages = {
+            "as_published": Recipe().medians(SYSTEM, grids[f"published-{mass}"], impact),
+            "speed": Recipe(472.0).medians(SYSTEM, grids[f"published-{mass}"], impact),
+            "sampling": Recipe(472.0).medians(SYSTEM, grids[f"text-{mass}"], impact),
+            "frame": Recipe(472.0, mixed_frames=False).medians(
+                SYSTEM, grids[f"text-{mass}"], impact
+            ),
+            "interpolation": {
+                name: text[mass].quantiles(name)[1, index] for name in text[mass].values
+            },
+        }
+        for column, (name, scale) in COLUMNS.items():
+            values = [row[column], *(scale * stage[name] for stage in stages.values())]
+            factors = {
+                f"factor_{stage}": b / a
+                for stage, a, b in zip(stages, values, values[1:], strict=False)
+            }
+            rows.append(
+                {
+                    "mass": mass,
+                    "xi": impact,
+                    "column": column,
+                    "published": values[0],
+                    "as_published": values[1],
+                    "text": values[-1],
+                }
+                | {"text_over_published": values[-1] / values[0]}
+                | factors
+                | {"direction_error": text[mass].direction_error(name)[index]}
+            )
+    study.table("table", rows)
+
+
+def main() -> None:
+    study = Study.from_command_line("paper", __doc__)
+    setup = scenario(iifit.plan(SYSTEM))
+    table = [
+        row
+        for row in published_table()
+        if not study.quick or (row["mass"], row["xi"]) == (0.4, 2.0)
+    ]
+    study.table("grids", grid_ratios())
+    draw_examples(study)
+    claims = single_epochs(study, setup, sorted({row["mass"] for row in table}))
+    text = surveys(study, setup, table)
+    study.figure("survey", survey_figure(list(text.values())))
+    study.table(
+        "survey",
+        [
+            {"mass": mass, "xi": impact, "quantity": name}
+            | dict(zip(("q16", "q50", "q84"), found.quantiles(name)[:, index], strict=True))
+            for mass, found in text.items()
+            for index, impact in enumerate(found.impacts)
+            for name in found.values
+        ],
+    )
+    compare_tables(study, setup, table, text)
+    limits = {
+        str(mass): {"converged": found.converged}
+        | {name: found.detection_limit(name) for name in ("chi2_paper", "chi2_refitted")}
+        for mass, found in text.items()
+    }
+    study.numbers("claims", claims | {"detection_limit": limits})
+
+
+if __name__ == "__main__":
+    main()
