@@ -22,7 +22,7 @@ from iifit.observing.mock import add_noise
 
 FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error
-PRIOR_LIMITED = 0.5  # a posterior or forecast wider than this share of the prior
+PRIOR_LIMITED = 0.4  # posterior width, in variables whose prior is a standard normal
 FLAT = 1e-3  # weight of the prior in a maximum-likelihood fit: it only keeps the fit in bounds
 
 
@@ -39,11 +39,13 @@ def posterior_widths(scenario: Scenario, argument: Mapping[str, Any], seed: int)
     result = fit(
         data, scenario.priors, sampler=argument["sampler"], seed=seed, settings=scenario.settings
     )
+    folded = np.column_stack([result.folded[name] for name in scenario.priors.names])
+    normal = dict(zip(scenario.priors.names, scenario.priors.to_normal(folded).T, strict=True))
     return digest(result) | {
+        "share_of_prior": {name: half_width(z, result.weights) for name, z in normal.items()},
         "width": {
             name: half_width(values, result.weights) for name, values in result.folded.items()
         },
-        "quantiles": result.parameters(),
     }
 
 
@@ -116,13 +118,10 @@ def cramer_rao(
     names = [name for name in priors.names if name in forecast.total.names]
     fits = np.vstack([found["fits"] for found in outcomes.done.values() if "fits" in found])
     offsets, distance2 = _nearest_twin(fits, truth, priors, names, forecast.total)
-    prior_draws = priors.sample(20_000, np.random.default_rng(0))
-    table = {}
-    for name, offset in zip(names, offsets.T, strict=True):
-        prior_width = half_width(prior_draws[:, priors.names.index(name)])
-        table[name] = _compare(
-            forecast.sigma[name], posteriors["posterior-1"], name, offset, prior_width
-        )
+    table = {
+        name: _compare(forecast.sigma[name], posteriors["posterior-1"], name, offset)
+        for name, offset in zip(names, offsets.T, strict=True)
+    }
 
     ladder = []
     for level in levels:
@@ -141,7 +140,7 @@ def cramer_rao(
         "unconstrained": forecast.total.unconstrained,
         "fit_offsets": dict(zip(names, offsets.T, strict=True)),
         "fits": {
-            name: {k: v for k, v in found.items() if k not in ("width", "quantiles")}
+            name: {k: v for k, v in found.items() if k not in ("width", "share_of_prior")}
             for name, found in posteriors.items()
         },
     }
@@ -166,7 +165,7 @@ def _nearest_twin(
 
 
 def _compare(
-    sigma: float, posterior: Mapping[str, Any], name: str, offsets: NDArray, prior_width: float
+    sigma: float, posterior: Mapping[str, Any], name: str, offsets: NDArray
 ) -> dict[str, Any]:
     width, scatter, count = posterior["width"][name], half_width(offsets), len(offsets)
     # A 68% half-width from n draws has a relative error of 0.96/√n, and a median one of 1.25/√n.
@@ -187,7 +186,7 @@ def _compare(
         "ml_bias_err": 1.25 * scatter / math.sqrt(count),
         "coverage_68": share(np.abs(offsets) < sigma),
         "coverage_95": share(np.abs(offsets) < 1.96 * sigma),
-        "limited_by": "prior" if max(width, sigma) > PRIOR_LIMITED * prior_width else "data",
+        "limited_by": "prior" if posterior["share_of_prior"][name] > PRIOR_LIMITED else "data",
         "agrees": all(abs(r - 1) < TOLERANCE + 2 * e for r, e in zip(ratios, errors, strict=True)),
     }
 

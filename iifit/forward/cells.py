@@ -14,9 +14,11 @@ from iifit.physics.ops import Real, exp, log, maximum, minimum, sqrt, where
 
 ROOT_SPLIT = 4  # the search starts from this many cells a side
 MAX_CELLS = 1 << 18
-DIM = 0.5  # an image below this share of the macro-only flux is redone with a tighter tolerance
+DIM = 0.8  # of the macro-only flux
+GOOD_ENOUGH = 0.8  # a shortfall above this is not worth a second pass
+FRINGE = 1.4  # fringes count extra, since the errors that they cause add up in phase
 DROP = 0.3  # cells whose bound is below this share of the tolerance are left out
-BRANCH_ERROR = 0.02  # relative error of a cell that touches the disk's centre or a lens
+BRANCH_ERROR = 0.015  # relative error of a cell that touches the disk's centre or a lens
 
 
 class Gauge(NamedTuple):
@@ -62,6 +64,16 @@ def margin(stretch: Real, edge: Real, einstein2: Real) -> Real:
     return half + sqrt(half * half + stretch * einstein2)
 
 
+def shortfall(flux: Real, count: Real, gauge: Gauge, rule: Real) -> Real:
+    """Below 1, the factor by which a second pass must tighten the tolerance.
+
+    An image that came out dim has larger relative errors, and one of many cells has more of them.
+    """
+    brightness = flux / (DIM * gauge.flux)
+    crowding = minimum(6.0 * rule.order**3 / maximum(count, 1.0), 1.0)
+    return maximum(brightness * crowding * sqrt(minimum(brightness, 1.0) * crowding), 1e-4)
+
+
 def judge_cells(
     scene: Scene,
     lenses: Real,
@@ -86,10 +98,13 @@ def judge_cells(
     light = 4.0 * half_x * half_y * planck(x, gauge.offset)
     steepness = scene.slope * x / (radius + scene.core)
 
-    rate_x = length(span_x * steepness, half_x * band[0])
-    rate_y = length(span_y * steepness, half_y * band[1])
-    error_x = gauss_error(rate_x, minimum(nearest / span_x, gap / half_x), rule)
-    error_y = gauss_error(rate_y, minimum(nearest / span_y, gap / half_y), rule)
+    rate_x = length(span_x * steepness, half_x * (FRINGE * band[0]))
+    rate_y = length(span_y * steepness, half_y * (FRINGE * band[1]))
+    # The disk's centre is a cone, which fades as cells shrink, or without a core a spike.
+    spike = 1.0 / (radius + scene.core)
+    cusp = minimum((span_x + span_y + nearest) * (steepness + spike), 1.0) * (1.0 + spike)
+    error_x = gauss_error(rate_x, cusp, nearest / span_x, gap / half_x, rule)
+    error_y = gauss_error(rate_y, cusp, nearest / span_y, gap / half_y, rule)
     bad_x, bad_y = light * error_x > allowed, light * error_y > allowed
     # A side waits while the other is much longer: halving that one may settle both.
     split_x = bad_x & ~(bad_y & (rate_y > 2.0 * rate_x))
@@ -97,21 +112,22 @@ def judge_cells(
     return light > DROP * allowed, split_x, split_y
 
 
-def gauss_error(rate: Real, clearance: Real, rule: Real) -> Real:
+def gauss_error(rate: Real, cusp: Real, to_centre: Real, to_lens: Real, rule: Real) -> Real:
     """Relative error along one side of a cell.
 
-    The integrand changes by `rate` e-folds or radians in a half-width, and its nearest singular
-    point lies `clearance` half-widths away.
+    The integrand changes by `rate` e-folds or radians in a half-width, and is singular at the
+    disk's centre (with strength `cusp`) and at a lens, each so many half-widths away.
     """
     smooth = minimum(rate / rule.reach, 1.0)
-    clearance = minimum(clearance, 100.0)
-    singular = 1.0 / (clearance + sqrt(1.0 + clearance * clearance))
+    to_centre, to_lens = minimum(to_centre, 100.0), minimum(to_lens, 100.0)
+    centre = 1.0 / (to_centre + sqrt(1.0 + to_centre * to_centre))
+    lens = 1.0 / (1.0 + to_lens * (1.0 + 0.5 * minimum(to_lens, 1.0)))
     power = 1
     while power < 2 * rule.order:
-        # The floor keeps float32 clear of denormals, which are slow.
-        smooth, singular = maximum(smooth * smooth, 1e-17), maximum(singular * singular, 1e-17)
+        smooth = maximum(smooth * smooth, 1e-17)  # float32 denormals are slow
+        centre, lens = maximum(centre * centre, 1e-17), maximum(lens * lens, 1e-17)
         power *= 2
-    return smooth + BRANCH_ERROR * singular
+    return smooth + BRANCH_ERROR * (cusp * centre + lens)
 
 
 def bound_cells(

@@ -17,8 +17,8 @@ from iifit.physics.system import System
 
 MAG_PER_LN = -2.5 / math.log(10)
 TOO_LARGE = (
-    "the image needs more cells than iifit allows: it is thousands of fringes wide, so check the "
-    "units of uv (rad/µas) and theta_src (µas), and that the macro model is not critical"
+    "the image needs more cells than iifit allows: either it is thousands of fringes wide (check "
+    "the units of uv and theta_src), or it is a perfect Einstein ring of a disk with no core"
 )
 
 

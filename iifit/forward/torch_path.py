@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from iifit.forward.cells import DIM, make_gauge
+from iifit.forward.cells import GOOD_ENOUGH, make_gauge, shortfall
 from iifit.forward.devices import is_plain, peek
 from iifit.forward.kernel.sampling import band_of
 from iifit.forward.rules import Rule
@@ -86,9 +86,10 @@ class TorchPath:
 
         cells, used, whole = search(gauge.flux)
         flux = self._shade(rows, cells, used, gauge.offset)[0].sum((1, 2, 3))[:, None]
-        dim = flux <= DIM * gauge.flux
-        if peek(dim.sum()) != 0:
-            cells, used, whole = search(flux.clamp(min=1e-4 * gauge.flux).where(dim, gauge.flux))
+        factor = shortfall(flux, used.sum(-1, keepdim=True).to(flux.dtype), gauge, self.rule)
+        again = factor <= GOOD_ENOUGH
+        if peek(again.sum()) != 0:
+            cells, used, whole = search(gauge.flux * factor.where(again, 1.0))
         return cells, used, whole, gauge.offset
 
     def _shade(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.cells import DIM, ROOT_SPLIT, Gauge, judge_cells, make_gauge
+from iifit.forward.cells import GOOD_ENOUGH, ROOT_SPLIT, Gauge, judge_cells, make_gauge, shortfall
 from iifit.forward.kernel.jit import inlined
 from iifit.forward.kernel.simd import bits, load, store, total
 from iifit.forward.rules import Rule
@@ -116,10 +116,11 @@ def draw(
     """Find and shade the cells of a row: their number (-1 if too many), offset and moments."""
     scene, lenses = read_row(row, frame)
     gauge = make_gauge(scene, lenses, rule.tolerance)
-    scale, final = gauge.flux, False
+    allowed, final = rule.tolerance * gauge.flux, False
     while True:
-        count = find_cells(scene, lenses, gauge, rule, rule.tolerance * scale, band, stack, cells)
+        count = find_cells(scene, lenses, gauge, rule, allowed, band, stack, cells)
         moments = shade(scene, lenses, gauge.offset, cells[: max(count, 0)], nodes, light)
-        if final or count < 0 or moments[0] > DIM * gauge.flux:
+        factor = shortfall(moments[0], float(count), gauge, rule)
+        if final or count < 0 or factor > GOOD_ENOUGH:
             return count, gauge.offset, moments
-        scale, final = max(moments[0], 1e-4 * gauge.flux), True
+        allowed, final = allowed * factor, True
