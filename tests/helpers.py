@@ -1,0 +1,55 @@
+"""Reference data and small scenarios that several test files use."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import iifit
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+FORWARD = json.loads((REFERENCE / "forward.json").read_text())
+UV = np.array(FORWARD["uv"])
+LENS = {"mass": 0.4, "x": 0.1, "y": 2.06}
+TRACK = {"mass": 0.4, "xi_x": -1.22, "xi_y": 1.58, "nu_x": 0.28, "nu_y": 0.22}
+COMMAND = [sys.executable, "-m", "iifit"]
+
+
+def case_params(case):
+    lenses = case["lenses"] or [[0, 0, 0]]
+    return [case["theta_src"], *(value for lens in lenses for value in lens)]
+
+
+def uniform(low, high):
+    return {"dist": "uniform", "low": low, "high": high}
+
+
+def normal(mean, sigma):
+    return {"dist": "normal", "mean": mean, "sigma": sigma}
+
+
+def small_scenario(truth=LENS, priors=None, epochs=1, noise=1.0, **settings):
+    """The paper's signal-to-noise per epoch, in 60 points."""
+    design = iifit.plan(times=iifit.cadence(epochs), points=60).with_errors_scaled(noise)
+    return iifit.Scenario(
+        design,
+        iifit.Priors(priors, system=iifit.System(), campaign=epochs > 1),
+        truth,
+        iifit.Settings(**{"ess": 200, "starts": 12} | settings),
+    )
+
+
+def run_iifit(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+
+
+def strict_json(path):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads(Path(path).read_text(), parse_constant=refuse)

@@ -1,0 +1,242 @@
+import re
+import subprocess
+import sys
+
+import pytest
+from helpers import REFERENCE, run_iifit, strict_json
+
+import iifit
+from iifit.cli import main
+from iifit.config.catalogue import ready_scenarios
+
+TRUTH = "[truth]\nmass = 0.4\nx = 0.1\ny = 2.06\n"
+SMALL = "[observing]\npoints = 60\n[sampler]\ness = 200\nstarts = 12\n"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder; return its exit code and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, config=None):
+        if config is not None:
+            (tmp_path / "c.toml").write_text(config)
+        monkeypatch.setattr(sys, "argv", ["iifit", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, capsys.readouterr().err
+
+    return run
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, iifit.cli; print({'numpy', 'torch', 'pydantic'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert "forecast" in run_iifit("--help").stdout
+
+
+def test_simulate_then_forecast_fit_compare_and_reweight(cli, tmp_path):
+    title = "<script>alert(1)</script> $\\x$"
+    assert (
+        cli(
+            "simulate",
+            "c.toml",
+            "--out",
+            "mock",
+            "--seed",
+            1,
+            "--oifits",
+            config=f"title = '{title}'\n" + TRUTH + SMALL,
+        )[0]
+        == 0
+    )
+    assert cli("forecast", "mock/analysis.toml")[0] == 0
+    assert strict_json("iifit-forecast/summary.json")["sigma"]["mass"] == pytest.approx(
+        0.137, rel=0.1
+    )
+
+    assert cli("fit", "mock/analysis.toml", "--out", "fit")[0] == 0
+    summary = strict_json("fit/summary.json")
+    assert summary["converged"] is True
+    assert set(summary["parameters"]["separation"]) >= {"q05", "q16", "q50", "q84", "q95", "ess"}
+    page = (tmp_path / "fit" / "report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert len(re.findall('src="data:image/png', page)) == len(re.findall("src=|href=", page)) == 4
+
+    code, error = cli("fit", "mock/analysis.toml", "--out", "fit")
+    assert code == 2 and "--overwrite" in error and strict_json("fit/summary.json") == summary
+    assert (
+        cli("compare", "mock/analysis.toml", "--out", "fit", "--overwrite", "--no-sensitivity")[0]
+        == 0
+    )
+    assert 0 < strict_json("fit/summary.json")["ln_bayes_factor_err"] < 0.3
+    assert (
+        cli(
+            "reweight",
+            "fit/result.nc",
+            "--priors",
+            "c.toml",
+            config="[priors]\nmass = { dist = 'kroupa' }",
+        )[0]
+        == 0
+    )
+    assert strict_json("iifit-reweight/summary.json")["priors"]["mass"]["dist"] == "kroupa"
+
+
+def test_a_realistic_campaign_runs_through_every_command(cli, tmp_path):
+    config = """
+        [truth]
+        mass = 0.4
+        impact = 2
+        direction = 80
+        speed = 500
+        variability = 0.05
+        [observing]
+        times = [-3, 0, 4]
+        photometry_times = [-2, 1]
+        wavelengths = [500, 700]
+        magnified = true
+        [instrument]
+        noise = "photon"
+        flux = 10
+        [array]
+        integration = 120
+        [data]
+        uv_cell = 0.02
+        [priors]
+        variability = 0.05
+        zero_point = { dist = "normal", mean = 0, sigma = 0.1 }
+        [sampler]
+        ess = 100
+        starts = 16
+    """
+    assert cli("simulate", "c.toml", config=config)[0] == cli("forecast", "c.toml")[0] == 0
+    assert strict_json("iifit-simulate/summary.json")["binning_chi2"] < 0.1
+    assert (
+        cli(
+            "compare", "iifit-simulate/analysis.toml", "--sampler", "importance", "--no-sensitivity"
+        )[0]
+        == 0
+    )
+    velocity = strict_json("iifit-compare/summary.json")["microlensing"]["parameters"]["velocity"]
+    assert (
+        abs(velocity["q50"] - 500)
+        < 4 * strict_json("iifit-forecast/summary.json")["sigma"]["velocity"]
+        < 2000
+    )
+    assert "The track" in (tmp_path / "iifit-compare" / "report.html").read_text()
+
+
+def test_an_unconverged_fit_is_loud_and_still_saved(cli, tmp_path):
+    code, error = cli("fit", "c.toml", config=TRUTH + SMALL + "max_calls = 100\n")
+    assert code == 3 and "NOT CONVERGED" in error
+    assert strict_json("iifit-fit/summary.json")["converged"] is False
+    assert not iifit.Result.load("iifit-fit/result.nc").converged
+
+
+def test_samples_are_saved_before_any_plotting(cli, monkeypatch):
+    monkeypatch.setattr("iifit.report.fits.corner_figure", lambda *_: sys.exit(9))
+    assert cli("fit", "c.toml", "--sampler", "importance", config=TRUTH + SMALL)[0] == 9
+    assert iifit.Result.load("iifit-fit/result.nc").converged
+
+
+def test_a_singular_forecast_is_strict_json(cli):
+    code, error = cli("forecast", "origin")
+    summary = strict_json("iifit-forecast/summary.json")
+    assert code == 0 and "SINGULAR" in error
+    assert summary["sigma"]["x"] is None and summary["unconstrained"] == ["x", "y"]
+
+
+def test_maps_survey_and_a_check(cli):
+    assert cli("maps", "c.toml", "--mass", 0.4, "--size", 6, config=TRUTH + SMALL)[0] == 0
+    assert strict_json("iifit-maps/summary.json")["maps"][0]["expected_lenses"] > 0
+    assert cli("check", "mirror", "c.toml")[0] == 0
+    assert strict_json("iifit-mirror/summary.json")["max_abs_delta_lnl"] < 1e-8
+    short = "[observing]\nepochs = 3\npoints = 60"
+    assert (
+        cli(
+            "survey",
+            "c.toml",
+            "--mass",
+            0.4,
+            "--impact",
+            2,
+            "--impact",
+            15,
+            "--directions",
+            2,
+            config=short,
+        )[0]
+        == 0
+    )
+    assert 2 < strict_json("iifit-survey/summary.json")["surveys"][0]["detection_limit"] < 15
+
+
+def test_the_template_works_and_its_comments_show_the_defaults(cli, tmp_path):
+    assert cli("init")[0] == 0 and cli("init")[0] == 2
+    text = (tmp_path / "analysis.toml").read_text()
+    head, tail = text.split("[system]")
+    uncommented = re.sub(
+        r"^# (?!visibilities|photometry|epochs|span)(\w+ = )", r"\1", tail, flags=re.M
+    )
+    (tmp_path / "full.toml").write_text(f"{head}[system]{uncommented}")
+    plain, full = iifit.load_scenario("analysis.toml"), iifit.load_scenario("full.toml")
+    assert uncommented != tail
+    assert (plain.system, plain.settings, plain.design.digest()) == (
+        full.system,
+        full.settings,
+        full.design.digest(),
+    )
+
+
+@pytest.mark.parametrize("name", ready_scenarios())
+def test_ready_scenarios_load(name):
+    scenario = iifit.load_scenario(name)
+    scenario.priors.check_truth(scenario.truth)
+    assert scenario.title and scenario.truth
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        (
+            TRUTH + "[system]\nkapa = 0.3",
+            "c.toml: unknown key 'system.kapa'; did you mean 'kappa'?",
+        ),
+        (TRUTH + "[prior]\nx = 1", "did you mean 'priors'?"),
+        ("kappa = 0.3\n" + TRUTH, "did you mean 'system.kappa'?"),
+        (TRUTH + "[system]\nkappa = 'high'", "system.kappa should be a valid number"),
+        (TRUTH + "[system]\nkappa = nan", "system.kappa should be a finite number"),
+        (TRUTH.replace("mass", "mas"), "did you mean 'mass'?"),
+        (TRUTH.replace("y = 2.06", ""), "no value for 'y'"),
+        (
+            TRUTH + "[priors]\nx = { dist = 'uniform', low = 1, high = 1 }",
+            "priors.x: low (1) must be less than high (1)",
+        ),
+        (
+            TRUTH + "[priors]\nx = { dist = 'uniform', low = 1, high = 2 }",
+            "truth.x = 0.1 lies outside its prior",
+        ),
+        (TRUTH.replace("2.06", "20"), "truth.y = 20 lies outside its prior"),
+        (TRUTH + "[system]\nkappa = 0.5177", "critical"),
+        (TRUTH + "[observing]\npoints = 1_000_000_000", "exceed the limit"),
+        (TRUTH + "[array]\nstations = [{ east = 0 }]", "array.stations[1].north is missing"),
+        ("[data]\nvisibilities = 'absent.csv'", "absent.csv: No such file"),
+        (
+            f"[data]\nphotometry = '{REFERENCE}/fits/campaign/photometry.csv'\n[observing]\npoints = 5",
+            "observing.points has no effect",
+        ),
+        ("format_version = 2", "newer than this iifit"),
+        ("[truth", "not valid TOML"),
+        ("", "neither files in [data] nor a [truth]"),
+    ],
+)
+def test_bad_configuration_gets_one_line(cli, config, message):
+    code, error = cli("fit", "c.toml", config=config)
+    assert code == 2 and message in error and error.count("\n") == 1
+
+
+def test_an_unwritable_folder_fails_before_sampling(cli, monkeypatch):
+    monkeypatch.setattr("iifit.inference.fitting.fit", None)
+    code, error = cli("fit", "c.toml", "--out", "c.toml/inside", config=TRUTH)
+    assert code == 2 and "cannot write" in error
