@@ -1,5 +1,6 @@
 """Interrupting real processes."""
 
+import re
 import resource
 import shutil
 import signal
@@ -78,7 +79,7 @@ def test_after_kill_9_the_same_command_gives_the_unbroken_samples(tmp_path, samp
 )
 def test_a_signal_saves_at_once(tmp_path, number, sampler):
     _, process = start(tmp_path, sampler, 1000)
-    wait_for(lambda: "fitting" in (tmp_path / "log").read_text(), process)
+    wait_for(lambda: re.search(r"[1-9]\d* calls", (tmp_path / "log").read_text()), process)
     process.send_signal(number)
     assert process.wait() == 128 + number
     assert steps_in(tmp_path / "out" / "checkpoint.npz") > 0

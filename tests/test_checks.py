@@ -1,6 +1,7 @@
 """Each check passes where it should, and fails where it should."""
 
 import importlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -54,7 +55,7 @@ def test_mirror_fails_when_a_known_second_star_breaks_the_symmetry():
 
 
 def test_quartic_holds_near_the_origin_only(tmp_path):
-    scenario = small_scenario()
+    scenario = replace(small_scenario(), design=iifit.plan())
     check = checks.quartic(
         scenario, noise_levels=[0.1, 0.02], runner=checks.Runner(folder=tmp_path, workers=0)
     )

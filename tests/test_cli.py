@@ -223,7 +223,8 @@ def test_ready_scenarios_load(name):
         (TRUTH + "[array]\nstations = [{ east = 0 }]", "array.stations[1].north is missing"),
         ("[data]\nvisibilities = 'absent.csv'", "absent.csv: No such file"),
         (
-            f"[data]\nphotometry = '{REFERENCE}/fits/campaign/photometry.csv'\n[observing]\npoints = 5",
+            f"[data]\nphotometry = '{REFERENCE}/fits/campaign/photometry.csv'\n"
+            "[observing]\npoints = 5",
             "observing.points has no effect",
         ),
         ("format_version = 2", "newer than this iifit"),

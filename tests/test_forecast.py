@@ -157,12 +157,17 @@ def test_centroid_metrics_residual_and_acceleration():
     np.testing.assert_allclose(found, 6 * covariance, atol=1e-12)
 
 
-def test_event_rates_match_the_paper():
+def test_event_rates_match_the_papers_density_and_drawn_tracks():
     rates = forecast.event_rates(60)
     assert rates["surface_density_g_cm2"] == pytest.approx(0.017, rel=0.05)
     assert rates["expected_lenses"] == pytest.approx(0.04 * 60 / np.pi)
-    assert rates["crossing_time_by_flux"] < rates["crossing_time"]
-    assert rates["crossing_time"] == pytest.approx(50, rel=0.1)
+    rng, radius = np.random.default_rng(0), (60 / np.pi) ** 0.5 * SYSTEM.einstein_radius(0.4)
+    chords = 2 * radius * np.sqrt(1 - rng.random(100_000) ** 2)
+    speeds = np.hypot(*iifit.track(SYSTEM, 0, rng.uniform(0, 360, len(chords)))[1].T)
+    assert rates["crossing_time"] == pytest.approx((chords / speeds).mean(), rel=0.01)
+    assert rates["crossing_time_by_flux"] == pytest.approx(
+        np.average(chords / speeds, weights=speeds), rel=0.01
+    )
 
 
 def test_the_best_points_for_the_size_are_the_peak_of_the_sensitivity():

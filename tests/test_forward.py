@@ -75,6 +75,16 @@ def test_gradients_match_finite_differences(case, transform):
     torch.testing.assert_close(transform(outputs)(params), expected, rtol=2e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("point", [[0.5, 3.0], [0.05, 0.3], [1.4, 0.0]])
+def test_a_lone_uv_point_is_as_accurate_as_many(point):
+    system, params = iifit.System(), accuracy.random_parameters(100)
+    fast, precise = (
+        iifit.ForwardModel(system, [point @ system.shear_axes], accuracy=rule)(params).vis2
+        for rule in ("fast", "precise")
+    )
+    assert (fast - precise).abs().max() < 5e-4
+
+
 def test_a_batch_has_the_gradients_of_its_members():
     model = iifit.ForwardModel(iifit.System(), UV[:8])
     params = torch.tensor([case_params(c) for c in FORWARD["fiducial"][1:8]], requires_grad=True)

@@ -29,7 +29,7 @@ def imported_layers(source):
 
 
 def test_the_scan_sees_every_form_of_import():
-    source = "import iifit.cli.fit\nfrom iifit import checks\ndef f():\n    from iifit.data.text import decode"
+    source = "import iifit.cli.fit\nfrom iifit import checks\nif 1:\n from iifit.data import text"
     assert set(imported_layers(source)) == {"cli", "checks", "data"}
 
 

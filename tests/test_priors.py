@@ -27,7 +27,7 @@ def priors(given=None, campaign=False):
 def test_distributions_match_scipy(given, expected):
     distribution = parse_distribution(given)
     x = distribution.from_normal(Z)
-    np.testing.assert_allclose(x, expected.ppf(stats.norm.cdf(Z)), rtol=1e-5)
+    np.testing.assert_allclose(x, expected.ppf(stats.norm.cdf(Z)), rtol=1e-5, atol=1e-12)
     np.testing.assert_allclose(distribution.to_normal(x), Z, atol=1e-8)
     np.testing.assert_allclose(distribution.log_density(x), expected.logpdf(x[:, 0]), atol=1e-5)
     assert parse_distribution(distribution.to_config()) == distribution

@@ -48,7 +48,10 @@ SAVED = {
     "spaces and case": CLEAN.upper().replace(",", " , "),
     "title and comments": "Night one, run two\n# time, u and v follow\n\n"
     + CLEAN.replace("\n0", "\n\n# clouds\n0"),
-    "order and extras": 'note,vis2_err,V,U,Vis2,time\n"a, b",0.0015,4,-3,-0.125,0.5\n,0.25,-2.25,1.5,0.5,-1\n',
+    "order and extras": (
+        'note,vis2_err,V,U,Vis2,time\n"a, b",0.0015,4,-3,-0.125,0.5\n,0.25,-2.25,1.5,0.5,-1\n'
+    ),
+    "exponents": CLEAN.replace("\n0.5,", "\n5.0E-01,"),
     "fortran": CLEAN.replace("0.0015", "1.5D-03"),
     "unit row": CLEAN.replace("err\n", "err\nyr,rad/uas,rad/uas,,\n"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -75,6 +78,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, name):
         (CLEAN.replace("-3", "three"), "line 3: u is 'three', not a number"),
         (CLEAN.replace("0.25", "0,25"), "line 2: 6 values under 5 headings; decimal commas"),
         (EUROPEAN.replace("0,25", "1.234"), "one decimal mark"),
+        (CLEAN.replace("\n0.5", "\n#DIV/0!"), "line 3: time is '#DIV/0!'"),
         (CLEAN[:-8], "line 3: 4 values under 5"),
         (CLEAN.replace("vis2_err", "sigma"), "no column 'vis2_err'"),
         (CLEAN.replace("time", "V2"), "two columns both mean 'vis2'"),

@@ -119,7 +119,8 @@ def test_pareto_k_is_the_tail_index(k):
 
 
 def test_results_load_without_torch_or_numba():
-    code = "import sys, iifit.inference.netcdf, iifit.inference.diagnostics; print({'torch', 'numba'} & set(sys.modules))"
+    code = "import sys, iifit.inference.netcdf, iifit.inference.diagnostics\n"
+    code += "print({'torch', 'numba'} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip()
         == "set()"

@@ -44,7 +44,7 @@ def test_results_survive_a_killed_worker_and_do_not_depend_on_the_workers(tmp_pa
     trigger = tmp_path / "trigger"
     trigger.touch()
     environment = os.environ | {"KILL_TRIGGER": str(trigger), "PYTHONPATH": str(ROOT / "tests")}
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         address = cluster.scheduler_address
         command = [
             sys.executable,

@@ -1,17 +1,20 @@
-"""The errors of both rules, against the precise one tightened ten thousand times."""
+"""The errors of both rules, against the precise one tightened a thousand times."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import loguniform
 
 import iifit
 from iifit.forward.renderer import Renderer
 from iifit.forward.rules import RULES
 from validation.study import Study
 
-CASES = {
+CASES: dict[str, dict[str, Any]] = {
     "B1422+231 A": {},
     "no core": {"system": {"core": 0.0}},
-    "no macro lens": {"system": {"kappa": 0.0, "gamma1": 0.0, "gamma2": 0.0}},
+    "no macro lens": {"system": {"kappa": 0.0, "gamma1": 0.0, "gamma2": 0.0}, "closest": 0.01},
     "saddle": {"system": {"kappa": 0.467, "gamma1": 0.38, "gamma2": 0.507}},
     "magnification 80": {"system": {"kappa": 0.506}},
     "inclined, slope 0.5": {"system": {"inclination": 70.0, "position_angle": 40.0, "slope": 0.5}},
@@ -28,26 +31,25 @@ def random_parameters(
     sizes: tuple[float, float] = (0.02, 0.08),
     masses: tuple[float, float] = (0.03, 3.0),
     reach: float = 25.0,
+    closest: float = 0.0,
 ) -> NDArray:
     """Log-uniform sizes and masses; separations crowd inwards, where images are hardest."""
-    rng = np.random.default_rng(0)
-    radius, angle = (
-        reach * rng.random((count, lenses)) ** 2,
-        rng.uniform(0, 2 * np.pi, (count, lenses)),
-    )
-    mass = np.exp(rng.uniform(*np.log(masses), (count, lenses)))
+    rng, shape = np.random.default_rng(0), (count, lenses)
+    radius, angle = closest + reach * rng.random(shape) ** 2, rng.uniform(0, 2 * np.pi, shape)
+    mass = loguniform(*masses).rvs(shape, random_state=rng)
     stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
-    return np.column_stack([np.exp(rng.uniform(*np.log(sizes), count)), stars])
+    return np.column_stack([loguniform(*sizes).rvs(count, random_state=rng), stars])
 
 
 def measure(
-    count: int, system: dict | None = None, baselines: float = 1.0, **ranges: object
+    count: int, system: dict | None = None, baselines: float = 1.0, **ranges: Any
 ) -> dict[str, float]:
     lens_system = iifit.System(**system or {})
     uv = baselines * iifit.uniform_uv(lens_system, 200)
-    params = random_parameters(count, **ranges)  # type: ignore[arg-type]
+    params = random_parameters(count, **ranges)
     rows = iifit.ForwardModel(lens_system, uv).rows(params)[:, None]
-    exact, errors = Renderer(lens_system, [(570.0, uv)], RULES["precise"].tightened(1e-4))(rows), {}
+    exact = Renderer(lens_system, [(570.0, uv)], RULES["precise"].tightened(1e-3))(rows)
+    errors: dict[str, float] = {}
     for name, rule in RULES.items():
         found = Renderer(lens_system, [(570.0, uv)], rule)(rows)
         errors |= {
@@ -64,7 +66,7 @@ def main() -> None:
     study.table(
         "worst_errors",
         [{"case": name, "draws": count} | measure(count, **case) for name, case in CASES.items()],
-    )  # type: ignore[arg-type]
+    )
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, A
             }
         )
 
-    saddle = iifit.System(**CASES["saddle"]["system"])  # type: ignore[index]
+    saddle = iifit.System(**CASES["saddle"]["system"])
     timed("iifit fast", iifit.ForwardModel(SYSTEM, uv), params)
     timed("iifit fast, saddle", iifit.ForwardModel(saddle, iifit.uniform_uv(saddle)), params)
     timed("iifit fast, five lenses", iifit.ForwardModel(SYSTEM, uv), random_parameters(batch, 5))

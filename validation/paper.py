@@ -46,7 +46,7 @@ def grid_ratios() -> list[dict[str, Any]]:
         for point in case["points"]:
             params = [case["theta_src"], grids["mass"], *point["position"]]
             if kind == "magnification":
-                ours = {kind: 10 ** (-0.4 * float(model(params).delta_mag))}
+                ours = {"magnification": 10 ** (-0.4 * float(model(params).delta_mag))}
             else:
                 sigma = forecast.marginal_errors(
                     forecast.information(model, params, vis2_err=VIS2_ERR).total

@@ -100,7 +100,7 @@ def misfit(setup: iifit.Scenario, extra: Mapping[str, float], seed: int) -> dict
         for noise in (False, True)
     )
     table, truth = exact.parameters(), truth | derive(SYSTEM, truth)
-    row = {
+    row: dict[str, Any] = {
         "converged": exact.converged and noisy.converged,
         "flagged": not noisy.checks["predictive"]["fits"],
     }
@@ -117,7 +117,8 @@ def main() -> None:
     study = Study.from_command_line("realism", __doc__)
     setup = scenario(thinned_campaign(), ess=300)
     ladder = {"the paper": [], **{name: [name] for name in CHANGES}, "all together": list(CHANGES)}
-    wrong = {"right model": {}} | {
+    wrong: dict[str, dict[str, float]] = {"right model": {}}
+    wrong |= {
         f"{name} {shift:+}": {name: getattr(SYSTEM, name) + shift}
         for name in ("kappa", "gamma1")
         for shift in (-0.02, 0.02)

@@ -23,7 +23,7 @@ FIDUCIAL_EPOCH = {"mass": 0.4, "x": 0.1, "y": 2.06}
 
 @dataclass(frozen=True)
 class Study:
-    """`out` takes the tables and figures, and `work` the finished tasks, from which a rerun resumes."""
+    """`out` takes the tables and figures, and `work` the tasks from which a rerun resumes."""
 
     quick: bool
     out: Path

@@ -1,4 +1,4 @@
-"""Simulation-based calibration: truths drawn from the prior must rank uniformly in the posterior."""
+"""Simulation-based calibration: truths from the prior must rank uniformly in the posterior."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -96,7 +96,8 @@ def calibration(
         }
         if unconverged + len(outcomes.failed) > MAX_UNCONVERGED * simulations:
             problems.append(
-                f"of {simulations} {sampler} fits, {unconverged} did not converge and {len(outcomes.failed)} failed"
+                f"of {simulations} {sampler} fits, {unconverged} did not converge "
+                f"and {len(outcomes.failed)} failed"
             )
     tests = {
         (sampler, name): p for sampler, row in table.items() for name, p in row["p_values"].items()
@@ -105,7 +106,8 @@ def calibration(
     threshold, covered = FALSE_ALARM / len(tests), table[sampler]["coverage_90"][name]
     passed = tests[sampler, name] > threshold
     verdict = (
-        f"The posteriors are {'' if passed else 'not '}calibrated over {len(outcomes.done)} simulations. "
+        f"The posteriors are {'' if passed else 'not '}calibrated over "
+        f"{len(outcomes.done)} simulations. "
         f"The least uniform ranks are {sampler}'s for {name} (p = {tests[sampler, name]:.2g}, "
         f"against a threshold of {threshold:.1g}), whose 90% interval covers "
         f"{covered['value']:.0%} ± {covered['err']:.0%}."

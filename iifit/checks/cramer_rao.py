@@ -150,7 +150,7 @@ def cramer_rao(
 def _nearest_twin(
     fits: NDArray, truth: NDArray, priors: Priors, names: list[str], fisher: Any
 ) -> tuple[NDArray, NDArray]:
-    """Offsets of the fits from the truth, and their squared Fisher distances, for the nearer twin."""
+    """The fits' offsets from the truth and squared Fisher distances, for the nearer twin."""
     columns, rows = [priors.names.index(n) for n in names], [fisher.names.index(n) for n in names]
     others = [index for index in range(len(fisher.names)) if index not in rows]
     coupling = fisher.matrix[np.ix_(others, rows)]
@@ -196,7 +196,8 @@ def _verdict(table: Mapping[str, Any], off: list[str], coverage: Mapping[str, fl
     if not off:
         return f"The Fisher forecast holds to {TOLERANCE:.0%} for every parameter. {covers}"
     details = "; ".join(
-        f"{name} (posterior/Fisher {row['posterior_over_fisher']:.2f} ± {row['posterior_over_fisher_err']:.2f}, "
+        f"{name} (posterior/Fisher {row['posterior_over_fisher']:.2f} "
+        f"± {row['posterior_over_fisher_err']:.2f}, "
         f"scatter/Fisher {row['scatter_over_fisher']:.2f} ± {row['scatter_over_fisher_err']:.2f}, "
         f"{row['limited_by']}-limited)"
         for name, row in table.items()

@@ -150,7 +150,7 @@ def detection(
 
     names = ("ln_bayes_factor", "chi2_refitted", "chi2_paper")
     statistics = {name: _performance(column(lensed, name), column(null, name)) for name in names}
-    thresholds = {
+    thresholds: dict[str, list[float]] = {
         "ln_bayes_factor": [LN_B_THRESHOLD],
         "chi2_refitted": [6, 10],
         "chi2_paper": [6, 10],
@@ -188,7 +188,8 @@ def detection(
         rates[f"ln_bayes_factor > {LN_B_THRESHOLD:g}"],
     )
     verdict = (
-        f"ln B {'tells' if passed else 'does not tell'} lensed from unlensed mocks (area under the ROC "
+        f"ln B {'tells' if passed else 'does not tell'} lensed from unlensed mocks "
+        f"(area under the ROC "
         f"curve {area['auc']:.2f} ± {area['auc_err']:.2f}). ln B > {LN_B_THRESHOLD:g} finds "
         f"{rate(strong['detected'])} of lenses, with {rate(strong['false_alarm'])} false alarms. "
         f"The paper's χ² > {limit} gives {rate(paper)} false alarms."
@@ -197,7 +198,7 @@ def detection(
 
 
 def _performance(lensed: NDArray, null: NDArray) -> dict[str, Any]:
-    """The area under the ROC curve with DeLong's error, and the power at a fixed false-alarm rate."""
+    """The area under the ROC curve with DeLong's error, and the power at 5% false alarms."""
     beaten = np.searchsorted(np.sort(null), lensed) / len(null)
     beating = np.searchsorted(np.sort(lensed), null) / len(lensed)
     threshold = np.quantile(null, 1 - FALSE_ALARM, method="higher")

@@ -57,7 +57,8 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Chec
     weight, error = float(side.mean()), 0.5 / math.sqrt(ess or result.diagnostics["ess"])
     balanced = abs(weight - 0.5) < 4 * error
     verdict = (
-        f"The likelihood is {'even' if even else 'not even'} (|Δ ln L| ≤ {changes['all'].max():.1e}), "
+        f"The likelihood is {'even' if even else 'not even'} "
+        f"(|Δ ln L| ≤ {changes['all'].max():.1e}), "
         f"and an unfolded sampler gives one twin {weight:.3f} ± {error:.3f} of the weight, "
         f"{'as it should' if balanced else 'not one half'}."
     )

@@ -170,7 +170,8 @@ def quartic(
         f"Along and across the shear axis, Δχ² rises with exponents {pair('exponent', '.3f')}: "
         f"{'' if is_quartic else 'not '}quartic. Fisher's error is infinite at the origin, but the "
         f"posterior is {pair('posterior_width', '.2g')} µas wide, and narrows as the noise to the "
-        f"powers {pair('noise_exponent', '.2f')}, {'close to' if is_root else 'not'} a square root. "
+        f"powers {pair('noise_exponent', '.2f')}, {'close to' if is_root else 'not'} "
+        "a square root. "
         f"With all else known, Fisher is first usable at {pair('fisher_usable', '.2g')} µas."
     )
     return conclude("quartic", is_quartic and is_root, verdict, values, problems)

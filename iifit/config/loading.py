@@ -129,12 +129,9 @@ def _refuse_plan(config: Config) -> None:
 
 def _read_data(config: Config, folder: Path, system: System) -> Dataset:
     options = config.data.given("use", "uv_cell")
-    files = {
-        kind: folder / Path(options[kind]).expanduser()
-        for kind in ("visibilities", "photometry")
-        if kind in options
-    }
-    return read_dataset(**options | files, system=system)
+    for kind in options.keys() & {"visibilities", "photometry"}:
+        options[kind] = folder / Path(options[kind]).expanduser()
+    return read_dataset(**options, system=system)
 
 
 def _plan(

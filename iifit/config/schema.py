@@ -90,11 +90,11 @@ class Config(Table):
     title: str = ""
     system: SystemTable = SystemTable()  # type: ignore[valid-type]
     data: DataTable = DataTable()
-    truth: dict[str, float] = {}  # noqa: RUF012 (pydantic copies defaults)
+    truth: dict[str, float] = {}
     observing: ObservingTable = ObservingTable()
     instrument: InstrumentTable = InstrumentTable()  # type: ignore[valid-type]
     array: ArrayTable = ArrayTable()  # type: ignore[valid-type]
-    priors: dict[str, Any] = {}  # noqa: RUF012
+    priors: dict[str, Any] = {}
     sampler: SamplerTable = SamplerTable()  # type: ignore[valid-type]
 
 

@@ -49,6 +49,12 @@ class RawTable:
     empty: dict[str, NDArray] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     reference_epoch: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def clock(self) -> str | None:
+        """The column that gives the times, if any does."""
+        return next((name for name in ("time", "mjd", "jd", "date") if name in self.values), None)
 
     def add(self, name: str, values: NDArray, empty: NDArray | None = None, unit: str = "") -> None:
         if name in self.values:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,66 +41,71 @@ def read_dataset(
         uv_unit: of u and v columns that state none, such as "km". The default is rad/µas.
         system: whose image size tells whether u and v without a unit are plausible.
     """
-    notes: list[str] = []
-    tables, columns = [], {}
-    if visibilities is not None:
-        table = open_table(Path(visibilities), target)
-        pair = ("u", "v") if {"u", "v"} & set(table.values) else ("baseline_east", "baseline_north")
-        pair = pair if set(pair) & set(table.values) else ("u", "v")
-        notes += _clean(table, [*pair, "vis2", "vis2_err"])
-        colour = _wavelengths(table, wavelength)
-        u, v = (_frequency(table, name, colour, uv_unit) for name in pair)
-        if pair[0] == "u" and not (uv_unit or table.units["u"]):
-            _check_uv_scale(table, u, v, system or System())
-        measured = {name: _scaled(table, name, "") for name in ("vis2", "vis2_err")}
-        columns["visibilities"] = Visibilities, {"u": u, "v": v, "wavelength": colour} | measured
-        tables.append(table)
-    if photometry is not None:
-        table = open_table(Path(photometry))
-        kind = (
-            "flux_ratio"
-            if {"flux_ratio"} == {"flux_ratio", "delta_mag"} & set(table.values)
-            else "delta_mag"
-        )
-        notes += _clean(table, [kind, f"{kind}_err"])
-        unit = "mag" if kind == "delta_mag" else ""
-        value, error = (_scaled(table, name, unit) for name in (kind, f"{kind}_err"))
-        if kind == "flux_ratio":
-            value, error = -2.5 * np.log10(value), 2.5 / math.log(10) * error / value
-        measured = {"delta_mag": value, "delta_mag_err": error}
-        columns["photometry"] = (
-            Photometry,
-            {"wavelength": _wavelengths(table, wavelength)} | measured,
-        )
-        tables.append(table)
-    if not tables:
+    if visibilities is None and photometry is None:
         raise InputError("give a visibilities file, a photometry file or both")
+    tables: list[RawTable] = []
+    parts: dict[str, Any] = {}
+    if visibilities is not None:
+        tables.append(open_table(Path(visibilities), target))
+        parts["visibilities"] = _visibilities(tables[-1], wavelength, uv_unit, system or System())
+    if photometry is not None:
+        tables.append(open_table(Path(photometry)))
+        parts["photometry"] = _photometry(tables[-1], wavelength)
     stated = tables[0].reference_epoch if reference_epoch is None else to_mjd(reference_epoch)
-    clocks = [read_times(table) for table in tables]
-    for table, other in zip(tables, clocks[::-1], strict=True):
-        if not {"time", "mjd", "jd", "date"} & set(table.values) and np.ptp(other[0]) > other[1]:
+    times, reference, assumed = align([read_times(table) for table in tables], stated)
+    for table in tables:
+        if table.clock is None and any(map(np.ptp, times)):
             raise InputError(f"{table.source}: needs a time column, as the other file has several")
-    times, reference, assumed = align(clocks, stated)
-    parts = {
-        name: kind(time=time, **values)
-        for (name, (kind, values)), time in zip(columns.items(), times, strict=True)
-    }
-    return Dataset(**parts, reference_epoch=reference, notes=(*notes, *assumed)).sorted()
+    for kind, time in zip(parts, times, strict=True):
+        parts[kind] = replace(parts[kind], time=time)
+    notes = [note for table in tables for note in table.notes] + assumed
+    return Dataset(**parts, reference_epoch=reference, notes=tuple(notes)).sorted()
 
 
-def _clean(table: RawTable, required: Sequence[str]) -> list[str]:
-    """Drop flagged and incomplete rows, check the rest, and say what was dropped."""
+def _visibilities(
+    table: RawTable, wavelength: float, uv_unit: str | None, system: System
+) -> Visibilities:
+    in_metres = "baseline_east" in table.values and "u" not in table.values
+    pair = ("baseline_east", "baseline_north") if in_metres else ("u", "v")
+    _clean(table, [*pair, "vis2", "vis2_err"])
+    colour, unit = _wavelengths(table, wavelength), "m" if in_metres else uv_unit
+    u, v = (
+        _frequency(table, name, colour, table.units[name] or unit or table.units[other])
+        for name, other in (pair, pair[::-1])
+    )
+    if not (unit or table.units["u"] or table.units["v"]):
+        _check_uv_scale(table, u, v, system)
+    vis2, error = (_scaled(table, name, "") for name in ("vis2", "vis2_err"))
+    return Visibilities(u=u, v=v, vis2=vis2, vis2_err=error, wavelength=colour)
+
+
+def _photometry(table: RawTable, wavelength: float) -> Photometry:
+    is_ratio = "flux_ratio" in table.values and "delta_mag" not in table.values
+    names = ("flux_ratio", "flux_ratio_err") if is_ratio else ("delta_mag", "delta_mag_err")
+    _clean(table, names)
+    value, error = (_scaled(table, name, "" if is_ratio else "mag") for name in names)
+    if is_ratio:
+        value, error = -2.5 * np.log10(value), 2.5 / math.log(10) * error / value
+    return Photometry(
+        delta_mag=value, delta_mag_err=error, wavelength=_wavelengths(table, wavelength)
+    )
+
+
+def _clean(table: RawTable, required: Sequence[str]) -> None:
+    """Drop flagged and incomplete rows, check the rest, and note what was dropped."""
     if missing := [name for name in required if name not in table.values]:
         found = ", ".join(table.values) or "none"
         raise InputError(f"{table.source}: no column '{missing[0]}' (columns recognised: {found})")
-    clock = [name for name in ("time", "mjd", "jd", "date") if name in table.values][:1]
-    used = [*required, *clock, *({"wavelength"} & set(table.values))]
+    used = [
+        *required,
+        *(name for name in (table.clock, "wavelength") if name and name in table.values),
+    ]
     size = len(table.row_numbers)
     flagged = np.zeros(size, bool)
     if "flag" in table.values:
         flagged = (table.values["flag"] != 0) & ~table.empty["flag"]
     incomplete = np.any([table.empty[name] for name in used], axis=0) & ~flagged
-    notes = [
+    table.notes = [
         f"{Path(table.source).name}: left out {rows.sum()} of {size} rows that {reason} "
         f"(first: {table.row_word} {table.row_numbers[rows][0]})"
         for rows, reason in ((flagged, "are flagged"), (incomplete, "have empty values"))
@@ -106,7 +113,7 @@ def _clean(table: RawTable, required: Sequence[str]) -> list[str]:
     ]
     table.keep(~flagged & ~incomplete)
     if not len(table.row_numbers):
-        raise InputError("; ".join([f"{table.source}: no usable rows", *notes]))
+        raise InputError("; ".join([f"{table.source}: no usable rows", *table.notes]))
     for name in used:
         values = table.values[name]
         if name == "date":
@@ -115,7 +122,6 @@ def _clean(table: RawTable, required: Sequence[str]) -> list[str]:
         for bad, need in ((~np.isfinite(values), "finite"), (positive & (values <= 0), "positive")):
             if bad.any():
                 raise table.error(bad.argmax(), f"{name} is {values[bad][0]:g}; it must be {need}")
-    return notes
 
 
 def _scaled(table: RawTable, name: str, target: str) -> NDArray:
@@ -138,10 +144,10 @@ def _wavelengths(table: RawTable, default: float) -> NDArray:
     return values
 
 
-def _frequency(table: RawTable, name: str, wavelength: NDArray, uv_unit: str | None) -> NDArray:
-    values, unit = table.values[name], table.units[name] or uv_unit
+def _frequency(table: RawTable, name: str, wavelength: NDArray, unit: str) -> NDArray:
+    values = table.values[name]
     if not unit:
-        return values if name in ("u", "v") else frequency_of_baseline(values, wavelength)
+        return values
     if metres := factor(unit, "m"):
         return frequency_of_baseline(values * metres, wavelength)
     if scale := frequency_factor(unit):

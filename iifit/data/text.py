@@ -17,6 +17,7 @@ EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
 FLAG_WORDS = dict.fromkeys(["true", "t", "yes", "y"], "1") | dict.fromkeys(
     ["false", "f", "no", "n"], "0"
 )
+SPREADSHEET_ERROR = r"#(N/A|NV\b|[A-Z/0]+[!?])"  # a cell such as #DIV/0!, and no comment
 HEADER_SEARCH = 1000  # lines
 
 
@@ -131,7 +132,7 @@ def _read_rows(
 
 def _is_comment(line: str) -> bool:
     bare = line.lstrip(' \t"')
-    return bare.startswith(COMMENTS) and not bare.lower().startswith("#n/a")
+    return bare.startswith(COMMENTS) and not re.match(SPREADSHEET_ERROR, bare)
 
 
 def _is_unit_row(cells: Sequence[str]) -> bool:
@@ -141,7 +142,7 @@ def _is_unit_row(cells: Sequence[str]) -> bool:
 
 
 def _holds_dates(name: str | None, cells: Sequence[str]) -> bool:
-    return name == "time" and any(re.match(r"\s*\d+[-/.]\w+[-/.]\d", cell) for cell in cells[:100])
+    return name == "time" and any(re.match(r"\s*\d+([-/.])\w+\1\d", cell) for cell in cells[:100])
 
 
 def _uses_decimal_commas(table: RawTable, columns: Sequence[Sequence[str]]) -> bool:

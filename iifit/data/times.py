@@ -36,7 +36,7 @@ def to_mjd(epoch: Epoch) -> float:
 
 def read_times(table: RawTable) -> tuple[NDArray, bool]:
     """A table's times, and whether they are MJD rather than years from the reference epoch."""
-    name = next((name for name in ("time", "mjd", "jd", "date") if name in table.values), None)
+    name = table.clock
     if name is None:
         return np.zeros(len(table.row_numbers)), False
     values, unit = table.values[name], table.units[name]

@@ -38,7 +38,7 @@ def write_rows(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
-    """Write visibilities.csv and photometry.csv, where there are any; return their names by kind."""
+    """Write visibilities.csv and photometry.csv, if there are any; return the names by kind."""
     folder, names = writable_folder(folder), {}
     for kind, table in (("visibilities", dataset.visibilities), ("photometry", dataset.photometry)):
         if len(table):

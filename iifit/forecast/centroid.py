@@ -29,7 +29,7 @@ def residual_covariance(covariance: NDArray, centroid: NDArray) -> NDArray:
 
 
 def acceleration_covariance(covariance: NDArray, times: NDArray) -> NDArray:
-    """(..., 2, 2) in µas²/yr⁴, of a parabola through centroids with covariance (..., epochs, 2, 2)."""
+    """(..., 2, 2) in µas²/yr⁴, from a parabola through centroids (..., epochs, 2, 2)."""
     basis = np.stack([np.ones_like(times), times, times**2 / 2], -1)
     fisher = np.einsum("ta,tb,...tij->...aibj", basis, basis, _inverse(covariance))
     return propagate(fisher.reshape(*fisher.shape[:-4], 6, 6))[..., 4:, 4:]

@@ -34,7 +34,12 @@ def refine(compute: Callable[[float], tuple[NDArray, Extra]]) -> tuple[NDArray, 
     """
     previous = None
     for tolerance in TOLERANCES:
-        matrices, extra = compute(tolerance)
+        try:
+            matrices, extra = compute(tolerance)
+        except InputError:  # too many cells
+            if previous is None:
+                raise
+            break
         errors = marginal_errors(matrices)
         if previous is not None and np.allclose(errors, previous, rtol=AGREEMENT, atol=0):
             return matrices, extra, True

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
 from scipy.linalg import block_diag
 from tqdm import tqdm
 
@@ -43,7 +44,8 @@ class Survey:
         """The 16%, 50% and 84% points (3, impacts) over direction, using every `step`-th one."""
         even = np.linspace(0, 180, 1440, endpoint=False)
         logs = np.log(self.values[name][:, ::step].clip(1e-300, 1e300))
-        smooth = [np.interp(even, self.directions[::step], row, period=180) for row in logs]
+        knots = np.concatenate([self.directions[::step] + turn for turn in (-180, 0, 180)])
+        smooth = PchipInterpolator(knots, np.tile(logs, 3), axis=1)(self.directions[0] + even)
         found = np.exp(np.quantile(smooth, [0.16, 0.5, 0.84], axis=1))
         return np.where(found > 1e100, np.inf, found)
 

@@ -15,7 +15,7 @@ from iifit.physics.system import System
 
 
 class DeviceRenderer(Renderer):
-    """Sends each batch to the device and reads it back once; the CPU redoes images too big for it."""
+    """Sends each batch to the device and reads it back; the CPU redoes images too big for it."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class DeviceRenderer(Renderer):
             for group in self.groups
         ]
         images = [path(part.flatten(0, 1)) for path, part in zip(self.paths, sent, strict=True)]
-        vis2 = np.empty((len(rows), self.points), self.rule.dtype)
+        vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
         log_flux, centroid = np.empty(rows.shape[:2]), np.empty((*rows.shape[:2], 2))
         for group, (group_vis2, group_flux, group_centroid) in zip(
             self.groups, images, strict=True

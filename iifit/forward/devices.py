@@ -17,8 +17,8 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def require_available(device: torch.device) -> None:
-    checks = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
-    if device.type in checks and not checks[device.type]():
+    no_cuda = device.type == "cuda" and not torch.cuda.is_available()
+    if no_cuda or (device.type == "mps" and not torch.backends.mps.is_available()):
         raise InputError(f"device '{device}' is not available to this PyTorch; use cpu or auto")
 
 

@@ -18,7 +18,7 @@ from iifit.physics.system import System
 MAG_PER_LN = -2.5 / math.log(10)
 TOO_LARGE = (
     "the image needs more cells than iifit allows: either it is thousands of fringes wide (check "
-    "the units of uv and theta_src), or it is a perfect Einstein ring of a disk with no core"
+    "the units of uv and theta_src), or it is a perfect and extremely thin Einstein ring"
 )
 
 
@@ -42,7 +42,7 @@ class Renderer:
         self.samplings = lay_out(self.uv, rule)
         self.points = sum(len(uv) for uv in self.uv)
         self.reference = np.array([system.log_reference_flux(colour) for colour, _ in exposures])
-        self.nodes = cell_nodes(rule.order).astype(rule.dtype)
+        self.nodes: NDArray = cell_nodes(rule.order).astype(rule.dtype)
         self.window = window(rule.taps, rule.oversampling, rule.degree)
 
     def __call__(self, rows: NDArray, anchors: NDArray | None = None) -> Rendered:
@@ -51,7 +51,7 @@ class Renderer:
         With `anchors` of the same shape, each image uses the cells of its anchor, so that
         differences between nearby rows are smooth.
         """
-        vis2 = np.empty((len(rows), self.points), self.rule.dtype)
+        vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
         moments = np.empty((*rows.shape[:2], 3))
         guides = rows[:0] if anchors is None else anchors
         fixed = (self.system.frame, self.rule, self.nodes, self.window, self.samplings)

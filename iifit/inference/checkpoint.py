@@ -55,7 +55,8 @@ class Journal:
             writable_folder(self.path.parent)
             if self.path.exists():
                 self._load(self.path)
-        self.resumed = self._saved = len(self._checksums)
+        self.resumed = len(self._checksums)
+        self._saved = self.resumed or -1
 
     def call(self, function: Callable[[NDArray], NDArray], points: NDArray) -> NDArray:
         """`function(points)`, flattened."""
@@ -68,7 +69,7 @@ class Journal:
                 return np.array(self._values[self._ends[index] : self._ends[index + 1]])
             warnings.warn(
                 f"{self.path} was written on another kind of machine or by other library versions; "
-                f"{index} of its {len(self._checksums)} steps apply, and the rest is computed again",
+                f"{index} of its {len(self._checksums)} steps apply; the rest is redone",
                 stacklevel=2,
             )
             del self._values[self._ends[index] :], self._ends[index + 1 :], self._checksums[index:]

@@ -12,10 +12,12 @@ from tqdm import tqdm
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.inference.distributions import Disc, Distribution, Kroupa, LogUniform, Uniform
-from iifit.inference.fitting import as_priors, fit, sample
+from iifit.inference.fitting import as_priors, fit, sample, warn_if_unconverged
 from iifit.inference.likelihood import Likelihood
 from iifit.inference.priors import Priors
 from iifit.inference.result import Result
+from iifit.inference.review import MAX_MODEL_ERROR
+from iifit.inference.reweighting import reweight
 from iifit.inference.settings import Settings
 from iifit.inference.target import Target
 from iifit.physics.system import System
@@ -53,7 +55,8 @@ class Comparison:
         )
         if strength is None:
             return f"The data cannot tell a microlens from none ({value})."
-        return f"There is {strength} evidence {'for' if self.ln_bayes_factor > 0 else 'against'} a microlens ({value})."
+        side = "for" if self.ln_bayes_factor > 0 else "against"
+        return f"There is {strength} evidence {side} a microlens ({value})."
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -90,13 +93,19 @@ def compare(
     if sampler == "emcee":
         raise InputError("emcee gives no evidence; compare with dynesty or importance")
     priors, settings = as_priors(priors, dataset, system), settings or Settings()
-    shared: dict[str, Any] = {"seed": seed, "settings": settings, "device": device}
     micro = fit(
-        dataset, priors, sampler=sampler, checkpoint=checkpoint, progress=progress, **shared
+        dataset,
+        priors,
+        sampler=sampler,
+        checkpoint=checkpoint,
+        progress=progress,
+        seed=seed,
+        settings=settings,
+        device=device,
     )
     null, macro = priors.macro_only(), None
     if null.names:
-        macro = fit(dataset, null, sampler="importance", **shared)
+        macro = _fit_macro(dataset, null, seed, settings, device)
         baseline = evidence_of(macro)
     else:
         baseline = float(Likelihood(dataset, null, settings.accuracy)(np.empty((1, 0)))[0]), 0.0
@@ -125,6 +134,18 @@ def compare(
             | bayes_factor(result)
         )
     return Comparison(micro, macro, **bayes_factor(micro), sensitivity=tuple(rows))
+
+
+def _fit_macro(
+    dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str
+) -> Result:
+    target = Target(Likelihood(dataset, priors, settings.accuracy, device))
+    (result,) = sample(target, ["importance"], seed, settings)
+    # Where macro-only fits very badly, its large residuals magnify the fast model's small errors.
+    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
+        return reweight(result, precise=True, draws=400)
+    warn_if_unconverged(result)
+    return result
 
 
 def evidence_of(result: Result) -> tuple[float, float]:

@@ -137,7 +137,7 @@ def _search(
 
 
 def rough_copy(target: Target) -> Target:
-    """A stand-in with few epochs. It only suggests where to look, so no result inherits its error."""
+    """A stand-in with few epochs. It only says where to look: no result inherits its error."""
     dataset = target.likelihood.dataset
     if len(dataset.times) <= ROUGH_EPOCHS:
         return target

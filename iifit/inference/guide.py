@@ -76,7 +76,7 @@ def _refit(
     chosen, repeats = np.unique(rng.choice(len(z), FIT_POINTS, p=weights), return_counts=True)
     points = z[chosen]
 
-    # Components start at drawn points, shaped like their nearest mode and sized by their neighbours.
+    # Components start at drawn points, shaped like the nearest mode and sized by neighbours.
     count = int(
         np.clip(
             effective_size(power * log_weights) / (10 * size), 2, min(MAX_COMPONENTS, 4 * size**2)

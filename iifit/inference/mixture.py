@@ -65,7 +65,7 @@ class Mixture:
         )
 
     def from_cube(self, cube: NDArray) -> NDArray:
-        """Draws (batch, n) from uniform variables (batch, n + 2): a component, a radius, a normal."""
+        """Draws (batch, n) from uniforms (batch, n + 2): a component, a radius, and a normal."""
         cube = cube.clip(1e-15, 1 - 1e-15)
         which = np.searchsorted(self._edges, cube[:, 0])
         steps = ndtri(cube[:, 2:]) * np.sqrt(DEGREES / chdtri(DEGREES, cube[:, 1:2]))

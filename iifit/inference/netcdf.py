@@ -4,6 +4,7 @@ import io
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray
@@ -94,7 +95,7 @@ def write_result(result: Result, path: Path, overwrite: bool) -> None:
 def read_result(path: Path) -> Result:
     try:
         with xarray.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as opened:
-            tree = opened.load()
+            tree: Any = opened.load()
         attributes = tree["posterior"].attrs
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None

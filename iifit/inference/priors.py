@@ -115,7 +115,8 @@ class Priors:
         if min(determinants) < CRITICAL_DETERMINANT and max(determinants) > -CRITICAL_DETERMINANT:
             raise InputError(
                 "priors: kappa, gamma1 and gamma2 reach a critical macro model (det A = 0), where "
-                f"the magnification diverges; narrow them (a normal counts to {NORMAL_REACH:g} sigma)"
+                f"the magnification diverges; narrow them "
+                f"(a normal counts to {NORMAL_REACH:g} sigma)"
             )
 
     def from_normal(self, z: NDArray) -> NDArray:
@@ -173,7 +174,7 @@ class Priors:
         return Priors(self.by_key, system=self.system, campaign=self.campaign, lensed=False)
 
     def check_truth(self, truth: Mapping[str, float], only: list[str] | None = None) -> None:
-        """Refuse a truth that these priors, or `only` some, exclude. A lens of no mass is exempt."""
+        """Refuse a truth that these priors, or `only` some, exclude; massless lenses pass."""
         for key in self.by_key if only is None else only:
             distribution, names = self.by_key[key], _members(key)
             absent = (

@@ -23,7 +23,7 @@ def model_error(likelihood: Likelihood, x: NDArray) -> float:
 
 
 def _uv_bins(likelihood: Likelihood) -> NDArray:
-    """Bins in time, colour and the uv half-plane, coarse enough to lift a misfit above the noise."""
+    """Bins in time, colour and uv, coarse enough to lift a misfit above the noise."""
     vis, system = likelihood.dataset.visibilities, likelihood.priors.system
     along, across = (vis.uv @ np.linalg.inv(system.jacobian) @ system.shear_axes.T).T
 

@@ -14,7 +14,7 @@ from iifit.inference.result import Result
 from iifit.inference.samplers.importance import weight_problems
 from iifit.inference.weights import effective_size
 
-MIN_ESS = 200
+MIN_ESS = 200  # or half of what the fit was asked for, if that is less
 MAX_UNCOVERED = 1e-3  # share of the new prior that may lie outside the old
 
 
@@ -67,6 +67,7 @@ def reweight(
             "ln_evidence": float(result.ln_evidence + after - before),
             "ln_evidence_err": float(error),
         }
+    needed = min(MIN_ESS, result.settings["ess"] / 2)
     inherited = [p for p in result.problems if not (precise and p.startswith("the fast model"))]
     moved = replace(
         result,
@@ -75,7 +76,7 @@ def reweight(
         log_likelihood=log_likelihood[None],
         log_weight=(log_weight + change)[None],
         diagnostics={"ess": ess * min(kept, 1), "pareto_k": k, "reweighted": True},
-        problems=(*inherited, *weight_problems(ess * min(kept, 1), k, MIN_ESS, "fit again")),
+        problems=(*inherited, *weight_problems(ess * min(kept, 1), k, needed, "fit again")),
         modes=(),
         checks=checks,
         **evidence,

@@ -28,7 +28,7 @@ def simulate(
     seed: int | np.random.SeedSequence = 0,
     noise: bool = True,
 ) -> Dataset:
-    """A mock with the sampling and errors of `design` (a plan, or real data) and the truth stored."""
+    """A mock that holds its truth, with the sampling and errors of a plan or of real data."""
     system = system or System()
     design = design or default_plan(system, truth)
     truth = complete_truth(truth, system, design.is_campaign)

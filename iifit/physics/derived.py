@@ -12,7 +12,7 @@ from iifit.physics.system import System
 
 def derive(system: System, values: Mapping[str, Any]) -> dict[str, Any]:
     """From numbers or arrays by name. A velocity uses the macro model of its own draw."""
-    derived = {}
+    derived: dict[str, Any] = {}
     for lens in range(1, lens_count(values) + 1):
         own = {
             stem: values.get(for_lens(stem, lens))

@@ -50,7 +50,10 @@ def _cramer_rao(values: Values) -> list[Section]:
         {"Fisher region": level, "share of the fits inside": rate(found)}
         for level, found in values["coverage"].items()
     ]
-    text = "Widths are half the central 68% interval. The posterior is that of noise-free data, and the fits are to noisy data."
+    text = (
+        "Widths are half the central 68% interval. The posterior is that of noise-free data, "
+        "and the fits are to noisy data."
+    )
     return [Section("Fisher against the truth", text, figure, [rows, joint])]
 
 
@@ -205,7 +208,7 @@ def _detection(values: Values) -> list[Section]:
             for key in ("unconverged", "least_ess", "least_bank_ess", "refitted_for_low_bank_ess")
         }
     ]
-    text = "Lenses are drawn from the prior. The paper's χ² holds the macro-only size at its true value."
+    text = "Lenses are drawn from the prior. The paper's χ² holds the size at its true value."
     return [Section("Detection", text, figure, [rates, power, health])]
 
 

@@ -23,7 +23,7 @@ def _means(index: NDArray, errors: NDArray, *columns: NDArray) -> list[NDArray]:
 
 
 def data_figure(system: System, values: Mapping[str, float], dataset: Dataset) -> Figure:
-    """Binned vis2 along and across the shear axis; for a campaign, light curve and residuals too."""
+    """Binned vis2 along and across the shear axis, and a campaign's light curve and residuals."""
     vis, phot = dataset.visibilities, dataset.photometry
     vis2, delta_mag = predict(system, dataset, values)
     macro = predict(system, dataset, {k: v for k, v in values.items() if not is_lens_parameter(k)})

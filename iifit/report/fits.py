@@ -52,7 +52,8 @@ def fit_verdict(result: Result) -> str:
         name for name in ("theta_src", "mass", "separation", "velocity") if name in table
     ] or list(table)[:3]
     parts = [
-        f"{name} = {row['q50']:.3g} (+{row['q84'] - row['q50']:.2g}, −{row['q50'] - row['q16']:.2g}) {unit(name)}".strip()
+        f"{name} = {row['q50']:.3g} "
+        f"(+{row['q84'] - row['q50']:.2g}, −{row['q50'] - row['q16']:.2g}) {unit(name)}".strip()
         for name, row in ((name, table[name]) for name in names)
     ]
     return f"The fit converged: {', '.join(parts)}."
@@ -64,7 +65,8 @@ def fit_alarms(result: Result) -> list[str]:
     if not predictive["fits"]:
         test = min(predictive["p_values"], key=predictive["p_values"].get)
         alarms.append(
-            f"THE MODEL DOES NOT FIT THE DATA: posterior-predictive p = {predictive['p_values'][test]:.1g} for {test}."
+            f"THE MODEL DOES NOT FIT THE DATA: "
+            f"posterior-predictive p = {predictive['p_values'][test]:.1g} for {test}."
         )
     return alarms
 
@@ -92,7 +94,10 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
     integrated = [
         {"integrated out": name} | found for name, found in result.checks["marginalised"].items()
     ]
-    text = "A lens and its mirror image through the origin fit equally well, so the two are folded together. Contours hold 68% and 95%."
+    text = (
+        "A lens and its mirror image through the origin fit equally well, so the two are folded "
+        "together. Contours hold 68% and 95%."
+    )
     if forecast:
         text += f" The Fisher forecast is made at the {place}."
         text += "".join(
@@ -104,7 +109,8 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
     sections = [
         Section(
             "The image and its uv plane",
-            "At the best fit, at time 0. Crosses are lenses, the dotted line is the shear axis, and dots are sampled baselines.",
+            "At the best fit, at time 0. Crosses are lenses, the dotted line is the shear axis, "
+            "and dots are sampled baselines.",
             image_figure(system, best, dataset),
         ),
         Section(

@@ -38,7 +38,7 @@ SURVEY_TITLES = {name: MAP_TITLES[name] for name in list(MAP_TITLES)[:4]} | {
 
 
 def map_figure(found: PositionMap) -> Figure:
-    """With the shear axis upright, the detectable region outlined, and two Einstein radii circled."""
+    """The shear axis is upright, χ² = 6 outlined, and two Einstein radii circled."""
     figure, axes = panels(len(MAP_TITLES), 3, size=(3.7, 3.1))
     for (name, title), ax in zip(MAP_TITLES.items(), axes, strict=True):
         values = np.ma.masked_less_equal(np.ma.masked_invalid(found.fields[name]), 0)
@@ -85,7 +85,7 @@ def survey_figure(surveys: Sequence[Survey]) -> Figure:
 
 
 def sensitivity_figure(system: System, params: NDArray, wavelength: float) -> Figure:
-    """|p ∂vis2/∂p| in the shear frame, with the sampled ellipse and the best points for the size."""
+    """|p ∂vis2/∂p| in the shear frame, with the sampled ellipse and the best uv for the size."""
     ellipse = ellipse_axes(system, wavelength) @ system.shear_axes.T
     along, across = (
         half * np.linspace(-1, 1, 90) for half in np.linalg.norm(ellipse, axis=0) * [2, 1.15]

@@ -39,6 +39,7 @@ def number(value: Any) -> str:
         return "yes" if value else "no"
     if not isinstance(value, float | np.floating):
         return "–" if value is None else str(value)
+    value = float(value)
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "∞"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"

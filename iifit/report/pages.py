@@ -94,7 +94,10 @@ def forecast_page(forecast: Forecast, design: Dataset | None = None) -> Page:
         | dict(zip(("σ1", "σ2"), summary["centroid"][key], strict=True))
         for kind, key in (("direct", "sigma1_sigma2"), ("residual", "residual_sigma1_sigma2"))
     ]
-    text = "Ellipses hold 68% and 95%. A forecast assumes a Gaussian posterior; iifit check cramer-rao tests that."
+    text = (
+        "Ellipses hold 68% and 95%. A forecast assumes a Gaussian posterior; "
+        "iifit check cramer-rao tests that."
+    )
     sections = [Section("Errors", text, fisher_figure(forecast), [rows, centroid])]
     if design is not None:
         sections.insert(
@@ -151,7 +154,8 @@ def map_page(
 def survey_page(surveys: Sequence[Survey]) -> Page:
     def reach(survey: Survey) -> str:
         limit = survey.detection_limit()
-        return f"{'outside the impacts surveyed' if np.isnan(limit) else f'at {limit:.1f} µas'} for {survey.mass:g} M☉"
+        place = "outside the impacts surveyed" if np.isnan(limit) else f"at {limit:.1f} µas"
+        return f"{place} for {survey.mass:g} M☉"
 
     shown = (
         "chi2_paper",

@@ -30,7 +30,7 @@ def _grid(size: int) -> tuple[Figure, NDArray]:
 def _draw_gaussian(
     axes: NDArray, names: Sequence[str], centre: Mapping[str, float], fisher: Fisher, colour: str
 ) -> None:
-    """Ellipses below the diagonal and normal curves on it, for those parameters that are constrained."""
+    """Ellipses below the diagonal and normal curves on it, for constrained parameters."""
     covariance, turn = fisher.covariance, np.linspace(0, 2 * np.pi, 400)
     known = [
         (i, fisher.names.index(n))
@@ -39,7 +39,8 @@ def _draw_gaussian(
     ]
     style = {"color": colour, "lw": 1.3, "scalex": False}
     for row, a in known:
-        grid = np.linspace(*axes[row, row].get_xlim(), 400)
+        low, high = axes[row, row].get_xlim()
+        grid = np.linspace(low, high, 400)
         axes[row, row].plot(
             grid, norm.pdf(grid, centre[names[row]], covariance[a, a] ** 0.5), **style
         )

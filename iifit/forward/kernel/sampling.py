@@ -20,7 +20,7 @@ class Samplings(NamedTuple):
 
     blocks: NDArray  # (n, FIELDS, BLOCK): phase step, its cosine and sine in x, then in y; gain
     layout: NDArray  # (exposures, 3): first block, number of points, first output column
-    bands: NDArray  # (exposures, 2): largest |u| and |v| in the shear frame, rad/µas
+    bands: NDArray  # (exposures, 2): bounds on |u| and |v| in the shear frame, rad/µas
 
 
 @cache
@@ -46,7 +46,9 @@ def _window_transform(step: NDArray, rule: Rule) -> NDArray:
 
 
 def band_of(uv: NDArray) -> NDArray:
-    return np.abs(uv).max(axis=0, initial=1e-6)
+    """Bounds on |u| and |v|, widened for points in the corners, where gridding is least exact."""
+    band = np.abs(uv).max(axis=0, initial=1e-6)
+    return band * np.hypot(*(uv / band).T).max(initial=1) ** 0.5
 
 
 def lay_out(exposures: Sequence[NDArray], rule: Rule) -> Samplings:

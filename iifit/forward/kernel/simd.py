@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from iifit.physics import ops
+
+intrinsic: Any = extending.intrinsic  # its own annotations count the typing context as an argument
 
 
 class Vector(types.Type):

@@ -79,7 +79,8 @@ def run_dynesty(target: Target, guide: Guide, settings: Settings, rng: np.random
         )
     if finished and abs(evidence[0] - guide.ln_evidence) > 0.5 + 4 * evidence[1]:
         problems.append(
-            f"dynesty's ln Z ({evidence[0]:.1f}) and importance sampling's ({guide.ln_evidence:.1f}) "
+            f"dynesty's ln Z ({evidence[0]:.1f}) and importance sampling's "
+            f"({guide.ln_evidence:.1f}) "
             "disagree, so one of them missed a mode"
         )
     diagnostics = {"ess": ess, "live_points": live, "iterations": int(results.niter)}

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+STUDIES := accuracy paper fisher_vs_posterior calibration detection realism benchmark
+
+.PHONY: install demo test lint studies-quick
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/iifit demo --overwrite
+
+test: install
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+studies-quick: install
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[benchmark]"
+	work=$$(mktemp -d) && for study in $(STUDIES); do \
+		$(BIN)/python -m validation.$$study --quick --work $$work || exit 1; \
+	done && rm -r $$work
