@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-STUDIES := accuracy paper fisher_vs_posterior calibration detection realism benchmark
+STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism benchmark
 
 .PHONY: install demo test lint studies-quick
 

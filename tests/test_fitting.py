@@ -10,21 +10,13 @@ from iifit.inference.fitting import sample
 from iifit.inference.likelihood import Likelihood
 from iifit.inference.target import Target
 from iifit.inference.weights import log_mean, normalised
+from validation.samplers import quantile_error
 
 
 def reference(name):
     folder = REFERENCE / "fits" / name
     return iifit.load_scenario(folder / "analysis.toml"), json.loads(
         (folder / "expected.json").read_text()
-    )
-
-
-def quantile_error(result, expected):
-    """The largest error in cumulative probability."""
-    return max(
-        abs(result.weights @ (result.folded[name] < row[key]) - int(key[1:]) / 100)
-        for name, row in expected.items()
-        for key in ("q05", "q16", "q50", "q84", "q95")
     )
 
 

@@ -12,7 +12,7 @@ def main() -> None:
     else:
         cases = {
             "epoch": (scenario(iifit.plan(SYSTEM), ess=400), 100),
-            "campaign": (scenario(thinned_campaign(), ess=400), 50),
+            "campaign": (scenario(thinned_campaign(), ess=400), 100),
         }
     rows = []
     for kind, (setup, simulations) in cases.items():

@@ -15,9 +15,8 @@ from iifit.report.posterior import fisher_figure
 from iifit.report.sky import draw_image, draw_uv_plane
 from iifit.report.style import panels
 from validation.as_published import VIS2_ERR, Recipe, published_uv, quadrant
-from validation.study import HERE, SYSTEM, Study, scenario
+from validation.study import REFERENCE, SYSTEM, Study, scenario
 
-REFERENCE = HERE.parent / "tests" / "reference"
 # The published table's columns: our name for each, and the factor that it carries.
 COLUMNS = {
     "sigma_theta_src_1e4": ("sigma_theta_src", 1e4),

@@ -17,6 +17,7 @@ from iifit.report.checks import check_figure
 from iifit.storage import writable_folder, write_json
 
 HERE = Path(__file__).parent
+REFERENCE = HERE.parent / "tests" / "reference"
 SYSTEM = iifit.System()
 FIDUCIAL_EPOCH = {"mass": 0.4, "x": 0.1, "y": 2.06}
 
