@@ -7,7 +7,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.name.startswith(("README", "tutorial"))], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if p.name.startswith(("README", "tutorial", "api"))],
+    ids=lambda p: p.name,
 )
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.stats import qmc
 
 import iifit
-from iifit.forecast import Information, information
+from iifit.forecast import information
 from iifit.forecast.survey import track_errors
 from iifit.observing.coverage import ellipse_axes
 from iifit.observing.planning import MAG_ERR
@@ -26,6 +26,14 @@ def published_uv(system: iifit.System, points: int = 1000) -> NDArray:
         [np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)], -1
     )
     return (0.5 * disc @ ellipse_axes(system))[:, ::-1]
+
+
+def with_quadrature_acceleration(errors: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Add √(σ[a_x]² + σ[a_y]²), which is what the published table's σ1 column matches."""
+    mean, least = errors["acceleration_sigma1"], errors["acceleration_sigma2"]
+    with np.errstate(invalid="ignore"):
+        total = np.where(np.isinf(mean), np.inf, np.hypot(mean**2 / least, least))
+    return errors | {"acceleration_quadrature": total}
 
 
 def quadrant(system: iifit.System, mass: float, uv: NDArray, size: int = 20) -> dict[str, NDArray]:
@@ -80,8 +88,6 @@ class Recipe:
             for name in ("fisher", "centroid", "jacobian")
         )
         mirrors = np.where(positions < 0, -1.0, 1.0)[..., None] * np.eye(2)
-        fisher, centroid, jacobian = _transformed(to_grid.T @ mirrors, *looked_up)
-        unused = np.zeros(())
-        found = Information(fisher, unused, unused, unused, centroid, jacobian, unused)
-        errors = track_errors(found, times, system.jacobian * system.speed_per_motion)
+        errors = track_errors(system, times, *_transformed(to_grid.T @ mirrors, *looked_up))
+        errors = with_quadrature_acceleration(errors)
         return {name: float(np.median(values)) for name, values in errors.items()}

@@ -14,7 +14,13 @@ from iifit.report.forecasts import map_figure, sensitivity_figure, survey_figure
 from iifit.report.posterior import fisher_figure
 from iifit.report.sky import draw_image, draw_uv_plane
 from iifit.report.style import panels
-from validation.as_published import VIS2_ERR, Recipe, published_uv, quadrant
+from validation.as_published import (
+    VIS2_ERR,
+    Recipe,
+    published_uv,
+    quadrant,
+    with_quadrature_acceleration,
+)
 from validation.study import REFERENCE, SYSTEM, Study, scenario
 
 # The published table's columns: our name for each, and the factor that it carries.
@@ -24,10 +30,10 @@ COLUMNS = {
         name: (name, 1)
         for name in ("sigma_mass", "sigma_xi_x", "sigma_xi_y", "sigma_v_x", "sigma_v_y")
     },
-    "sigma1_acceleration": ("acceleration_sigma1", 1),
+    "sigma1_acceleration": ("acceleration_quadrature", 1),
     "sigma2_residual_acceleration": ("residual_acceleration_sigma2", 1),
 }
-IMPACT_STEP = 1.32  # µas between the table's rows
+FAR_IMPACTS = (10.5, 13.5)  # Einstein radii
 
 
 def published_table() -> list[dict[str, float]]:
@@ -147,7 +153,7 @@ def single_epochs(study: Study, setup: iifit.Scenario, masses: list[float]) -> d
 def surveys(
     study: Study, setup: iifit.Scenario, table: list[dict[str, float]]
 ) -> dict[float, forecast.Survey]:
-    """The table's rows for each mass, and one more to bracket the detection limit."""
+    """The table's rows for each mass, and two more to bracket the detection limit."""
     found = {}
     impacts = {
         mass: [r["xi"] for r in table if r["mass"] == mass]
@@ -156,7 +162,10 @@ def surveys(
     arguments = {
         f"{mass}-{xi}": {"mass": mass, "impact": xi, "directions": 2 if study.quick else 24}
         for mass, listed in impacts.items()
-        for xi in [*listed, round(listed[-1] + IMPACT_STEP, 2)]
+        for xi in [
+            *listed,
+            *(round(radii * SYSTEM.einstein_radius(mass), 2) for radii in FAR_IMPACTS),
+        ]
     }
     done = study.run("tracks", track_task, setup, arguments).values()
     for mass in impacts:
@@ -164,6 +173,7 @@ def surveys(
         values = {
             name: _numbers([row["values"][name][0] for row in rows]) for name in rows[0]["values"]
         }
+        values = with_quadrature_acceleration(values)
         listed = np.array([row["impacts"][0] for row in rows])
         found[mass] = forecast.Survey(
             mass,

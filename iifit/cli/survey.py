@@ -11,7 +11,7 @@ def survey(
     mass: Masses = None,
     impact: Annotated[
         list[float] | None,
-        typer.Option(help="In µas; repeat for more.  [default: 12 from 0.69 to 17.82]"),
+        typer.Option(help="In µas; repeat for more.  [default: 0.4 to 14 Einstein radii]"),
     ] = None,
     directions: Annotated[int, typer.Option(help="Of approach, over half a turn.")] = 24,
     speed: Annotated[float, typer.Option(help="In km/s.")] = 472.0,
@@ -22,7 +22,7 @@ def survey(
     output = Output(out, "survey", overwrite, files=("survey.csv",))
 
     from iifit.data.writer import write_rows
-    from iifit.forecast.survey import DEFAULT_IMPACTS, trajectory_survey
+    from iifit.forecast.survey import trajectory_survey
     from iifit.report.pages import survey_page
 
     found = [
@@ -30,7 +30,7 @@ def survey(
             m,
             scenario.design,
             system=scenario.true_system(),
-            impacts=impact or DEFAULT_IMPACTS,
+            impacts=impact or None,
             directions=directions,
             speed=speed,
             progress=True,

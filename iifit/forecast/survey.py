@@ -13,7 +13,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
 from iifit.forecast.covariance import marginal_errors, propagate
-from iifit.forecast.fisher import Information, information
+from iifit.forecast.fisher import information
 from iifit.forecast.signal import EpochDesign
 from iifit.limits import require_within_limit
 from iifit.observing.planning import cadence, plan
@@ -21,7 +21,7 @@ from iifit.physics.system import System
 from iifit.physics.trajectory import DEFAULT_SPEED, track
 
 CAMPAIGN_THRESHOLD = 10.0  # the paper's χ² for a detection in a campaign
-DEFAULT_IMPACTS = (0.69, 2.0, 3.33, 4.64, 5.97, 7.28, 8.61, 9.92, 11.23, 12.56, 15.2, 17.82)
+DEFAULT_IMPACTS = (0.4, 1.2, 2.0, 2.8, 3.6, 4.5, 5.5, 6.5, 8.0, 9.5, 11.5, 14.0)  # Einstein radii
 ERROR_NAMES = ("theta_src", "mass", "xi_x", "xi_y", "nu_x", "nu_y", "v_x", "v_y")
 
 
@@ -102,18 +102,21 @@ def approach_directions(system: System, count: int) -> NDArray:
     )
 
 
-def track_errors(found: Information, times: NDArray, to_velocity: NDArray) -> dict[str, NDArray]:
-    """Campaign errors (...) from per-epoch information (..., epochs), given ν → km/s (2, 2)."""
+def track_errors(
+    system: System, times: NDArray, per_epoch: NDArray, centroid: NDArray, jacobian: NDArray
+) -> dict[str, NDArray]:
+    """Campaign errors (...) from each epoch's Fisher matrix (..., epochs, 4, 4) and centroid."""
+    to_velocity = system.jacobian * system.speed_per_motion
     chain = np.zeros((len(times), 4, 6))
     chain[:, :, :4], chain[:, 2:, 4:] = np.eye(4), times[:, None, None] * np.eye(2)
-    fisher = (chain.swapaxes(1, 2) @ found.total @ chain).sum(-3)
+    fisher = (chain.swapaxes(1, 2) @ per_epoch @ chain).sum(-3)
     outputs = np.vstack([np.eye(6), block_diag(np.zeros((0, 4)), to_velocity)])
     sigma = np.moveaxis(marginal_errors(fisher, outputs), -1, 0)
     errors = {f"sigma_{name}": values for name, values in zip(ERROR_NAMES, sigma, strict=True)}
-    direct = propagate(found.total, found.centroid_jacobian)
+    direct = propagate(per_epoch, jacobian)
     for prefix, covariance in (
         ("", direct),
-        ("residual_", residual_covariance(direct, found.centroid)),
+        ("residual_", residual_covariance(direct, centroid)),
     ):
         precision = centroid_precision(acceleration_covariance(covariance, times))
         errors |= {f"{prefix}acceleration_sigma{i + 1}": precision[..., i] for i in range(2)}
@@ -125,7 +128,7 @@ def trajectory_survey(
     design: Dataset | None = None,
     *,
     system: System | None = None,
-    impacts: Sequence[float] = DEFAULT_IMPACTS,
+    impacts: Sequence[float] | None = None,
     directions: int = 24,
     speed: float = DEFAULT_SPEED,
     progress: bool = False,
@@ -134,20 +137,22 @@ def trajectory_survey(
 
     Args:
         design: its times, with the uv points and errors of its best-sampled epoch at each.
-        impacts: values of |ξ| in µas.
+        impacts: values of |ξ| in µas; by default twelve from 0.4 to 14 Einstein radii.
         directions: how many directions of approach, an even number, stand for all of them.
         speed: in km/s.
     """
     system = system or System()
     design = design or plan(system, cadence())
+    if not (mass > 0 and speed > 0):
+        raise InputError("a survey needs a positive mass and speed")
+    if impacts is None:
+        impacts = [radii * system.einstein_radius(mass) for radii in DEFAULT_IMPACTS]
     require_within_limit("grid points per side", max(directions, len(impacts)))
     epoch, times = EpochDesign(system, design), np.unique(design.visibilities.time)
     if len(times) < 3 or directions < 2 or directions % 2 or not len(impacts):
         raise InputError(
             "a survey needs three or more epochs, an impact, and an even number of directions"
         )
-    if not (mass > 0 and speed > 0):
-        raise InputError("a survey needs a positive mass and speed")
     angles, rows, converged = approach_directions(system, directions), [], True
     for impact in tqdm(sorted(impacts), f"survey, {mass:g} M☉", disable=not progress, leave=False):
         xi, nu = track(system, impact, angles, speed)
@@ -157,7 +162,7 @@ def trajectory_survey(
         )
         found = information(epoch.model, params, vis2_err=epoch.vis2_err, mag_err=epoch.mag_err)
         chi2 = epoch.chi2(system.theta_src, found.vis2, found.delta_mag)
-        errors = track_errors(found, times, system.jacobian * system.speed_per_motion)
+        errors = track_errors(system, times, found.total, found.centroid, found.centroid_jacobian)
         rows.append({"chi2_paper": chi2[0], "chi2_refitted": chi2[1]} | errors)
         converged &= bool(found.converged.all())
     values = {name: np.array([row[name] for row in rows]) for name in rows[0]}
