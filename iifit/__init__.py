@@ -16,7 +16,7 @@ __getattr__, __all__ = lazy(
         "forward.model": "ForwardModel",
         "data.binning": "bin_uv",
         "data.dataset": "Dataset Photometry Visibilities",
-        "data.oifits": "write_oifits",
+        "data.oifits_writer": "write_oifits",
         "data.reader": "read_dataset",
         "data.writer": "write_dataset",
         "observing.array": "Array Station",
@@ -46,7 +46,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.data.dataset import Dataset as Dataset
     from iifit.data.dataset import Photometry as Photometry
     from iifit.data.dataset import Visibilities as Visibilities
-    from iifit.data.oifits import write_oifits as write_oifits
+    from iifit.data.oifits_writer import write_oifits as write_oifits
     from iifit.data.reader import read_dataset as read_dataset
     from iifit.data.writer import write_dataset as write_dataset
     from iifit.errors import ConvergenceWarning as ConvergenceWarning

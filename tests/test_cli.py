@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from helpers import REFERENCE, run_iifit, strict_json
 
 import iifit
@@ -125,6 +126,27 @@ def test_a_realistic_campaign_runs_through_every_command(cli, tmp_path):
         < 2000
     )
     assert "The track" in (tmp_path / "iifit-compare" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("use", ["interferometry", "photometry"])
+def test_a_campaign_with_one_kind_of_data(cli, use):
+    config = f"""
+        truth = {{ mass = 0.4, impact = 2, direction = 80 }}
+        data.use = "{use}"
+        observing = {{ epochs = 12, points = 20 }}
+        priors = {{ xi_x = -1.22, xi_y = 1.58, nu_x = 0.28, nu_y = 0.22 }}
+        sampler = {{ ess = 100, starts = 4 }}
+    """
+    assert cli("fit", "c.toml", "--sampler", "importance", config=config)[0] == 0
+    data = iifit.Result.load("iifit-fit/result.nc").dataset
+    sizes = {"interferometry": (240, 0), "photometry": (0, 12)}
+    assert (len(data.visibilities), len(data.photometry)) == sizes[use]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
+def test_a_missing_device_is_named(cli):
+    code, error = cli("fit", "resolved", "--device", "cuda")
+    assert code == 2 and "'cuda' is not available" in error
 
 
 def test_an_unconverged_fit_is_loud_and_still_saved(cli, tmp_path):

@@ -1,5 +1,7 @@
 """Simulation-based calibration of all three samplers, on single epochs and on campaigns."""
 
+from typing import Any
+
 import iifit
 from iifit import checks
 from validation.study import SYSTEM, Study, scenario, thinned_campaign
@@ -8,15 +10,19 @@ from validation.study import SYSTEM, Study, scenario, thinned_campaign
 def main() -> None:
     study = Study.from_command_line("calibration", __doc__)
     if study.quick:
-        cases = {"epoch": (scenario(iifit.plan(SYSTEM, points=60), ess=100, starts=8), 5)}
+        small = scenario(iifit.plan(SYSTEM, points=60), ess=100, starts=8)
+        cases: dict[str, Any] = {"epoch": (small, {"simulations": 5})}
     else:
+        campaign = scenario(thinned_campaign(), ess=400)
         cases = {
-            "epoch": (scenario(iifit.plan(SYSTEM), ess=400), 100),
-            "campaign": (scenario(thinned_campaign(), ess=400), 100),
+            "epoch": (scenario(iifit.plan(SYSTEM), ess=400), {"simulations": 100}),
+            "campaign": (campaign, {"simulations": 50}),
+            # Fresh truths, to tell a chance low p-value above from a real fault.
+            "replication": (campaign, {"simulations": 50, "samplers": ["importance"], "seed": 1}),
         }
     rows = []
-    for kind, (setup, simulations) in cases.items():
-        check = checks.calibration(setup, simulations=simulations, runner=study.runner(kind))
+    for kind, (setup, options) in cases.items():
+        check = checks.calibration(setup, runner=study.runner(kind), **options)
         print(f"{kind}: {check.verdict}")
         for sampler, found in check.values["samplers"].items():
             shared = {

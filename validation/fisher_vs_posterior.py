@@ -93,7 +93,7 @@ def main() -> None:
         "cramer_rao_epoch", checks.cramer_rao(epoch, runner=study.runner("cramer_rao_epoch"))
     )
     check = checks.cramer_rao(
-        campaign, noise_levels=[0.3], runner=study.runner("cramer_rao_campaign")
+        campaign, realisations=100, noise_levels=[0.3], runner=study.runner("cramer_rao_campaign")
     )
     study.keep_check("cramer_rao_campaign", check)
 

@@ -17,7 +17,7 @@ def simulate(
 ) -> None:
     """Make mock data, and an analysis.toml that fits them."""
     from iifit.config.writing import write_analysis
-    from iifit.data.oifits import write_oifits
+    from iifit.data.oifits_writer import write_oifits
     from iifit.data.writer import write_dataset
 
     scenario = load(config)

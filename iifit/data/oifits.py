@@ -1,18 +1,14 @@
-"""OIFITS: squared visibilities from version 1 or 2, and to version 2."""
+"""Reading squared visibilities from OIFITS, version 1 or 2."""
 
-from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from iifit.data.columns import RawTable
-from iifit.data.dataset import Dataset
-from iifit.data.times import MJD_2000, MJD_ZERO, YEAR
-from iifit.data.units import factor, frequency_of_baseline
+from iifit.data.units import factor
 from iifit.errors import InputError, suggest
 from iifit.limits import require_within_limit
-from iifit.storage import replacing, require_format
+from iifit.storage import require_format
 
 FORMAT_VERSION = 1
 
@@ -68,93 +64,3 @@ def _target_id(hdus: Any, tables: list[Any], source: str, target: str | None) ->
         if name.casefold() == target.strip().casefold():
             return number
     raise InputError(f"{source}: no target '{target}'; {suggest(target, names)}")
-
-
-def write_oifits(
-    dataset: Dataset, path: str | Path, *, target: str = "target", ra: float = 0, dec: float = 0
-) -> None:
-    """Write the visibilities, one OI_VIS2 table per wavelength; `ra` and `dec` are in degrees.
-
-    A dataset does not know its stations, so OI_ARRAY holds two placeholders. Time 0 is the
-    dataset's reference epoch, or J2000, and is kept in the REFEPOCH keyword.
-    """
-    from astropy.io import fits
-
-    vis = dataset.visibilities
-    if not len(vis):
-        raise InputError("the dataset has no visibilities to write")
-    reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
-    first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
-    name = target.encode("ascii", "replace").decode()[:32]
-    primary = fits.PrimaryHDU()
-    primary.header.update(
-        dict.fromkeys(["ORIGIN", "TELESCOP", "INSTRUME", "OBSERVER", "INSMODE"], "iifit"),
-        CONTENT="OIFITS2",
-        DATE=datetime.now(UTC).date().isoformat(),
-        OBJECT=name,
-        REFEPOCH=reference,
-        IIFITFMT=FORMAT_VERSION,
-    )
-    primary.header["DATE-OBS"] = first_day
-
-    def extension(title: str, rows: int, columns: list[tuple], **cards: Any) -> Any:
-        built = [
-            fits.Column(label, form, unit, array=np.full((rows, *np.shape(values)[1:]), values))
-            for label, form, unit, values in columns
-        ]
-        hdu = fits.BinTableHDU.from_columns(built, name=title)
-        hdu.header.update(OI_REVN=2, **cards)
-        return hdu
-
-    target_columns = [
-        ("TARGET_ID", "I", None, 1),
-        ("TARGET", "32A", None, name),
-        ("RAEP0", "D", "deg", ra),
-        ("DECEP0", "D", "deg", dec),
-        ("EQUINOX", "E", "yr", 2000.0),
-        *((label, "D", "deg", 0.0) for label in ("RA_ERR", "DEC_ERR")),
-        ("SYSVEL", "D", "m/s", 0.0),
-        ("VELTYP", "8A", None, "UNKNOWN"),
-        ("VELDEF", "8A", None, "OPTICAL"),
-        *((label, "D", "deg/yr", 0.0) for label in ("PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR")),
-        *((label, "E", "deg", 0.0) for label in ("PARALLAX", "PARA_ERR")),
-        ("SPECTYP", "16A", None, "QSO"),
-    ]
-    array_columns = [
-        *((label, "16A", None, ["A", "B"]) for label in ("TEL_NAME", "STA_NAME")),
-        ("STA_INDEX", "I", None, [1, 2]),
-        ("DIAMETER", "E", "m", 0.0),
-        ("STAXYZ", "3D", "m", np.zeros((2, 3))),
-        ("FOV", "D", "arcsec", np.nan),
-        ("FOVTYPE", "6A", None, "FWHM"),
-    ]
-    origin = dict.fromkeys(["ARRAYX", "ARRAYY", "ARRAYZ"], 0.0)
-    hdus = [
-        primary,
-        extension("OI_TARGET", 1, target_columns),
-        extension("OI_ARRAY", 2, array_columns, ARRNAME="iifit", FRAME="SKY", **origin),
-    ]
-    for number, wavelength in enumerate(np.unique(vis.wavelength), start=1):
-        part, per_metre = (
-            vis.take(vis.wavelength == wavelength),
-            frequency_of_baseline(1, wavelength),
-        )
-        band = [("EFF_WAVE", "E", "m", wavelength * 1e-9), ("EFF_BAND", "E", "m", 0.0)]
-        records = [
-            ("TARGET_ID", "I", None, 1),
-            ("TIME", "D", "s", 0.0),
-            ("MJD", "D", "d", reference + YEAR * part.time),
-            ("INT_TIME", "D", "s", 0.0),
-            ("VIS2DATA", "D", None, part.vis2),
-            ("VIS2ERR", "D", None, part.vis2_err),
-            ("UCOORD", "D", "m", part.u / per_metre),
-            ("VCOORD", "D", "m", part.v / per_metre),
-            ("STA_INDEX", "2I", None, [[1, 2]]),
-            ("FLAG", "L", None, False),
-        ]
-        cards = {"INSNAME": f"channel{number}", "EXTVER": number}
-        hdus.append(extension("OI_WAVELENGTH", 1, band, **cards))
-        cards |= {"ARRNAME": "iifit", "DATE-OBS": first_day}
-        hdus.append(extension("OI_VIS2", len(part), records, **cards))
-    with replacing(path) as partial:
-        fits.HDUList(hdus).writeto(partial, overwrite=True)

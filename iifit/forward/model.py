@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from iifit.errors import InputError
-from iifit.forward.devices import is_plain, needs_gradient, peek, resolve_device
+from iifit.forward.devices import is_plain, needs_gradient, peek, require_available, resolve_device
 from iifit.forward.renderer import MAG_PER_LN, TOO_LARGE, Renderer, base_row
 from iifit.forward.rules import rule_for
 from iifit.forward.torch_path import DEVICE_CELLS, TorchPath
@@ -51,6 +51,8 @@ class ForwardModel:
         self.system, self.wavelength, self.accuracy = system, float(wavelength), accuracy
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
+        if self.device is not None:
+            require_available(self.device)
         self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
         self._max_cells = max_cells or DEVICE_CELLS[self.renderer.rule.order]
         self._base = base_row(system, self.wavelength)[1:]
@@ -118,7 +120,7 @@ class ForwardModel:
     def _path(self, like: Tensor) -> tuple[TorchPath, Tensor, Tensor]:
         """The constants for one device and type, which are sent there once."""
         device, dtype, renderer = like.device, like.dtype, self.renderer
-        key = (device, dtype, type(like))
+        key = (device, dtype, type(like), torch.is_inference_mode_enabled())
         if key in self._paths:
             return self._paths[key]
         path = TorchPath(

@@ -6,19 +6,12 @@ from collections.abc import Iterable, Mapping
 
 from iifit.errors import InputError, suggest
 from iifit.limits import require_within_limit
+from iifit.physics.lens import COLUMNS
 from iifit.physics.system import MAX_INCLINATION, SLOPE_RANGE, System
 
 EPOCH_LENS = ("mass", "x", "y")
 CAMPAIGN_LENS = ("mass", "xi_x", "xi_y", "nu_x", "nu_y")
-SYSTEM_PARAMETERS = (
-    "theta_src",
-    "kappa",
-    "gamma1",
-    "gamma2",
-    "inclination",
-    "position_angle",
-    "slope",
-)
+SYSTEM_PARAMETERS = tuple(name for name in COLUMNS if name != "wavelength")
 NOISE_DEFAULTS = {"vis2_scale": 1.0, "zero_point": 0.0, "variability": 0.0, "variability_time": 1.0}
 UNITS = (
     dict.fromkeys(["theta_src", "x", "y", "xi_x", "xi_y", "separation"], "µas")

@@ -59,4 +59,4 @@ def render(page: Page, title: str) -> str:
     template = environment.from_string(
         files("iifit.report").joinpath("page.html").read_text("utf-8")
     )
-    return template.render(page=page, title=title or page.kind, version=__version__)
+    return template.render(page=page, title=title or page.kind.capitalize(), version=__version__)

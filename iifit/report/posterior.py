@@ -100,6 +100,7 @@ def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figur
             hist_kwargs={"density": True},
             contour_kwargs={"linewidths": 0.9},
             max_n_ticks=4,
+            labelpad=0.015 * len(names),
             quiet=True,
         )
         entries[f"posterior ({result.sampler})"] = colour
