@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from iifit.inference.mixture import Mixture, fit_mixture, log_sum
-from iifit.inference.modes import Modes
+from iifit.inference.modes import Modes, climb
 from iifit.inference.target import Target, log_prior
 from iifit.inference.weights import effective_size, normalised
 
 MAX_ROUNDS = 10
 GOOD_EFFICIENCY = 0.3
 MAX_COMPONENTS = 40
+SCOUTS_PER_PARAMETER = 8
 FIT_POINTS = 3000
 SHARES = (0.85, 0.08, 0.07)  # fitted mixture, Gaussians at the modes, and the prior as a safety net
 
@@ -30,11 +31,26 @@ def mode_mixture(modes: Modes, temperature: float = 1.0) -> Mixture:
     return Mixture(normalised(evidence / temperature), modes.z, np.linalg.inv(modes.precision))
 
 
+def _scouts(target: Target, peaks: Mixture, rng: np.random.Generator) -> Mixture:
+    """Components along the ridges that lead away from the modes.
+
+    Each is a local fit whose prior is centred on a random draw, which pulls it along whatever the
+    data leave free. Draws and refits alone creep along a thin, curved ridge too slowly.
+    """
+    count = SCOUTS_PER_PARAMETER * target.size
+    starts = peaks.centres[rng.choice(len(peaks.weights), count, p=peaks.weights)]
+    found = climb(target, starts, steps=10, settled=0.1, centres=rng.standard_normal(starts.shape))
+    fit = target.many(found.z)
+    precision = found.precision + 3 * np.eye(target.size)  # short enough to follow a bend
+    return Mixture(normalised(fit / 5), found.z, np.linalg.inv(precision))
+
+
 def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide:
     """Draw, weigh and refit until the proposal is efficient or has stopped improving."""
     size, mirror = target.size, target.mirror
     prior = Mixture(np.ones(1), np.zeros((1, size)), 0.8 * np.eye(size)[None])
     peaks = mode_mixture(modes, temperature=3.0)
+    peaks = Mixture.blend([(1, peaks), (2, _scouts(target, peaks, rng))])
     proposals = [Mixture.blend([(0.7, peaks.mirrored(mirror)), (0.3, prior)])]
     count = max(1500, 250 * size) * (3 if target.images == 1 and size > 1 else 1)
     z, posterior, pooled, history = np.empty((0, size)), np.empty(0), np.empty(0), []

@@ -30,25 +30,31 @@ def climb(
     prior_weight: float = 1.0,
     steps: int = 30,
     settled: float = 0.02,
+    centres: NDArray | None = None,
 ) -> Modes:
-    """Maximise ln L - prior_weight z²/2 from each start, until a step gains less than `settled`."""
+    """Maximise ln L - prior_weight |z - centre|²/2 from each start; centres default to zero.
+
+    A fit ends when a step gains less than `settled`.
+    """
     z, identity = starts.copy(), np.eye(target.size)
+    centres = np.zeros_like(z) if centres is None else centres
 
-    def height_at(points: NDArray) -> NDArray:
-        return target.many(points) - 0.5 * prior_weight * (points**2).sum(-1)
+    def height_at(points: NDArray, centre: NDArray) -> NDArray:
+        log_likelihood = target.many(points.reshape(-1, target.size)).reshape(points.shape[:-1])
+        return log_likelihood - 0.5 * prior_weight * ((points - centre) ** 2).sum(-1)
 
-    height, damping = height_at(z), np.full(len(z), 3.0)
+    height, damping = height_at(z, centres), np.full(len(z), 3.0)
     precision, active = np.empty((len(z), *identity.shape)), np.arange(len(z))
     for step in range(steps):
         gradient, curvature = target.local_model(z[active])
         precision[active] = curvature + prior_weight * identity
-        gradient = gradient - prior_weight * z[active]
+        gradient = gradient - prior_weight * (z - centres)[active]
         trials = damping[active, None] * [0.05, 1.0, 20.0]
         damped = precision[active, None] + trials[..., None, None] * identity
         moves = np.linalg.solve(damped, gradient[:, None, :, None])[..., 0]
         moves /= np.maximum(np.linalg.norm(moves, axis=-1, keepdims=True), 1.0)
         candidates = z[active, None] + moves
-        heights = height_at(candidates.reshape(-1, target.size)).reshape(trials.shape)
+        heights = height_at(candidates, centres[active, None])
         best = np.arange(len(active)), heights.argmax(1)
         gain = heights[best] - height[active]
         z[active[gain > 0]] = candidates[best][gain > 0]
