@@ -12,7 +12,7 @@ from iifit.inference.run import Run
 from iifit.inference.settings import Settings
 from iifit.inference.target import Target, log_prior
 
-FIRST_CHECK = 80  # steps
+LEAST_STEPS = 80  # sooner, ensembles agree only because they all start from the guide
 GROWTH = 1.35
 BURN_IN = 0.25
 MAX_KEPT_STEPS = 600
@@ -53,7 +53,7 @@ def run_emcee(
         )
 
     history: list[NDArray] = []
-    goal, budget = FIRST_CHECK, max(8, settings.max_calls // (walkers * settings.ensembles))
+    goal, budget = LEAST_STEPS, max(8, settings.max_calls // (walkers * settings.ensembles))
     status = "emcee"
     while True:
         while len(history) < min(goal, budget):
@@ -66,7 +66,7 @@ def run_emcee(
         checks = {k: chain_diagnostics(v.reshape(kept.shape[:3])) for k, v in quantities.items()}
         rhat = max(check["rhat"] for check in checks.values())
         ess = min(check["ess"] for check in checks.values())
-        converged = rhat < MAX_RHAT and ess >= settings.ess
+        converged = rhat < MAX_RHAT and ess >= settings.ess and len(history) >= LEAST_STEPS
         if converged or len(history) >= budget:
             break
         goal, status = int(goal * GROWTH), f"emcee, R-hat {rhat:.3f}, ESS {ess:.0f}"
@@ -81,8 +81,9 @@ def run_emcee(
         "acceptance": moved.mean(),
     }
     problem = (
-        f"emcee used its budget with R-hat {rhat:.3f} (needs < {MAX_RHAT}) and ESS {ess:.0f} "
-        f"(needs {settings.ess}); raise sampler.max_calls"
+        f"emcee used its budget with R-hat {rhat:.3f} (needs < {MAX_RHAT}), ESS {ess:.0f} "
+        f"(needs {settings.ess}) and {len(history)} steps (needs {LEAST_STEPS}); "
+        "raise sampler.max_calls"
     )
     return Run(
         z,
