@@ -7,16 +7,17 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from iifit.inference.mixture import Mixture, fit_mixture, log_sum
-from iifit.inference.modes import Modes, climb
+from iifit.inference.modes import Modes
 from iifit.inference.target import Target, log_prior
 from iifit.inference.weights import effective_size, normalised
 
 MAX_ROUNDS = 10
 GOOD_EFFICIENCY = 0.3
 MAX_COMPONENTS = 40
-SCOUTS_PER_PARAMETER = 8
 FIT_POINTS = 3000
-SHARES = (0.85, 0.08, 0.07)  # fitted mixture, Gaussians at the modes, and the prior as a safety net
+PATCHES_PER_PARAMETER = 2
+PATCH_ROUNDS = 5  # how long a patch is kept
+SHARES = (0.65, 0.23, 0.05, 0.07)  # fitted mixture, patches, modes, and the prior as a safety net
 
 
 class Guide(NamedTuple):
@@ -31,29 +32,15 @@ def mode_mixture(modes: Modes, temperature: float = 1.0) -> Mixture:
     return Mixture(normalised(evidence / temperature), modes.z, np.linalg.inv(modes.precision))
 
 
-def _scouts(target: Target, peaks: Mixture, rng: np.random.Generator) -> Mixture:
-    """Components along the ridges that lead away from the modes.
-
-    Each is a local fit whose prior is centred on a random draw, which pulls it along whatever the
-    data leave free. Draws and refits alone creep along a thin, curved ridge too slowly.
-    """
-    count = SCOUTS_PER_PARAMETER * target.size
-    starts = peaks.centres[rng.choice(len(peaks.weights), count, p=peaks.weights)]
-    found = climb(target, starts, steps=10, settled=0.1, centres=rng.standard_normal(starts.shape))
-    fit = target.many(found.z)
-    precision = found.precision + 3 * np.eye(target.size)  # short enough to follow a bend
-    return Mixture(normalised(fit / 5), found.z, np.linalg.inv(precision))
-
-
 def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide:
     """Draw, weigh and refit until the proposal is efficient or has stopped improving."""
     size, mirror = target.size, target.mirror
     prior = Mixture(np.ones(1), np.zeros((1, size)), 0.8 * np.eye(size)[None])
     peaks = mode_mixture(modes, temperature=3.0)
-    peaks = Mixture.blend([(1, peaks), (2, _scouts(target, peaks, rng))])
     proposals = [Mixture.blend([(0.7, peaks.mirrored(mirror)), (0.3, prior)])]
     count = max(1500, 250 * size) * (3 if target.images == 1 and size > 1 else 1)
     z, posterior, pooled, history = np.empty((0, size)), np.empty(0), np.empty(0), []
+    patches: list[Mixture] = []
     for round_number in range(1, MAX_ROUNDS + 1):
         target.tick(f"adapting the proposal, round {round_number}")
         fresh = proposals[-1].sample(count, rng)
@@ -67,7 +54,9 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
         log_weights = posterior - pooled
 
         fitted = _refit(z, log_weights, peaks, mirror, rng)
-        parts = (fitted.mirrored(mirror), peaks.mirrored(mirror), prior)
+        patches.append(_patch(target, z, log_weights))
+        recent = Mixture.blend([(1, patch) for patch in patches[-PATCH_ROUNDS:]])
+        parts = (*(part.mirrored(mirror) for part in (fitted, recent, peaks)), prior)
         proposals.append(Mixture.blend(list(zip(SHARES, parts, strict=True))))
         history.append(effective_size(fresh_posterior - densities[:, -1]) / count)
         if round_number > 1 and history[-1] > GOOD_EFFICIENCY:
@@ -75,6 +64,16 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
         if round_number > 4 and min(history[-2:]) > GOOD_EFFICIENCY / 3:
             break
     return Guide(modes, proposals[-1], float(log_sum(log_weights) - np.log(count)))
+
+
+def _patch(target: Target, z: NDArray, log_weights: NDArray) -> Mixture:
+    """Components at the heaviest draws, where the proposal is thinnest, shaped by the curvature.
+
+    Refits alone creep too slowly along the thin, curved ridge of a weak campaign.
+    """
+    heaviest = z[np.argsort(-log_weights)[: PATCHES_PER_PARAMETER * target.size]]
+    precision = target.local_model(heaviest)[1] + 3 * np.eye(target.size)  # short, to follow a bend
+    return Mixture(np.ones(len(heaviest)), heaviest, np.linalg.inv(precision))
 
 
 def _refit(

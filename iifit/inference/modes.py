@@ -30,31 +30,25 @@ def climb(
     prior_weight: float = 1.0,
     steps: int = 30,
     settled: float = 0.02,
-    centres: NDArray | None = None,
 ) -> Modes:
-    """Maximise ln L - prior_weight |z - centre|²/2 from each start; centres default to zero.
-
-    A fit ends when a step gains less than `settled`.
-    """
+    """Maximise ln L - prior_weight z²/2 from each start, until a step gains less than `settled`."""
     z, identity = starts.copy(), np.eye(target.size)
-    centres = np.zeros_like(z) if centres is None else centres
 
-    def height_at(points: NDArray, centre: NDArray) -> NDArray:
-        log_likelihood = target.many(points.reshape(-1, target.size)).reshape(points.shape[:-1])
-        return log_likelihood - 0.5 * prior_weight * ((points - centre) ** 2).sum(-1)
+    def height_at(points: NDArray) -> NDArray:
+        return target.many(points) - 0.5 * prior_weight * (points**2).sum(-1)
 
-    height, damping = height_at(z, centres), np.full(len(z), 3.0)
+    height, damping = height_at(z), np.full(len(z), 3.0)
     precision, active = np.empty((len(z), *identity.shape)), np.arange(len(z))
     for step in range(steps):
         gradient, curvature = target.local_model(z[active])
         precision[active] = curvature + prior_weight * identity
-        gradient = gradient - prior_weight * (z - centres)[active]
+        gradient = gradient - prior_weight * z[active]
         trials = damping[active, None] * [0.05, 1.0, 20.0]
         damped = precision[active, None] + trials[..., None, None] * identity
         moves = np.linalg.solve(damped, gradient[:, None, :, None])[..., 0]
         moves /= np.maximum(np.linalg.norm(moves, axis=-1, keepdims=True), 1.0)
         candidates = z[active, None] + moves
-        heights = height_at(candidates, centres[active, None])
+        heights = height_at(candidates.reshape(-1, target.size)).reshape(trials.shape)
         best = np.arange(len(active)), heights.argmax(1)
         gain = heights[best] - height[active]
         z[active[gain > 0]] = candidates[best][gain > 0]
@@ -73,15 +67,14 @@ def climb(
 def distinct(mirror: NDArray | None, *found: Modes) -> Modes:
     """Merge fits that ended at one mode or at its twin."""
     z, height, precision, hits = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    signs = np.array([np.ones(z.shape[1]), *([] if mirror is None else [mirror])])
     kept: list[int] = []
     for index in np.argsort(-height):
         if height[index] < height.max() - RELEVANT:
             break
-        copies = np.array([z[index]] if mirror is None else [z[index], z[index] * mirror])
-        offsets = copies[:, None] - z[kept]
-        distance2 = np.einsum(
-            "ckd,kde,cke->ck", offsets, precision[kept] + precision[index], offsets
-        )
+        offsets = signs[:, None] * z[index] - z[kept]
+        both = precision[kept] + (signs[:, :, None] * signs[:, None] * precision[index])[:, None]
+        distance2 = np.einsum("ckd,ckde,cke->ck", offsets, both, offsets)
         close = np.flatnonzero(distance2.min(0, initial=np.inf) / 2 < SAME_MODE**2)
         if len(close):
             hits[kept[close[0]]] += hits[index]

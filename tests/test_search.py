@@ -1,0 +1,34 @@
+import numpy as np
+from helpers import TRACK, small_scenario
+
+from iifit.inference.guide import build_guide, mode_mixture
+from iifit.inference.likelihood import Likelihood
+from iifit.inference.modes import Modes, distinct, find_modes
+from iifit.inference.target import Target, log_prior
+from iifit.inference.weights import effective_size
+
+
+def test_a_tilted_mode_and_its_twin_count_once():
+    mirror, along_ridge = np.array([1.0, -1.0]), np.array([0.3, 0.3])
+    precision = np.array([[101.0, -100.0], [-100.0, 101.0]])
+    found = Modes(
+        z=np.array([[0.0, 2.0], ([0.0, 2.0] + along_ridge) * mirror]),
+        height=np.array([0.0, -0.1]),
+        precision=np.array([precision, precision * np.outer(mirror, mirror)]),
+        hits=np.array([1, 1]),
+    )
+    assert distinct(mirror, found).hits.tolist() == [2]
+    assert distinct(None, found).hits.tolist() == [1, 1]
+
+
+def test_the_proposal_follows_the_ridge_of_a_weak_campaign():
+    scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, epochs=3)
+    target, rng = Target(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
+    modes = find_modes(target, target, 12, rng)
+
+    def efficiency(proposal):
+        z = proposal.sample(4000, rng)
+        return effective_size(target.many(z) + log_prior(z) - proposal.log_density(z)) / len(z)
+
+    modes_alone = mode_mixture(modes).mirrored(target.mirror)
+    assert efficiency(modes_alone) < 0.15 < efficiency(build_guide(target, modes, rng).proposal)
