@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -34,6 +35,15 @@ def test_help_imports_nothing_heavy():
     code = "import sys, iifit.cli; print({'numpy', 'torch', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert "forecast" in run_iifit("--help").stdout
+
+
+def test_a_fit_is_reported_with_no_cache_folder_to_write_to(tmp_path):
+    config = tmp_path / "c.toml"
+    config.write_text(TRUTH + SMALL)
+    under_a_file = os.environ | {"XDG_CACHE_HOME": str(config / "cache")}
+    done = run_iifit("fit", config, "--sampler", "importance", cwd=tmp_path, env=under_a_file)
+    assert done.returncode == 0 and "ArviZ" not in done.stderr, done.stderr
+    assert (tmp_path / "iifit-fit" / "report.html").exists()
 
 
 def test_simulate_then_forecast_fit_compare_and_reweight(cli, tmp_path):

@@ -16,7 +16,7 @@ MAX_PARETO_K = 0.7
 
 
 @cache
-def _arviz() -> Any:
+def load_arviz() -> Any:
     """Version 0.23 warns on import, and fails if it cannot write to the user's cache."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
@@ -32,7 +32,7 @@ def _arviz() -> Any:
 
 
 def _is_legacy() -> bool:
-    return _arviz().__version__.startswith("0.")
+    return load_arviz().__version__.startswith("0.")
 
 
 def _statistic(name: str, values: NDArray, method: str) -> float:
@@ -41,7 +41,7 @@ def _statistic(name: str, values: NDArray, method: str) -> float:
     if np.ptp(values) == 0:  # chains that never moved
         return np.inf if name == "rhat" else 0.0
     dataset = xarray.Dataset({"value": (("chain", "draw"), values)})
-    return float(getattr(_arviz(), name)(dataset, method=method)["value"])
+    return float(getattr(load_arviz(), name)(dataset, method=method)["value"])
 
 
 def chain_diagnostics(values: NDArray) -> dict[str, float]:
@@ -68,7 +68,7 @@ def pareto_k(log_weights: NDArray) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # callers report a high k themselves
         if _is_legacy():
-            return float(_arviz().psislw(finite)[1])
+            return float(load_arviz().psislw(finite)[1])
         from arviz_stats.base import array_stats
 
         return float(array_stats.psislw(-finite)[1])  # it takes ln L, and weighs by 1/L
@@ -82,4 +82,4 @@ def to_arviz(groups: Mapping[str, Any]) -> Any:
         return xarray.DataTree.from_dict(groups)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about groups beyond its schema
-        return _arviz().InferenceData(**groups)
+        return load_arviz().InferenceData(**groups)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import corner
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,6 +11,7 @@ from scipy.stats import chi2, norm
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
+from iifit.inference.diagnostics import load_arviz
 from iifit.inference.folding import fold
 from iifit.inference.result import Result
 from iifit.inference.weights import quantiles
@@ -68,6 +68,9 @@ def _key(figure: Figure, entries: Mapping[str, str]) -> None:
 
 def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figure:
     """Folded posteriors, all with the first one's fold, under the Fisher ellipses and the truth."""
+    load_arviz()  # before corner imports it with no such care
+    import corner
+
     first = results[0]
     names = first.priors.names[:MAX_CORNER]
     truth = first.fold_values(first.dataset.truth) if first.dataset.truth.get("mass") else {}
@@ -160,7 +163,7 @@ def diagnostics_figure(result: Result) -> Figure:
         ranks: Any = result.folded[name].argsort().argsort().reshape(len(result.draws), -1) / len(
             result.points
         )
-        ax.hist(list(ranks), 12, (0, 1), density=True, histtype="step")
+        ax.hist(list(ranks), 12, range=(0, 1), density=True, histtype="step")
         ax.axhline(1, color=GREY, ls="--", lw=0.8)
         ax.set(xlabel=f"rank of {label(name)}", ylim=(0, 2), yticks=[])
     return figure
