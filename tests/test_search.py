@@ -9,10 +9,10 @@ from iifit.inference.weights import effective_size
 
 
 def test_a_tilted_mode_and_its_twin_count_once():
-    mirror, along_ridge = np.array([1.0, -1.0]), np.array([0.3, 0.3])
+    mirror, peak, along_ridge = np.array([1.0, -1.0]), np.array([0.0, 2.0]), np.array([0.3, 0.3])
     precision = np.array([[101.0, -100.0], [-100.0, 101.0]])
     found = Modes(
-        z=np.array([[0.0, 2.0], ([0.0, 2.0] + along_ridge) * mirror]),
+        z=np.array([peak, (peak + along_ridge) * mirror]),
         height=np.array([0.0, -0.1]),
         precision=np.array([precision, precision * np.outer(mirror, mirror)]),
         hits=np.array([1, 1]),
