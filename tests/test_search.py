@@ -3,7 +3,7 @@ from helpers import TRACK, small_scenario
 
 from iifit.inference.guide import build_guide, mode_mixture
 from iifit.inference.likelihood import Likelihood
-from iifit.inference.modes import Modes, distinct, find_modes
+from iifit.inference.modes import Modes, choose_starts, climb, distinct, find_modes
 from iifit.inference.target import Target, log_prior
 from iifit.inference.weights import effective_size
 
@@ -32,3 +32,16 @@ def test_the_proposal_follows_the_ridge_of_a_weak_campaign():
 
     modes_alone = mode_mixture(modes).mirrored(target.mirror)
     assert efficiency(modes_alone) < 0.15 < efficiency(build_guide(target, modes, rng).proposal)
+
+
+def test_starts_reach_the_narrow_mode_of_a_close_track_more_often_than_plain_draws():
+    scenario = small_scenario(TRACK, epochs=5, noise=0.4)
+    target, rng = Target(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
+    truth = scenario.priors.to_normal(np.array([[0.04, *TRACK.values()]]))
+    best = climb(target, truth).height[0]
+    draws = rng.standard_normal((2880, target.size))
+    plain, chosen = (
+        (climb(target, starts).height > best - 1).sum()
+        for starts in (draws[np.argsort(-target.many(draws))[:48]], choose_starts(target, 48, rng))
+    )
+    assert plain < 6 <= chosen

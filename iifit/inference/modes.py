@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.inference.target import Target
+from iifit.physics.parameters import is_odd
 
 DRAWS_PER_START = 60
 MAX_ROUNDS = 5
@@ -83,13 +84,23 @@ def distinct(mirror: NDArray | None, *found: Modes) -> Modes:
     return Modes(z[kept], height[kept], precision[kept], hits[kept])
 
 
+def choose_starts(target: Target, count: int, rng: np.random.Generator) -> NDArray:
+    """The best of many prior draws, with positions and motions pulled towards their centre.
+
+    A close, slow lens fills little of the prior and has the narrowest modes. Plain draws start
+    several times fewer fits there, so that a broad false optimum can win the vote.
+    """
+    draws = rng.standard_normal((DRAWS_PER_START * count, target.size))
+    draws[:, list(map(is_odd, target.priors.names))] *= rng.uniform(0.1, 1, (len(draws), 1))
+    return draws[np.argsort(-target.many(draws))[:count]]
+
+
 def find_modes(target: Target, rough: Target, starts: int, rng: np.random.Generator) -> Modes:
     """Search on `rough`, a cheaper stand-in, until the best mode keeps turning up; then polish."""
     found: list[Modes] = []
     for round_number in range(1, MAX_ROUNDS + 1):
         rough.tick(f"mode search, round {round_number}")
-        draws = rng.standard_normal((DRAWS_PER_START * starts, target.size))
-        found.append(climb(rough, draws[np.argsort(-rough.many(draws))[:starts]]))
+        found.append(climb(rough, choose_starts(rough, starts, rng)))
         leaders = distinct(target.mirror, *found)
         # False optima get some parameters right, so the true one is often a short jump away.
         parents = leaders.z[rng.integers(min(len(leaders.z), 3), size=max(1, starts // 3))]
@@ -98,7 +109,8 @@ def find_modes(target: Target, rough: Target, starts: int, rng: np.random.Genera
         jumps = np.where(changed, flipped + 0.3 * rng.standard_normal(parents.shape), parents)
         found.append(climb(rough, jumps)._replace(hits=np.zeros(len(jumps), int)))
         modes = distinct(target.mirror, *found)
-        if modes.hits[modes.height > modes.height[0] - 1].sum() >= CONFIRMATIONS:
+        votes = modes.hits[modes.height > modes.height[0] - 1].sum()
+        if votes >= CONFIRMATIONS and (round_number > 1 or 2 * votes >= starts):
             break
     twins = target.twins(modes.z)
     polished = climb(target, np.concatenate([modes.z, twins]), steps=10)
