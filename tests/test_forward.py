@@ -85,6 +85,14 @@ def test_a_lone_uv_point_is_as_accurate_as_many(point):
     assert (fast - precise).abs().max() < 5e-4
 
 
+def test_long_baselines_do_not_drop_the_faint_outskirts():
+    system, params = iifit.System(), torch.tensor([0.0292, 2.4603, 11.6204, -4.5082])
+    uv = 10 * iifit.uniform_uv(system, 200)
+    fast, precise = (iifit.ForwardModel(system, uv, accuracy=rule) for rule in ("fast", "precise"))
+    for vis2 in (fast(params).vis2, fast(params.clone().requires_grad_()).vis2):
+        assert (vis2 - precise(params).vis2).abs().max() < 2e-3
+
+
 def test_a_batch_has_the_gradients_of_its_members():
     model = iifit.ForwardModel(iifit.System(), UV[:8])
     params = torch.tensor([case_params(c) for c in FORWARD["fiducial"][1:8]], requires_grad=True)

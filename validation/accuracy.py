@@ -19,6 +19,7 @@ CASES: dict[str, dict[str, Any]] = {
     "magnification 80": {"system": {"kappa": 0.506}},
     "inclined, slope 0.5": {"system": {"inclination": 70.0, "position_angle": 40.0, "slope": 0.5}},
     "five lenses": {"lenses": 5},
+    "baselines x 3": {"baselines": 3.0},
     "baselines x 10": {"baselines": 10.0},
     "mass 1e-3 to 100, to 200 µas": {"masses": (1e-3, 100.0), "reach": 200.0},
     "size 0.005 to 0.3 µas": {"sizes": (0.005, 0.3)},

@@ -18,6 +18,7 @@ DIM = 0.8  # of the macro-only flux
 GOOD_ENOUGH = 0.8  # a shortfall above this is not worth a second pass
 FRINGE = 1.4  # fringes count extra, since the errors that they cause add up in phase
 DROP = 0.3  # cells whose bound is below this share of the tolerance are left out
+RESOLVED = 50.0  # flux times band area, past which the tolerance tightens; 7 in the paper's plan
 BRANCH_ERROR = 0.015  # relative error of a cell that touches the disk's centre or a lens
 
 
@@ -62,6 +63,15 @@ def margin(stretch: Real, edge: Real, einstein2: Real) -> Real:
     """Distance t beyond every lens at which the light ends: t = stretch (edge + einstein2 / t)."""
     half = 0.5 * stretch * edge
     return half + sqrt(half * half + stretch * einstein2)
+
+
+def first_allowance(gauge: Gauge, rule: Real, band: tuple[float, float]) -> Real:
+    """Flux error allowed in one cell on the first pass.
+
+    Long baselines cut the faint outskirts into many small cells, and those dropped add up.
+    """
+    resolution = gauge.flux * (band[0] * band[1])
+    return rule.tolerance * gauge.flux * maximum(minimum(RESOLVED / resolution, 1.0), 0.4)
 
 
 def shortfall(flux: Real, count: Real, gauge: Gauge, rule: Real) -> Real:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from iifit.forward.cells import GOOD_ENOUGH, make_gauge, shortfall
+from iifit.forward.cells import GOOD_ENOUGH, first_allowance, make_gauge, shortfall
 from iifit.forward.devices import is_plain, peek
 from iifit.forward.kernel.sampling import band_of
 from iifit.forward.rules import Rule
@@ -80,16 +80,16 @@ class TorchPath:
         scene, lenses = unpack(rows.T[..., None], self.frame)
         gauge = make_gauge(scene, lenses, self.rule.tolerance)
 
-        def search(flux: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            allowed = self.rule.tolerance * flux
+        def search(allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             return find_cells(scene, lenses, gauge, self.rule, allowed, self.band, self.max_cells)
 
-        cells, used, whole = search(gauge.flux)
+        allowed = first_allowance(gauge, self.rule, self.band)
+        cells, used, whole = search(allowed)
         flux = self._shade(rows, cells, used, gauge.offset)[0].sum((1, 2, 3))[:, None]
         factor = shortfall(flux, used.sum(-1, keepdim=True).to(flux.dtype), gauge, self.rule)
         again = factor <= GOOD_ENOUGH
         if peek(again.sum()) != 0:
-            cells, used, whole = search(gauge.flux * factor.where(again, 1.0))
+            cells, used, whole = search(allowed * factor.where(again, 1.0))
         return cells, used, whole, gauge.offset
 
     def _shade(

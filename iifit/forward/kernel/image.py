@@ -3,7 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.cells import GOOD_ENOUGH, ROOT_SPLIT, Gauge, judge_cells, make_gauge, shortfall
+from iifit.forward.cells import (
+    GOOD_ENOUGH,
+    ROOT_SPLIT,
+    Gauge,
+    first_allowance,
+    judge_cells,
+    make_gauge,
+    shortfall,
+)
 from iifit.forward.kernel.jit import inlined
 from iifit.forward.kernel.simd import bits, load, store, total
 from iifit.forward.rules import Rule
@@ -116,7 +124,7 @@ def draw(
     """Find and shade the cells of a row: their number (-1 if too many), offset and moments."""
     scene, lenses = read_row(row, frame)
     gauge = make_gauge(scene, lenses, rule.tolerance)
-    allowed, final = rule.tolerance * gauge.flux, False
+    allowed, final = first_allowance(gauge, rule, band), False
     while True:
         count = find_cells(scene, lenses, gauge, rule, allowed, band, stack, cells)
         moments = shade(scene, lenses, gauge.offset, cells[: max(count, 0)], nodes, light)

@@ -47,6 +47,7 @@ for _formula in (
     lens.image_brightness,
     cells.make_gauge,
     cells.margin,
+    cells.first_allowance,
     cells.shortfall,
     cells.judge_cells,
     cells.gauss_error,
