@@ -17,8 +17,8 @@ def main() -> None:
         cases = {
             "epoch": (scenario(iifit.plan(SYSTEM), ess=400), {"simulations": 100}),
             "campaign": (campaign, {"simulations": 50}),
-            # Fresh truths, to tell a chance low p-value above from a real fault.
-            "replication": (campaign, {"simulations": 50, "samplers": ["importance"], "seed": 1}),
+            # Many fresh truths, to tell a chance low p-value above from a real fault.
+            "replication": (campaign, {"simulations": 200, "samplers": ["importance"], "seed": 1}),
         }
     rows = []
     for kind, (setup, options) in cases.items():
