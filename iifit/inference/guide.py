@@ -38,7 +38,10 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
     prior = Mixture(np.ones(1), np.zeros((1, size)), 0.8 * np.eye(size)[None])
     peaks = mode_mixture(modes, temperature=3.0)
     proposals = [Mixture.blend([(0.7, peaks.mirrored(mirror)), (0.3, prior)])]
-    count = max(1500, 250 * size) * (3 if target.images == 1 and size > 1 else 1)
+    # One image is cheap, and leaves thin ridges that a lucky early round does not show.
+    one_image = target.images == 1 and size > 1
+    count = max(1500, 250 * size) * (3 if one_image else 1)
+    least_rounds = PATCH_ROUNDS if one_image else 2
     z, posterior, pooled, history = np.empty((0, size)), np.empty(0), np.empty(0), []
     patches: list[Mixture] = []
     for round_number in range(1, MAX_ROUNDS + 1):
@@ -59,7 +62,7 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
         parts = (*(part.mirrored(mirror) for part in (fitted, recent, peaks)), prior)
         proposals.append(Mixture.blend(list(zip(SHARES, parts, strict=True))))
         history.append(effective_size(fresh_posterior - densities[:, -1]) / count)
-        if round_number > 1 and history[-1] > GOOD_EFFICIENCY:
+        if round_number >= least_rounds and history[-1] > GOOD_EFFICIENCY:
             break
         if round_number > 4 and min(history[-2:]) > GOOD_EFFICIENCY / 3:
             break
