@@ -26,13 +26,13 @@ __getattr__, __all__ = lazy(
         "observing.planning": "cadence plan",
         "forecast.errors": "forecast_errors",
         "forecast.fisher": "fisher_matrix",
-        "inference.comparison": "compare",
-        "inference.fitting": "fit",
-        "inference.priors": "Priors",
-        "inference.result": "Result",
-        "inference.reweighting": "reweight",
-        "inference.scenario": "Scenario",
-        "inference.settings": "Settings",
+        "analysis.comparing": "compare",
+        "analysis.fitting": "fit",
+        "model.priors": "Priors",
+        "results.result": "Result",
+        "analysis.reweighting": "reweight",
+        "analysis.scenario": "Scenario",
+        "sampling.settings": "Settings",
         "report.pages": "write_report",
         "config.loading": "load_scenario",
     },
@@ -54,13 +54,13 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.forecast.errors import forecast_errors as forecast_errors
     from iifit.forecast.fisher import fisher_matrix as fisher_matrix
     from iifit.forward.model import ForwardModel as ForwardModel
-    from iifit.inference.comparison import compare as compare
-    from iifit.inference.fitting import fit as fit
-    from iifit.inference.priors import Priors as Priors
-    from iifit.inference.result import Result as Result
-    from iifit.inference.reweighting import reweight as reweight
-    from iifit.inference.scenario import Scenario as Scenario
-    from iifit.inference.settings import Settings as Settings
+    from iifit.analysis.comparing import compare as compare
+    from iifit.analysis.fitting import fit as fit
+    from iifit.model.priors import Priors as Priors
+    from iifit.results.result import Result as Result
+    from iifit.analysis.reweighting import reweight as reweight
+    from iifit.analysis.scenario import Scenario as Scenario
+    from iifit.sampling.settings import Settings as Settings
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
     from iifit.observing.coverage import uniform_uv as uniform_uv

@@ -1,7 +1,12 @@
 """The errors and warnings that iifit raises on purpose."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_OWN_FRAMES = ("iifit", "dataclasses")
 
 
 class InputError(ValueError):
@@ -16,8 +21,34 @@ class ConvergenceWarning(UserWarning):
     """A result did not reach its accuracy or sampling target."""
 
 
+class CautionWarning(UserWarning):
+    """A result converged, but its priors or its model make it doubtful; see its `cautions`."""
+
+
+class InputWarning(UserWarning):
+    """An input was accepted, but has no effect or may not mean what was intended."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of an error message: the closest known word, or else all of them."""
     choices = list(known)
-    closest = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"did you mean '{closest[0]}'?" if closest else f"choose from {', '.join(choices)}"
+    spelling = {choice.lower(): choice for choice in choices}
+    closest = difflib.get_close_matches(word.lower(), spelling, n=1)
+    return f"did you mean '{spelling[closest[0]]}'?" if closest else f"choose from {', '.join(choices)}"
+
+
+def warn_input(message: str) -> None:
+    """Say that some input is doubtful, at the line of the program that gave it."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+@contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put `place` before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -5,7 +5,8 @@ from iifit.errors import InputError
 LIMITS = {
     "rows": 20_000_000,
     "epochs": 20_000,
-    "lenses": 100,
+    "lenses": 100,  # with parameters of their own
+    "stars": 100_000,  # in one image
     "grid points per side": 1_000,
     "stations": 500,
     "tasks": 1_000_000,

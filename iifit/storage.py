@@ -1,11 +1,13 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
+import time
+import filelock
 import json
 import math
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +25,38 @@ def replacing(path: str | Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        _rename(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _rename(partial: Path, path: Path) -> None:
+    """Windows refuses while a viewer or a virus scanner holds the file, but seldom for long."""
+    for wait in (0.01, 0.05, 0.2, 0.5, 1.0, 2.0):
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:
+            time.sleep(wait)
+    partial.replace(path)
+
+
+@contextmanager
+def exclusive(path: Path, what: str | Path) -> Iterator[None]:
+    """Hold a lock file, or refuse at once. The system frees the lock of a process that dies."""
+    lock = filelock.FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"another run is using {what}; wait for it, or choose another --out") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows removes it on release instead
+            path.unlink()
+        lock.release()
 
 
 def write_text(path: str | Path, text: str) -> None:
@@ -55,7 +84,9 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return int(value) if isinstance(value, int) and not isinstance(value, bool) else value
 
 
 def write_json(path: str | Path, content: Mapping[str, Any]) -> None:

@@ -13,8 +13,8 @@ import pytest
 from helpers import COMMAND, ROOT, run_iifit, small_scenario, uniform
 
 import iifit
-from iifit.inference.checkpoint import Journal
-from iifit.inference.likelihood import Likelihood
+from iifit.sampling.checkpoint import Journal
+from iifit.model.likelihood import Likelihood
 
 CONFIG = """
 [truth]

@@ -270,6 +270,6 @@ def test_bad_configuration_gets_one_line(cli, config, message):
 
 
 def test_an_unwritable_folder_fails_before_sampling(cli, monkeypatch):
-    monkeypatch.setattr("iifit.inference.fitting.fit", None)
+    monkeypatch.setattr("iifit.analysis.fitting.fit", None)
     code, error = cli("fit", "c.toml", "--out", "c.toml/inside", config=TRUTH)
     assert code == 2 and "cannot write" in error

@@ -6,10 +6,10 @@ import pytest
 from helpers import LENS, REFERENCE, TRACK, normal, small_scenario, uniform
 
 import iifit
-from iifit.inference.fitting import sample
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.target import Target
-from iifit.inference.weights import log_mean, normalised
+from iifit.analysis.fitting import sample
+from iifit.model.likelihood import Likelihood
+from iifit.sampling.target import Target
+from iifit.sampling.weights import log_mean, normalised
 from validation.samplers import quantile_error
 
 

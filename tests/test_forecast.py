@@ -6,7 +6,7 @@ from helpers import FORWARD, LENS, TRACK, UV, case_params, normal, small_scenari
 import iifit
 from iifit import forecast
 from iifit.forecast import fisher
-from iifit.observing.predictor import predict
+from iifit.model.predictor import predict
 from validation import paper
 from validation.as_published import Recipe, published_uv, quadrant
 

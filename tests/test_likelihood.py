@@ -5,10 +5,10 @@ import pytest
 from helpers import TRACK, normal, small_scenario, uniform
 from scipy.stats import multivariate_normal
 
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.review import review
-from iifit.inference.target import Target
-from iifit.observing.predictor import predict
+from iifit.model.likelihood import Likelihood
+from iifit.results.review import review
+from iifit.sampling.target import Target
+from iifit.model.predictor import predict
 
 NUISANCES = {
     "vis2_scale": normal(0.9, 0.2),

@@ -10,7 +10,7 @@ from scipy.stats import kstest
 import iifit
 from iifit.observing.coverage import ellipse_axes
 from iifit.observing.mock import binning_error, with_magnified_errors
-from iifit.observing.variability import draw_walk
+from iifit.model.variability import draw_walk
 
 SYSTEM = iifit.System()
 

@@ -4,7 +4,7 @@ from helpers import normal, uniform
 from scipy import stats
 
 import iifit
-from iifit.inference.distributions import parse_distribution
+from iifit.model.distributions import parse_distribution
 
 Z = np.linspace(-3, 3, 13)[:, None]
 

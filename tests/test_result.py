@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, uniform
 
 import iifit
-from iifit.inference.diagnostics import chain_diagnostics, pareto_k
+from iifit.sampling.diagnostics import chain_diagnostics, pareto_k
 
 CENTRE = np.array([0.04, 0.4, 0.05, 2.0])
 
@@ -119,7 +119,7 @@ def test_pareto_k_is_the_tail_index(k):
 
 
 def test_results_load_without_torch_or_numba():
-    code = "import sys, iifit.inference.netcdf, iifit.inference.diagnostics\n"
+    code = "import sys, iifit.results.netcdf, iifit.sampling.diagnostics\n"
     code += "print({'torch', 'numba'} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip()

@@ -1,11 +1,11 @@
 import numpy as np
 from helpers import TRACK, small_scenario
 
-from iifit.inference.guide import build_guide, mode_mixture
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.modes import Modes, choose_starts, climb, distinct, find_modes
-from iifit.inference.target import Target, log_prior
-from iifit.inference.weights import effective_size
+from iifit.sampling.proposal import build_guide, mode_mixture
+from iifit.model.likelihood import Likelihood
+from iifit.sampling.modes import Modes, choose_starts, climb, distinct, find_modes
+from iifit.sampling.target import Target, log_prior
+from iifit.sampling.weights import effective_size
 
 
 def test_a_tilted_mode_and_its_twin_count_once():

@@ -15,7 +15,7 @@ from scipy.ndimage import map_coordinates
 import iifit
 from iifit import forecast
 from iifit.forward.threads import core_count
-from iifit.inference.likelihood import Likelihood
+from iifit.model.likelihood import Likelihood
 from validation.accuracy import CASES, random_parameters
 from validation.study import SYSTEM, Study, campaign_truth
 

@@ -7,7 +7,7 @@ from typing import Any
 import iifit
 from iifit import checks
 from iifit.checks.cramer_rao import posterior_widths
-from iifit.report.style import GREY, label, legend, panels
+from iifit.plots.style import GREY, label, legend, panels
 from validation.study import FIDUCIAL_EPOCH, SYSTEM, Study, campaign_truth, scenario
 
 # Along and across the shear axis, in µas.

@@ -10,10 +10,10 @@ import numpy as np
 
 import iifit
 from iifit import forecast
-from iifit.report.forecasts import map_figure, sensitivity_figure, survey_figure
-from iifit.report.posterior import fisher_figure
-from iifit.report.sky import draw_image, draw_uv_plane
-from iifit.report.style import panels
+from iifit.plots.forecasts import map_figure, sensitivity_figure, survey_figure
+from iifit.plots.posterior import fisher_figure
+from iifit.plots.sky import draw_image, draw_uv_plane
+from iifit.plots.style import panels
 from validation.as_published import (
     VIS2_ERR,
     Recipe,

@@ -8,8 +8,8 @@ import numpy as np
 
 import iifit
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY
-from iifit.physics.derived import derive
-from iifit.report.style import BLUE, GREY, INK, ORANGE, legend, panels
+from iifit.model.derived import derive
+from iifit.plots.style import BLUE, GREY, INK, ORANGE, legend, panels
 from validation.study import SYSTEM, Study, campaign_truth, scenario, thinned_campaign
 
 REPORTED = ("theta_src", "mass", "velocity")

@@ -9,7 +9,7 @@ import numpy as np
 
 import iifit
 from iifit.forward.threads import core_count
-from iifit.inference.result import LEVELS, Result
+from iifit.results.result import LEVELS, Result
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
 WEAK = {

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.priors import Priors
-from iifit.physics.parameters import NOISE_DEFAULTS
+from iifit.model.likelihood import Likelihood
+from iifit.model.priors import Priors
+from iifit.model.parameters import NOISE_DEFAULTS
 
 CHUNK = 2048
 

@@ -9,10 +9,10 @@ from scipy.stats import kstest
 from iifit.checks.outcome import Check, conclude, digest, share
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.inference.fitting import SAMPLERS, require_samplers, sample
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.scenario import Scenario
-from iifit.inference.target import Target
+from iifit.analysis.fitting import SAMPLERS, require_samplers, sample
+from iifit.model.likelihood import Likelihood
+from iifit.analysis.scenario import Scenario
+from iifit.sampling.target import Target
 
 FALSE_ALARM = 0.01  # shared among all the quantities and samplers
 MAX_UNCONVERGED = 0.1  # beyond this share of a sampler's fits, there is no verdict

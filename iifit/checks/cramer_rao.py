@@ -11,13 +11,13 @@ from scipy.stats import chi2
 from iifit.checks.outcome import Check, conclude, digest, fit_problems, share
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.inference.fitting import fit, rough_copy
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.modes import climb, find_modes
-from iifit.inference.priors import Priors
-from iifit.inference.scenario import Scenario
-from iifit.inference.target import Target
-from iifit.inference.weights import quantiles
+from iifit.analysis.fitting import fit, rough_copy
+from iifit.model.likelihood import Likelihood
+from iifit.sampling.modes import climb, find_modes
+from iifit.model.priors import Priors
+from iifit.analysis.scenario import Scenario
+from iifit.sampling.target import Target
+from iifit.sampling.weights import quantiles
 from iifit.observing.mock import add_noise
 
 FITS_PER_TASK = 25

@@ -12,14 +12,14 @@ from iifit.checks.outcome import Check, conclude, rate, share
 from iifit.checks.tasks import Runner, column, task_seed
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
-from iifit.inference.comparison import compare
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.modes import climb
-from iifit.inference.priors import Priors
-from iifit.inference.scenario import Scenario
-from iifit.inference.target import Target
-from iifit.physics.derived import derive
-from iifit.physics.parameters import is_lens_parameter
+from iifit.analysis.comparing import compare
+from iifit.model.likelihood import Likelihood
+from iifit.sampling.modes import climb
+from iifit.model.priors import Priors
+from iifit.analysis.scenario import Scenario
+from iifit.sampling.target import Target
+from iifit.model.derived import derive
+from iifit.model.parameters import is_lens_parameter
 
 MOCKS_PER_BANK = 500  # of each kind
 MIN_BANK_ESS = 100  # below it, ln B is uncertain by over 0.1 and the mock gets a fit of its own

@@ -7,11 +7,11 @@ import numpy as np
 
 from iifit.checks.outcome import Check, conclude, digest, fit_problems
 from iifit.errors import InputError
-from iifit.inference.diagnostics import chain_diagnostics
-from iifit.inference.fitting import fit
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.scenario import Scenario
-from iifit.physics.parameters import is_odd
+from iifit.sampling.diagnostics import chain_diagnostics
+from iifit.analysis.fitting import fit
+from iifit.model.likelihood import Likelihood
+from iifit.analysis.scenario import Scenario
+from iifit.model.parameters import is_odd
 
 ROUNDING = 1e-6  # in ln L
 DRAWS = 16  # from the prior, and as many from the posterior

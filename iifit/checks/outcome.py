@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.result import Result
+from iifit.results.result import Result
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from iifit.checks.cramer_rao import half_width
 from iifit.checks.outcome import Check, conclude, digest, fit_problems
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.inference.fitting import fit
-from iifit.inference.likelihood import Likelihood
-from iifit.inference.priors import Priors
-from iifit.inference.scenario import Scenario
+from iifit.analysis.fitting import fit
+from iifit.model.likelihood import Likelihood
+from iifit.model.priors import Priors
+from iifit.analysis.scenario import Scenario
 from iifit.observing.mock import simulate
-from iifit.physics.parameters import is_odd, lens_count
+from iifit.model.parameters import is_odd, lens_count
 
 AXES = ("along_shear", "across_shear")
 EXPONENT_TOLERANCE = 0.05

@@ -17,9 +17,9 @@ from tqdm import tqdm
 from iifit.data.dataset import Dataset
 from iifit.errors import ConvergenceWarning, ForeignWork, InputError
 from iifit.forward.threads import core_count
-from iifit.inference.checkpoint import list_differences
-from iifit.inference.priors import Priors
-from iifit.inference.scenario import Scenario
+from iifit.sampling.checkpoint import list_differences
+from iifit.model.priors import Priors
+from iifit.analysis.scenario import Scenario
 from iifit.limits import require_within_limit
 from iifit.storage import plain, require_format, writable_folder, write_json
 

@@ -13,7 +13,7 @@ from iifit.errors import ForeignWork, InputError
 
 if TYPE_CHECKING:
     from iifit.data.dataset import Dataset
-    from iifit.inference.scenario import Scenario
+    from iifit.analysis.scenario import Scenario
     from iifit.report.html import Page
 
 SUMMARY_FORMAT = 1
@@ -117,7 +117,7 @@ class Output:
 
     def resume(self, work: Callable[[], Outcome]) -> Outcome:
         """Do the work from any saved progress; with --overwrite, another run's is cleared away."""
-        from iifit.inference.checkpoint import Interrupted
+        from iifit.sampling.checkpoint import Interrupted
 
         try:
             return work()

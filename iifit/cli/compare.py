@@ -22,10 +22,10 @@ def compare(
     output = Output(out, "compare", overwrite, "checkpoint.npz", ("result.nc", "macro_only.nc"))
     data = common.data_to_fit(scenario, seed)
 
-    from iifit.inference import comparison
+    from iifit.analysis import comparing
 
     found = output.resume(
-        lambda: comparison.compare(
+        lambda: comparing.compare(
             data,
             scenario.priors,
             sampler=sampler.value,

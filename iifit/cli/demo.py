@@ -12,8 +12,8 @@ def demo(
 
     from iifit.config.writing import write_analysis
     from iifit.data.writer import write_dataset
-    from iifit.inference.comparison import compare
-    from iifit.inference.fitting import fit
+    from iifit.analysis.comparing import compare
+    from iifit.analysis.fitting import fit
     from iifit.report.fits import comparison_page
 
     scenario = load(Path("resolved"))

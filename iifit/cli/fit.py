@@ -19,7 +19,7 @@ def fit(
     output = Output(out, "fit", overwrite, "checkpoint.npz", ("result.nc",))
     data = common.data_to_fit(scenario, seed)
 
-    from iifit.inference import fitting
+    from iifit.analysis import fitting
 
     result = output.resume(
         lambda: fitting.fit(

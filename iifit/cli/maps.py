@@ -25,7 +25,7 @@ def maps(
 
     from iifit import forecast
     from iifit.data.writer import write_rows
-    from iifit.report.forecasts import sensitivity_figure
+    from iifit.plots.forecasts import sensitivity_figure
     from iifit.report.html import Section
     from iifit.report.pages import map_page
 

@@ -18,8 +18,8 @@ def reweight(
 ) -> None:
     """Move a result to other priors or to the precise model."""
     from iifit.config.schema import read_toml, validate
-    from iifit.inference import reweighting
-    from iifit.inference.result import Result
+    from iifit.analysis import reweighting
+    from iifit.results.result import Result
     from iifit.report.fits import fit_page
 
     changes = validate(read_toml(priors)).priors if priors else {}

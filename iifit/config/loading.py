@@ -10,13 +10,13 @@ from iifit.config.schema import Config, read_toml, validate
 from iifit.data.dataset import Dataset
 from iifit.data.reader import read_dataset
 from iifit.errors import InputError, suggest
-from iifit.inference.priors import Priors
-from iifit.inference.scenario import Scenario
-from iifit.inference.settings import Settings
+from iifit.model.priors import Priors
+from iifit.analysis.scenario import Scenario
+from iifit.sampling.settings import Settings
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument, size_from_magnitude
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY, cadence, plan
-from iifit.physics.parameters import (
+from iifit.model.parameters import (
     CAMPAIGN_LENS,
     EPOCH_LENS,
     NOISE_DEFAULTS,

@@ -19,7 +19,7 @@ from pydantic import (
 from iifit.data.tables import read_bytes
 from iifit.data.text import decode
 from iifit.errors import InputError, suggest
-from iifit.inference.settings import Settings
+from iifit.sampling.settings import Settings
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
 from iifit.physics.system import System

@@ -9,8 +9,8 @@ import tomli_w
 
 from iifit.config.schema import FORMAT_VERSION
 from iifit.data.dataset import Dataset
-from iifit.inference.scenario import Scenario
-from iifit.inference.settings import Settings
+from iifit.analysis.scenario import Scenario
+from iifit.sampling.settings import Settings
 from iifit.storage import write_text
 
 

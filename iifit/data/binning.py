@@ -1,5 +1,7 @@
 """Averaging rows that the model cannot tell apart."""
 
+from iifit.data.times import YEAR
+from iifit.physics.given import in_unit
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,8 +24,9 @@ def group_index(*keys: NDArray) -> NDArray:
 
 
 def average(table: Table, *keys: NDArray) -> Table:
-    """Inverse-variance means of the rows that share a time, a wavelength and the keys."""
+    """Inverse-variance means of the rows that share a time, a wavelength, an image and the keys."""
     columns = table.columns()
+    keys = (*keys, np.unique(columns.pop("image"), return_inverse=True)[1]) if "image" in columns else keys
     error = next(name for name in columns if name.endswith("_err"))
     index, weight = group_index(table.time, table.wavelength, *keys), columns[error] ** -2.0
     total, first = np.bincount(index, weight), np.unique(index, return_index=True)[1]
@@ -32,17 +35,59 @@ def average(table: Table, *keys: NDArray) -> Table:
         name: values[first] + np.bincount(index, weight * (values - values[first][index])) / total
         for name, values in columns.items()
     }
-    return type(table)(**means | {error: total**-0.5})
+    return type(table)(**means | {error: total**-0.5, "image": table.image[first]})
 
 
 def bin_uv(dataset: Dataset, cell: float) -> Dataset:
-    """Average each epoch's and wavelength's visibilities in square cells of `cell` rad/µas."""
+    """Average each epoch's and wavelength's visibilities in square cells.
+
+    Args:
+        dataset: the data.
+        cell: the side of a cell, in rad/µas.
+
+    Returns:
+        The dataset with one row for each occupied cell.
+    """
+    cell = in_unit(cell, "rad/uas", "the uv cell")
     if not cell > 0:
         raise InputError(f"the uv cell must be positive, not {cell}")
     vis = dataset.visibilities
     side = np.where(vis.v < 0, -1.0, 1.0)  # vis2 is even in uv
     vis = replace(vis, u=side * vis.u, v=side * vis.v)
     return replace(dataset, visibilities=average(vis, vis.u // cell, vis.v // cell))
+
+
+def bin_photometry(dataset: Dataset, days: float) -> Dataset:
+    """Average a dense light curve in time, for each image and wavelength.
+
+    A bin's error is that of its weighted mean, enlarged by the square root of its reduced χ² where
+    its points scatter more than their errors allow.
+
+    Args:
+        dataset: the data.
+        days: the width of a bin. A bin begins at the first night that no earlier bin holds.
+
+    Returns:
+        The dataset with one magnitude for each bin, at the mean time of its nights.
+    """
+    days, phot = in_unit(days, "d", "days"), dataset.photometry
+    if not days > 0 or not len(phot):
+        raise InputError("binning in time needs photometry, and a positive number of days")
+    nights, starts = np.unique(phot.time), [0]
+    while (end := int(np.searchsorted(nights, nights[starts[-1]] + days / YEAR))) < len(nights):
+        starts.append(max(end, starts[-1] + 1))
+    centres = np.add.reduceat(nights, starts) / np.diff([*starts, len(nights)])
+    moved = replace(phot, time=centres[np.searchsorted(nights[starts], phot.time, "right") - 1])
+    binned = average(moved)
+    index = group_index(moved.time, moved.wavelength, np.unique(moved.image, return_inverse=True)[1])
+    chi2 = np.bincount(index, ((moved.delta_mag - binned.delta_mag[index]) / moved.delta_mag_err) ** 2)
+    excess = np.sqrt(np.maximum(chi2 / np.maximum(np.bincount(index) - 1, 1), 1))
+    note = (
+        f"{len(phot)} magnitudes were averaged into {len(binned)} bins of {days:g} days; their scatter "
+        f"enlarged {(excess > 1).sum()} errors, by up to {excess.max():.1f} times"
+    )
+    binned = replace(binned, delta_mag_err=binned.delta_mag_err * excess)
+    return replace(dataset, photometry=binned, notes=(*dataset.notes, note)).sorted()
 
 
 def bin_epochs(dataset: Dataset, count: int) -> Dataset:

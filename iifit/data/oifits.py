@@ -1,5 +1,6 @@
 """Reading squared visibilities from OIFITS, version 1 or 2."""
 
+from iifit.data.times import to_mjd
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from iifit.errors import InputError, suggest
 from iifit.limits import require_within_limit
 from iifit.storage import require_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+IMAGE_COLUMN, RECORD_CARD = "NS_IMAGE", "IIFITREC"
 
 
 def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
@@ -20,24 +22,31 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
         raise InputError(f"{source}: this OIFITS file has no OI_VIS2 table")
     require_format(hdus[0].header.get("IIFITFMT", 1), FORMAT_VERSION, source)
     require_within_limit("rows", sum(hdu.data["VIS2DATA"].size for hdu in tables), source)
-    channels = {hdu.header["INSNAME"]: hdu for hdu in hdus if hdu.name == "OI_WAVELENGTH"}
-    wanted = _target_id(hdus, tables, source, target)
-    parts, places = [], []
+    name, wanted = _target_ids(hdus, tables, source, target)
+    parts, places, labels = [], [], []
+    notes: list[str] = []
     for number, hdu in enumerate(tables, start=1):
-        if hdu.header["INSNAME"] not in channels:
-            raise InputError(f"{source}: OI_VIS2 table {number} has no OI_WAVELENGTH table")
         # Through 7 digits, so that the float32 nearest to 570 nm reads as 570 nm.
-        metres = _in_metres(channels[hdu.header["INSNAME"]], "EFF_WAVE")
+        metres = _channels(hdus, hdu, f"{source}: OI_VIS2 table {number}")
         wavelength = np.array([float(f"{value * 1e9:.7g}") for value in metres])
-        rows = np.flatnonzero(hdu.data["TARGET_ID"] == wanted)
+        rows = np.flatnonzero(np.isin(hdu.data["TARGET_ID"], wanted))
         shape = (len(hdu.data), len(wavelength))
-        per_record = [hdu.data["MJD"], _in_metres(hdu, "UCOORD"), _in_metres(hdu, "VCOORD")]
+        per_record = [_days(hdu, source, notes), *(_in_metres(hdu, key, source) for key in ("UCOORD", "VCOORD"))]
         columns = [values[:, None] for values in per_record] + [wavelength]
-        columns += [hdu.data[name].reshape(shape) for name in ("VIS2DATA", "VIS2ERR", "FLAG")]
+        columns += [hdu.data[key].reshape(shape) for key in ("VIS2DATA", "VIS2ERR", "FLAG")]
         parts.append([np.broadcast_to(values, shape)[rows].ravel() for values in columns])
         places += [f"{number}, row {row + 1}" for row in rows for _ in wavelength]
+        marked = IMAGE_COLUMN in hdu.columns.names
+        labels += [hdu.data[IMAGE_COLUMN][row] if marked else "" for row in rows for _ in wavelength]
     table = RawTable(source, np.array(places), "OI_VIS2 table")
     table.reference_epoch = hdus[0].header.get("REFEPOCH")
+    table.record = hdus[0].header.get(RECORD_CARD, "")
+    table.add("target", np.full(len(places), name))
+    if any(labels):
+        table.add("image", np.char.strip(labels))
+    others = {hdu.name for hdu in hdus} & {"OI_VIS", "OI_T3", "OI_FLUX", "OI_CORR"}
+    for note in dict.fromkeys(notes + [f"ignored the tables {', '.join(sorted(others))}"] * bool(others)):
+        table.note(note)
     names = ("mjd", "baseline_east", "baseline_north", "wavelength", "vis2", "vis2_err", "flag")
     for name, pieces in zip(names, zip(*parts, strict=True), strict=True):
         values = np.concatenate(pieces).astype(float)
@@ -47,20 +56,58 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     return table
 
 
-def _in_metres(hdu: Any, column: str) -> np.ndarray:
-    return hdu.data[column].astype(float) * (factor(hdu.columns[column].unit or "m", "m") or 1.0)
+def _in_metres(hdu: Any, column: str, source: str) -> np.ndarray:
+    unit = hdu.columns[column].unit or "m"
+    if (metres := factor(unit, "m")) is None:
+        raise InputError(f"{source}: {column} is in '{unit}', which is not a length")
+    return hdu.data[column].astype(float) * metres
 
 
-def _target_id(hdus: Any, tables: list[Any], source: str, target: str | None) -> int:
-    observed = {int(number) for hdu in tables for number in hdu.data["TARGET_ID"]}
+def _channels(hdus: Any, table: Any, place: str) -> np.ndarray:
+    """The wavelengths (m) of an OI_VIS2 table."""
+    instrument, count = table.header["INSNAME"], table.data["VIS2DATA"].size // max(len(table.data), 1)
+    found = [
+        _in_metres(hdu, "EFF_WAVE", place)
+        for hdu in hdus
+        if hdu.name == "OI_WAVELENGTH" and hdu.header["INSNAME"] == instrument
+    ]
+    found = [metres for metres in found if len(metres) == count or not len(table.data)]
+    if not found:
+        raise InputError(f"{place} has no OI_WAVELENGTH table with its {count} channels")
+    if not all(np.array_equal(metres, found[0]) for metres in found):
+        raise InputError(
+            f"{place}: several OI_WAVELENGTH tables with other wavelengths share its INSNAME "
+            f"'{instrument}'; give each its own"
+        )
+    return found[0]
+
+
+def _days(hdu: Any, source: str, notes: list[str]) -> np.ndarray:
+    """The MJDs of a table. Some writers leave that column near 0, and fill DATE-OBS and TIME."""
+    days = hdu.data["MJD"].astype(float)
+    if not (np.abs(days) < 1000).any():
+        return days
+    try:
+        start = to_mjd(str(hdu.header["DATE-OBS"]))
+    except (KeyError, InputError):
+        raise InputError(f"{source}: an OI_VIS2 table has MJDs near 0, and no usable DATE-OBS") from None
+    notes.append("its MJDs are near 0, so dates are taken from DATE-OBS and TIME")
+    seconds = hdu.data["TIME"] if "TIME" in hdu.columns.names else np.zeros(1)
+    return np.where(np.abs(days) < 1000, start + (seconds / 86400 if seconds.any() else days), days)
+
+
+def _target_ids(hdus: Any, tables: list[Any], source: str, target: str | None) -> tuple[str, list[int]]:
+    """A target's name, and every number under which it was observed."""
     listed = hdus["OI_TARGET"].data if "OI_TARGET" in hdus else []
     known = {int(row["TARGET_ID"]): str(row["TARGET"]).strip() for row in listed}
-    names = {known.get(number, str(number)): number for number in sorted(observed)}
-    if target is None:
-        if len(names) != 1:
-            raise InputError(f"{source}: set data.target to one of: {', '.join(names)}")
-        return observed.pop()
-    for name, number in names.items():
-        if name.casefold() == target.strip().casefold():
-            return number
-    raise InputError(f"{source}: no target '{target}'; {suggest(target, names)}")
+    names: dict[str, tuple[str, list[int]]] = {}
+    for number in sorted({int(number) for hdu in tables for number in hdu.data["TARGET_ID"]}):
+        name = known.get(number, str(number))
+        names.setdefault(name.casefold(), (name, []))[1].append(number)
+    choices = [name for name, _ in names.values()]
+    if target is None and len(names) != 1:
+        raise InputError(f"{source}: set data.target to one of: {', '.join(choices)}")
+    key = next(iter(names)) if target is None else target.strip().casefold()
+    if key not in names:
+        raise InputError(f"{source}: no target '{target}'; {suggest(str(target), choices)}")
+    return names[key]

@@ -1,5 +1,10 @@
 """Writing squared visibilities as OIFITS version 2."""
 
+import json
+from iifit.data.record import describe
+from iifit.physics.given import in_unit
+from iifit.physics.quasar import first_image
+from iifit.physics.system import System
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -7,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from iifit.data.dataset import Dataset
-from iifit.data.oifits import FORMAT_VERSION
+from iifit.data.oifits import FORMAT_VERSION, IMAGE_COLUMN, RECORD_CARD
 from iifit.data.times import MJD_2000, MJD_ZERO, YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
@@ -15,12 +20,27 @@ from iifit.storage import replacing
 
 
 def write_oifits(
-    dataset: Dataset, path: str | Path, *, target: str = "target", ra: float = 0, dec: float = 0
+    dataset: Dataset,
+    path: str | Path,
+    *,
+    target: str | None = None,
+    ra: float | None = None,
+    dec: float | None = None,
+    resolving_power: float | None = None,
 ) -> None:
-    """Write the visibilities, one OI_VIS2 table per wavelength; `ra` and `dec` are in degrees.
+    """Write the visibilities as OIFITS version 2, with one OI_VIS2 table for each wavelength.
 
     A dataset does not know its stations, so OI_ARRAY holds two placeholders. Time 0 is the
-    dataset's reference epoch, or J2000, and is kept in the REFEPOCH keyword.
+    dataset's reference epoch, or J2000, and is kept in the REFEPOCH keyword. A value that neither
+    the arguments nor the dataset give is written as NaN, the format's null.
+
+    Args:
+        dataset: the data.
+        path: the file to write.
+        target: its name; by default the system's, or "target".
+        ra: its right ascension in degrees; by default that of the plan's array or of the system.
+        dec: its declination, likewise.
+        resolving_power: λ/Δλ of a channel; by default that of the plan's instrument.
     """
     from astropy.io import fits
 
@@ -29,7 +49,13 @@ def write_oifits(
         raise InputError("the dataset has no visibilities to write")
     reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
-    name = target.encode("ascii", "replace").decode()[:32]
+    system, array = first_image(dataset.system or System()), dataset.instrument.get("array", {})
+    ra, dec = (
+        next((in_unit(v, "deg", key) for v in (given, array.get(key), getattr(system, key)) if v is not None), np.nan)
+        for key, given in (("ra", ra), ("dec", dec))
+    )
+    resolving_power = resolving_power or dataset.instrument.get("resolving_power", np.nan)
+    name = (target or system.name or "target").encode("ascii", "replace").decode()[:32]
     primary = fits.PrimaryHDU()
     primary.header.update(
         dict.fromkeys(["ORIGIN", "TELESCOP", "INSTRUME", "OBSERVER", "INSMODE"], "iifit"),
@@ -40,6 +66,7 @@ def write_oifits(
         IIFITFMT=FORMAT_VERSION,
     )
     primary.header["DATE-OBS"] = first_day
+    primary.header[RECORD_CARD] = json.dumps(describe(dataset), separators=(",", ":"))
 
     def extension(title: str, rows: int, columns: list[tuple], **cards: Any) -> Any:
         built = [
@@ -83,7 +110,7 @@ def write_oifits(
             vis.take(vis.wavelength == wavelength),
             frequency_of_baseline(1, wavelength),
         )
-        band = [("EFF_WAVE", "E", "m", wavelength * 1e-9), ("EFF_BAND", "E", "m", 0.0)]
+        band = [("EFF_WAVE", "E", "m", wavelength * 1e-9), ("EFF_BAND", "E", "m", wavelength * 1e-9 / resolving_power)]
         records = [
             ("TARGET_ID", "I", None, 1),
             ("TIME", "D", "s", 0.0),
@@ -95,6 +122,7 @@ def write_oifits(
             ("VCOORD", "D", "m", part.v / per_metre),
             ("STA_INDEX", "2I", None, [[1, 2]]),
             ("FLAG", "L", None, False),
+            *[(IMAGE_COLUMN, "8A", None, part.image)] * bool(dataset.images),
         ]
         cards = {"INSNAME": f"channel{number}", "EXTVER": number}
         hdus.append(extension("OI_WAVELENGTH", 1, band, **cards))

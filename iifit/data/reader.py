@@ -1,7 +1,6 @@
 """From files to a Dataset: the checks and unit conversions that every format shares."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,14 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.columns import RawTable
-from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset, Photometry, Visibilities
+from iifit.data.cleaning import clean, scaled
+from iifit.data.columns import Headings, RawTable
+from iifit.data.dataset import Dataset, Photometry, Visibilities
+from iifit.data.photometry import read_magnitudes
+from iifit.data.record import read_sidecar, restore
 from iifit.data.tables import open_table
 from iifit.data.times import Epoch, align, read_times, to_mjd
 from iifit.data.units import factor, frequency_factor, frequency_of_baseline
-from iifit.errors import InputError
+from iifit.errors import InputError, suggest, warn_input
+from iifit.physics.given import Default, chosen, in_unit
+from iifit.physics.quasar import Sky, images_of
+from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.physics.system import System
 
+UNSTATED_WAVELENGTH = Default(DEFAULT_WAVELENGTH)
 PLAUSIBLE_WAVELENGTHS = (100.0, 3000.0)  # nm, for a column that states no unit
 # Median |uv| in units of the macro-image's inverse size; the default sampling has 0.4.
 PLAUSIBLE_UV = (0.002, 5.0)
@@ -26,117 +32,122 @@ def read_dataset(
     visibilities: str | Path | None = None,
     photometry: str | Path | None = None,
     *,
-    wavelength: float = DEFAULT_WAVELENGTH,
+    wavelength: float = UNSTATED_WAVELENGTH,
     reference_epoch: Epoch | None = None,
     target: str | None = None,
     uv_unit: str | None = None,
-    system: System | None = None,
+    system: Sky | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
 ) -> Dataset:
-    """Read text, ECSV, FITS or OIFITS files. Rows come back sorted; see `notes` for any left out.
+    """Read delimited text, ECSV, RDB, IPAC, MRT, VOTable, FITS or OIFITS files.
 
     Args:
-        wavelength: in nm, for files without that column.
-        reference_epoch: the date, MJD or calendar year of time 0, for files with dates.
-        target: which target of an OIFITS file.
+        visibilities: a file of squared visibilities.
+        photometry: a file of magnitudes, or a published light curve with columns for each image.
+        wavelength: in nm, for files without that column. Default 570.
+        reference_epoch: the date, MJD or calendar year of time 0; by default the data's middle.
+        target: which target, in a file that has several.
         uv_unit: of u and v columns that state none, such as "km". The default is rad/µas.
-        system: whose image size tells whether u and v without a unit are plausible.
+        system: the `System` or `Quasar` observed, which the dataset then carries.
+        columns: the file's heading for any of iifit's columns, as `{"mjd": "day"}`; or, for a
+            file with no header, a list of all its columns in order.
+        ignore: headings to pass over, even if they look like a time or a wavelength.
+
+    Returns:
+        The rows, sorted. Its `notes` say what was left out, ignored or assumed.
     """
-    if visibilities is None and photometry is None:
+    files = {k: Path(v) for k, v in (("visibilities", visibilities), ("photometry", photometry)) if v is not None}
+    if not files:
         raise InputError("give a visibilities file, a photometry file or both")
-    tables: list[RawTable] = []
+    ignore = [ignore] if isinstance(ignore, str) else ignore
+    names = columns.replace(",", " ").split() if isinstance(columns, str) else columns or ()
+    headings = Headings(names, (), ignore) if isinstance(names, Mapping) else Headings({}, names, ignore)
+    tables = {kind: open_table(path, target, headings) for kind, path in files.items()}
+    headings.require_all_used()
+    first = next(iter(tables.values()))
+    stored, notes = (restore(first.record, first.source), []) if first.record else read_sidecar(Path(first.source))
+    wavelength = in_unit(wavelength, "nm", "wavelength")
+
     parts: dict[str, Any] = {}
-    if visibilities is not None:
-        tables.append(open_table(Path(visibilities), target))
-        parts["visibilities"] = _visibilities(tables[-1], wavelength, uv_unit, system or System())
-    if photometry is not None:
-        tables.append(open_table(Path(photometry)))
-        parts["photometry"] = _photometry(tables[-1], wavelength)
-    stated = tables[0].reference_epoch if reference_epoch is None else to_mjd(reference_epoch)
-    times, reference, assumed = align([read_times(table) for table in tables], stated)
-    for table in tables:
+    apparent = False
+    for kind, table in tables.items():
+        _select_target(table, target)
+        if kind == "visibilities":
+            sky = system or stored.get("system") or System()
+            parts[kind], used = _visibilities(table, wavelength, uv_unit, sky, bool(stored))
+        else:
+            value, error, apparent, used = read_magnitudes(table)
+            shared = {"wavelength": _wavelengths(table, wavelength), "image": table.values.get("image", "")}
+            parts[kind] = Photometry(delta_mag=value, delta_mag_err=error, **shared)
+        table.account_for_columns(used, ignore)
+    _warn_of_idle_options(tables, wavelength, target, uv_unit)
+
+    clocks = [read_times(table) for table in tables.values()]
+    known = first.reference_epoch or stored.pop("reference_epoch", None)
+    times, reference, assumed = align(clocks, known if reference_epoch is None else to_mjd(reference_epoch))
+    for table in tables.values():
         if table.clock is None and any(map(np.ptp, times)):
             raise InputError(f"{table.source}: needs a time column, as the other file has several")
     for kind, time in zip(parts, times, strict=True):
         parts[kind] = replace(parts[kind], time=time)
-    notes = [note for table in tables for note in table.notes] + assumed
-    return Dataset(**parts, reference_epoch=reference, notes=tuple(notes)).sorted()
+    notes += [note for table in tables.values() for note in table.notes] + assumed
+    stored |= {"reference_epoch": reference, "notes": tuple(notes), "apparent": apparent}
+    dataset = Dataset(**parts, **stored, files=tuple(map(str, files.values()))).sorted()
+    return dataset if system is None else dataset.with_system(system)
+
+
+def _select_target(table: RawTable, target: str | None) -> None:
+    if "target" not in table.values:
+        return
+    names = np.unique(table.values["target"]).tolist()
+    if target is None and len(names) > 1:
+        raise InputError(f"{table.source}: set data.target to one of: {', '.join(names)}")
+    if target is not None:
+        rows = np.char.lower(table.values["target"]) == target.strip().lower()
+        if not rows.any():
+            raise InputError(f"{table.source}: no target '{target}'; {suggest(target, names)}")
+        table.keep(rows)
+
+
+def _warn_of_idle_options(
+    tables: Mapping[str, RawTable], wavelength: float, target: str | None, uv_unit: str | None
+) -> None:
+    def having(name: str) -> list[bool]:
+        return [name in table.values for table in tables.values()]
+
+    vis = tables.get("visibilities")
+    stated = "m" if vis is None or "u" not in vis.values else vis.units["u"]
+    if chosen(wavelength) and all(having("wavelength")):
+        warn_input("wavelength has no effect, because the files have their own")
+    if target is not None and not any(having("target")):
+        warn_input("target has no effect, because no file names its targets")
+    if uv_unit and stated and stated.replace(" ", "") != uv_unit:
+        warn_input("uv_unit has no effect, because there are no u and v without a unit")
 
 
 def _visibilities(
-    table: RawTable, wavelength: float, uv_unit: str | None, system: System
-) -> Visibilities:
+    table: RawTable, wavelength: float, uv_unit: str | None, sky: Sky, ours: bool
+) -> tuple[Visibilities, list[str]]:
     in_metres = "baseline_east" in table.values and "u" not in table.values
     pair = ("baseline_east", "baseline_north") if in_metres else ("u", "v")
-    _clean(table, [*pair, "vis2", "vis2_err"])
+    used = clean(table, [*pair, "vis2", "vis2_err"])
     colour, unit = _wavelengths(table, wavelength), "m" if in_metres else uv_unit
     u, v = (
         _frequency(table, name, colour, table.units[name] or unit or table.units[other])
         for name, other in (pair, pair[::-1])
     )
-    if not (unit or table.units["u"] or table.units["v"]):
-        _check_uv_scale(table, u, v, system)
-    vis2, error = (_scaled(table, name, "") for name in ("vis2", "vis2_err"))
-    return Visibilities(u=u, v=v, vis2=vis2, vis2_err=error, wavelength=colour)
-
-
-def _photometry(table: RawTable, wavelength: float) -> Photometry:
-    is_ratio = "flux_ratio" in table.values and "delta_mag" not in table.values
-    names = ("flux_ratio", "flux_ratio_err") if is_ratio else ("delta_mag", "delta_mag_err")
-    _clean(table, names)
-    value, error = (_scaled(table, name, "" if is_ratio else "mag") for name in names)
-    if is_ratio:
-        value, error = -2.5 * np.log10(value), 2.5 / math.log(10) * error / value
-    return Photometry(
-        delta_mag=value, delta_mag_err=error, wavelength=_wavelengths(table, wavelength)
-    )
-
-
-def _clean(table: RawTable, required: Sequence[str]) -> None:
-    """Drop flagged and incomplete rows, check the rest, and note what was dropped."""
-    if missing := [name for name in required if name not in table.values]:
-        found = ", ".join(table.values) or "none"
-        raise InputError(f"{table.source}: no column '{missing[0]}' (columns recognised: {found})")
-    used = [
-        *required,
-        *(name for name in (table.clock, "wavelength") if name and name in table.values),
-    ]
-    size = len(table.row_numbers)
-    flagged = np.zeros(size, bool)
-    if "flag" in table.values:
-        flagged = (table.values["flag"] != 0) & ~table.empty["flag"]
-    incomplete = np.any([table.empty[name] for name in used], axis=0) & ~flagged
-    table.notes = [
-        f"{Path(table.source).name}: left out {rows.sum()} of {size} rows that {reason} "
-        f"(first: {table.row_word} {table.row_numbers[rows][0]})"
-        for rows, reason in ((flagged, "are flagged"), (incomplete, "have empty values"))
-        if rows.any()
-    ]
-    table.keep(~flagged & ~incomplete)
-    if not len(table.row_numbers):
-        raise InputError("; ".join([f"{table.source}: no usable rows", *table.notes]))
-    for name in used:
-        values = table.values[name]
-        if name == "date":
-            continue
-        positive = name.endswith("_err") or name in ("wavelength", "flux_ratio")
-        for bad, need in ((~np.isfinite(values), "finite"), (positive & (values <= 0), "positive")):
-            if bad.any():
-                raise table.error(bad.argmax(), f"{name} is {values[bad][0]:g}; it must be {need}")
-
-
-def _scaled(table: RawTable, name: str, target: str) -> NDArray:
-    unit = table.units[name]
-    scale = factor(unit, target) if unit else 1.0
-    if scale is None:
-        wanted = target or "a pure number"
-        raise InputError(f"{table.source}: {name} is in '{unit}', which cannot be made {wanted}")
-    return table.values[name] * scale
+    if not (ours or unit or table.units["u"] or table.units["v"]):
+        _check_uv_scale(table, u, v, sky)
+    vis2, error = (scaled(table, name, "") for name in ("vis2", "vis2_err"))
+    image = table.values.get("image", "")
+    return Visibilities(u=u, v=v, vis2=vis2, vis2_err=error, wavelength=colour, image=image), used
 
 
 def _wavelengths(table: RawTable, default: float) -> NDArray:
     if "wavelength" not in table.values:
         return np.full(len(table.row_numbers), default)
-    values = _scaled(table, "wavelength", "nm").round(9)
+    values = scaled(table, "wavelength", "nm").round(9)
     odd = (values < PLAUSIBLE_WAVELENGTHS[0]) | (values > PLAUSIBLE_WAVELENGTHS[1])
     if odd.any() and not table.units["wavelength"]:
         message = f"wavelength {values[odd][0]:g} does not look like nm; "
@@ -155,10 +166,13 @@ def _frequency(table: RawTable, name: str, wavelength: NDArray, unit: str) -> ND
     raise InputError(f"{table.source}: {name} is in '{unit}'; use a length, rad/uas or lambda")
 
 
-def _check_uv_scale(table: RawTable, u: NDArray, v: NDArray, system: System) -> None:
-    source_plane = np.stack([u, v], -1) @ np.linalg.inv(system.jacobian)
-    reach = np.median(np.hypot(*source_plane.T)) * system.disk_radius(DEFAULT_WAVELENGTH)
-    if not PLAUSIBLE_UV[0] < reach < PLAUSIBLE_UV[1]:
+def _check_uv_scale(table: RawTable, u: NDArray, v: NDArray, sky: Sky) -> None:
+    def plausible(system: System) -> bool:
+        source_plane = np.stack([u, v], -1) @ np.linalg.inv(system.jacobian)
+        reach = np.median(np.hypot(*source_plane.T)) * system.disk_radius(DEFAULT_WAVELENGTH)
+        return PLAUSIBLE_UV[0] < reach < PLAUSIBLE_UV[1]
+
+    if not any(map(plausible, images_of(sky).values())):
         raise InputError(
             f"{table.source}: u and v (median length {np.median(np.hypot(u, v)):.3g}) look like "
             "another unit than rad/µas; give it in the headings, as in 'u [m]', or as data.uv_unit"

@@ -1,18 +1,26 @@
 """Opening a file of any supported kind as a RawTable. The content decides, not the name."""
 
+from iifit.data.times import JD_OF_MJD_ZERO, dates_of
+from iifit.data.units import factor
 import gzip
+import io
+import re
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iifit.data.columns import RawTable, parse_heading
+from iifit.data.columns import Headings, RawTable
 from iifit.data.oifits import parse_oifits
-from iifit.data.text import add_numbers, decode, parse_text
+from iifit.data.text import add_numbers, add_words, decode, holds_words, parse_text
 from iifit.errors import InputError
 from iifit.limits import require_within_limit
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 MAX_BYTES = 4 << 30
 
@@ -31,71 +39,117 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def open_table(path: Path, target: str | None = None) -> RawTable:
+def open_table(path: Path, target: str | None, given: Headings) -> RawTable:
     raw = read_bytes(path)
     if not raw.strip():
         raise InputError(f"{path}: the file is empty")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a spreadsheet or an archive; save the table as CSV")
-    is_fits = raw.startswith(b"SIMPLE  =")
-    text = "" if is_fits else decode(raw)
-    if not is_fits and not text.lstrip().startswith("# %ECSV"):
-        return parse_text(text, str(path))
+    text = "" if raw.startswith(b"SIMPLE  =") else decode(raw)
+    kind = _format_of(text) if text else "FITS"
+    if kind is None:
+        return parse_text(text, str(path), given)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about header cards that iifit does not read
-            return _open_fits(raw, str(path), target) if is_fits else _open_ecsv(text, str(path))
+            warnings.simplefilter("ignore")  # about metadata that iifit does not read
+            if kind == "FITS":
+                return _open_fits(raw, str(path), target, given)
+            return _from_astropy(_read_with_astropy(kind, raw, text), str(path), given)
     except InputError:
         raise
     except Exception as error:  # astropy raises many kinds for a damaged file
         reason = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{path}: damaged {'FITS' if is_fits else 'ECSV'} file ({reason})"
-        ) from None
+        raise InputError(f"{path}: damaged {kind} file ({reason})") from None
 
 
-def _open_ecsv(text: str, source: str) -> RawTable:
-    from astropy.table import Table
+def _format_of(text: str) -> str | None:
+    """Which of the formats that astropy reads a text is in, if any."""
+    head = text[:200_000].lstrip()
+    lines = [line for line in head.splitlines() if line.strip() and line[0] not in "#\\"]
+    if head.startswith("# %ECSV"):
+        return "ECSV"
+    if head.startswith("<") and "<VOTABLE" in head:
+        return "VOTable"
+    if re.search(r"^\s*Byte-by-byte Description", head, re.IGNORECASE | re.MULTILINE):
+        return "MRT"
+    if len(lines) > 1 and re.fullmatch(r"\d*[NS](\t\d*[NS])+\s*", lines[1]):
+        return "RDB"
+    return "IPAC" if len(lines) > 1 and lines[0][0] == "|" and "|" not in lines[-1] else None
 
-    lines = [line.rstrip() for line in text.splitlines() if line.strip()]
-    return _from_astropy(Table.read(lines, format="ascii.ecsv"), source)
+
+def _read_with_astropy(kind: str, raw: bytes, text: str) -> "Table":
+    from astropy.table import Table  # slow to import
+
+    if kind == "VOTable":
+        return Table.read(io.BytesIO(raw), format="votable", use_names_over_ids=True)
+    lines = [line.rstrip(" ") if kind == "ECSV" else line for line in text.splitlines() if line.strip()]
+    return Table.read(lines, format=f"ascii.{kind.lower()}")
 
 
-def _open_fits(raw: bytes, source: str, target: str | None) -> RawTable:
-    from astropy.io import fits
+def _open_fits(raw: bytes, source: str, target: str | None, given: Headings) -> RawTable:
+    from astropy.io import fits  # slow to import
     from astropy.table import Table
 
     hdus = fits.HDUList.fromstring(raw)
     if any(hdu.name.startswith("OI_") for hdu in hdus):
         return parse_oifits(hdus, source, target)
     tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-    useful = [
-        hdu for hdu in tables if sum(bool(parse_heading(n)[0]) for n in hdu.columns.names) > 1
-    ]
+    useful = [hdu for hdu in tables if sum(bool(given.parse(n)[0]) for n in hdu.columns.names) > 1]
     if len(useful) != 1:
         raise InputError(f"{source}: expected one table with known columns, found {len(useful)}")
-    return _from_astropy(Table.read(useful[0], unit_parse_strict="silent"), source)
+    content, cards = Table.read(useful[0], unit_parse_strict="silent"), {**hdus[0].header, **useful[0].header}
+    dated = set()
+    for number, column in enumerate(useful[0].columns, start=1):
+        if column.coord_type or cards.get(f"TCTYP{number}"):  # an astropy Time, in two parts
+            if content[column.name].shape[1:] == (2,):
+                content[column.name] = np.ma.asarray(content[column.name]).sum(1) - JD_OF_MJD_ZERO
+                dated.add(column.name)
+    table = _from_astropy(content, source, given, dated)
+    _count_from_header(table, cards)
+    return table
 
 
-def _from_astropy(content: Any, source: str) -> RawTable:
-    from astropy.time import Time
+def _count_from_header(table: RawTable, cards: Mapping[str, Any]) -> None:
+    """A FITS time column counts from MJDREF or JDREF, in seconds unless it says otherwise."""
+    origins = [
+        cards.get(f"{key}I", cards.get(key, 0)) + cards.get(f"{key}F", 0) - shift
+        for key, shift in (("MJDREF", 0), ("JDREF", JD_OF_MJD_ZERO), ("BJDREF", JD_OF_MJD_ZERO))
+        if cards.get(key) or cards.get(f"{key}I")
+    ]
+    if not origins or "time" not in table.values or "mjd" in table.values:
+        return
+    unit = table.units["time"] or cards.get("TIMEUNIT", "s")
+    days = factor("d" if unit.startswith("BJD") else unit, "d")
+    if days is None:
+        raise InputError(f"{table.source}: '{unit}' is not a unit of time")
+    offset = cards.get("TIMEOFFS", cards.get("TIMEZERO", 0)) * (factor(cards.get("TIMEUNIT", unit), "d") or days)
+    values, empty = table.values.pop("time"), table.empty.pop("time")
+    table.add("mjd", origins[0] + offset + days * values, empty, heading=table.headings["time"])
+    table.note(f"times count in {unit} from the header's MJD {origins[0]:.5f}")
 
+
+def _from_astropy(content: "Table", source: str, given: Headings, dated: Collection[str] = ()) -> RawTable:
     require_within_limit("rows", len(content), source)
     table = RawTable(source, np.arange(1, len(content) + 1))
+    _ = [given.parse(heading, record=True) for heading in content.columns]
     for heading, column in content.columns.items():
-        name, unit = parse_heading(heading)
-        if name is None:
-            continue
-        if isinstance(column, Time):
-            table.add("mjd", np.asarray(column.mjd), np.asarray(column.mask))
-            continue
-        if column.ndim != 1:
+        name, unit = given.parse(heading)
+        days = np.ma.filled(column, np.nan) if heading in dated else dates_of(column)
+        if days is not None and heading not in given.ignore:
+            table.add("mjd", np.asarray(days), np.isnan(days) | getattr(column, "mask", False), heading=heading)
+        elif name is None:
+            table.unknown[heading] = len(set(map(str, column[:1000]))) > 1
+        elif column.ndim != 1:
             raise InputError(f"{source}: column '{heading}' holds arrays; give one value a row")
-        unit, empty = str(column.unit or unit), np.ma.getmaskarray(column)
-        if column.dtype.kind not in "US":
-            table.add(name, np.array(column, dtype=float), empty, unit)
-        elif name in ("time", "date"):
-            table.add("date", np.char.strip(np.array(column, dtype=str)), empty)
         else:
-            add_numbers(table, name, np.where(empty, "", np.array(column, str)).tolist(), unit)
+            stated = "" if column.unit is None or str(column.unit) == "---" else str(column.unit)
+            unit, empty = unit if unit[:1] == "+" else stated or unit, np.ma.getmaskarray(column)
+            if column.dtype.kind not in "USO" and name not in ("image", "target"):
+                table.add("time" if name == "date" else name, np.array(column, dtype=float), empty, unit, heading)
+                continue
+            cells = np.where(empty, "", np.array(column, str)).tolist()
+            if holds_words(name, cells):
+                add_words(table, name, cells, heading)
+            else:
+                add_numbers(table, name, cells, unit, heading)
     return table

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iifit.data.columns import RawTable, parse_heading
+from iifit.data.columns import CLOCKS, WORDS, Headings, RawTable
 from iifit.errors import InputError
 from iifit.limits import require_within_limit
 
@@ -40,16 +40,17 @@ def decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def parse_text(text: str, source: str) -> RawTable:
+def parse_text(text: str, source: str, given: Headings) -> RawTable:
     lines = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     require_within_limit("rows", len(lines), source)
-    start, delimiter, headings = _find_header(lines, source)
+    start, delimiter, headings = _find_header(lines, source, given)
     numbers, rows = _read_rows(lines, start + 1, delimiter, source)
-    parsed = [parse_heading(heading) for heading in headings]
+    _ = [given.parse(heading, record=True) for heading in headings]
+    parsed = [given.parse(heading) for heading in headings]
     known = [index for index, (name, _) in enumerate(parsed) if name]
     units = [unit for _, unit in parsed]
     if rows and len(rows[0]) == len(headings) and _is_unit_row([rows[0][i] for i in known]):
-        units = [cell.strip(" []()-") or unit for cell, unit in zip(rows[0], units, strict=True)]
+        units = [unit if unit[:1] == "+" else cell.strip(" []()-") or unit for cell, unit in zip(rows[0], units, strict=True)]
         numbers, rows = numbers[1:], rows[1:]
     if headings in rows:  # files joined end to end
         numbers = [number for number, row in zip(numbers, rows, strict=True) if row != headings]
@@ -66,16 +67,19 @@ def parse_text(text: str, source: str) -> RawTable:
             found = f"{len(row)} values under {len(headings)} headings"
             raise table.error(index, found + (hint if len(row) > width else ""))
     cells = {index: [row[index] for row in rows] for index in known}
-    numeric = [
-        i for i in known if parsed[i][0] != "date" and not _holds_dates(parsed[i][0], cells[i])
-    ]
+    if sum(name in CLOCKS for name, _ in parsed) > 1:  # a time of day beside the date adds nothing
+        known = [i for i in known if not (parsed[i][0] == "time" and re.match(r"\s*\d+:\d", "".join(cells[i][:1])))]
+    for index, heading in enumerate(headings):
+        if index not in known and heading.strip():
+            table.unknown[heading.strip()] = len({"".join(row[index : index + 1]) for row in rows}) > 1
+    numeric = [i for i in known if not holds_words(parsed[i][0], cells[i])]
     comma = _uses_decimal_commas(table, [cells[index] for index in numeric])
     for index in known:
+        name, heading = str(parsed[index][0]), headings[index].strip()
         if index in numeric:
-            add_numbers(table, str(parsed[index][0]), cells[index], units[index], comma)
+            add_numbers(table, name, cells[index], units[index], heading, comma)
         else:
-            dates = np.char.strip(np.array(cells[index], dtype=str))
-            table.add("date", dates, np.isin(np.char.lower(dates), list(EMPTY)))
+            add_words(table, name, cells[index], heading)
     return table
 
 
@@ -85,7 +89,7 @@ def _split(lines: Sequence[str], delimiter: str) -> "csv._reader":  # type: igno
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _find_header(lines: Sequence[str], source: str) -> tuple[int, str, list[str]]:
+def _find_header(lines: Sequence[str], source: str, given: Headings) -> tuple[int, str, list[str]]:
     """The line that names the most known columns. It may be a comment, if no other does as well."""
     best, found = (1, True), None
     for number, line in enumerate(lines[:HEADER_SEARCH]):
@@ -95,16 +99,32 @@ def _find_header(lines: Sequence[str], source: str) -> tuple[int, str, list[str]
         for delimiter in DELIMITERS:
             joined = re.sub(r"\s+(?=[\[(])", "", bare) if delimiter == " " else bare
             headings = next(_split([joined.replace("\0", "")], delimiter))
-            names = {parse_heading(heading)[0] for heading in headings} - {None}
+            names = {given.parse(heading)[0] for heading in headings} - {None}
+            if _is_row_of_numbers(headings):
+                continue
             rank = (len(names), not line.lstrip().startswith(COMMENTS))
             if rank > best:
                 best, found = rank, (number, delimiter, headings)
-    if found is None:
-        raise InputError(
-            f"{source}: no header line names the columns; expected time, u, v, vis2, vis2_err "
-            "or time, delta_mag, delta_mag_err"
-        )
-    return found
+    if found is not None and not (given.names and not best[1]):
+        return found
+    for number, line in enumerate(lines[:HEADER_SEARCH] if given.names else ()):
+        for delimiter in DELIMITERS if not _is_comment(line) else ():
+            cells = next(_split([line.replace("\0", "")], delimiter), [])
+            if len(cells) == len(given.names) and _is_row_of_numbers(cells):
+                return number - 1, delimiter, list(given.names)
+    if found is not None:
+        return found
+    if given.names:
+        raise InputError(f"{source}: no row has the {len(given.names)} columns that were named")
+    raise InputError(
+        f"{source}: no header line names the columns; expected time, u, v, vis2, vis2_err or time, "
+        'delta_mag, delta_mag_err. Name them in order, as in columns = ["mjd", "mag_A", "magerr_A", '
+        '"mag_B", "magerr_B"], under [data] or in read_dataset'
+    )
+
+
+def _is_row_of_numbers(cells: Sequence[str]) -> bool:
+    return 2 * sum(bool(re.match(r"\s*[-+−]?[.,]?\d", cell)) for cell in cells) > len(cells)
 
 
 def _read_rows(
@@ -141,8 +161,20 @@ def _is_unit_row(cells: Sequence[str]) -> bool:
     return bool(unit_like) and not any(re.match(r"[-+−.,]?\d(?!/)", word) for word in unit_like)
 
 
-def _holds_dates(name: str | None, cells: Sequence[str]) -> bool:
-    return name == "time" and any(re.match(r"\s*\d+([-/.])\w+\1\d", cell) for cell in cells[:100])
+def holds_words(name: str | None, cells: Sequence[str]) -> bool:
+    """Whether a column is text: labels, or dates."""
+    if name in ("time", "epoch"):
+        return any(re.match(r"\s*\d+([-/.])\w+\1\d", cell) for cell in cells[:100])
+    return name in WORDS
+
+
+def add_words(table: RawTable, name: str, cells: Sequence[str], heading: str) -> None:
+    words = np.char.strip(np.array(cells, dtype=str))
+    empty = np.isin(np.char.lower(words), list(EMPTY))
+    if name == "image" and not all(re.fullmatch(r"[A-Za-z]{1,2}\d?", w) for w in np.unique(words[~empty])):
+        table.unknown[heading] = False  # the names of frames, not of macro-images
+    else:
+        table.add(name if name in WORDS else "date", words, empty, heading=heading)
 
 
 def _uses_decimal_commas(table: RawTable, columns: Sequence[Sequence[str]]) -> bool:
@@ -158,7 +190,7 @@ def _uses_decimal_commas(table: RawTable, columns: Sequence[Sequence[str]]) -> b
 
 
 def add_numbers(
-    table: RawTable, name: str, cells: Sequence[str], unit: str, comma: bool = False
+    table: RawTable, name: str, cells: Sequence[str], unit: str, heading: str, comma: bool = False
 ) -> None:
     """Convert a column of text to numbers, marking its empty cells."""
     empty = np.zeros(len(cells), bool)
@@ -177,5 +209,8 @@ def add_numbers(
             try:
                 values[row] = float(word)
             except ValueError:
+                if name == "epoch" or len(heading) < 3 and ":" in name:  # a label under a heading that could be ours
+                    table.unknown[heading] = True
+                    return
                 raise table.error(row, f"{name} is {cell.strip()[:40]!r}, not a number") from None
-    table.add(name, values, empty, unit)
+    table.add(name, values, empty, unit, heading)

@@ -14,19 +14,38 @@ from iifit.errors import InputError
 YEAR = 365.25  # days
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 MJD_2000, JD_OF_MJD_ZERO = 51544.5, 2400000.5
+EARLIEST_MJD = 30_000  # 1941; a smaller count of days has lost more than 2,400,000
 EPOCH_WINDOW = 0.75  # days; dated rows within this of an epoch's first row belong to it
 
 Epoch = str | float | date
 
 
+def dates_of(values: object) -> NDArray | None:
+    """The MJDs of an astropy Time or of dates, one or many; None for anything else."""
+    if hasattr(values, "mjd") and hasattr(values, "jd1"):
+        days = values.mjd
+        return np.asarray(days.filled(np.nan) if hasattr(days, "filled") else days, float)
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    if kind == "M":
+        return (np.asarray(values) - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    items = values if isinstance(values, list | tuple) else [values]
+    if len(items) and (isinstance(items[0], date) or hasattr(items[0], "jd1")):
+        return np.array([to_mjd(item) for item in items])
+    return None
+
+
 def to_mjd(epoch: Epoch) -> float:
-    """The MJD of an ISO date (UTC unless it says otherwise), an MJD, a JD or a calendar year."""
-    if isinstance(epoch, int | float):
+    """The MJD of an ISO date (UTC by default), a Time, an MJD, a JD or a calendar year."""
+    if hasattr(epoch, "mjd"):
+        return float(epoch.mjd)
+    if hasattr(epoch, "unit"):
+        raise InputError(f"{epoch} is a length of time, not a date")
+    if isinstance(epoch, int | float | np.number):
         if not math.isfinite(epoch):
             raise InputError(f"{epoch} is not a date")
         if epoch < 3000:
             return MJD_2000 + (epoch - 2000) * YEAR
-        return epoch - JD_OF_MJD_ZERO if epoch > JD_OF_MJD_ZERO else float(epoch)
+        return float(epoch - JD_OF_MJD_ZERO if epoch > JD_OF_MJD_ZERO else epoch)
     try:
         moment = datetime.fromisoformat(str(epoch).replace("/", "-"))
     except ValueError:
@@ -49,7 +68,7 @@ def read_times(table: RawTable) -> tuple[NDArray, bool]:
             except InputError as error:
                 raise table.error(first[position], str(error)) from None
         return days[index], True
-    if name == "time" and unit.lower() not in ("mjd", "jd"):
+    if name in ("time", "epoch") and unit.lower() not in ("mjd", "jd"):
         years = factor(unit, "yr") if unit else 1.0
         if years is None:
             raise InputError(f"{table.source}: '{unit}' is not a unit of time")
@@ -59,8 +78,34 @@ def read_times(table: RawTable) -> tuple[NDArray, bool]:
             if np.abs(values * years).max() > 500:
                 message = "time is over 500 years; give its unit in the heading, as in 'time [d]'"
                 raise table.error(np.abs(values).argmax(), message)
+            if name == "epoch" and not unit and np.ptp(values):
+                table.note("the column epoch is read as years; if it only counts nights, give their times")
             return values * years, False
-    return np.where(values > JD_OF_MJD_ZERO, values - JD_OF_MJD_ZERO, values), True
+    return _day_counts(table, "jd" if unit.lower() == "jd" else name, values, unit), True
+
+
+def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArray:
+    """MJDs from a count of days, which may be whole or have lost its leading digits."""
+    if unit.startswith("+"):
+        offset = float(unit)
+        return values + offset - (JD_OF_MJD_ZERO if offset > 2e6 else 0)
+    if unit and unit.lower() not in ("mjd", "jd") and factor(unit, "d") != 1:
+        raise InputError(f"{table.source}: {name} is in '{unit}', but must be in days")
+    whole = values > JD_OF_MJD_ZERO
+    if whole.any() and not whole.all():
+        raise table.error((whole != whole[0]).argmax(), f"{name} mixes whole and shortened Julian dates")
+    if whole.all():
+        return values - JD_OF_MJD_ZERO
+    if name == "jd":
+        offset = 2_400_000 if values.min() > EARLIEST_MJD else 2_450_000
+        table.note(
+            f"{table.headings[table.clock or name]} is taken for JD − {offset}; state another "
+            "offset in the heading, as in 'JD-2457000'"
+        )
+        return values + offset - JD_OF_MJD_ZERO
+    if values.min() < 15_000:
+        table.note("its MJDs lie before 1900; if they are shortened, say so in the heading, as in 'MJD-50000'")
+    return values
 
 
 def align(

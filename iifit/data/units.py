@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from iifit.physics.system import MICROARCSEC
+from iifit.physics.cosmology import MICROARCSEC
 
 _SPELLINGS = {
     r"[µμ\ufffd]": "u",
@@ -20,7 +20,7 @@ _SPELLINGS = {
 
 def factor(unit: str, target: str) -> float | None:
     """What turns a value in `unit` into `target`, or None if nothing does."""
-    from astropy import units
+    from astropy import units  # slow to import
 
     for candidate in (unit, unit.lower()):
         for pattern, spelling in _SPELLINGS.items():

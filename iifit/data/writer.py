@@ -1,5 +1,6 @@
 """Plain CSV output."""
 
+from iifit.data.record import write_sidecar
 import csv
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -38,13 +39,24 @@ def write_rows(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
-    """Write visibilities.csv and photometry.csv, if there are any; return the names by kind."""
+    """Write visibilities.csv and photometry.csv, and dataset.json, which keeps their system.
+
+    Args:
+        dataset: the data.
+        folder: where to write; it is made if need be.
+
+    Returns:
+        The names of the tables, by kind.
+    """
     folder, names = writable_folder(folder), {}
     for kind, table in (("visibilities", dataset.visibilities), ("photometry", dataset.photometry)):
         if len(table):
             columns = table.columns()
             if (columns["wavelength"] == DEFAULT_WAVELENGTH).all():
                 del columns["wavelength"]
+            if dataset.apparent and kind == "photometry":
+                columns = {name.removeprefix("delta_"): values for name, values in columns.items()}
             names[kind] = f"{kind}.csv"
             write_csv(folder / names[kind], columns)
+    write_sidecar(dataset, [folder / name for name in names.values()])
     return names

@@ -15,10 +15,10 @@ from iifit.forecast.fisher import refine
 from iifit.forward.derivatives import linearise
 from iifit.forward.threads import thread_map
 from iifit.observing.mock import default_plan
-from iifit.observing.predictor import Predictor
-from iifit.observing.variability import whiten
-from iifit.physics.derived import derived_jacobian
-from iifit.physics.parameters import (
+from iifit.model.predictor import Predictor
+from iifit.model.variability import whiten
+from iifit.model.derived import derived_jacobian
+from iifit.model.parameters import (
     NOISE_DEFAULTS,
     complete_truth,
     default_value,

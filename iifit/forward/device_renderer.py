@@ -7,10 +7,9 @@ import torch
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.forward.devices import require_available
 from iifit.forward.renderer import MAG_PER_LN, Rendered, Renderer
 from iifit.forward.rules import Rule
-from iifit.forward.torch_path import DEVICE_CELLS, TorchPath
+from iifit.forward.torch_path import TorchPath
 from iifit.physics.system import System
 
 
@@ -25,26 +24,23 @@ class DeviceRenderer(Renderer):
         device: torch.device,
     ):
         super().__init__(system, exposures, rule)
-        require_available(device)
-        self.device, self.dtype = device, torch.float32 if rule.order == 4 else torch.float64
+        self.device, self.dtype = device, torch.float32 if rule.single else torch.float64
         if device.type == "mps" and self.dtype == torch.float64:
             raise InputError("these data need the precise model, whose float64 mps lacks; use cpu")
-        first_blocks = self.samplings.layout[:, 0]
-        self.groups = [np.flatnonzero(first_blocks == first) for first in np.unique(first_blocks)]
-        cells = DEVICE_CELLS[rule.order]
+        kinds = self.samplings.layout[:, 0] * len(self.setup.tables) + self.setup.table_of
+        self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        like, tables = torch.empty(0, dtype=self.dtype, device=device), self.setup.tables[self.setup.table_of]
         self.paths = [
-            TorchPath(system.frame, self.uv[group[0]], rule, cells, device, self.dtype)
+            TorchPath(system.frame, self.uv[group[0]], tables[group[0]], rule, None, like)
             for group in self.groups
         ]
 
-    def __call__(self, rows: NDArray, anchors: NDArray | None = None) -> Rendered:
-        if anchors is not None:
-            return super().__call__(rows, anchors)
+    def __call__(self, rows: NDArray, strict: bool = True) -> Rendered:
         sent = [
             torch.tensor(rows[:, group], dtype=self.dtype, device=self.device)
             for group in self.groups
         ]
-        images = [path(part.flatten(0, 1)) for path, part in zip(self.paths, sent, strict=True)]
+        images = [path(part.flatten(0, 1), fixed=True) for path, part in zip(self.paths, sent, strict=True)]
         vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
         log_flux, centroid = np.empty(rows.shape[:2]), np.empty((*rows.shape[:2], 2))
         for group, (group_vis2, group_flux, group_centroid) in zip(
@@ -56,6 +52,6 @@ class DeviceRenderer(Renderer):
             centroid[:, group] = group_centroid.cpu().numpy().reshape(len(rows), -1, 2)
         result = Rendered(vis2, MAG_PER_LN * (log_flux - self.reference), centroid @ self.axes)
         if (missing := np.isnan(log_flux).any(1)).any():
-            for part, redone in zip(result, super().__call__(rows[missing]), strict=True):
+            for part, redone in zip(result, super().__call__(rows[missing], strict), strict=True):
                 part[missing] = redone
         return result

@@ -1,4 +1,4 @@
-"""Choosing a torch device, and telling when a tensor's values can be read for free."""
+"""Choosing a torch device, and telling what kind of tensor a call was given."""
 
 import torch
 
@@ -13,36 +13,25 @@ def resolve_device(device: str | torch.device) -> torch.device:
         chosen = torch.device(device)
     except RuntimeError:
         raise InputError(f"unknown device '{device}'; choose auto, cpu, cuda or mps") from None
+    no_cuda = chosen.type == "cuda" and not torch.cuda.is_available()
+    if no_cuda or (chosen.type == "mps" and not torch.backends.mps.is_available()):
+        raise InputError(f"device '{device}' is not available to this PyTorch; use cpu or auto")
     return chosen
 
 
-def require_available(device: torch.device) -> None:
-    no_cuda = device.type == "cuda" and not torch.cuda.is_available()
-    if no_cuda or (device.type == "mps" and not torch.backends.mps.is_available()):
-        raise InputError(f"device '{device}' is not available to this PyTorch; use cpu or auto")
+def is_host(tensor: torch.Tensor) -> bool:
+    """Whether a tensor's values lie in host memory, perhaps behind a torch.func transform."""
+    return tensor.device.type == "cpu" and type(tensor) in (torch.Tensor, torch.nn.Parameter)
 
 
 def is_plain(tensor: torch.Tensor) -> bool:
-    """Whether a tensor is ordinary host memory: not fake, and not inside a torch.func transform."""
-    if tensor.device.type != "cpu" or type(tensor) not in (torch.Tensor, torch.nn.Parameter):
-        return False
+    """Whether its values can be read at once: it is on the host, and not inside a transform."""
     try:
-        tensor.detach().numpy()
+        return is_host(tensor) and tensor.detach().numpy() is not None
     except RuntimeError:
         return False
-    return True
 
 
 def needs_gradient(tensor: torch.Tensor) -> bool:
     backward = tensor.requires_grad and torch.is_grad_enabled()
     return backward or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-
-
-def peek(tensor: torch.Tensor) -> float | None:
-    """The value of a one-element tensor, or None if reading it would stall a device or fail."""
-    if tensor.device.type != "cpu" or type(tensor) is not torch.Tensor:
-        return None
-    try:
-        return float(tensor)
-    except RuntimeError:  # under vmap
-        return None

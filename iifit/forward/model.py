@@ -1,7 +1,7 @@
 """The public forward model."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from iifit.errors import InputError
-from iifit.forward.devices import is_plain, needs_gradient, peek, require_available, resolve_device
-from iifit.forward.renderer import MAG_PER_LN, TOO_LARGE, Renderer, base_row
+from iifit.forward.autograd import KernelModel, Observe
+from iifit.forward.devices import is_host, needs_gradient, resolve_device
+from iifit.forward.renderer import MAG_PER_LN, Renderer, base_row, rows_of
 from iifit.forward.rules import rule_for
-from iifit.forward.torch_path import DEVICE_CELLS, TorchPath
-from iifit.forward.validity import check_values, check_width, checked_uv
+from iifit.forward.torch_cells import constant
+from iifit.forward.torch_path import TorchPath
+from iifit.forward.validity import check_width, checked_uv
+from iifit.physics.given import in_unit
 from iifit.physics.system import System
 
 
@@ -24,16 +27,24 @@ class Observables(NamedTuple):
 
 
 class ForwardModel:
-    """Squared visibilities, magnitude and centroid of a microlensed image.
+    """Squared visibilities, magnitude and centroid of a microlensed image, as tensors.
+
+    On the CPU, values and first derivatives come from the compiled kernel, and second derivatives
+    are refused. On any other device the model is plain torch with fixed shapes.
 
     Args:
-        system: the macro lens and the disk.
+        system: the smooth macro lens and the source. Stars add to its convergence.
         uv: spatial frequencies, (points, 2), in rad/µas; u is east and v north.
-        wavelength: in nm.
-        accuracy: "fast" or "precise". Both refine until their error estimate is met.
+        wavelength: in nm. Default 570.
+        accuracy: "fast" (the default) or "precise". Both refine until their error estimate is met.
         device: a torch device or "auto". By default, that of the parameters of each call.
-        max_cells: cells per image on an accelerator, where shapes are fixed so that nothing is
-            read back. An image that needs more comes out as NaN. The CPU adds cells as needed.
+        max_cells: cells per image on an accelerator, by default 2048 (4096 for "precise"). An
+            image that needs more comes out as NaN. The CPU adds cells as needed.
+
+    Example:
+        >>> model = iifit.ForwardModel(iifit.System(), [[1.0, 2.0], [-3.0, 6.0]])
+        >>> model([0.04, 0.4, 0.1, 2.06]).vis2.shape
+        torch.Size([2])
     """
 
     def __init__(
@@ -46,88 +57,76 @@ class ForwardModel:
         device: str | torch.device | None = None,
         max_cells: int | None = None,
     ) -> None:
+        wavelength = in_unit(wavelength, "nm", "wavelength")
         if not (math.isfinite(wavelength) and wavelength > 0):
             raise InputError(f"wavelength must be positive, not {wavelength}")
         self.system, self.wavelength, self.accuracy = system, float(wavelength), accuracy
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
-        if self.device is not None:
-            require_available(self.device)
         self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
-        self._max_cells = max_cells or DEVICE_CELLS[self.renderer.rule.order]
-        self._base = base_row(system, self.wavelength)[1:]
-        self._paths: dict[Any, tuple[TorchPath, Tensor, Tensor]] = {}
+        self._kernel, self._max_cells = KernelModel(self.renderer, self.wavelength), max_cells
+        self._paths: dict[tuple, tuple[TorchPath, Tensor, Tensor]] = {}
 
     def __call__(self, params: ArrayLike | Tensor) -> Observables:
-        """Evaluate (..., 1 + 3N): theta_src (µas), then mass (M☉), x, y (µas) for each lens.
+        """Evaluate the model. Results have the floating-point type of `params`.
 
-        Results have the floating-point type of `params`. A mass of 0 is no lens.
+        Args:
+            params: (..., 1 + 3N): theta_src (µas), then mass (M☉), x and y (µas) for each of up to
+                100,000 stars. A mass of 0 is no star.
+
+        Returns:
+            `vis2` (..., points), `delta_mag` (...) and `centroid` (..., 2) in µas.
         """
         if not isinstance(params, Tensor):
-            params = torch.from_numpy(np.array(params, dtype=float))
+            params = torch.from_numpy(np.array(_in_units(params), dtype=float))
         if not params.is_floating_point():
             params = params.double()
         if self.device is not None:
-            single = self.device.type == "mps"
-            params = params.to(self.device, torch.float32 if single else params.dtype)
+            params = params.to(self.device, torch.float32 if self.device.type == "mps" else params.dtype)
         check_width(params.shape)
         flat, batch = params.reshape(-1, params.shape[-1]), params.shape[:-1]
-        plain = is_plain(flat)
-        if plain:
-            check_values(flat.detach().numpy())
-        use_kernel = plain and not (len(flat) and needs_gradient(flat))
-        vis2, delta_mag, centroid = self._by_kernel(flat) if use_kernel else self._by_torch(flat)
-        return Observables(
-            vis2.reshape(*batch, len(self.uv)),
-            delta_mag.reshape(batch),
-            centroid.reshape(*batch, 2),
-        )
+        found = Observe.apply(self._kernel, flat) if is_host(flat) else self._by_torch(flat)
+        shapes = (*batch, len(self.uv)), batch, (*batch, 2)
+        return Observables(*(part.reshape(shape) for part, shape in zip(found, shapes, strict=True)))
 
     def rows(self, params: NDArray) -> NDArray:
-        """Parameters (n, 1 + 3N) as the rows that the renderers take."""
-        return np.hstack([params[:, :1], np.tile(self._base, (len(params), 1)), params[:, 1:]])
+        """Parameters as the rows that the renderers take.
 
-    def _by_kernel(self, params: Tensor) -> Observables:
-        values = params.detach().numpy()
-        outputs = [
-            np.empty((len(values), *shape), values.dtype) for shape in ([len(self.uv)], [], [2])
-        ]
-        step = max(1, (1 << 22) // (len(self.uv) + 64))
-        for start in range(0, len(values), step):
-            chunk = slice(start, start + step)
-            vis2, delta_mag, centroid = self.renderer(self.rows(values[chunk])[:, None])
-            if step >= len(values) and vis2.dtype == values.dtype:
-                outputs[0] = vis2  # the common case needs no copy
-            else:
-                outputs[0][chunk] = vis2
-            outputs[1][chunk], outputs[2][chunk] = delta_mag[:, 0], centroid[:, 0]
-        return Observables(*map(torch.from_numpy, outputs))
+        Args:
+            params: (n, 1 + 3N).
 
-    def _by_torch(self, params: Tensor) -> Observables:
-        double = self.accuracy == "precise" or params.dtype == torch.float64
+        Returns:
+            (n, 8 + 3N), with the system's own columns filled in.
+        """
+        return rows_of(self.system, self.wavelength, params)
+
+    def _by_torch(self, params: Tensor, fixed: bool = False) -> Observables:
+        double = not self.renderer.rule.single or params.dtype == torch.float64
         if double and params.device.type == "mps":
             raise InputError("accuracy 'precise' needs float64, which mps lacks; use cpu")
         work = params.to(torch.float64 if double else torch.float32)
         path, base, axes = self._path(work)
-        vis2, log_flux, centroid = path(
-            torch.cat([work[:, :1], base.expand(len(work), -1), work[:, 1:]], -1)
-        )
-        if peek(log_flux.detach().isnan().sum()):
-            raise InputError(TOO_LARGE)
+        rows = torch.cat([work[:, :1], base.expand(len(work), -1), work[:, 1:]], -1)
+        vis2, log_flux, centroid = path(rows, needs_gradient(params), fixed)
         delta_mag = MAG_PER_LN * (log_flux - float(self.renderer.reference[0]))
         return Observables(*(part.to(params.dtype) for part in (vis2, delta_mag, centroid @ axes)))
 
     def _path(self, like: Tensor) -> tuple[TorchPath, Tensor, Tensor]:
         """The constants for one device and type, which are sent there once."""
-        device, dtype, renderer = like.device, like.dtype, self.renderer
-        key = (device, dtype, type(like), torch.is_inference_mode_enabled())
+        key = (like.device, like.dtype, type(like), torch.is_inference_mode_enabled())
         if key in self._paths:
             return self._paths[key]
-        path = TorchPath(
-            self.system.frame, renderer.uv[0], renderer.rule, self._max_cells, device, dtype
-        )
-        base = torch.tensor(self._base, dtype=dtype, device=device)
-        constants = path, base, torch.tensor(renderer.axes.tolist(), dtype=dtype, device=device)
-        if device.type != "cpu":  # tensors made inside a torch.func transform must not outlive it
-            self._paths[key] = constants
-        return constants
+        renderer, table = self.renderer, self.system.source.table(self.wavelength)
+        path = TorchPath(self.system.frame, renderer.uv[0], table, renderer.rule, self._max_cells, like)
+        base = constant(like, base_row(self.system, self.wavelength)[1:])
+        found = path, base, constant(like, renderer.axes)
+        if not torch._C._are_functorch_transforms_active():  # their tensors must not outlive them
+            self._paths[key] = found
+        return found
+
+
+def _in_units(params: ArrayLike) -> ArrayLike:
+    """One row may mix astropy quantities with plain numbers."""
+    if not isinstance(params, list | tuple) or not any(hasattr(p, "unit") for p in params):
+        return in_unit(params, "", "params")
+    return [in_unit(p, "solMass" if i % 3 == 1 else "uas", "params") for i, p in enumerate(params)]

@@ -1,4 +1,4 @@
-"""Many configurations, each seen in several exposures, through the CPU kernel."""
+"""Batches of configurations through the CPU kernel, in numpy."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.forward.kernel.entry import render
+from iifit.forward.kernel.entry import Setup, render
 from iifit.forward.kernel.sampling import lay_out, window
 from iifit.forward.rules import Rule, cell_nodes
 from iifit.forward.threads import core_count, thread_map
-from iifit.physics.lens import COLUMNS
+from iifit.physics.lens import COLUMNS, FIRST_LENS
 from iifit.physics.system import System
 
 MAG_PER_LN = -2.5 / math.log(10)
@@ -20,9 +20,16 @@ TOO_LARGE = (
     "the image needs more cells than iifit allows: either it is thousands of fringes wide (check "
     "the units of uv and theta_src), or it is a perfect and extremely thin Einstein ring"
 )
+FEW_STARS = 100
+
+
+class TooLarge(InputError):
+    """An image cannot be rendered."""
 
 
 class Rendered(NamedTuple):
+    """Observables. Their derivatives have a further axis after the first, for the columns."""
+
     vis2: NDArray  # (batch, points of all exposures)
     delta_mag: NDArray  # (batch, exposures)
     centroid: NDArray  # (batch, exposures, 2), µas
@@ -33,6 +40,19 @@ def base_row(system: System, wavelength: float) -> list[float]:
     return [wavelength if name == "wavelength" else getattr(system, name) for name in COLUMNS]
 
 
+def rows_of(system: System, wavelength: float, params: NDArray) -> NDArray:
+    """Parameters (n, 1 + 3N), theta_src and then the lenses, as rows (n, columns)."""
+    rows = np.empty((len(params), FIRST_LENS - 1 + params.shape[1]))
+    rows[:, :FIRST_LENS] = base_row(system, wavelength)
+    rows[:, param_columns(params.shape[1])] = params
+    return rows
+
+
+def param_columns(width: int) -> list[int]:
+    """Where in a row each of 1 + 3N parameters lies."""
+    return [COLUMNS.index("theta_src"), *range(FIRST_LENS, FIRST_LENS + width - 1)]
+
+
 class Renderer:
     """Renders rows of `physics.lens.COLUMNS` for exposures given as (wavelength, sky-frame uv)."""
 
@@ -41,29 +61,53 @@ class Renderer:
         self.uv = [uv @ self.axes.T for _, uv in exposures]
         self.samplings = lay_out(self.uv, rule)
         self.points = sum(len(uv) for uv in self.uv)
-        self.reference = np.array([system.log_reference_flux(colour) for colour, _ in exposures])
-        self.nodes: NDArray = cell_nodes(rule.order).astype(rule.dtype)
-        self.window = window(rule.taps, rule.oversampling, rule.degree)
+        colours, table_of = np.unique([colour for colour, _ in exposures], return_inverse=True)
+        self.reference = np.array([system.log_reference_flux(c) for c in colours.tolist()])[table_of]
+        self.setup = Setup(
+            system.frame,
+            cell_nodes(rule.order).astype(rule.dtype),
+            window(rule.taps, rule.oversampling, rule.degree),
+            self.samplings,
+            np.array([system.source.table(colour) for colour in colours.tolist()], rule.dtype),
+            table_of,
+        )
 
-    def __call__(self, rows: NDArray, anchors: NDArray | None = None) -> Rendered:
-        """Rows are (batch, exposures, columns).
+    def __call__(self, rows: NDArray, strict: bool = True) -> Rendered:
+        """Rows are (batch, exposures, columns). Unless `strict`, an image too large gives NaN."""
+        return self._run(rows, (), self.rule, math.inf, strict)[0]
 
-        With `anchors` of the same shape, each image uses the cells of its anchor, so that
-        differences between nearby rows are smooth.
+    def linearise(
+        self, rows: NDArray, columns: Sequence[int], rule: Rule | None = None, strict: bool = True
+    ) -> tuple[Rendered, Rendered]:
+        """The observables, and their derivatives with respect to some columns of the rows.
+
+        A `rule` may differ from the renderer's own in its tolerances only.
         """
-        vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
-        moments = np.empty((*rows.shape[:2], 3))
-        guides = rows[:0] if anchors is None else anchors
-        fixed = (self.system.frame, self.rule, self.nodes, self.window, self.samplings)
+        rule = rule or self.rule
+        # A point image's slopes are good to a few percent, too little for a Fisher matrix.
+        exact = not rule.single and rows.shape[-1] <= FIRST_LENS + 3 * FEW_STARS
+        return self._run(rows, columns, rule, 1e-4 if exact else math.inf, strict)
+
+    def _run(
+        self, rows: NDArray, columns: Sequence[int], rule: Rule, faintest: float, strict: bool
+    ) -> tuple[Rendered, Rendered]:
+        rows, wanted = np.ascontiguousarray(rows, float), np.array(columns, np.int64)
+        vis2: NDArray = np.empty((len(rows), 1 + len(wanted), self.points), rule.dtype)
+        sums = np.full((len(rows), 1 + len(wanted), rows.shape[1], 3), np.nan)
         images = rows.shape[0] * rows.shape[1]
-        # Waking a thread costs about as much as two fast images.
-        smallest = 8 if self.rule.order == 4 else 1
-        step = max(smallest, min(256, -(-images // (2 * core_count()))))
+        # Waking a thread costs about as much as two fast images of one star.
+        cheap = rule.single and not len(wanted) and rows.shape[2] < 100
+        step = max(8 if cheap else 1, min(128, -(-images // (2 * core_count()))))
 
-        def run(start: int) -> bool:
-            return render(rows, guides, start, min(start + step, images), *fixed, vis2, moments)
+        def run(start: int) -> None:
+            end = min(start + step, images)
+            render(rows, start, end, wanted, rule, faintest, self.setup, vis2, sums)
 
-        if not all(thread_map(run, range(0, images, step))):
-            raise InputError(TOO_LARGE)
-        delta_mag = MAG_PER_LN * (moments[..., 0] - self.reference)
-        return Rendered(vis2, delta_mag, moments[..., 1:] @ self.axes)
+        thread_map(run, range(0, images, step))
+        if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():
+            if strict:
+                raise TooLarge(TOO_LARGE)
+            vis2[lost] = sums[lost] = np.nan
+        sums[:, 0, :, 0] -= self.reference
+        parts = vis2, MAG_PER_LN * sums[..., 0], sums[..., 1:] @ self.axes
+        return Rendered(*(part[:, 0] for part in parts)), Rendered(*(part[:, 1:] for part in parts))

@@ -7,30 +7,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError, suggest
+from iifit.physics.ops import Real, sqrt
+
+FRINGE = 1.4  # fringes count extra, since the errors that they cause add up in phase
+DROP = 0.3  # cells whose bound is below this share of the tolerance are left out
+RESOLVED = 50.0  # flux times band area, past which the tolerance tightens; 7 in the paper's plan
+BRANCH_ERROR = 0.015  # relative error of a cell that touches the disk's centre or a lens
+GRADIENT_TIGHTENING = 0.1
 
 
 class Rule(NamedTuple):
-    order: int  # Gauss points along each side of a cell: 4 (float32) or 8 (float64)
+    order: int  # Gauss points along each side of a cell
+    single: bool  # whether float32 is enough
     tolerance: float  # error allowed in one cell, as a share of the macro-only flux
     reach: float  # Gauss's error on exp(zt), |t| < 1, is (z / reach)^(2 order)
     taps: int  # width of the gridding window
     oversampling: float  # of the grid, over Nyquist
     degree: int  # of the window's polynomial
     trim: float  # grid lines that hold less than this share of the light are skipped
+    leverage: float = 0.0  # how much more a cell counts for each unit of the stars' shear in it
 
     @property
     def dtype(self) -> type:
-        return np.float32 if self.order == 4 else np.float64
+        return np.float32 if self.single else np.float64
 
     def tightened(self, factor: float) -> "Rule":
         return self._replace(tolerance=self.tolerance * factor, trim=self.trim * factor)
+
+    def for_gradients(self) -> "Rule":
+        """A star's slopes weigh its own faint image far more than the values do."""
+        return self._replace(tolerance=self.tolerance * GRADIENT_TIGHTENING, leverage=3.0)
 
 
 # In theory reach is 7.2 for order 4 and 13.0 for order 8. The fast rule's is larger, because the
 # bound on a cell's light is generous; validation/accuracy.py measures what each rule delivers.
 RULES = {
-    "fast": Rule(4, 7e-5, reach=9.0, taps=7, oversampling=1.35, degree=9, trim=4e-6),
-    "precise": Rule(8, 1e-8, reach=13.0, taps=12, oversampling=2.0, degree=17, trim=1e-13),
+    "fast": Rule(4, True, 7e-5, reach=9.0, taps=6, oversampling=1.45, degree=6, trim=1e-5),
+    "precise": Rule(8, False, 1e-8, reach=13.0, taps=12, oversampling=2.0, degree=17, trim=1e-13),
 }
 
 
@@ -47,3 +60,9 @@ def cell_nodes(order: int) -> NDArray:
     square = np.stack([*np.meshgrid(nodes, nodes, indexing="ij"), np.outer(weights, weights)])
     tiles = square.reshape(3, order // 4, 4, order // 4, 4).swapaxes(2, 3)
     return np.ascontiguousarray(tiles.reshape(3, -1))
+
+
+def margin(stretch: Real, edge: Real, einstein2: Real) -> Real:
+    """Distance t beyond every lens at which the light ends: t = stretch (edge + einstein2 / t)."""
+    half = 0.5 * stretch * edge
+    return half + sqrt(half * half + stretch * einstein2)

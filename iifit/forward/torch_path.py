@@ -1,114 +1,150 @@
-"""The differentiable forward model: brightness on fixed nodes, and their exact Fourier sum."""
+"""The forward model in torch, for accelerators: brightness on fixed nodes, and their transform.
+
+A cell is small beside a fringe, so its own transform is a low polynomial in u and v. The sum over
+cells is then one matrix product, with one phase for each cell rather than for each node.
+"""
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from iifit.forward.cells import GOOD_ENOUGH, first_allowance, make_gauge, shortfall
-from iifit.forward.devices import is_plain, peek
+from iifit.forward.devices import is_plain
 from iifit.forward.kernel.sampling import band_of
 from iifit.forward.rules import Rule
-from iifit.forward.torch_cells import find_cells
-from iifit.physics.lens import FIRST_LENS, Frame, Scene, image_brightness, make_scene, place_lens
+from iifit.forward.torch_cells import Cells, CellSearch, Lensing, apply, constant
+from iifit.physics import radial
+from iifit.physics.disk import coldness, planck
+from iifit.physics.lens import FIRST_LENS, Frame, make_scene
 
-DEVICE_CELLS = {4: 1024, 8: 4096}  # per image, by Gauss order, where shapes must be fixed
-WORKING_SET = 1 << 22  # elements in the largest temporary tensor
+FAST_CELLS, PRECISE_CELLS = 2048, 4096  # per image, where shapes must be fixed
+FAST_ROUNDS, PRECISE_ROUNDS = 4, 12
+DEVICE_SET, HOST_SET = 1 << 27, 1 << 20  # elements in the largest temporary tensor
 
 
-def unpack(columns: Tensor | list[Tensor], frame: Frame) -> tuple[Scene, list[Tensor]]:
-    count = (len(columns) - FIRST_LENS) // 3
-    lenses = [part for index in range(count) for part in place_lens(columns, index, frame)]
-    return make_scene(columns, frame), lenses
+def _interpolation(frequency: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Chebyshev frequencies (count,), and weights (2 count, points) of their cosines and sines."""
+    top = np.abs(frequency).max(initial=1e-6)
+    knots = chebyshev.chebpts1(2 * count)
+    basis = chebyshev.chebvander(frequency / top, 2 * count - 1)
+    lagrange = (basis @ np.linalg.inv(chebyshev.chebvander(knots, 2 * count - 1))).T
+    above, below = lagrange[count:], lagrange[:count][::-1]
+    return top * knots[count:], np.concatenate([above + below, 1j * (above - below)])
 
 
 class TorchPath:
-    """Renders rows of `physics.lens.COLUMNS` at shear-frame uv points, on one device."""
+    """Renders rows of `physics.lens.COLUMNS` at shear-frame uv points, on the device of `like`."""
 
     def __init__(
-        self,
-        frame: Frame,
-        uv: np.ndarray,
-        rule: Rule,
-        max_cells: int,
-        device: torch.device,
-        dtype: torch.dtype,
+        self, frame: Frame, uv: NDArray, table: NDArray, rule: Rule, max_cells: int | None, like: Tensor
     ) -> None:
-        self.frame, self.rule, self.max_cells = frame, rule, max_cells
-        self.band = tuple(band_of(uv).tolist())
+        self.frame, self.rule, self.table = frame, rule, constant(like, table)
+        self.max_cells = max_cells or (FAST_CELLS if rule.single else PRECISE_CELLS)
+        band, rounds = band_of(uv), FAST_ROUNDS if rule.single else PRECISE_ROUNDS
+        self.search = CellSearch(rule, constant(like, band), float(band.prod()), self.table, rounds)
         nodes, weights = np.polynomial.legendre.leggauss(rule.order)
-        self.uv, self.nodes, self.weights = (
-            torch.tensor(values.tolist(), dtype=dtype, device=device)
-            for values in (uv, nodes, np.outer(weights, weights))
-        )
-        self.uv = self.uv.reshape(-1, 2)
+        self.nodes = constant(like, np.stack(np.meshgrid(nodes, nodes, indexing="ij"), -1).reshape(-1, 2))
+        self.weights = constant(like, np.outer(weights, weights).ravel())
+        (in_x, basis_x), (in_y, basis_y) = (_interpolation(axis, rule.order) for axis in uv.T)
+        self.phases = constant(like, np.stack([np.outer(in_x, nodes), np.outer(in_y, nodes)]))
+        basis = (basis_x[:, None] * basis_y).reshape(4 * rule.order**2, -1)
+        self.uv = constant(like, uv.T).reshape(2, -1)
+        self.basis = constant(like, np.stack([basis.real, basis.imag])).reshape(2, *basis.shape)
 
-    def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, rows: Tensor, gradient: bool = False, fixed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """vis2 (batch, points), ln flux (batch,) and shear-frame centroid (batch, 2).
 
-        A row that needs more than `max_cells` cells is NaN.
+        A row that needs more than `max_cells` cells is NaN; a `gradient` takes three times as
+        many. On the CPU there are as many as needed, unless shapes are to be `fixed` there too.
         """
-        typical = 512 if rows.device.type == "cpu" else self.max_cells
-        chunks = rows.split(max(1, WORKING_SET // (8 * typical * self.rule.order**2)))
+        on_host = is_plain(rows) and not fixed
+        slots, stars = self.max_cells * (3 if gradient else 1), rows.shape[1] // 3
+        working_set = HOST_SET if rows.device.type == "cpu" else DEVICE_SET
+        per_image = slots * self.rule.order**2 * 2 * stars
+        chunks = rows.split(max(1, 8 * working_set // per_image if on_host else working_set // per_image))
         # Recomputing in the backward pass bounds its memory; torch.func cannot do that.
-        recompute = rows.requires_grad and (rows.device.type != "cpu" or is_plain(rows))
-        recompute = recompute and len(rows) > 4
-        parts = [self._render(chunk, recompute) for chunk in chunks]
+        recompute = rows.requires_grad and len(rows) > 4 and not torch._C._are_functorch_transforms_active()
+        parts = []
+        for chunk in chunks:
+            lens = self._unpack(chunk)
+            cells = self.search(Lensing(*(part.detach() for part in lens)) if gradient else lens, gradient, slots, on_host)
+            if not on_host:
+                parts.append(_run(recompute, self._image, lens, cells, working_set, recompute))
+            for index, count in enumerate(cells.used.sum(1).tolist() if on_host else ()):
+                own = Cells(*(part[index : index + 1, : max(count, 1)] for part in cells))
+                one = Lensing(*(part[index : index + 1] for part in lens))
+                parts.append(_run(recompute, self._image, one, own, working_set, recompute))
         vis2, log_flux, centroid = (torch.cat(part) for part in zip(*parts, strict=True))
         return vis2, log_flux, centroid
 
-    def _render(self, rows: Tensor, recompute: bool) -> tuple[Tensor, Tensor, Tensor]:
-        cells, used, whole, offset = self._choose_cells(rows.detach())
-
-        def image(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            light, x, y = self._shade(rows, cells, used, offset)
-            flux = light.sum((1, 2, 3)) / whole * whole  # NaN where cells are missing
-            light = light / flux[:, None, None, None]
-            centroid = torch.stack([light.sum(3) * x, light.sum(2) * y], -1).sum((1, 2))
-            step = max(1, WORKING_SET // x.numel())
-            vis2 = torch.cat([run(_power, light, x, y, uv) for uv in self.uv.split(step)], -1)
-            return vis2, flux.log() - offset[:, 0], centroid
-
-        def run(function, *args):  # type: ignore[no-untyped-def]
-            if not recompute:
-                return function(*args)
-            return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
-
-        return run(image, rows)
-
-    def _choose_cells(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        scene, lenses = unpack(rows.T[..., None], self.frame)
-        gauge = make_gauge(scene, lenses, self.rule.tolerance)
-
-        def search(allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return find_cells(scene, lenses, gauge, self.rule, allowed, self.band, self.max_cells)
-
-        allowed = first_allowance(gauge, self.rule, self.band)
-        cells, used, whole = search(allowed)
-        flux = self._shade(rows, cells, used, gauge.offset)[0].sum((1, 2, 3))[:, None]
-        factor = shortfall(flux, used.sum(-1, keepdim=True).to(flux.dtype), gauge, self.rule)
-        again = factor <= GOOD_ENOUGH
-        if peek(again.sum()) != 0:
-            cells, used, whole = search(allowed * factor.where(again, 1.0))
-        return cells, used, whole, gauge.offset
-
-    def _shade(
-        self, rows: Tensor, cells: Tensor, used: Tensor, offset: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Flux at each node (batch, cells, order, order), and x and y (batch, cells, order)."""
-        x, y = cells[:2, ..., None] + cells[2:, ..., None] * self.nodes
-        scene, lenses = unpack(rows.T[..., None, None, None], self.frame)
-        brightness = image_brightness(
-            scene, lenses, offset[..., None, None], x[..., :, None], y[..., None, :]
+    def _unpack(self, rows: Tensor) -> Lensing:
+        scene, frame = make_scene(rows[:, :FIRST_LENS].split(1, -1), self.frame), self.frame
+        lenses = rows[:, None, FIRST_LENS:]
+        if not lenses.shape[-1]:
+            lenses = rows.new_zeros(len(rows), 1, 3)
+        mass, x, y = lenses.unflatten(-1, (-1, 3)).unbind(-1)
+        peak = -self.table[radial.LOG_PEAK] if len(self.table) else None
+        offset = coldness(0.0, scene.core, scene.slope) if peak is None else peak.expand_as(scene.core)
+        return Lensing(
+            (scene.axx + scene.ayy) / 2,
+            torch.complex((scene.axx - scene.ayy) / 2, scene.axy),
+            (scene.sxx + scene.syy) / 2,
+            torch.complex((scene.sxx - scene.syy) / 2, scene.sxy),
+            scene.core,
+            scene.slope,
+            offset.detach(),
+            mass * frame.einstein2,
+            torch.complex(x, y) * complex(frame.cos, -frame.sin),
         )
-        return brightness * (cells[2] * cells[3] * used)[..., None, None] * self.weights, x, y
+
+    def _image(self, lens: Lensing, cells: Cells, working_set: int, recompute: bool) -> tuple[Tensor, Tensor, Tensor]:
+        centre = torch.view_as_real(cells.centre)
+        places = torch.addcmul(centre[:, :, None], cells.half[:, :, None], self.nodes).flatten(1, 2)
+        z = torch.view_as_complex(places)
+        offset = z[..., None] - lens.stars
+        pull = lens.einstein2 / (offset.real.square() + offset.imag.square() + 1e-16)
+        beta = apply(lens.trace, lens.shear, z) - (pull * offset).sum(-1)
+        source = apply(lens.scale, lens.tilt, beta)
+        radius = (source.real.square() + source.imag.square() + 1e-30).sqrt()
+        if len(self.table):
+            bright = radial.look_up(self.table, radius)[0]
+        else:
+            bright = planck(coldness(radius, lens.core, lens.slope), lens.offset)
+        light = bright * ((cells.half.prod(-1) * cells.used)[..., None] * self.weights).flatten(1)
+        flux = light.sum(1, keepdim=True) / cells.whole * cells.whole  # NaN where cells are missing
+        light, order = light / flux, self.rule.order
+        centroid = (light[:, None] @ places)[:, 0]
+
+        phases = cells.half[..., None, None] * self.phases
+        in_x, in_y = torch.cat([phases.cos(), phases.sin()], -2).unbind(2)
+        local = (in_x @ light.unflatten(1, (-1, order, order)) @ in_y.mT).flatten(2).mT
+        slots, points = centre.shape[1], max(self.uv.shape[1], 1)
+        width = max(1, min(points, working_set // slots))
+        images = max(1, working_set // (slots * width))
+        vis2 = [
+            torch.cat(
+                [
+                    _run(recompute, _power, *part, *columns)
+                    for columns in zip(self.uv.split(width, -1), self.basis.split(width, -1), strict=True)
+                ],
+                -1,
+            )
+            for part in zip(local.split(images), centre.split(images), strict=True)
+        ]
+        return torch.cat(vis2), (flux.log() - lens.offset)[:, 0], centroid
 
 
-def _power(light: Tensor, x: Tensor, y: Tensor, uv: Tensor) -> Tensor:
-    """|Σ light exp(i(ux + vy))|², using that each cell's nodes form a product grid."""
-    phase_x, phase_y = x[..., None] * uv[:, 0], y[..., None] * uv[:, 1]
-    cos_x, sin_x = phase_x.cos(), phase_x.sin()
-    cos_y, sin_y = light @ phase_y.cos(), light @ phase_y.sin()
-    real = (cos_x * cos_y - sin_x * sin_y).sum((1, 2))
-    imag = (sin_x * cos_y + cos_x * sin_y).sum((1, 2))
-    return real**2 + imag**2
+def _run(recompute: bool, function, *arguments):  # type: ignore[no-untyped-def]
+    if not recompute:
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def _power(local: Tensor, centre: Tensor, uv: Tensor, basis: Tensor) -> Tensor:
+    """|V|² from each cell's own transform (batch, terms, cells) and its centre (batch, cells, 2)."""
+    phase = torch.addcmul(centre[..., :1] * uv[0], centre[..., 1:], uv[1])
+    cos, sin, (real, imag) = local @ phase.cos(), local @ phase.sin(), basis
+    first = torch.addcmul(cos * real, sin, imag, value=-1).sum(1)
+    return first.square() + torch.addcmul(cos * imag, sin, real).sum(1).square()

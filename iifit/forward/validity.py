@@ -5,10 +5,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from iifit.errors import InputError
 from iifit.limits import require_within_limit
+from iifit.physics.given import in_unit
 
 
 def checked_uv(uv: ArrayLike) -> NDArray:
-    points = np.array(uv, dtype=float)
+    points = np.array(in_unit(uv, "rad/uas", "uv"), dtype=float)
     if points.ndim != 2 or points.shape[1] != 2:
         raise InputError(f"uv must have shape (points, 2), not {points.shape}")
     if not np.isfinite(points).all():
@@ -22,7 +23,7 @@ def check_width(shape: tuple[int, ...]) -> None:
             "params must have shape (..., 1 + 3N): theta_src, then mass, x, y for each lens; "
             f"got {tuple(shape)}"
         )
-    require_within_limit("lenses", shape[-1] // 3)
+    require_within_limit("stars", shape[-1] // 3)
 
 
 def check_values(params: NDArray) -> None:

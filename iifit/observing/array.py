@@ -1,26 +1,36 @@
 """Real arrays: stations on the ground, and the baselines that Earth's rotation gives them."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import erfa
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.times import JD_OF_MJD_ZERO
-from iifit.errors import InputError
+from iifit.errors import InputError, warn_input
 from iifit.limits import require_within_limit
 from iifit.observing.instrument import Collector, require_positive
+from iifit.physics.given import Default, chosen, strip_units
+from iifit.physics.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
 class Station(Collector):
-    """A telescope at east, north and up (m) from the site; 10 m across by default."""
+    """One telescope of an `Array`.
+
+    Args:
+        area: in m². By default the instrument's if that was given, and else 78.5 (10 m across).
+        efficiency: of photodetection; by default the instrument's.
+        jitter: its rms timing error in ps; by default the instrument's.
+        east: its place, in metres from the site.
+        north: likewise.
+        up: likewise. Default 0.
+    """
 
     east: float
     north: float
     up: float = 0.0
-    area: float = 78.5
+    area: float = Default(78.5)
 
 
 # 100 km long, across the shear axis of B1422+231 A, where that image is narrow and baselines
@@ -38,23 +48,29 @@ TEN_STATIONS = tuple(
 class Array:
     """Stations at a site, and their target. The default is ten stations on B1422+231.
 
-    Attributes:
-        latitude, longitude: of the site, in degrees north and east.
-        ra, dec: ICRS position of the target, in degrees.
-        min_elevation, max_sun_elevation: limits on observing, in degrees.
-        integration: minutes per uv point.
+    Args:
+        stations: two or more `Station`s.
+        latitude: of the site, in degrees north. Default 32.
+        longitude: in degrees east. Default -111.
+        ra: the target's ICRS right ascension in degrees; by default the system's.
+        dec: its declination, likewise.
+        min_elevation: of the target, in degrees. Default 30.
+        max_sun_elevation: in degrees. Default -12.
+        integration: minutes per uv point. Default 10.
     """
 
     stations: tuple[Station, ...] = TEN_STATIONS
     latitude: float = 32.0
     longitude: float = -111.0
-    ra: float = 216.1587
-    dec: float = 22.9336
+    ra: float = Default(216.1587)
+    dec: float = Default(22.9336)
     min_elevation: float = 30.0
     max_sun_elevation: float = -12.0
     integration: float = 10.0
 
     def __post_init__(self) -> None:
+        angles = ("latitude", "longitude", "ra", "dec", "min_elevation", "max_sun_elevation")
+        strip_units(self, integration="min", **dict.fromkeys(angles, "deg"))
         require_within_limit("stations", len(self.stations))
         require_positive(self, "integration")
         if len(self.stations) < 2:
@@ -63,13 +79,38 @@ class Array:
             if not abs(getattr(self, name)) <= 90:
                 raise InputError(f"{name} must lie within ±90 degrees")
 
+    def _completed(self, system: System, instrument: Collector) -> "Array":
+        """With the system's position and the instrument's values, wherever it has none of its own."""
+        stations = self.stations
+        for key in ("area", "efficiency", "jitter"):
+            if chosen(value := getattr(instrument, key)):
+                if all(chosen(getattr(station, key)) for station in stations):
+                    warn_input(f"the instrument's {key} has no effect, because every station has its own")
+                stations = tuple(s if chosen(getattr(s, key)) else replace(s, **{key: value}) for s in stations)
+        place = {key: getattr(self if chosen(getattr(self, key)) else system, key) for key in ("ra", "dec")}
+        if None in place.values():
+            raise InputError(f"{system.name} has no known position; give ra and dec")
+        if not all(map(chosen, place.values())) and system.geometry != System().geometry:
+            warn_input("the array points at B1422+231; give this system's ra and dec")
+        return replace(self, stations=stations, **place)
+
     @property
     def pairs(self) -> list[tuple[Station, Station]]:
+        """Every pair of stations."""
         stations = self.stations
         return [(one, other) for i, one in enumerate(stations) for other in stations[i + 1 :]]
 
     def night(self, mjd: float, hours: float) -> NDArray:
-        """The MJDs of the integrations in the night nearest `mjd`: the best `hours`, or fewer."""
+        """When the target is observed in one night.
+
+        Args:
+            mjd: a time in or near the night.
+            hours: how long to observe, if the target is up for so long.
+
+        Returns:
+            The MJD of each integration, at the target's highest.
+        """
+        import erfa  # these are slow to import
         from astropy.coordinates import get_sun
         from astropy.time import Time
 
@@ -87,7 +128,14 @@ class Array:
         return times[np.sort(best)]
 
     def baselines(self, times: NDArray) -> NDArray:
-        """Projected baselines (times, pairs, 2) in metres, east and north on the sky."""
+        """The baselines as the target sees them.
+
+        Args:
+            times: MJDs, (n,).
+
+        Returns:
+            (n, pairs, 2) in metres, east and north on the sky.
+        """
         ground = [(b.east - a.east, b.north - a.north, b.up - a.up) for a, b in self.pairs]
         return np.array(ground) @ self._horizon(times) @ _axes(self.ra, self.dec)[:2].T
 
@@ -97,12 +145,15 @@ class Array:
         UTC stands in for UT1 and the pole does not wander. That is good to 15 arcseconds, and
         needs no downloaded tables.
         """
+        import erfa  # slow to import
+
         rotation = erfa.c2t00b(JD_OF_MJD_ZERO, times, JD_OF_MJD_ZERO, times, 0.0, 0.0)
         return _axes(self.longitude, self.latitude) @ rotation
 
 
 def _axes(longitude: float, latitude: float) -> NDArray:
     """Unit vectors east, north and outward at a point on a sphere, as rows."""
-    outward = erfa.s2c(np.radians(longitude), np.radians(latitude))
-    east = erfa.s2c(np.radians(longitude + 90), 0.0)
+    along, up = np.radians([longitude, latitude])
+    outward = np.array([np.cos(up) * np.cos(along), np.cos(up) * np.sin(along), np.sin(up)])
+    east = np.array([-np.sin(along), np.cos(along), 0.0])
     return np.array([east, np.cross(outward, east), outward])

@@ -1,12 +1,10 @@
 """The paper's idealised uv coverage: uniform inside a contour of the macro-only vis2."""
 
+from iifit.physics.given import in_unit
 import math
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import quad_vec
-from scipy.optimize import brentq
 from scipy.special import j0
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH
@@ -17,30 +15,19 @@ GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def disk_vis2(system: System, wavelength: float, frequency: NDArray | float) -> NDArray:
-    """vis2 of the unlensed, face-on disk at frequencies in rad/µas, by a Hankel transform."""
-    radius = system.disk_radius(wavelength)
-    core, frequencies = system.core / radius, np.append(frequency, 0.0)
-    centre = core**system.slope
-
-    def ring(excess: float) -> NDArray:
-        x = centre + excess
-        outer = x ** (1 / system.slope)
-        weight = (outer - core) * outer / x * math.exp(-excess) / -math.expm1(-x)
-        return weight * j0(frequencies * radius * (outer - core))
-
-    transform = quad_vec(ring, 0, 50, epsrel=1e-9)[0]
-    return (transform[:-1] / transform[-1]) ** 2
+    """vis2 of the unlensed, face-on source at frequencies in rad/µas, by a Hankel transform."""
+    radius, light = system.source.rings(wavelength)
+    return (j0(np.multiply.outer(np.atleast_1d(frequency), radius)) @ light) ** 2
 
 
-@lru_cache
 def _edge_frequency(system: System, wavelength: float) -> float:
-    def excess(frequency: float) -> float:
-        return disk_vis2(system, wavelength, frequency)[0] - EDGE_VIS2
-
-    high = 1e-3 / system.disk_radius(wavelength)
-    while excess(high) > 0:
-        high *= 4
-    return brentq(excess, 0, high, rtol=1e-9)
+    """The lowest at which vis2 falls to that of the edge."""
+    low, high = 0.0, 4 / system.source.half_light_radius(wavelength)
+    while high - low > 1e-12 * high:
+        trials = np.linspace(low, high, 17)
+        below = np.flatnonzero(disk_vis2(system, wavelength, trials) < EDGE_VIS2)
+        low, high = trials[below[0] - 1 : below[0] + 1] if len(below) else (high, 4 * high)
+    return high
 
 
 def ellipse_axes(system: System, wavelength: float = DEFAULT_WAVELENGTH) -> NDArray:
@@ -51,7 +38,17 @@ def ellipse_axes(system: System, wavelength: float = DEFAULT_WAVELENGTH) -> NDAr
 def uniform_uv(
     system: System, points: int = 1000, wavelength: float = DEFAULT_WAVELENGTH
 ) -> NDArray:
-    """(points, 2) in rad/µas, on a sunflower lattice, so that forecasts need no seed."""
+    """The paper's idealised coverage, on a sunflower lattice, so that forecasts need no seed.
+
+    Args:
+        system: whose macro-only vis2 = 0.1 ellipse the points fill.
+        points: how many. Default 1000.
+        wavelength: in nm. Default 570.
+
+    Returns:
+        (points, 2), in rad/µas.
+    """
+    wavelength = in_unit(wavelength, "nm", "wavelength")
     index = np.arange(points)
     radius, angle = np.sqrt((index + 0.5) / points), index * GOLDEN_ANGLE
     disc = radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], -1)

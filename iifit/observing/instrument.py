@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from astropy import constants
 from numpy.typing import NDArray
-from scipy.integrate import quad
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH
 from iifit.errors import InputError
-from iifit.physics.disk import log_disk_flux
-from iifit.physics.system import MICROARCSEC, System
+from iifit.physics.cosmology import LIGHT_SPEED, PLANCK
+from iifit.physics.given import Default, chosen, in_unit, strip_units
+from iifit.physics.source import MILLIJANSKY, thermal_size
+from iifit.physics.system import AB_ZERO_POINT, System, band_flux
 
-PLANCK, LIGHT_SPEED = float(constants.h.value), float(constants.c.value)
-MILLIJANSKY = 1e-29  # W/m²/Hz
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_UNITS = dict.fromkeys(["east", "north", "up"], "m") | dict.fromkeys(["flux", "background"], "mJy")
+_UNITS |= {"area": "m2", "jitter": "ps", "exposure": "h"}
 
 
 def require_positive(owner: object, *names: str) -> None:
@@ -29,11 +30,12 @@ def require_positive(owner: object, *names: str) -> None:
 class Collector:
     """One end of a baseline: area in m², photodetection efficiency, and rms jitter in ps."""
 
-    area: float = 785.0
-    efficiency: float = 0.5
-    jitter: float = 3.0
+    area: float = Default(785.0)
+    efficiency: float = Default(0.5)
+    jitter: float = Default(3.0)
 
     def __post_init__(self) -> None:
+        strip_units(self, **_UNITS)
         require_positive(self, "area", "efficiency", "jitter")
         if self.efficiency > 1:
             raise InputError(f"efficiency must not exceed 1, not {self.efficiency}")
@@ -43,11 +45,14 @@ class Collector:
 class Instrument(Collector):
     """The interferometer of Moran and Van Tilburg by default.
 
-    Attributes:
-        resolving_power: λ/Δλ of one spectral channel.
-        channels: spectral channels recorded at once, shared equally among the wavelengths.
-        exposure: hours per epoch.
-        flux: of the macro-image at 570 nm, in mJy. Other wavelengths follow the disk's spectrum.
+    Args:
+        area: at each end of a baseline, in m². Default 785.
+        efficiency: of photodetection. Default 0.5.
+        jitter: the rms timing error of each detector, in ps. Default 3.
+        resolving_power: λ/Δλ of one spectral channel. Default 20,000.
+        channels: recorded at once, and shared equally among the wavelengths. Default 10,000.
+        exposure: hours per epoch. Default 8.
+        flux: of the macro-image at 570 nm, in mJy; by default the system's.
         noise: "paper" assumes full contrast; "photon" counts the loss to jitter and polarisation.
         split_polarisation: correlate the two polarisations separately ("photon" only).
         background: sky and other images in the aperture, in mJy ("photon" only).
@@ -56,7 +61,7 @@ class Instrument(Collector):
     resolving_power: float = 20_000.0
     channels: int = 10_000
     exposure: float = 8.0
-    flux: float = 1.309
+    flux: float = Default(1.309)
     noise: Literal["paper", "photon"] = "paper"
     split_polarisation: bool = False
     background: float = 0.0
@@ -72,11 +77,17 @@ class Instrument(Collector):
             raise InputError("background and split_polarisation need noise = 'photon'")
 
     def flux_at(self, system: System, wavelength: float) -> float:
-        """The macro-image's flux density in mJy."""
-        ratio = system.log_reference_flux(wavelength) - system.log_reference_flux(
-            DEFAULT_WAVELENGTH
-        )
-        return self.flux * math.exp(ratio) * (DEFAULT_WAVELENGTH / wavelength) ** 3
+        """The macro-image's flux density.
+
+        Args:
+            system: whose spectrum it follows, and whose flux it is unless `flux` was given.
+            wavelength: in nm.
+
+        Returns:
+            In mJy.
+        """
+        flux = self.flux if chosen(self.flux) else system.flux
+        return flux * system.source.spectrum(in_unit(wavelength, "nm", "wavelength"))
 
     def channel_error(
         self,
@@ -86,7 +97,18 @@ class Instrument(Collector):
         hours: float | None = None,
         pair: tuple[Collector, Collector] | None = None,
     ) -> float:
-        """σ_C: the error on vis2 from one pair in one spectral channel."""
+        """The error on vis2 from one pair in one spectral channel.
+
+        Args:
+            wavelength: in nm. Default 570.
+            flux: in mJy; by default the instrument's.
+            hours: of integration; by default its exposure.
+            pair: the two stations; by default its own area, efficiency and jitter at both ends.
+
+        Returns:
+            σ_C, a pure number.
+        """
+        wavelength, flux, hours = in_unit(wavelength, "nm", "wavelength"), in_unit(flux, "mJy", "flux"), in_unit(hours, "h", "hours")
         flux, seconds = flux or self.flux, 3600 * (hours or self.exposure)
         one, other = pair or (self, self)
         area = math.sqrt(one.area * one.efficiency * other.area * other.efficiency)
@@ -97,15 +119,24 @@ class Instrument(Collector):
         # A matched filter on the bunching peak of a top-hat channel, blurred by both detectors.
         width = LIGHT_SPEED / (wavelength * 1e-9 * self.resolving_power)
         damping = 2 * math.pi * blur * width
-        overlap, _ = quad(
-            lambda f: 2 * (1 - f) ** 2 * math.exp(-((damping * f) ** 2)), 0, min(1, 8 / damping)
-        )
+        half = min(1, 8 / damping) / 2
+        shift = half * (1 + _NODES)
+        overlap = float(2 * half * _WEIGHTS @ ((1 - shift) ** 2 * np.exp(-((damping * shift) ** 2))))
         contrast2 = 0.5 if self.split_polarisation else 0.25
         dilution = 1 + self.background / flux
         return dilution / (rate * math.sqrt(seconds * contrast2 * overlap / width))
 
     def brightened(self, system: System, wavelength: NDArray, delta_mag: NDArray) -> NDArray:
-        """The factor on vis2 errors when microlensing changes the image by delta_mag."""
+        """How microlensing changes the noise.
+
+        Args:
+            system: the image.
+            wavelength: of each row, in nm, (rows,).
+            delta_mag: the microlensing of each row, (rows,).
+
+        Returns:
+            The factor on each vis2 error.
+        """
         colours, index = np.unique(wavelength, return_inverse=True)
         sky = self.background / np.array([self.flux_at(system, float(c)) for c in colours])[index]
         gain = 10 ** (-0.4 * delta_mag)
@@ -113,13 +144,20 @@ class Instrument(Collector):
 
 
 def size_from_magnitude(
-    system: System, magnitude: float, wavelength: float, zero_point: float = 3631.0
+    system: System, magnitude: float, wavelength: float, zero_point: float = AB_ZERO_POINT
 ) -> float:
-    """theta_src (µas) of the coreless disk whose macro-image has this magnitude.
+    """The size of the coreless disk whose macro-image has some magnitude.
 
-    The wavelength is in nm, and the zero point in Jy (AB by default).
+    `System(magnitude=...)` sets this size, and the flux too.
+
+    Args:
+        system: for the magnification and the disk's slope.
+        magnitude: of the macro-image.
+        wavelength: at which it was measured, in nm.
+        zero_point: of that band, in Jy; by default the AB system's.
+
+    Returns:
+        theta_src, in µas.
     """
-    flux = zero_point * 1e3 * MILLIJANSKY * 10 ** (-0.4 * magnitude)
-    radiance = 2 * PLANCK * LIGHT_SPEED / (wavelength * 1e-9) ** 3
-    unit_disk = math.exp(log_disk_flux(1.0, wavelength, 0.0, system.slope)) * MICROARCSEC**2
-    return math.sqrt(flux / (radiance * unit_disk * system.magnification))
+    flux, wavelength = band_flux(magnitude, wavelength, zero_point)
+    return thermal_size(flux / system.magnification, wavelength, system.slope)

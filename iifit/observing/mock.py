@@ -2,79 +2,130 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from iifit.data.binning import bin_uv
 from iifit.data.dataset import Dataset, Photometry
+from iifit.errors import InputError
+from iifit.model.field import Field, Fields, fields_by_image
+from iifit.model.nuisances import calibrate
+from iifit.model.parameters import Vocabulary, parse_name
+from iifit.model.predictor import in_row_order, predict
+from iifit.model.variability import draw_walk, emission_times, walk_of
+from iifit.observing.field_mock import field_names, trace_field
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import cadence, plan
-from iifit.observing.predictor import predict
-from iifit.observing.variability import draw_walk
-from iifit.physics.parameters import NOISE_DEFAULTS, complete_truth
+from iifit.physics.quasar import Sky, images_of
 from iifit.physics.system import System
 
+Seed = int | np.random.SeedSequence
+FIELD_STREAM = 12  # the noise takes the bare seed
 
-def default_plan(system: System, truth: Mapping[str, float]) -> Dataset:
-    """The paper's campaign if the truth has a track, else its single epoch."""
-    return plan(system, cadence() if "xi_x" in truth else 0.0)
+
+def design_for(
+    truth: Mapping[str, Any], design: Dataset | None, system: Sky | None, moving: bool = False
+) -> tuple[Dataset, Sky]:
+    """A design with its system settled; by default the paper's campaign or its single epoch."""
+    moving = moving or any(parse_name(name).stem == "xi_x" for name in truth)
+    design = (design or plan(system, cadence() if moving else 0.0)).with_system(system)
+    return design, design.system or System()
 
 
 def simulate(
     truth: Mapping[str, float],
     design: Dataset | None = None,
     *,
-    system: System | None = None,
-    seed: int | np.random.SeedSequence = 0,
+    system: Sky | None = None,
+    seed: Seed = 0,
     noise: bool = True,
+    field: Field | Fields | None = None,
 ) -> Dataset:
-    """A mock that holds its truth, with the sampling and errors of a plan or of real data."""
-    system = system or System()
-    design = design or default_plan(system, truth)
-    truth = complete_truth(truth, system, design.is_campaign)
-    vis2, delta_mag = predict(system, design, truth)
+    """Make mock data with the precise model.
+
+    Args:
+        truth: parameters by name, in their own units. With no mass there is no star.
+        design: a plan or real data, for the sampling, the errors and the system. By default, the
+            paper's campaign if the truth has a track, and else its single epoch.
+        system: one that wins over the design's own.
+        seed: of the noise and of any field. Default 0.
+        noise: whether to add it. Default True.
+        field: draw a `Field` of stars. A star in the truth is planted among them, and its
+            position then counts from the light's centroid at time 0.
+
+    Returns:
+        A dataset that holds its truth, its system and any field's `stars`.
+
+    Example:
+        >>> mock = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, noise=False)
+        >>> mock.photometry.delta_mag.round(2).tolist()
+        [-0.73]
+    """
+    design, sky = design_for(truth, design, system, bool(field))
+    fields, stars = fields_by_image(field, sky), {}
+    values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
+    if fields:
+        entropy = seed.generate_state(4).tolist() if isinstance(seed, np.random.SeedSequence) else [seed]
+        ordered, vis2, delta_mag, values, stars = trace_field(
+            design, sky, fields, values, np.random.default_rng([*entropy, FIELD_STREAM])
+        )
+        model = in_row_order(design, calibrate(vis2, delta_mag, values, ordered))
+    else:
+        model = predict(sky, design, values)
     exact = replace(
         design,
-        visibilities=replace(design.visibilities, vis2=vis2),
-        photometry=replace(design.photometry, delta_mag=delta_mag),
-        truth=truth,
+        visibilities=replace(design.visibilities, vis2=model.vis2),
+        photometry=replace(design.photometry, delta_mag=model.delta_mag),
+        truth=values,
+        mock=True,
+        stars=stars,
+        duplicates=0,
     )
     return add_noise(exact, seed) if noise else exact
 
 
-def add_noise(exact: Dataset, seed: int | np.random.SeedSequence) -> Dataset:
-    """A noise realisation of a noise-free mock, with the variability of its truth."""
+def add_noise(exact: Dataset, seed: Seed) -> Dataset:
+    """A noise realisation of a noise-free mock, with the variability and error scales of its truth."""
     rng, vis, phot = np.random.default_rng(seed), exact.visibilities, exact.photometry
-    values = NOISE_DEFAULTS | dict(exact.truth)
-    vis2 = rng.normal(vis.vis2, vis.vis2_err)
-    delta_mag = rng.normal(phot.delta_mag, phot.delta_mag_err)
-    delta_mag += draw_walk(phot.time, values["variability"], values["variability_time"], rng)
-    return replace(
-        exact, visibilities=replace(vis, vis2=vis2), photometry=replace(phot, delta_mag=delta_mag)
-    )
+    model = calibrate(vis.vis2[None], phot.delta_mag[None], exact.truth, exact)
+    vis2 = rng.normal(vis.vis2, model.vis2_err[0])
+    delta_mag = rng.normal(phot.delta_mag, model.delta_mag_err[0])
+    (sigma,), (timescale,) = walk_of(exact.truth, 1)
+    if sigma:
+        delta_mag += draw_walk(emission_times(phot, exact.system or System()), sigma, timescale, rng)
+    return replace(exact, visibilities=replace(vis, vis2=vis2), photometry=replace(phot, delta_mag=delta_mag))
 
 
 def with_magnified_errors(
-    design: Dataset, truth: Mapping[str, float], system: System, instrument: Instrument
+    design: Dataset,
+    truth: Mapping[str, float],
+    sky: Sky,
+    instrument: Instrument,
+    field: Fields | None = None,
+    seed: Seed = 0,
 ) -> Dataset:
     """The plan with vis2 errors for the microlensed flux rather than the macro-image's."""
     vis = design.visibilities
-    probe = Photometry(time=vis.time, delta_mag=0, delta_mag_err=1, wavelength=vis.wavelength)
-    values = complete_truth(truth, system, design.is_campaign) | {"zero_point": 0.0}
-    delta_mag = predict(system, Dataset(photometry=probe), values)[1]
-    gain = instrument.brightened(system, vis.wavelength, delta_mag)
-    return replace(design, visibilities=replace(vis, vis2_err=vis.vis2_err * gain))
+    if not len(vis):
+        raise InputError("magnified errors need visibilities")
+    # The design's own photometry comes along, so that a field is drawn for the same epochs.
+    probe = {k: np.append(getattr(vis, k), getattr(design.photometry, k)) for k in ("time", "wavelength", "image")}
+    seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **probe))
+    uncalibrated = {k: v for k, v in truth.items() if parse_name(k).stem != "zero_point"}
+    mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)
+    delta_mag, errors = mock.photometry.delta_mag[: len(vis)], vis.vis2_err.copy()
+    for label, system in images_of(sky).items():
+        rows = (vis.image == label) | (not label)
+        errors[rows] *= instrument.brightened(system, vis.wavelength[rows], delta_mag[rows])
+    return replace(design, visibilities=replace(vis, vis2_err=errors))
 
 
-def binning_error(
-    dataset: Dataset, cell: float, values: Mapping[str, float], system: System
-) -> float:
+def binning_error(dataset: Dataset, cell: float, values: Mapping[str, float], sky: Sky) -> float:
     """χ² between the binned model and the model at the bin centres, for `bin_uv(dataset, cell)`.
 
     Binning can shift no parameter by more than the square root of this, in units of its error.
     """
-    binned = bin_uv(simulate(values, dataset, system=system, noise=False), cell)
+    binned = bin_uv(simulate(values, dataset, system=sky, noise=False), cell)
     vis = binned.visibilities
-    return float(
-        (((vis.vis2 - predict(system, binned, binned.truth)[0]) / vis.vis2_err) ** 2).sum()
-    )
+    return float((((vis.vis2 - predict(sky, binned, binned.truth).vis2) / vis.vis2_err) ** 2).sum())

@@ -3,9 +3,16 @@
 import math
 from functools import lru_cache
 
+import numpy as np
+from numpy.typing import NDArray
+
 from iifit.physics.ops import Real, cos, exp, expm1, log, minimum, sin, sqrt
 
 PIVOT_WAVELENGTH = 500.0  # nm; kT = hc/λ at radius theta_src
+# Gauss nodes in the fourth root of hc/λkT's excess over the centre, where the integrand is smooth.
+_NODES, _SHARES = np.polynomial.legendre.leggauss(24)
+_ROOTS = ((np.arange(16)[:, None] + (1 + _NODES) / 2) * 0.175).ravel()
+_WEIGHTS = np.tile(_SHARES, 16) * 0.175 / 2
 
 
 def disk_radius(theta_src: Real, wavelength: Real, slope: Real) -> Real:
@@ -34,19 +41,18 @@ def deprojection(inclination: Real, direction: Real) -> tuple[Real, Real, Real]:
     return mean + half_difference * along, half_difference * across, mean - half_difference * along
 
 
+def disk_rings(radius: float, core: float, slope: float) -> tuple[NDArray, NDArray]:
+    """Radii (µas) of rings that integrate the disk, and their light, times exp(hc/λkT at 0)."""
+    centre = (core / radius) ** slope
+    x = centre + _ROOTS**4
+    outer = x ** (1 / slope)
+    rings = np.maximum(outer * radius - core, 0)
+    area = 2 * math.pi * rings * radius * outer / (slope * x) * 4 * _ROOTS**3 * _WEIGHTS
+    return rings, area * np.exp(centre - x) / -np.expm1(-x)
+
+
 @lru_cache(maxsize=4096)
 def log_disk_flux(theta_src: float, wavelength: float, core: float, slope: float) -> float:
     """ln of the unlensed disk's 1/(exp(hc/λkT) - 1), integrated over the sky in µas²."""
-    from scipy.integrate import quad
-
-    radius = theta_src * (wavelength / PIVOT_WAVELENGTH) ** (1 / slope)
-    centre = (core / radius) ** slope
-
-    def ring(excess: float) -> float:
-        x = centre + excess
-        outer = x ** (1 / slope)
-        return (outer - core / radius) * outer / (slope * x) * math.exp(-excess) / -math.expm1(-x)
-
-    return (
-        math.log(2 * math.pi * radius**2 * quad(ring, 0, 100, epsabs=0, epsrel=1e-11)[0]) - centre
-    )
+    radius = float(disk_radius(theta_src, wavelength, slope))
+    return math.log(disk_rings(radius, core, slope)[1].sum()) - (core / radius) ** slope

@@ -1,82 +1,276 @@
-"""One macro-image of a lensed quasar."""
+"""One macro-image of a lensed quasar: a source, a macro lens and a geometry under one name."""
 
+import copy
 import math
-from dataclasses import asdict, dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Mapping
+from dataclasses import InitVar, dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from iifit.errors import InputError
-from iifit.physics.disk import PIVOT_WAVELENGTH, log_disk_flux
+from iifit.display import Shown
+from iifit.errors import InputError, warn_input
+from iifit.physics.cosmology import Geometry
+from iifit.physics.given import Default, chosen, in_unit, strip_units
 from iifit.physics.lens import Frame
+from iifit.physics.macro import MacroImage, lens_matrix, shear_components
+from iifit.physics.profiles import DISK, Profile, parse_profile
+from iifit.physics.source import Source, thermal_size
 
-MICROARCSEC = math.pi / 180 / 3600e6  # rad
-CRITICAL_DETERMINANT = 1e-3
-SLOPE_RANGE = (0.3, 1.5)
-MAX_INCLINATION = 89.0
+AB_ZERO_POINT = 3631.0  # Jy
+_UNITS = (
+    dict.fromkeys(["theta_src", "core"], "uas")
+    | dict.fromkeys(["inclination", "position_angle", "ra", "dec"], "deg")
+    | {"hubble": "km/(s Mpc)", "flux": "mJy", "delay": "d"}
+)
+_IDENTITY = ("kappa", "gamma1", "gamma2", "z_lens", "z_source")
+_TARGET = (*_IDENTITY, "theta_src", "core", "flux")
+_LABELS = ("profile", "name", "image")
 
 
-@dataclass(frozen=True, kw_only=True)
-class System:
-    """The macro lens, the distances and the reference source. Defaults are B1422+231, image A.
+@dataclass(frozen=True, kw_only=True, repr=False)
+class System(Shown):
+    """The macro lens, the distances and the reference source of one image of a quasar.
 
-    Attributes:
-        kappa, gamma1, gamma2: convergence and shear, with x east and y north.
-        theta_src: reference disk size (µas), whose macro-only flux has delta_mag = 0.
-        core: softening of the disk's centre (µas); 0 gives the bare profile.
-        slope: temperature falls as radius to the power -slope.
-        inclination, position_angle: of the disk (degrees); the major axis is east of north.
-        z_lens, z_source, hubble, omega_matter: redshifts, and a flat cosmology (km/s/Mpc).
+    The defaults are those of B1422+231, image A. If you describe another system and some of
+    them remain, a warning lists them. `System.named` sets everything from a catalogue.
+
+    Args:
+        kappa: the convergence. With a `Field`, it is the total, stars included.
+        gamma1: the first component of the shear, with x east and y north.
+        gamma2: the second component of the shear.
+        theta_src: the reference size (µas), whose macro-only flux has delta_mag = 0.
+        core: the softening of the disk's centre (µas); 0 gives the bare disk.
+        slope: the disk's temperature falls as radius to the power -slope.
+        inclination: of the source, in degrees.
+        position_angle: of its major axis, in degrees east of north.
+        z_lens: the redshift of the lens galaxy.
+        z_source: the redshift of the quasar.
+        hubble: the Hubble constant of a flat cosmology, in km/s/Mpc.
+        omega_matter: its matter density.
+        profile: "disk" (the default), "gaussian", "ring", "edged_disk", or a `Profile`.
+        flux: of the macro-image at 570 nm, in mJy. It sets the photon noise.
+        ra: the ICRS right ascension, in degrees. Only an `Array` needs it.
+        dec: the declination, in degrees.
+        kappa_star: the convergence in stars, which a `Field` takes by default; None if unknown.
+        delay: days by which this image trails the quasar's reference image; None if unknown.
+        name: of the quasar.
+        image: the label of this image, such as "A".
+        gamma: the size of the shear, in place of `gamma1` and `gamma2`.
+        gamma_angle: the direction in which that shear stretches, in degrees east of north.
+        magnitude: of the macro-image, in place of `flux` and, for the disk, of `theta_src`.
+        magnitude_wavelength: at which it was measured, in nm.
+        magnitude_zero_point: of that band, in Jy; by default the AB system's.
+
+    Example:
+        >>> round(iifit.System().magnification, 3)
+        6.868
     """
 
-    kappa: float = 0.385
-    gamma1: float = 0.254
-    gamma2: float = 0.410
-    theta_src: float = 0.0403772
-    core: float = 0.1058138
-    slope: float = 0.75
+    kappa: float = Default(0.385)
+    gamma1: float = Default(0.254)
+    gamma2: float = Default(0.410)
+    theta_src: float = Default(0.0403772)
+    core: float = Default(0.1058138)
+    slope: float = Default(0.75)
     inclination: float = 0.0
     position_angle: float = 0.0
-    z_lens: float = 0.34
-    z_source: float = 3.62
+    z_lens: float = Default(0.34)
+    z_source: float = Default(3.62)
     hubble: float = 70.0
     omega_matter: float = 0.3
+    profile: str | Profile = DISK
+    flux: float = Default(1.309)
+    ra: float | None = Default(216.1587)
+    dec: float | None = Default(22.9336)
+    kappa_star: float | None = None
+    delay: float | None = None
+    name: str = ""
+    image: str = ""
+    gamma: InitVar[float | None] = None
+    gamma_angle: InitVar[float | None] = None
+    magnitude: InitVar[float | None] = None
+    magnitude_wavelength: InitVar[float | None] = None
+    magnitude_zero_point: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            if not math.isfinite(value):
-                raise InputError(f"{name} must be finite, not {value}")
-        low, high = SLOPE_RANGE
-        for holds, rule in (
-            (self.theta_src > 0, "theta_src must be positive"),
-            (self.core >= 0, "core must not be negative"),
-            (low <= self.slope <= high, f"slope must lie between {low} and {high}"),
-            (0 <= self.inclination <= MAX_INCLINATION, "inclination must lie in 0 to 89 degrees"),
-            (0 < self.z_lens < self.z_source, "redshifts must satisfy 0 < z_lens < z_source"),
-            (self.hubble > 0, "hubble must be positive"),
-            (0 <= self.omega_matter <= 1, "omega_matter must lie between 0 and 1"),
-        ):
-            if not holds:
-                raise InputError(rule)
-        if abs(self.determinant) < CRITICAL_DETERMINANT:
-            raise InputError(
-                f"the macro model is critical (det A = {self.determinant:.2g}): the magnification "
-                "diverges, and constant kappa and gamma do not describe such an image"
-            )
+    def __post_init__(
+        self,
+        gamma: float | None,
+        gamma_angle: float | None,
+        magnitude: float | None,
+        magnitude_wavelength: float | None,
+        magnitude_zero_point: float | None,
+    ) -> None:
+        strip_units(self, **_UNITS)
+        vars(self)["profile"] = parse_profile(self.profile)
+        if (gamma, gamma_angle) != (None, None):
+            if gamma is None or gamma_angle is None or chosen(self.gamma1) or chosen(self.gamma2):
+                raise InputError("give either gamma1 and gamma2, or gamma with gamma_angle")
+            shear = shear_components(gamma, in_unit(gamma_angle, "deg", "gamma_angle"))
+            vars(self).update(gamma1=shear[0], gamma2=shear[1])
+        self._check()
+        if (magnitude, magnitude_wavelength, magnitude_zero_point) != (None, None, None):
+            self._set_magnitude(magnitude, magnitude_wavelength, magnitude_zero_point)
+        for key in ("core", "slope") if not self.source.is_disk else ():
+            if chosen(getattr(self, key)) and getattr(self, key) != 0:
+                warn_input(f"{key} has no effect, because it belongs to the profile 'disk'")
+        for note in self.notes:
+            warn_input(note)
+
+    def _check(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name not in _LABELS and value is not None and not math.isfinite(value):
+                raise InputError(f"{field.name} must be finite, not {value}")
+        if not self.flux > 0 or (self.kappa_star or 0) < 0 or abs(self.dec or 0) > 90:
+            raise InputError("flux must be positive, kappa_star not negative, and dec within ±90")
+        _ = self.source, self.geometry, self.macro  # each checks its own values
+
+    def _set_magnitude(
+        self, magnitude: float | None, wavelength: float | None, zero_point: float | None
+    ) -> None:
+        sized = chosen(self.theta_src)
+        if magnitude is None or wavelength is None or chosen(self.flux):
+            raise InputError("give either flux, or magnitude with magnitude_wavelength")
+        flux, wavelength = band_flux(magnitude, wavelength, zero_point)
+        if not sized and not self.source.is_disk:
+            raise InputError("a magnitude gives the size of the profile 'disk' only; set theta_src")
+        if not sized:
+            vars(self)["theta_src"] = thermal_size(flux / self.magnification, wavelength, self.slope)
+        vars(self)["flux"] = flux / self.source.spectrum(wavelength)
+
+    @staticmethod
+    def named(
+        name: str, image: str = "A", *, catalogue: str | Path | None = None, **changes: Any
+    ) -> "System":
+        """An image of a known quasar, with everything that depends on the target.
+
+        Args:
+            name: of the quasar, in any usual spelling; `iifit systems` lists them.
+            image: its label. Default "A".
+            catalogue: a TOML file of further quasars.
+            **changes: arguments of `System`, which override the catalogue's values.
+
+        Returns:
+            The system. A value that the catalogue lacks and the model needs raises an error.
+
+        Example:
+            >>> iifit.System.named("B1422+231", "B").macro.kind
+            'saddle'
+        """
+        from iifit.physics.catalogue import look_up  # it builds Systems
+
+        return look_up(name, image, catalogue, changes)
+
+    def varied(self, **changes: Any) -> "System":
+        """A copy with other values, and no warning about those that remain.
+
+        Args:
+            **changes: values of the fields, by name.
+
+        Returns:
+            The changed system.
+        """
+        other = copy.copy(self)
+        vars(other).pop("frame", None)
+        vars(other).update(changes, profile=parse_profile(changes.get("profile", self.profile)))
+        other._check()
+        return other
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Which of B1422+231 A's values remain, if this is another system."""
+        other = any(getattr(self, key) != getattr(System, key) for key in _IDENTITY)
+        kept = [key for key in _TARGET if not chosen(getattr(self, key))]
+        kept = [key for key in kept if key != "core" or self.source.is_disk]
+        if not (other and kept):
+            return ()
+        values = ", ".join(f"{key} = {getattr(self, key):g}" for key in kept)
+        return (f"this system keeps B1422+231 A's {values}; set those that differ",)
+
+    def to_config(self, wavelengths: Iterable[float] = ()) -> dict[str, Any]:
+        """The system as plain data.
+
+        Args:
+            wavelengths: in nm, at which a profile of your own is stored as a table.
+
+        Returns:
+            The values by name, without those that are unknown or unused.
+        """
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {
+            key: value if key in _LABELS else float(value)
+            for key, value in values.items()
+            if value not in (None, "") and (key not in ("core", "slope") or self.source.is_disk)
+        }
+        return values | {"profile": self.source.profile_config(wavelengths)}
+
+    @staticmethod
+    def from_config(values: Mapping[str, Any]) -> "System":
+        """The reverse of `to_config`.
+
+        Args:
+            values: the fields by name.
+
+        Returns:
+            The system.
+        """
+        placed = {"ra": None, "dec": None} if values.get("name") else {}
+        return System().varied(**placed | dict(values))
+
+    def differences(self, other: "System") -> list[str]:
+        """What sets two systems' models apart.
+
+        Args:
+            other: the system to compare with.
+
+        Returns:
+            Text such as "kappa 0.3 for 0.385", for each value that differs.
+        """
+        ours, theirs = self.to_config(), other.to_config()
+        return [
+            "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
+            for key in ours
+            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star") and theirs.get(key, ours[key]) != ours[key]
+        ]
+
+    def _shown(self) -> tuple[str, list[dict[str, Any]]]:
+        values = self.to_config() | {"profile": self.profile}
+        title = f"System {self.name} {self.image}".strip()
+        shown = {key: value for key, value in values.items() if key not in ("name", "image")}
+        return f"{title}: a {self.macro.kind}, magnified {self.magnification:.3g} times", [shown]
+
+    @property
+    def source(self) -> Source:
+        """The quasar, which every image shares."""
+        return Source(*(getattr(self, field.name) for field in fields(Source)))
+
+    @property
+    def macro(self) -> MacroImage:
+        """The smooth lens at this image."""
+        return MacroImage(self.kappa, self.gamma1, self.gamma2)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The redshifts and the cosmology."""
+        return Geometry(self.z_lens, self.z_source, self.hubble, self.omega_matter)
 
     @property
     def jacobian(self) -> NDArray:
         """The macro-lens matrix A, (2, 2), in the sky frame."""
-        trace = 1 - self.kappa
-        return np.array([[trace - self.gamma1, -self.gamma2], [-self.gamma2, trace + self.gamma1]])
+        return lens_matrix(self.kappa, self.gamma1, self.gamma2)
 
     @property
     def determinant(self) -> float:
-        return (1 - self.kappa) ** 2 - self.gamma1**2 - self.gamma2**2
+        """det A."""
+        return self.macro.determinant
 
     @property
     def magnification(self) -> float:
+        """Of the macro-image, 1 / |det A|."""
         return 1 / abs(self.determinant)
 
     @property
@@ -92,51 +286,73 @@ class System:
 
     @cached_property
     def frame(self) -> Frame:
+        """The constants that the renderers take."""
         cos, sin = self.shear_axes[0].tolist()
-        return Frame(self.shear_angle, cos, sin, self.einstein_radius() ** 2, float(self.core))
+        thermal = float(self.source.is_disk)
+        einstein2 = self.geometry.einstein_radius**2
+        return Frame(self.shear_angle, cos, sin, einstein2, self.core * thermal, thermal)
 
     def einstein_radius(self, mass: float = 1.0) -> float:
-        """In µas, for a mass in solar masses."""
-        return self._geometry[0] * math.sqrt(mass)
+        """The Einstein radius of a star.
+
+        Args:
+            mass: in solar masses. Default 1.
+
+        Returns:
+            The radius in µas.
+        """
+        return math.sqrt(self.frame.einstein2 * in_unit(mass, "solMass", "mass"))
 
     @property
     def lens_distance(self) -> float:
         """Angular-diameter distance to the lens, in metres."""
-        return self._geometry[1]
+        return self.geometry.lens_distance
 
     @property
     def speed_per_motion(self) -> float:
         """km/s in the lens plane for 1 µas/yr of unlensed proper motion."""
-        year = 365.25 * 86400
-        return (1 + self.z_lens) * self.lens_distance / 1e3 * MICROARCSEC / year
+        return self.geometry.speed_per_motion
 
     def velocity(self, proper_motion: ArrayLike) -> NDArray:
-        """Transverse velocity (km/s) of an apparent proper motion (µas/yr), both (..., 2)."""
-        return np.asarray(proper_motion) @ self.jacobian * self.speed_per_motion
+        """The physical velocity behind an apparent motion.
+
+        Args:
+            proper_motion: (..., 2), in µas/yr.
+
+        Returns:
+            The transverse velocity (..., 2), in km/s.
+        """
+        motion = np.asarray(in_unit(proper_motion, "uas/yr", "proper_motion"))
+        return motion @ self.jacobian * self.speed_per_motion
 
     def disk_radius(self, wavelength: float) -> float:
-        """Radius (µas) of the reference disk at a wavelength in nm."""
-        return self.theta_src * (wavelength / PIVOT_WAVELENGTH) ** (1 / self.slope)
+        """The scale of the reference source.
+
+        Args:
+            wavelength: in nm.
+
+        Returns:
+            In µas, the radius at which the disk has kT = hc/λ; theta_src for other profiles.
+        """
+        return self.source.radius(in_unit(wavelength, "nm", "wavelength"))
 
     def log_reference_flux(self, wavelength: float) -> float:
-        """ln of the macro-only flux that defines delta_mag = 0, in the units of log_disk_flux."""
-        disk = log_disk_flux(self.theta_src, wavelength, self.core, self.slope)
-        return disk + math.log(self.magnification)
+        """The macro-only flux that defines delta_mag = 0.
 
-    @property
-    def _geometry(self) -> tuple[float, float]:
-        return _geometry(self.z_lens, self.z_source, self.hubble, self.omega_matter)
+        Args:
+            wavelength: in nm.
+
+        Returns:
+            Its natural logarithm, in the renderer's units.
+        """
+        return self.source.log_flux(wavelength) + math.log(self.magnification)
 
 
-@lru_cache
-def _geometry(z_lens: float, z_source: float, hubble: float, omega: float) -> tuple[float, float]:
-    """Einstein radius of one solar mass (µas) and distance to the lens (m)."""
-    from astropy import constants
-    from astropy.cosmology import FlatLambdaCDM
-
-    cosmology = FlatLambdaCDM(H0=hubble, Om0=omega, Tcmb0=0)
-    lens, source = cosmology.comoving_distance([z_lens, z_source]).to_value("m")
-    lens_distance = float(lens / (1 + z_lens))
-    schwarzschild = (2 * constants.GM_sun / constants.c**2).to_value("m")
-    angle = math.sqrt(2 * schwarzschild * (1 - lens / source) / lens_distance)
-    return angle / MICROARCSEC, lens_distance
+def band_flux(magnitude: float, wavelength: float, zero_point: float | None) -> tuple[float, float]:
+    """The flux density (mJy) of a magnitude with a zero point in Jy, and its wavelength in nm."""
+    zero = AB_ZERO_POINT if zero_point is None else in_unit(zero_point, "Jy", "the zero point")
+    flux = 1e3 * zero * 10 ** (-0.4 * in_unit(magnitude, "mag", "magnitude"))
+    wavelength = in_unit(wavelength, "nm", "the magnitude's wavelength")
+    if not (0 < flux < math.inf and wavelength > 0):
+        raise InputError("a magnitude must be finite, and its wavelength and zero point positive")
+    return flux, wavelength

@@ -9,7 +9,7 @@ from scipy.stats import binom, norm
 
 from iifit.checks.outcome import rate
 from iifit.report.html import Section
-from iifit.report.style import BLUE, GREY, INK, ORANGE, SERIES, label, legend, panels
+from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, label, legend, panels
 
 Values = Mapping[str, Any]
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from iifit.errors import ConvergenceWarning
 from iifit.forecast.errors import Forecast, forecast_errors
-from iifit.inference.comparison import Comparison
-from iifit.inference.result import Result
-from iifit.physics.parameters import is_lens_parameter
-from iifit.report.data import data_figure
+from iifit.analysis.comparing import Comparison
+from iifit.results.result import Result
+from iifit.model.parameters import is_lens_parameter
+from iifit.plots.data import data_figure
 from iifit.report.html import Page, Section
-from iifit.report.posterior import corner_figure, diagnostics_figure
-from iifit.report.sky import image_figure, track_figure
-from iifit.report.style import unit
+from iifit.plots.posterior import corner_figure, diagnostics_figure
+from iifit.plots.sky import image_figure, track_figure
+from iifit.plots.style import unit
 
 
 def best_model(result: Result) -> dict[str, float]:

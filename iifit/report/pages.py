@@ -11,17 +11,17 @@ from iifit.data.dataset import Dataset
 from iifit.forecast.errors import Forecast
 from iifit.forecast.maps import PositionMap
 from iifit.forecast.survey import Survey
-from iifit.inference.comparison import Comparison
-from iifit.inference.result import Result
+from iifit.analysis.comparing import Comparison
+from iifit.results.result import Result
 from iifit.physics.system import System
 from iifit.report.checks import check_sections
-from iifit.report.data import data_figure
+from iifit.plots.data import data_figure
 from iifit.report.fits import comparison_page, fit_page
-from iifit.report.forecasts import map_figure, survey_figure
+from iifit.plots.forecasts import map_figure, survey_figure
 from iifit.report.html import Page, Section, number, render
-from iifit.report.posterior import fisher_figure
-from iifit.report.sky import image_figure, track_figure
-from iifit.report.style import unit
+from iifit.plots.posterior import fisher_figure
+from iifit.plots.sky import image_figure, track_figure
+from iifit.plots.style import unit
 from iifit.storage import write_text
 
 UNSETTLED = (

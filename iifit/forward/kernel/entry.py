@@ -1,17 +1,36 @@
-"""The compiled functions that Python calls."""
+"""The compiled function that Python calls."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.cells import MAX_CELLS
-from iifit.forward.kernel.image import STACK, draw, read_row, shade
+from iifit.forward.kernel.cells import STACK
+from iifit.forward.kernel.gauge import make_gauge
+from iifit.forward.kernel.image import draw, moments
 from iifit.forward.kernel.jit import compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
-from iifit.forward.kernel.transform import transform
+from iifit.forward.kernel.slopes import node_responses, point_responses, point_slopes, shade_slope
+from iifit.forward.kernel.stars import place_stars
+from iifit.forward.kernel.transform import add_points, plan_transform, transform
 from iifit.forward.rules import Rule
-from iifit.physics.lens import Frame
+from iifit.physics.lens import Frame, make_scene
+
+MAX_CELLS = 1 << 18
+ROUNDING = 1e-12  # a derivative this far below the sum of its terms' sizes has cancelled exactly
+LEAST_MASS = 1e-12  # a lens of no mass still has a derivative, which needs small cells about it
+
+
+class Setup(NamedTuple):
+    """What every image of a renderer shares."""
+
+    frame: Frame
+    nodes: NDArray
+    window: tuple[float, ...]
+    samplings: Samplings
+    tables: NDArray  # (wavelengths, n): the profile's; n is 0 for the disk
+    table_of: NDArray  # (exposures,)
 
 
 @inlined
@@ -19,90 +38,85 @@ def _workspace(capacity: int, nodes: NDArray) -> tuple[NDArray, NDArray]:
     return np.empty((capacity, 4), nodes.dtype), np.empty(capacity * nodes.shape[1], nodes.dtype)
 
 
-@inlined
-def _new_stack(nodes: NDArray) -> NDArray:
-    stack = np.empty((4, STACK), nodes.dtype)
-    stack[:, :256] = 1  # idle lanes read ahead, and garbage could be a slow denormal
-    return stack
-
-
 @compiled
 def render(
     rows: NDArray,
-    anchors: NDArray,
     start: int,
     end: int,
-    frame: Frame,
+    columns: NDArray,
     rule: Rule,
-    nodes: NDArray,
-    window: tuple[float, ...],
-    samplings: Samplings,
+    faintest: float,
+    setup: Setup,
     vis2: NDArray,
-    moments: NDArray,
-) -> bool:
-    """Render images `start` to `end` of rows (batch, exposures, columns); False if one is too big.
+    sums: NDArray,
+) -> None:
+    """Render images `start` to `end` of rows (batch, exposures, columns).
 
-    Writes vis2 (batch, points), and ln flux and the shear-frame centroid to moments (batch,
-    exposures, 3). Unless `anchors` is empty, its rows choose the cells.
+    Writes vis2 (batch, 1 + k, points), and ln flux and the shear-frame centroid to sums (batch,
+    1 + k, exposures, 3). Entry 0 of the second axis is the value, and the rest are its derivatives
+    with respect to the k `columns`. An image that is too big keeps the NaN that `sums` came with.
     """
-    stack, (cells, light) = _new_stack(nodes), _workspace(1024, nodes)
-    parts = np.empty((2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
+    frame, nodes, window, samplings = setup.frame, setup.nodes, setup.window, setup.samplings
+    stack, (cells, light) = np.empty((4, STACK), nodes.dtype), _workspace(1024, nodes)
+    stack[:, :256] = 1  # idle lanes read ahead, and garbage could be a slow denormal
+    parts = np.empty((2, 2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
     for image in range(start, end):
         item, exposure = divmod(image, rows.shape[1])
+        row, table = rows[item, exposure], setup.tables[setup.table_of[exposure]]
         band = (samplings.bands[exposure, 0], samplings.bands[exposure, 1])
-        guide = anchors[item, exposure] if len(anchors) else rows[item, exposure]
+        scene = make_scene(row, frame)
+        gauge = make_gauge(scene, table, rule.tolerance)
+        stars = place_stars(row, frame, LEAST_MASS if len(columns) else 0.0, nodes)
         while True:
-            count, offset, sums = draw(guide, frame, rule, band, nodes, stack, cells, light)
-            if count >= 0:
+            drawing = draw(scene, gauge, table, stars, rule, faintest, band, nodes, stack, cells, light)
+            if drawing.count >= 0 or len(cells) >= MAX_CELLS:
                 break
-            if len(cells) >= MAX_CELLS:
-                return False
             cells, light = _workspace(4 * len(cells), nodes)
-        if len(anchors):
-            scene, lenses = read_row(rows[item, exposure], frame)
-            sums = shade(scene, lenses, offset, cells[:count], nodes, light)
-        moments[item, exposure, 0] = math.log(np.float64(sums[0])) - offset
-        moments[item, exposure, 1] = sums[1] / sums[0]
-        moments[item, exposure, 2] = sums[2] / sums[0]
+        if drawing.count < 0 or not drawing.flux > 0:
+            continue
+        used, flux = cells[: drawing.count], drawing.flux
         first, points, column = samplings.layout[exposure]
+        blocks = samplings.blocks[first : first + points // BLOCK + 1]
+        real, imag = parts[0, 0, 1:], parts[0, 1, 1:]
+        plan = plan_transform(used if points else used[:0], nodes, rule, window, band)
+        if not plan.rows:
+            continue
         if points:
-            blocks = samplings.blocks[first : first + points // BLOCK + 1]
-            if not transform(cells[:count], nodes, light, rule, window, band, blocks, parts):
-                return False
-            real, imag, out = parts[0, 1:], parts[1, 1:], vis2[item, column:]
-            flux2 = parts[0, 0] * parts[0, 0]
+            transform(plan, light, rule.trim, blocks, parts[0])
+            add_points(drawing.points, rule.trim * flux, rule, band, blocks, parts[0])
+            out, norm = vis2[item, 0, column:], np.reciprocal(parts[0, 0, 0])
             for point in range(points):
-                out[point] = (real[point] * real[point] + imag[point] * imag[point]) / flux2
-    return True
+                real[point], imag[point] = real[point] * norm, imag[point] * norm
+                out[point] = real[point] * real[point] + imag[point] * imag[point]
+        x, y = drawing.moment_x / flux, drawing.moment_y / flux
+        own = sums[item, :, exposure]
+        own[0, 0], own[0, 1], own[0, 2] = math.log(flux) - gauge.offset, x, y
+        if not len(columns):
+            continue
 
-
-@compiled
-def choose_cells(
-    row: NDArray, frame: Frame, rule: Rule, nodes: NDArray, band: tuple[float, float]
-) -> tuple[NDArray, float]:
-    """The cells (n, 4) of one row, none if they are too many, and its brightness offset."""
-    stack, capacity = _new_stack(nodes), 2048
-    while True:
-        cells, light = _workspace(capacity, nodes)
-        count, offset, _ = draw(row, frame, rule, band, nodes, stack, cells, light)
-        if count >= 0 or capacity >= MAX_CELLS:
-            return cells[: max(count, 0)], offset
-        capacity = min(4 * capacity, MAX_CELLS)
-
-
-@compiled
-def transform_each(
-    cells: NDArray,
-    channels: NDArray,
-    rule: Rule,
-    nodes: NDArray,
-    window: tuple[float, ...],
-    band: tuple[float, float],
-    blocks: NDArray,
-    out: NDArray,
-) -> bool:
-    """Transform several sets of node values, (channels, nodes), into out (channels, 2, points)."""
-    for index in range(len(channels)):
-        if not transform(cells, nodes, channels[index], rule, window, band, blocks, out[index]):
-            return False
-    return True
+        responses = node_responses(scene, table, stars, gauge.offset, used, nodes)
+        movable = point_responses(row, frame, scene, drawing.points, 0.1 * rule.trim * flux)
+        for k in range(1, 1 + len(columns)):
+            shade_slope(row, columns[k - 1], frame, scene, responses, used, nodes, light)
+            change, moment_x, moment_y, size = moments(used, nodes, light)
+            moves = point_slopes(row, columns[k - 1], frame, table, movable)
+            for move in moves:
+                change += move[0]
+                moment_x += move[0] * move[1] + move[3]
+                moment_y += move[0] * move[2] + move[4]
+            noise = ROUNDING * size / flux
+            own[k, 0] = change / flux if abs(change / flux) > noise else 0.0
+            own[k, 1], own[k, 2] = (moment_x - change * x) / flux, (moment_y - change * y) / flux
+            if points:
+                transform(plan, light, rule.trim, blocks, parts[1])
+                add_points(moves, 0.0, rule, band, blocks, parts[1])
+                d_real, d_imag = parts[1, 0, 1:], parts[1, 1, 1:]
+                value, out = vis2[item, 0, column:], vis2[item, k, column:]
+                norm, large = np.reciprocal(parts[0, 0, 0]), 0
+                for point in range(points):
+                    half = real[point] * d_real[point] + imag[point] * d_imag[point]
+                    half = (half - value[point] * parts[1, 0, 0]) * norm
+                    out[point] = half + half
+                    large += abs(half) > noise
+                if not large:
+                    out[:points] = 0

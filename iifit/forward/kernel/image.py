@@ -1,134 +1,142 @@
-"""Cells and their brightness for one configuration, sixteen at a time."""
+"""The cells of one configuration, and the light at their nodes."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.cells import (
-    GOOD_ENOUGH,
-    ROOT_SPLIT,
-    Gauge,
-    first_allowance,
-    judge_cells,
-    make_gauge,
-    shortfall,
-)
+from iifit.forward.kernel.cells import find_cells, root_cells
+from iifit.forward.kernel.gauge import Gauge, brightness
 from iifit.forward.kernel.jit import inlined
-from iifit.forward.kernel.simd import bits, load, store, total
-from iifit.forward.rules import Rule
-from iifit.physics.lens import FIRST_LENS, Frame, Scene, image_brightness, make_scene, place_lens
+from iifit.forward.kernel.simd import LANES, load, store, total
+from iifit.forward.kernel.stars import quieten, source_position, star_count, sweep_far_stars
+from iifit.forward.rules import RESOLVED, Rule
+from iifit.physics.lens import Scene, length, to_disk
+from iifit.physics.ops import Real
 
-LANES = 16
-STACK = 4096  # cells waiting to be judged; each level of splitting leaves at most 48
-
-
-@inlined
-def read_row(row: NDArray, frame: Frame) -> tuple[Scene, NDArray]:
-    lenses = np.empty(len(row) - FIRST_LENS)
-    for index in range(len(lenses) // 3):
-        first = 3 * index
-        lenses[first], lenses[first + 1], lenses[first + 2] = place_lens(row, index, frame)
-    return make_scene(row, frame), lenses
+DIM = 0.8  # of the macro-only flux
+GOOD_ENOUGH = 0.8  # a shortfall above this is not worth a second pass
+SWEPT_FROM = 48  # stars
+PATCH_WIDTH = 4.0  # of the first search's finest half-widths
 
 
-@inlined
-def find_cells(
-    scene: Scene,
-    lenses: NDArray,
-    gauge: Gauge,
-    rule: Rule,
-    allowed: float,
-    band: tuple[float, float],
-    stack: NDArray,
-    cells: NDArray,
-) -> int:
-    """Fill `cells` (n, 4) and return how many there are, or -1 if they do not fit."""
-    waiting = 0
-    for i in range(ROOT_SPLIT):
-        for j in range(ROOT_SPLIT):
-            half_x, half_y = gauge.half_x / ROOT_SPLIT, gauge.half_y / ROOT_SPLIT
-            x, y = (2 * i + 1 - ROOT_SPLIT) * half_x, (2 * j + 1 - ROOT_SPLIT) * half_y
-            _put(stack, waiting, x, y, half_x, half_y)
-            waiting += 1
-    found, spare = 0, STACK - LANES
-    while waiting:
-        if found + LANES > len(cells) or waiting + 4 * LANES > spare:
-            return -1
-        taken = min(waiting, LANES)
-        waiting -= taken
-        batch = (
-            load(stack, waiting, LANES),
-            load(stack, STACK + waiting, LANES),
-            load(stack, 2 * STACK + waiting, LANES),
-            load(stack, 3 * STACK + waiting, LANES),
-        )
-        for field in range(4):  # children overwrite their parents, so set these aside
-            store(stack, field * STACK + spare, batch[field])
-        verdict = judge_cells(scene, lenses, gauge, rule, allowed, band, batch)
-        keep, split_x, split_y = bits(verdict[0]), bits(verdict[1]), bits(verdict[2])
-        # Every candidate is written and the counters decide which stay: branches cost more.
-        for lane in range(taken):
-            kept, in_x, in_y = keep >> lane & 1, split_x >> lane & 1, split_y >> lane & 1
-            x, y = stack[0, spare + lane], stack[1, spare + lane]
-            half_x, half_y = stack[2, spare + lane], stack[3, spare + lane]
-            cells[found, 0], cells[found, 1], cells[found, 2], cells[found, 3] = (
-                x,
-                y,
-                half_x,
-                half_y,
-            )
-            found += kept & ~(in_x | in_y)
-            dx, dy = 0.5 * half_x * in_x, 0.5 * half_y * in_y
-            _put(stack, waiting, x - dx, y - dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 1, x + dx, y + dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 2, x - dx, y + dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 3, x + dx, y - dy, half_x - dx, half_y - dy)
-            waiting += 2 * kept * (in_x + in_y)
-    return found
+class Drawing(NamedTuple):
+    count: int  # of cells; -1 if they did not fit
+    points: NDArray  # (n, 5): the quiet stars' images
+    flux: float  # of cells and points together
+    moment_x: float
+    moment_y: float
 
 
 @inlined
-def _put(stack: NDArray, at: int, x: float, y: float, half_x: float, half_y: float) -> None:
-    slot = np.uintp(at)
-    stack[0, slot], stack[1, slot], stack[2, slot], stack[3, slot] = x, y, half_x, half_y
+def tile_nodes(cells: NDArray, nodes: NDArray, cell: int, tile: int) -> tuple[Real, Real, Real]:
+    """x, y and area of sixteen nodes of a cell."""
+    per_cell, c = nodes.shape[1], np.uintp(cell)
+    x = load(nodes, tile, LANES) * cells[c, 2] + cells[c, 0]
+    y = load(nodes, per_cell + tile, LANES) * cells[c, 3] + cells[c, 1]
+    return x, y, load(nodes, 2 * per_cell + tile, LANES) * (cells[c, 2] * cells[c, 3])
 
 
 @inlined
-def shade(
-    scene: Scene, lenses: NDArray, offset: float, cells: NDArray, nodes: NDArray, light: NDArray
-) -> tuple[float, float, float]:
-    """Write the flux of each node to `light`; return the total and its moments in x and y."""
-    per_cell = nodes.shape[1]
-    flux = moment_x = moment_y = load(nodes, 0, LANES) * 0.0
+def moments(cells: NDArray, nodes: NDArray, light: NDArray) -> tuple[float, float, float, float]:
+    """The sum of some node values, their moments in x and y, and the sum of their sizes."""
+    flux = moment_x = moment_y = size = load(nodes, 0, LANES) * 0.0
     for c in range(len(cells)):
-        for tile in range(0, per_cell, LANES):
-            x = load(nodes, tile, LANES) * cells[c, 2] + cells[c, 0]
-            y = load(nodes, per_cell + tile, LANES) * cells[c, 3] + cells[c, 1]
-            area = load(nodes, 2 * per_cell + tile, LANES) * (cells[c, 2] * cells[c, 3])
-            value = area * image_brightness(scene, lenses, offset, x, y)
-            store(light, c * per_cell + tile, value)
-            flux, moment_x, moment_y = flux + value, moment_x + value * x, moment_y + value * y
-    return total(flux), total(moment_x), total(moment_y)
+        for tile in range(0, nodes.shape[1], LANES):
+            x, y, _ = tile_nodes(cells, nodes, c, tile)
+            value = load(light, c * nodes.shape[1] + tile, LANES)
+            flux, size = flux + value, size + abs(value)
+            moment_x, moment_y = moment_x + value * x, moment_y + value * y
+    return total(flux), total(moment_x), total(moment_y), total(size)
+
+
+@inlined
+def _shade(
+    scene: Scene, table: NDArray, stars: NDArray, offset: float, cells: NDArray, nodes: NDArray, light: NDArray
+) -> None:
+    """Write the flux of each node. Two short loops keep more nodes in flight than one long one."""
+    for c in range(len(cells)):
+        for tile in range(0, nodes.shape[1], LANES):
+            x, y, _ = tile_nodes(cells, nodes, c, tile)
+            beta_x, beta_y = source_position(scene, stars, x, y)
+            disk_x, disk_y = to_disk(scene, beta_x, beta_y)
+            store(light, c * nodes.shape[1] + tile, length(disk_x, disk_y))
+    for c in range(len(cells)):
+        for tile in range(0, nodes.shape[1], LANES):
+            at, area = c * nodes.shape[1] + tile, tile_nodes(cells, nodes, c, tile)[2]
+            store(light, at, area * brightness(scene, table, offset, load(light, at, LANES)))
 
 
 @inlined
 def draw(
-    row: NDArray,
-    frame: Frame,
+    scene: Scene,
+    gauge: Gauge,
+    table: NDArray,
+    stars: NDArray,
     rule: Rule,
+    faintest: float,
     band: tuple[float, float],
     nodes: NDArray,
     stack: NDArray,
     cells: NDArray,
     light: NDArray,
-) -> tuple[int, float, tuple[float, float, float]]:
-    """Find and shade the cells of a row: their number (-1 if too many), offset and moments."""
-    scene, lenses = read_row(row, frame)
-    gauge = make_gauge(scene, lenses, rule.tolerance)
-    allowed, final = first_allowance(gauge, rule, band), False
+) -> Drawing:
+    """Find and shade the cells. A star's image brighter than `faintest` tolerances gets cells."""
+    # Long baselines cut the faint outskirts into many small cells, and those dropped add up.
+    expected = gauge.flux * gauge.magnification
+    allowed = rule.tolerance * expected * max(min(RESOLVED / (expected * band[0] * band[1]), 1.0), 0.4)
+    final, width = False, 0.0
     while True:
-        count = find_cells(scene, lenses, gauge, rule, allowed, band, stack, cells)
-        moments = shade(scene, lenses, gauge.offset, cells[: max(count, 0)], nodes, light)
-        factor = shortfall(moments[0], float(count), gauge, rule)
+        share = allowed / gauge.flux
+        points = quieten(scene, gauge, stars, share, faintest * share, math.hypot(*band))
+        roots, count = root_cells(scene, gauge, stars), 0
+        # With many stars, a first search only finds the patches where there is light.
+        finest = 0.5 * math.sqrt(stars[0].max()) if star_count(stars) > SWEPT_FROM else 0.0
+        acting, patch, roots = stars, roots, roots[:0]
+        while True:
+            found = find_cells(scene, gauge, table, acting, rule, allowed, band, patch, finest, stack, cells[count:])
+            if found < 0:
+                count = -1
+                break
+            if finest > 0:
+                roots, width, finest = cells[:found].copy(), PATCH_WIDTH * finest, 0.0
+            else:
+                first, count = count, count + found
+                _shade(scene, table, acting, gauge.offset, cells[first:count], nodes, light[first * nodes.shape[1] :])
+            if not len(roots):
+                break
+            patch, roots = _take_patch(roots, width)
+            acting = sweep_far_stars(stars, patch, 3 * rule.order - 2)
+        sums = moments(cells[: max(count, 0)], nodes, light)
+        flux, moment_x, moment_y = np.float64(sums[0]), np.float64(sums[1]), np.float64(sums[2])
+        for image in range(len(points)):
+            flux += points[image, 0]
+            moment_x += points[image, 0] * points[image, 1]
+            moment_y += points[image, 0] * points[image, 2]
+        factor = _shortfall(flux / (DIM * expected), count, rule)
         if final or count < 0 or factor > GOOD_ENOUGH:
-            return count, gauge.offset, moments
+            return Drawing(count, points, flux, moment_x, moment_y)
         allowed, final = allowed * factor, True
+
+
+@inlined
+def _take_patch(cells: NDArray, width: float) -> tuple[NDArray, NDArray]:
+    """Those cells that lie within `width` of the first, and the rest."""
+    x, y, taken = cells[0, 0], cells[0, 1], 0
+    for c in range(len(cells)):
+        if abs(cells[c, 0] - x) < width and abs(cells[c, 1] - y) < width:
+            for field in range(4):
+                cells[taken, field], cells[c, field] = cells[c, field], cells[taken, field]
+            taken += 1
+    return cells[:taken], cells[taken:]
+
+
+@inlined
+def _shortfall(bright: float, count: int, rule: Rule) -> float:
+    """Below 1, the factor by which a second pass must tighten the tolerance.
+
+    An image that came out dim has larger relative errors, and one of many cells has more of them.
+    """
+    crowding = min(6.0 * rule.order**3 / max(count, 1), 1.0)
+    return max(bright * crowding * math.sqrt(max(min(bright, 1.0), 0.0) * crowding), 1e-4)

@@ -2,25 +2,46 @@
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
-from iifit.forward import cells, rules
+from iifit.forward import rules
 from iifit.forward.kernel import elementary
-from iifit.physics import disk, lens
+from iifit.physics import disk, lens, radial
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-_SOURCES += [Path(inspect.getfile(module)) for module in (cells, rules, disk, lens)]
+_SOURCES += [Path(inspect.getfile(module)) for module in (rules, disk, lens, radial)]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Let compiled code call a function; Python callers see it unchanged."""
     return register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+def called(function: Callable[..., Any]) -> Any:
+    """As `inlined`, for a large function with several callers, which is compiled only once."""
+    return register_jitable(error_model="numpy")(function)
+
+
+class _Announcer(event.Listener):
+    """Says once that the kernel is compiling, so that the pause is not taken for a hang."""
+
+    spoken = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.spoken and started.data["dispatcher"].py_func.__module__.endswith("kernel.entry"):
+            self.spoken = True
+            print("iifit: compiling the kernel, which is then cached (up to a minute)", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -33,6 +54,7 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
+event.register("numba:compile", _Announcer())
 elementary.register()
 for _formula in (
     disk.disk_radius,
@@ -40,17 +62,11 @@ for _formula in (
     disk.planck,
     disk.deprojection,
     lens.make_scene,
-    lens.place_lens,
-    lens.source_position,
     lens.to_disk,
     lens.length,
-    lens.image_brightness,
-    cells.make_gauge,
-    cells.margin,
-    cells.first_allowance,
-    cells.shortfall,
-    cells.judge_cells,
-    cells.gauss_error,
-    cells.bound_cells,
+    radial.knot_of,
+    radial.look_up,
+    radial.worst_between,
+    rules.margin,
 ):
     inlined(_formula)

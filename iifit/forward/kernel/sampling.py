@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
-from scipy.special import i0
+
 
 from iifit.forward.rules import Rule
 
@@ -28,7 +28,7 @@ def window(taps: int, oversampling: float, degree: int) -> tuple[float, ...]:
     """A Kaiser-Bessel window as a polynomial in s = 1 - z², from s^degree down to s."""
     shape = np.pi * taps * (1 - 0.5 / oversampling)
     fit = Chebyshev.interpolate(
-        lambda s: (i0(shape * np.sqrt(s)) - 1) / (s * i0(shape)), degree - 1, domain=[0, 1]
+        lambda s: (np.i0(shape * np.sqrt(s)) - 1) / (s * np.i0(shape)), degree - 1, domain=[0, 1]
     )
     return tuple(fit.convert(kind=Polynomial).coef[::-1].tolist())
 

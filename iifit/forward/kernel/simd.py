@@ -146,15 +146,37 @@ def _where(condition, x, y):  # type: ignore[no-untyped-def]
     return lambda condition, x, y: _select(condition, x, y)
 
 
+@intrinsic
+def _gather(_: Any, array: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        whole = builder.fptosi(args[1], ir.VectorType(ir.IntType(32), indices.lanes))
+        found = args[1]
+        for lane in map(ir.IntType(32), range(indices.lanes)):
+            value = builder.load(builder.gep(data, [builder.extract_element(whole, lane)]))
+            found = builder.insert_element(found, value, lane)
+        return found
+
+    return indices(array, indices), emit
+
+
+@overload(ops.gather, jit_options={"forceinline": True})
+def _gather_lanes(table, index):  # type: ignore[no-untyped-def]
+    return lambda table, index: _gather(table, index)
+
+
+LANES = 16
 FUSE = ("contract",)
 _define_binary(operator.add, lambda b, x, y: b.fadd(x, y, flags=FUSE))
 _define_binary(operator.sub, lambda b, x, y: b.fsub(x, y, flags=FUSE))
 _define_binary(operator.mul, lambda b, x, y: b.fmul(x, y, flags=FUSE))
 _define_binary(operator.truediv, lambda b, x, y: b.fdiv(x, y))
 _define_binary(operator.and_, lambda b, x, y: b.and_(x, y))
+_define_binary(operator.or_, lambda b, x, y: b.or_(x, y))
 _define_binary(operator.gt, lambda b, x, y: b.fcmp_ordered(">", x, y), compares=True)
 _define_binary(ops.maximum, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 _define_binary(ops.minimum, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 define_unary(operator.invert, lambda b, x: b.xor(x, ir.Constant(x.type, [1] * x.type.count)))
 define_unary(abs, lambda b, x: llvm_call(b, "fabs", x))
 define_unary(ops.sqrt, lambda b, x: llvm_call(b, "sqrt", x))
+define_unary(ops.floor, lambda b, x: llvm_call(b, "floor", x))

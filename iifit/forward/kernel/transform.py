@@ -5,54 +5,119 @@ point with Goertzel's recurrence, which needs no table of phases.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.image import LANES
-from iifit.forward.kernel.jit import inlined
+from iifit.forward.kernel.jit import called, inlined
 from iifit.forward.kernel.sampling import BLOCK, FIELDS
-from iifit.forward.kernel.simd import load, store, total
+from iifit.forward.kernel.simd import LANES, load, store, total
 from iifit.forward.rules import Rule
-from iifit.physics.ops import Real, cos, maximum, sin
+from iifit.physics.ops import Real, cos, maximum, sin, where
 
-MAX_GRID = 1 << 24
+MAX_GRID, MAX_PIECES = 1 << 24, 1 << 19
 LONGEST_RUN = 32  # the recurrence's rounding error grows as the square of its length
 
 
-@inlined
-def transform(
-    cells: NDArray,
-    nodes: NDArray,
-    light: NDArray,
-    rule: Rule,
-    window: tuple[float, ...],
-    band: tuple[float, float],
-    blocks: NDArray,
-    out: NDArray,
-) -> bool:
-    """Write real and imaginary parts to `out` (2, points); False if the grid would be too big."""
+class Plan(NamedTuple):
+    """How the nodes of some cells spread onto a grid. It serves the light and all its slopes."""
+
+    rows: int  # 0 if the grid would be too big
+    columns: int
+    origin: tuple[int, int]
+    pieces: NDArray  # (n, 3): first node of a 4 x 4 tile, its place in the grid, and its rows
+    weights: NDArray  # (n, 8, LANES): the window across columns, then down rows, for each node
+
+
+@called
+def plan_transform(
+    cells: NDArray, nodes: NDArray, rule: Rule, window: tuple[float, ...], band: tuple[float, float]
+) -> Plan:
     per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
-    low_x = high_x = low_y = high_y = 0.0
+    low_x = high_x = cells[0, 0] if len(cells) else 0.0
+    low_y = high_y = cells[0, 1] if len(cells) else 0.0
+    taps, per_cell, most = rule.taps, nodes.shape[1], 0
     for c in range(len(cells)):
-        low_x, high_x = (
-            min(low_x, cells[c, 0] - cells[c, 2]),
-            max(high_x, cells[c, 0] + cells[c, 2]),
-        )
-        low_y, high_y = (
-            min(low_y, cells[c, 1] - cells[c, 3]),
-            max(high_y, cells[c, 1] + cells[c, 3]),
-        )
-    border = rule.taps // 2 + 2
+        low_x, high_x = min(low_x, cells[c, 0] - cells[c, 2]), max(high_x, cells[c, 0] + cells[c, 2])
+        low_y, high_y = min(low_y, cells[c, 1] - cells[c, 3]), max(high_y, cells[c, 1] + cells[c, 3])
+        most += (int(2 * cells[c, 2] * per_x + taps) // LANES + 1) * (int(2 * cells[c, 3] * per_y + taps) // LANES + 1)
+    border = taps // 2 + 2
     origin = (border - math.floor(low_x * per_x), border - math.floor(low_y * per_y))
     rows = origin[0] + math.ceil(high_x * per_x) + border
     columns = (origin[1] + math.ceil(high_y * per_y) + border + 2 * LANES) // LANES * LANES
-    if float(rows) * columns > MAX_GRID:
-        return False
-    grid = np.zeros((rows, columns), light.dtype)
-    _spread(cells, nodes, light, rule.taps, window, (per_x, per_y), origin, grid)
-    _sum_patches(grid, _bright_patches(grid, rule.trim), origin, blocks, out)
-    return True
+    if float(rows) * columns > MAX_GRID or most > MAX_PIECES:
+        rows = most = 0
+    most *= per_cell // LANES
+    pieces, weights = np.empty((most, 3), np.int64), np.empty((most, 8, LANES), nodes.dtype)
+    ramp, count = load(np.arange(LANES).astype(nodes.dtype), 0, LANES), 0
+    for c in range(len(cells) if rows else 0):
+        x, y = cells[c, 0] * per_x + origin[0], cells[c, 1] * per_y + origin[1]
+        half_x, half_y = cells[c, 2] * per_x, cells[c, 3] * per_y
+        for tile in range(0, per_cell, LANES):
+            first_row = int(x + half_x * nodes[0, tile] - 0.5 * taps) + 1
+            end_row = int(x + half_x * nodes[0, tile + 12] + 0.5 * taps) + 1
+            column = int(y + half_y * nodes[1, tile] - 0.5 * taps) + 1
+            end_column = int(y + half_y * nodes[1, tile + 3] + 0.5 * taps) + 1
+            while column < end_column:
+                row = first_row
+                while row < end_row:
+                    at = np.uintp(count)
+                    pieces[at, 0], pieces[at, 1] = c * per_cell + tile, row * columns + column
+                    pieces[at, 2] = min(LANES, end_row - row)
+                    for k in range(4):
+                        across = column - y - half_y * nodes[1, tile + k]
+                        store(weights, (8 * count + k) * LANES, ramp + across)
+                        down = row - x - half_x * nodes[0, tile + 4 * k]
+                        store(weights, (8 * count + 4 + k) * LANES, ramp + down)
+                    count, row = count + 1, row + LANES
+                column += LANES
+    for at in range(0, 8 * LANES * count, BLOCK):
+        store(weights, at, _window(load(weights, at, BLOCK), taps, window))
+    return Plan(rows, columns, origin, pieces[:count], weights)
+
+
+@called
+def transform(plan: Plan, light: NDArray, trim: float, blocks: NDArray, out: NDArray) -> None:
+    """Write the real and imaginary parts of some node values' transform to `out` (2, points)."""
+    grid, weights = np.zeros((plan.rows, plan.columns), light.dtype), plan.weights
+    for piece in range(len(plan.pieces)):  # each tile is two small matrix products
+        at = np.uintp(piece)
+        node, index = np.uintp(plan.pieces[at, 0]), plan.pieces[at, 1]
+        line0 = line1 = line2 = line3 = load(weights, 8 * LANES * piece, LANES) * 0.0
+        for b in range(4):
+            weight, first = load(weights, (8 * piece + b) * LANES, LANES), node + np.uintp(b)
+            line0 = line0 + weight * light[first]
+            line1 = line1 + weight * light[first + np.uintp(4)]
+            line2 = line2 + weight * light[first + np.uintp(8)]
+            line3 = line3 + weight * light[first + np.uintp(12)]
+        for row in range(plan.pieces[at, 2]):
+            r = np.uintp(row)
+            value = line0 * weights[at, 4, r] + line1 * weights[at, 5, r]
+            value = value + line2 * weights[at, 6, r] + line3 * weights[at, 7, r]
+            store(grid, index, load(grid, index, LANES) + value)
+            index += plan.columns
+    _sum_patches(grid, _bright_patches(grid, trim), plan.origin, blocks, out)
+
+
+@called
+def add_points(
+    images: NDArray, floor: float, rule: Rule, band: tuple[float, float], blocks: NDArray, out: NDArray
+) -> None:
+    """Add point images (n, 5: flux, x, y, dipole) to `out`. Faint ones add to the flux alone."""
+    per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
+    for image in range(len(images)):
+        flux, x, y = images[image, 0], images[image, 1] * per_x, images[image, 2] * per_y
+        dipole_x, dipole_y = images[image, 3] * per_x, images[image, 4] * per_y
+        if abs(flux) + abs(dipole_x) + abs(dipole_y) < floor:
+            out[0, 0] += flux
+            continue
+        for block in range(len(blocks)):
+            at, real, imag = block * FIELDS * BLOCK, block * BLOCK, out.shape[1] + block * BLOCK
+            u, v = load(blocks, at, BLOCK), load(blocks, at + 3 * BLOCK, BLOCK)
+            along, across, lag = cos(u * x + v * y), sin(u * x + v * y), u * dipole_x + v * dipole_y
+            store(out, real, load(out, real, BLOCK) + along * flux - across * lag)
+            store(out, imag, load(out, imag, BLOCK) + across * flux + along * lag)
 
 
 @inlined
@@ -62,55 +127,6 @@ def _window(distance: Real, taps: int, coefficients: tuple[float, ...]) -> Real:
     for index in range(1, len(coefficients)):
         value = (value + coefficients[index]) * s
     return value
-
-
-@inlined
-def _spread(
-    cells: NDArray,
-    nodes: NDArray,
-    light: NDArray,
-    taps: int,
-    window: tuple[float, ...],
-    density: tuple[float, float],
-    origin: tuple[int, int],
-    grid: NDArray,
-) -> None:
-    """Add each 4 x 4 tile of nodes to the grid, as two small matrix products."""
-    per_cell, columns = nodes.shape[1], grid.shape[1]
-    weights = np.arange(4 * LANES).astype(grid.dtype)
-    ramp = load(weights, 0, LANES)
-    for c in range(len(cells)):
-        x, y = cells[c, 0] * density[0] + origin[0], cells[c, 1] * density[1] + origin[1]
-        half_x, half_y = cells[c, 2] * density[0], cells[c, 3] * density[1]
-        for tile in range(0, per_cell, LANES):
-            at = np.uintp(c * per_cell + tile)
-            first_row = int(x + half_x * nodes[0, tile] - 0.5 * taps) + 1
-            end_row = int(x + half_x * nodes[0, tile + 12] + 0.5 * taps) + 1
-            column = int(y + half_y * nodes[1, tile] - 0.5 * taps) + 1
-            end_column = int(y + half_y * nodes[1, tile + 3] + 0.5 * taps) + 1
-            while column < end_column:
-                line0 = line1 = line2 = line3 = ramp * 0.0
-                for b in range(4):
-                    weight = _window(
-                        ramp + (column - y - half_y * nodes[1, tile + b]), taps, window
-                    )
-                    node = at + np.uintp(b)
-                    line0 = line0 + weight * light[node]
-                    line1 = line1 + weight * light[node + np.uintp(4)]
-                    line2 = line2 + weight * light[node + np.uintp(8)]
-                    line3 = line3 + weight * light[node + np.uintp(12)]
-                row = first_row
-                while row < end_row:
-                    for a in range(4):
-                        distance = ramp + (row - x - half_x * nodes[0, tile + 4 * a])
-                        store(weights, a * LANES, _window(distance, taps, window))
-                    for r in range(min(LANES, end_row - row)):
-                        index = (row + r) * columns + column
-                        value = load(grid, index, LANES) + line0 * weights[r]
-                        value = value + line1 * weights[LANES + r] + line2 * weights[2 * LANES + r]
-                        store(grid, index, value + line3 * weights[3 * LANES + r])
-                    row += LANES
-                column += LANES
 
 
 @inlined
@@ -138,13 +154,15 @@ def _bright_patches(grid: NDArray, trim: float) -> list[tuple[int, int, int, int
             strip = strip + abs(load(grid, row * columns + column, LANES))
         store(by_column, column, strip)
         light += total(strip)
-    patches = []
+    patches, ramp = [], np.arange(LANES).astype(grid.dtype)
     left, right = _next_run(by_column, 0, trim * light)
     while left < right:
-        by_row[:] = 0
-        for column in range(left, right):
-            for row in range(rows):
-                by_row[row] += abs(grid[row, np.uintp(column)])
+        for row in range(rows):
+            strip = abs(load(grid, row * columns + left, LANES)) * 0.0
+            for column in range(left, right, LANES):
+                inside = (right - column) > load(ramp, 0, LANES)
+                strip = strip + where(inside, abs(load(grid, row * columns + column, LANES)), strip * 0.0)
+            by_row[row] = total(strip)
         top, bottom = _next_run(by_row, 0, trim * light)
         while top < bottom:
             patches.append((top, bottom, left, right))

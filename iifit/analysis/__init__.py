@@ -1,0 +1,1 @@
+"""The verbs that tie data, models and samplers together."""

@@ -1,0 +1,85 @@
+"""Moving a result to other priors, or to the precise model, without sampling again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from iifit.errors import InputError
+from iifit.sampling.diagnostics import pareto_k
+from iifit.analysis.fitting import warn_if_unconverged
+from iifit.model.likelihood import Likelihood
+from iifit.results.result import Result
+from iifit.sampling.importance import weight_problems
+from iifit.sampling.weights import effective_size
+
+MIN_ESS = 200  # or half of what the fit was asked for, if that is less
+MAX_UNCOVERED = 1e-3  # share of the new prior that may lie outside the old
+
+
+def reweight(
+    result: Result,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    precise: bool = False,
+    draws: int = 2000,
+) -> Result:
+    """The result under changed priors, the precise model, or both.
+
+    Args:
+        priors: those to replace. They must not reach beyond the old ones, where there are no draws.
+        precise: evaluate the precise model, on `draws` equally weighted draws.
+    """
+    old, new = result.priors, result.priors.updated(priors or {})
+    if (new.names, new.fixed, new.linear) != (old.names, old.fixed, old.linear):
+        raise InputError(
+            "reweighting cannot fix, free or change an integrated-out parameter; fit again"
+        )
+    probes = new.sample(20_000, np.random.default_rng(0))
+    if (uncovered := np.isinf(old.log_density(probes)).mean()) > MAX_UNCOVERED:
+        raise InputError(f"{uncovered:.1%} of the new prior lies outside the old one; fit again")
+
+    ess = result.diagnostics["ess"]
+    x, log_likelihood, log_weight = (
+        result.points,
+        result.log_likelihood.ravel(),
+        result.log_weight.ravel(),
+    )
+    change, checks = np.zeros(len(x)), dict(result.checks)
+    if precise:
+        chosen = result.pick(draws)
+        x, log_weight, ess = x[chosen], np.zeros(draws), 1 / (1 / ess + 1 / draws)
+        exact = Likelihood(result.dataset, new, "precise")(x)
+        change, log_likelihood = exact - log_likelihood[chosen], exact
+        checks["model_error_ln_l"] = 0.0
+    change = change + new.log_density(x) - old.log_density(x)
+    if not np.isfinite(change).any():
+        raise InputError("no draw lies inside the new priors; fit again")
+
+    kept = effective_size(log_weight + change) / effective_size(log_weight)
+    before, after = (np.logaddexp.reduce(w) for w in (log_weight, log_weight + change))
+    k = pareto_k(log_weight + change)
+    evidence: dict[str, Any] = {}
+    if result.ln_evidence is not None and result.ln_evidence_err is not None:
+        error = np.sqrt(result.ln_evidence_err**2 + max(1 / kept - 1, 0) / ess)
+        evidence = {
+            "ln_evidence": float(result.ln_evidence + after - before),
+            "ln_evidence_err": float(error),
+        }
+    needed = min(MIN_ESS, result.settings["ess"] / 2)
+    inherited = [p for p in result.problems if not (precise and p.startswith("the fast model"))]
+    moved = replace(
+        result,
+        priors=new,
+        draws=x[None],
+        log_likelihood=log_likelihood[None],
+        log_weight=(log_weight + change)[None],
+        diagnostics={"ess": ess * min(kept, 1), "pareto_k": k, "reweighted": True},
+        problems=(*inherited, *weight_problems(ess * min(kept, 1), k, needed, "fit again")),
+        modes=(),
+        checks=checks,
+        **evidence,
+    )
+    warn_if_unconverged(moved)
+    return moved

@@ -1,0 +1,78 @@
+"""Where the mode search starts, and on what stand-in for the data."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.analysis.problem import LensProblem
+from iifit.data.binning import average, bin_epochs, group_index
+from iifit.data.dataset import Dataset
+from iifit.forward.rules import RULES
+from iifit.model.likelihood import ROUGH, Likelihood
+from iifit.model.parameters import BULK, parse_name
+from iifit.model.priors import Priors, members
+from iifit.physics.quasar import Quasar
+from iifit.sampling.modes import Modes, climb, distinct, find_modes
+from iifit.sampling.target import Target
+
+ROUGH_EPOCHS = 11  # the mode search sees no more than this
+MAX_COMBINATIONS = 400
+
+
+def rough_copy(target: Target, likelihood: Likelihood) -> Target:
+    """A stand-in with few epochs. It only says where to look: no result inherits its error."""
+    if len(likelihood.dataset.times) <= ROUGH_EPOCHS:
+        return target
+    rule = ROUGH if likelihood.predictor.rule == ROUGH else RULES["fast"]
+    rough = Likelihood(bin_epochs(likelihood.dataset, ROUGH_EPOCHS), likelihood.priors, rule)
+    return Target(LensProblem(rough, target.mirror is not None or not likelihood.priors.is_even), target.journal, target.bar)
+
+
+def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.Generator) -> Modes:
+    """The posterior's modes. Those of several images are built from each image's own."""
+    priors = likelihood.priors
+    count = starts if target.size > 1 else min(starts, 6)
+    rough = rough_copy(target, likelihood)
+    if not isinstance(priors.system, Quasar) or len(priors.system.images) < 2 or not priors.lensed:
+        return find_modes(target, rough, count, rng)
+    alone = [_modes_alone(target, likelihood, label, count, rng) for label in priors.system.labels]
+    choices = list(itertools.product(*alone))
+    points = np.array([_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]])
+    z = priors.to_normal(points).clip(-3.5, 3.5)
+    leaders = distinct(target.mirror, climb(rough, z[np.argsort(-rough.many(z))[: 2 * count]]))
+    return distinct(target.mirror, climb(target, np.vstack([leaders.z, target.problem.relatives(leaders.z)]), steps=10))
+
+
+def _modes_alone(
+    target: Target, likelihood: Likelihood, label: str, starts: int, rng: np.random.Generator
+) -> list[dict[str, float]]:
+    """One image's best few modes, each with its twin."""
+    whole, data = likelihood.priors, likelihood.dataset.of_images(label)
+    sky = Quasar([whole.vocabulary.system_of(f"mass_{label}")])
+    kept = {k: d for k, d in whole.by_key.items() if parse_name(members(k)[0]).image in ("", label)}
+    priors = Priors(kept, system=sky, campaign=whole.campaign)
+    if not priors.names or data.is_campaign != whole.campaign:
+        return [{}]
+    own = Likelihood(bin_epochs(replace(data, system=sky), ROUGH_EPOCHS), priors, likelihood.predictor.rule)
+    alone = Target(LensProblem(own), target.journal, target.bar)
+    x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:4])
+    x = x if priors.twin_signs is None else np.vstack([x, x * priors.twin_signs])
+    return [dict(zip(priors.names, point, strict=True)) for point in x.tolist()]
+
+
+def _combine(priors: Priors, parts: tuple[dict[str, float], ...]) -> NDArray:
+    """One start from each image's mode. Shared values are averaged; each star keeps its motion."""
+    medians = priors.from_normal(np.zeros(len(priors.names)))
+    values = {
+        name: np.mean([part[name] for part in parts if name in part] or [median])
+        for name, median in zip(priors.names, medians, strict=True)
+    }
+    for part in parts if set(BULK) <= set(values) else ():
+        for name in [parse_name(key) for key in part if key.startswith("own_x")]:
+            jacobian = priors.vocabulary.system_of(str(name)).jacobian
+            lost = np.linalg.solve(jacobian, [part[key] - values[key] for key in BULK])
+            for stem, change in zip(("own_x", "own_y"), lost, strict=True):
+                values[name.sibling(stem)] = part.get(name.sibling(stem), 0.0) + change
+    return np.array([values[name] for name in priors.names])

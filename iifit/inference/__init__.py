@@ -1,1 +1,0 @@
-"""Priors, the likelihood, samplers and their results."""

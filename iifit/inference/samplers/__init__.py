@@ -1,1 +1,0 @@
-"""One file per sampler. Each takes a Target, a Guide, Settings and a random generator."""

@@ -1,0 +1,1 @@
+"""Parameters, priors, and the likelihood that ties them to a dataset."""

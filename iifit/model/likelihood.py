@@ -1,0 +1,264 @@
+"""The one Gaussian likelihood: visibilities, photometry, and their nuisance parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from iifit.data.cleaning import LARGEST_DELTA_MAG, SMALLEST_ERROR
+from iifit.data.dataset import Dataset
+from iifit.errors import InputError
+from iifit.forward.kernel.jit import compiled
+from iifit.forward.rules import RULES, Rule, rule_for
+from iifit.model.nuisances import NUISANCES, Prediction, calibrate
+from iifit.model.parameters import Name, parse_name
+from iifit.model.predictor import Predictor, Values
+from iifit.model.priors import Priors, settle
+from iifit.model.variability import whiten
+from iifit.physics.quasar import Sky
+
+BATCH_VALUES = 1 << 22  # model values held at once
+# The fast model's error in ln L grows with the square root of the data's total weight.
+FAST_WEIGHT, PRECISE_WEIGHT = 300.0, 2000.0
+LOPSIDED = 1e-5  # an error this far below the median of its kind is taken for a mistake
+
+
+def total_weight(dataset: Dataset) -> float:
+    errors = np.concatenate([dataset.visibilities.vis2_err, dataset.photometry.delta_mag_err])
+    return math.sqrt((errors**-2.0).sum())
+
+
+def choose_rule(dataset: Dataset, accuracy: str) -> Rule:
+    """For "auto", the cheapest rule whose error in ln L stays well under 0.1 on these data."""
+    if accuracy != "auto":
+        return rule_for(accuracy)
+    if (weight := total_weight(dataset)) > PRECISE_WEIGHT:
+        return RULES["precise"]
+    return (RULES["fast"] if weight > FAST_WEIGHT / 2 else ROUGH).tightened(min(1.0, FAST_WEIGHT / weight))
+
+
+ROUGH = RULES["fast"]._replace(tolerance=4e-4, oversampling=1.3, trim=4e-5)
+
+
+class Evaluation(NamedTuple):
+    """The model at a batch of points, with the linear parameters at their conditional means."""
+
+    log_likelihood: NDArray  # (batch,)
+    model: Prediction  # before any integrated-out scale or zero point
+    white_mag: NDArray  # (batch, photometry): decorrelated residuals of unit variance
+    linear: dict[str, tuple[NDArray, NDArray]]  # mean and sigma (batch,) of each of those
+
+
+class Likelihood:
+    """ln L of a dataset, normalised as a result's `ln_evidence` is. It can be pickled.
+
+    Args:
+        dataset: the data.
+        priors: which parameters are free; a `Priors`, a mapping, or None for the defaults.
+        accuracy: "fast", "precise", or by default "auto", which goes by the signal-to-noise.
+        device: "cpu" (the default), "cuda" or "mps".
+        system: one that wins over the dataset's own.
+
+    Example:
+        >>> data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50))
+        >>> likelihood = iifit.Likelihood(data)
+        >>> likelihood.priors.names
+        ['theta_src', 'mass', 'x', 'y']
+        >>> bool(likelihood([0.04, 0.4, 0.1, 2.06]) > likelihood([0.04, 0.4, 9.0, -9.0]))
+        True
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        priors: Priors | Mapping[str, Any] | None = None,
+        accuracy: str | Rule = "auto",
+        device: str = "cpu",
+        *,
+        system: Sky | None = None,
+    ) -> None:
+        dataset, self.priors = settle(dataset, priors, system)
+        _refuse_absurd(dataset, self.priors)
+        rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, accuracy)
+        self.predictor = Predictor(self.priors.system, dataset, rule, device)
+        self.dataset, self._arguments = self.predictor.dataset, (rule, device)
+        vis, phot = self.dataset.visibilities, self.dataset.photometry
+        self._plain = self._vis_terms(vis.vis2_err[None])
+        self._zero_points = [name for name in self.priors.linear if name != "vis2_scale"]
+        self._patterns = np.array(
+            [(phot.image == parse_name(name).image) | (name == "zero_point") for name in self._zero_points], float
+        ).reshape(len(self._zero_points), len(phot))
+        self.batch = max(1, BATCH_VALUES // (len(vis) + 16 * self.predictor.exposures + len(phot)))
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.dataset, self.priors, *self._arguments)
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """Evaluate ln L. Where a parameter is unphysical, such as a negative mass, it is -inf.
+
+        Args:
+            x: one point (parameters,) or a batch (n, parameters), in the order of `priors.names`.
+
+        Returns:
+            A float for one point, and an array (n,) for a batch.
+        """
+        if self.priors.fields:
+            raise InputError("a field's stars have no fixed number, so its likelihood takes no vector; use fit")
+        points = self.priors.as_batch(x)
+        if np.isnan(points).any():
+            raise InputError("a point holds NaN")
+        found, allowed = np.full(len(points), -np.inf), np.flatnonzero(self.priors.is_physical(points))
+        for start in range(0, len(allowed), self.batch):
+            chunk = allowed[start : start + self.batch]
+            found[chunk] = self.evaluate(points[chunk]).log_likelihood
+        return found if np.ndim(x) > 1 else float(found[0])
+
+    def pointwise(self, x: ArrayLike) -> tuple[NDArray, NDArray]:
+        """ln p of each row given all the others, with integrated-out parameters at their means.
+
+        Args:
+            x: points (n, parameters).
+
+        Returns:
+            (n, visibilities) and (n, photometry), in the order of `dataset`'s rows.
+        """
+        points = self.priors.as_batch(x)
+        return self._pointwise(self.evaluate(points), self.priors.named(points))
+
+    def evaluate(self, x: NDArray) -> Evaluation:
+        """ln L, with the model and the residuals behind it.
+
+        Args:
+            x: points (n, parameters).
+
+        Returns:
+            The evaluation.
+        """
+        values = self.priors.named(x)
+        return self._score(*self.predictor(values or {"": np.zeros(len(x))}), values)
+
+    def _vis_terms(self, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        weight = errors**-2.0
+        return weight, weight @ self.dataset.visibilities.vis2**2, 2 * np.log(errors).sum(1)
+
+    def _score(self, vis2: NDArray, delta_mag: NDArray, values: Values) -> Evaluation:
+        """From an uncalibrated model (batch, rows), whatever made it."""
+        (vis, phot), normals = (self.dataset.visibilities, self.dataset.photometry), self.priors.linear
+        model = calibrate(vis2, delta_mag, values, self.dataset)
+        unchanged = np.shares_memory(model.vis2_err, vis.vis2_err)
+        weight, data2, log_det = self._plain if unchanged else self._vis_terms(model.vis2_err)
+
+        # The visibilities enter through two sums only.
+        model2, cross = _sums(np.ascontiguousarray(model.vis2), vis.vis2, weight)
+        scale, linear = normals["vis2_scale"].mean if "vis2_scale" in normals else 1.0, {}
+        deviance = data2 - 2 * scale * cross + scale**2 * model2 + log_det
+        if "vis2_scale" in normals:
+            pull, width = cross - scale * model2, normals["vis2_scale"].sigma
+            precision = model2 + width**-2
+            linear["vis2_scale"] = scale + pull / precision, precision**-0.5
+            deviance += np.log(precision * width**2) - pull**2 / precision
+
+        means, widths = np.reshape([(normals[k].mean, normals[k].sigma) for k in self._zero_points], (-1, 2)).T
+        series = np.empty((len(deviance), 1 + len(means), len(phot)))
+        series[:, 0], series[:, 1:] = phot.delta_mag - model.delta_mag - means @ self._patterns, self._patterns
+        series, log_det = whiten(phot, self.priors.system, model.delta_mag_err, series, values)
+        white, patterns = series[:, 0], series[:, 1:]
+        if len(means):
+            precision = patterns @ patterns.swapaxes(1, 2) + np.diag(widths**-2.0)
+            covariance = np.linalg.inv(precision)
+            shift = (covariance @ patterns @ white[..., None])[..., 0]
+            white = white - (shift[:, None] @ patterns)[:, 0]
+            log_det = log_det + np.linalg.slogdet(precision)[1] + 2 * np.log(widths).sum() + ((shift / widths) ** 2).sum(1)
+            for k, name in enumerate(self._zero_points):
+                linear[name] = means[k] + shift[:, k], covariance[:, k, k] ** 0.5
+        deviance += log_det + (white**2).sum(1) + (len(vis) + len(phot)) * math.log(2 * math.pi)
+        return Evaluation(-0.5 * deviance, model, white, linear)
+
+    def _fitted(self, found: Evaluation) -> Prediction:
+        """The model with the integrated-out parameters at their conditional means."""
+        means = {name: mean for name, (mean, _) in found.linear.items()}
+        return calibrate(*found.model[:2], means, self.dataset)._replace(
+            vis2_err=found.model.vis2_err, delta_mag_err=found.model.delta_mag_err
+        )
+
+    def _white_vis2(self, found: Evaluation) -> NDArray:
+        """Residuals (batch, visibilities) in units of their errors."""
+        scale = found.linear["vis2_scale"][0][:, None] if "vis2_scale" in found.linear else 1.0
+        return (self.dataset.visibilities.vis2 - scale * found.model.vis2) / found.model.vis2_err
+
+    def _residuals(self, found: Evaluation) -> NDArray:
+        pulls = [(found.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()]
+        return np.hstack([self._white_vis2(found), found.white_mag, *pulls])
+
+    def _pointwise(self, found: Evaluation, values: Values) -> tuple[NDArray, NDArray]:
+        phot, errors = self.dataset.photometry, found.model.delta_mag_err
+        white, spread = found.white_mag, np.broadcast_to(errors, found.white_mag.shape).copy()
+        for item in range(len(white)) if np.any(values.get("variability", 0)) else ():
+            # Correlated rows: each is predicted from the others (Bürkner, Gabry and Vehtari 2021).
+            own = {name: np.broadcast_to(v, len(white))[item] for name, v in values.items()}
+            root = whiten(phot, self.priors.system, spread[item : item + 1], np.eye(len(phot))[None], own)[0][0]
+            spread[item] = (root**2).sum(1) ** -0.5
+            white[item] = root @ white[item] * spread[item]
+        norm = 0.5 * math.log(2 * math.pi)
+        vis = -0.5 * self._white_vis2(found) ** 2 - np.log(found.model.vis2_err) - norm
+        return vis, -0.5 * white**2 - np.log(spread) - norm
+
+    def _local_model(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
+        """The gradient and Gauss-Newton curvature of ln L at x (batch, n), in units of steps.
+
+        `steps` is (batch, n, n): for each point, a nearby one along each direction. The kernel's
+        derivatives give the model there, and the rest of the likelihood is differenced.
+        """
+        count, size = x.shape
+        values, nearby = self.priors.named(x), self.priors.named(steps.reshape(-1, size))
+        vis2, delta_mag, d_vis2, d_mag, _ = self.predictor.linearise(values, nearby, self.priors.named(x.repeat(size, 0)))
+        centre = self._score(vis2, delta_mag, values)
+        residuals = self._residuals(centre)
+        if not any(parse_name(name).stem in NUISANCES for name in [*self.priors.by_key]):
+            slopes = np.concatenate([d_vis2 / centre.model.vis2_err, d_mag / centre.model.delta_mag_err], -1)
+            return (slopes @ residuals[..., None])[..., 0], slopes @ slopes.swapaxes(1, 2)
+        vis2, delta_mag = vis2[:, None].astype(float) + d_vis2, delta_mag[:, None] + d_mag
+        moved = self._score(vis2.reshape(count * size, -1), delta_mag.reshape(count * size, -1), nearby)
+        slopes = self._residuals(moved).reshape(count, size, -1) - residuals[:, None]
+        curvature = slopes @ slopes.swapaxes(1, 2)
+        # Adding back the step's own curvature leaves a gradient that vanishes at the peak.
+        rise = moved.log_likelihood.reshape(count, size) - centre.log_likelihood[:, None]
+        return rise + 0.5 * np.diagonal(curvature, 0, 1, 2), curvature
+
+
+def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
+    """Rows that no model could fit, or that would decide the fit alone."""
+    vis, phot = dataset.visibilities, dataset.photometry
+    for name, errors in (("vis2_err", vis.vis2_err), ("delta_mag_err", phot.delta_mag_err)):
+        if len(errors) and errors.min() < max(LOPSIDED * np.median(errors), SMALLEST_ERROR):
+            raise InputError(
+                f"{name}[{errors.argmin()}] is {errors.min():g}, against a median of {np.median(errors):g}; "
+                "an error so small is beyond the model, and would outweigh every other row"
+            )
+    for image in () if dataset.mock else np.unique(phot.image).tolist():
+        prior = priors.by_key.get(str(Name("zero_point", 1, image)), priors.by_key.get("zero_point"))
+        low, high = (0.0, 0.0) if prior is None else prior.reach
+        far = (phot.image == image) & (np.abs(phot.delta_mag - phot.delta_mag.clip(low, high)) > LARGEST_DELTA_MAG)
+        if far.any():
+            raise InputError(
+                f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is {phot.delta_mag[far][0]:g}, which no "
+                "microlens can make: it is an apparent magnitude (name the column 'mag', or give "
+                "zero_point a prior), or marks missing data (leave the row out)"
+            )
+
+
+@compiled
+def _sums(model: NDArray, data: NDArray, weight: NDArray) -> NDArray:
+    """Σ w m² and Σ w m d, (2, batch), in float64, for weights (batch or 1, rows)."""
+    sums, lanes = np.zeros((2, len(model))), np.empty((2, 32))
+    for item in range(len(model)):
+        own, values, lanes[:] = weight[min(item, len(weight) - 1)], model[item], 0.0
+        for start in range(0, len(data), 32):  # separate sums let the compiler use vectors
+            for lane in range(min(32, len(data) - start)):
+                row = np.uintp(start + lane)
+                lanes[0, lane] += own[row] * values[row] * values[row]
+                lanes[1, lane] += own[row] * values[row] * data[row]
+        sums[0, item], sums[1, item] = lanes[0].sum(), lanes[1].sum()
+    return sums

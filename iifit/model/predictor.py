@@ -1,0 +1,145 @@
+"""From named parameters to the model's value for every row of a dataset."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.binning import group_index
+from iifit.data.dataset import Dataset
+from iifit.forward.renderer import Renderer, base_row
+from iifit.forward.rules import RULES, Rule
+from iifit.model.derived import lone_values
+from iifit.model.nuisances import Prediction, calibrate
+from iifit.model.parameters import is_star, parse_name, record_of, star_count
+from iifit.physics.lens import COLUMNS, FIRST_LENS, GAMMA2, KAPPA
+from iifit.physics.quasar import Sky, images_of
+from iifit.physics.system import System
+
+Values = Mapping[str, NDArray]  # by name, each (batch,)
+
+
+class View:
+    """One image's share of a sorted dataset. Each distinct time and wavelength is an exposure.
+
+    Attributes:
+        vis, mag: its rows of the visibilities and of the photometry.
+        time: of each exposure, in years.
+        epochs: the first exposure at each time.
+        mag_exposure: the exposure of each of its magnitudes.
+    """
+
+    def __init__(self, system: System, label: str, dataset: Dataset, rule: Rule, device: str) -> None:
+        self.system, self.label = system, label
+        self.vis, self.mag = (
+            slice(*(np.searchsorted(table.image, label, side) for side in ("left", "right"))) if label else slice(None)  # type: ignore[call-overload]
+            for table in (dataset.visibilities, dataset.photometry)
+        )
+        vis, phot = dataset.visibilities, dataset.photometry
+        time = np.concatenate([vis.time[self.vis], phot.time[self.mag]])
+        wavelength = np.concatenate([vis.wavelength[self.vis], phot.wavelength[self.mag]])
+        exposure = group_index(time, wavelength)
+        first = np.unique(exposure, return_index=True)[1]
+        self.time, (self.vis_exposure, self.mag_exposure) = time[first], np.split(exposure, [len(vis.time[self.vis])])
+        uv = np.split(vis.uv[self.vis], np.searchsorted(self.vis_exposure, np.arange(1, len(first))))
+        exposures = list(zip(wavelength[first].tolist(), uv, strict=True))
+        self.renderer = _renderer(system, exposures, rule, device)
+        self.base = np.array([base_row(system, colour) for colour, _ in exposures])
+        self.epochs = np.unique(self.time, return_index=True)[1]
+
+    def rows(self, values: Values) -> NDArray:
+        """(batch, exposures, columns) for the renderer."""
+        own = lone_values(self.system, values, self.label)
+        batch = max(map(np.size, values.values()), default=1)
+        rows = np.zeros((batch, len(self.time), FIRST_LENS + 3 * star_count(own)))
+        rows[..., :FIRST_LENS] = self.base
+        for name, value in own.items():
+            value = np.reshape(value, (-1, 1))
+            if name in COLUMNS:
+                rows[..., COLUMNS.index(name)] = value
+            elif is_star(name):
+                column = FIRST_LENS + 3 * (parse_name(name).lens - 1) + record_of(name).axis
+                rows[..., column] += value * self.time if name.startswith("nu_") else value
+        return rows
+
+    def with_field(self, values: Values, stars: NDArray, sheet: NDArray) -> NDArray:
+        """Rows with stars (batch, n, 5: mass, x, y, motion), and changes (batch, 3) to κ, γ1, γ2."""
+        rows = np.empty((len(stars), len(self.time), FIRST_LENS + 3 * stars.shape[1]))
+        rows[..., :FIRST_LENS] = self.rows(values)[..., :FIRST_LENS]
+        rows[..., KAPPA : GAMMA2 + 1] += sheet[:, None]
+        rows[..., FIRST_LENS::3] = stars[:, None, :, 0]
+        for axis in (1, 2):
+            rows[..., FIRST_LENS + axis :: 3] = stars[:, None, :, axis] + self.time[:, None] * stars[:, None, :, axis + 2]
+        return rows
+
+    def chain(self, d_vis2: NDArray, d_mag: NDArray, d_rows: NDArray) -> tuple[NDArray, NDArray]:
+        """Slopes (batch, k, rows) from those by column and d_rows (batch, k, exposures, columns)."""
+        vis2 = np.empty((*d_rows.shape[:2], d_vis2.shape[-1]), d_vis2.dtype)
+        for exposure, (_, points, start) in enumerate(self.renderer.samplings.layout):
+            part = slice(start, start + points)
+            vis2[..., part] = d_rows[:, :, exposure].astype(d_vis2.dtype) @ d_vis2[..., part]
+        return vis2, np.einsum("bkec,bce->bke", d_rows, d_mag)[..., self.mag_exposure]
+
+
+class Predictor:
+    """Evaluates parameters on a dataset, which it keeps sorted, before any calibration."""
+
+    def __init__(self, sky: Sky, dataset: Dataset, rule: Rule = RULES["precise"], device: str = "cpu") -> None:
+        self.dataset, self.rule = dataset.sorted(), rule
+        self.views = [View(system, label, self.dataset, rule, device) for label, system in sorted(images_of(sky).items())]
+        self.exposures = sum(len(view.time) for view in self.views)
+
+    def __call__(self, values: Values, strict: bool = True) -> tuple[NDArray, NDArray]:
+        """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
+        images = [view.renderer(view.rows(values), strict) for view in self.views]
+        magnitudes = [image.delta_mag[:, view.mag_exposure] for image, view in zip(images, self.views, strict=True)]
+        return join([image.vis2 for image in images]), join(magnitudes)
+
+    def linearise(
+        self, values: Values, above: Values, below: Values, rule: Rule | None = None
+    ) -> tuple[NDArray, NDArray, NDArray, NDArray, list[tuple[NDArray, NDArray]]]:
+        """vis2, delta_mag, and their changes (batch, k, rows) from `below` to `above` (batch × k,).
+
+        The changes are linear in those of the renderer's rows. Last come each image's centroid
+        (batch, exposures, 2) and its change (batch, k, exposures, 2).
+        """
+        parts, centroids = [], []
+        for view in self.views:
+            rows = view.rows(values)
+            d_rows = (view.rows(above) - view.rows(below)).reshape(len(rows), -1, *rows.shape[1:])
+            columns = np.flatnonzero(d_rows.any((0, 1, 2)))
+            (image, slopes), d_rows = view.renderer.linearise(rows, columns.tolist(), rule), d_rows[..., columns]
+            changes = view.chain(slopes.vis2, slopes.delta_mag, d_rows)
+            parts.append((image.vis2, image.delta_mag[:, view.mag_exposure], *changes))
+            centroids.append((image.centroid, np.einsum("bkec,bcea->bkea", d_rows, slopes.centroid)))
+        vis2, delta_mag, d_vis2, d_mag = (join(part) for part in zip(*parts, strict=True))
+        return vis2, delta_mag, d_vis2, d_mag, centroids
+
+
+def join(parts: Sequence[NDArray]) -> NDArray:
+    """The images' rows, end to end."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
+
+
+def _renderer(system: System, exposures: list[tuple[float, NDArray]], rule: Rule, device: str) -> Renderer:
+    # Samplers ask for a few images at a time, which no accelerator returns sooner than the kernel.
+    if device not in ("cpu", "auto"):
+        from iifit.forward.device_renderer import DeviceRenderer  # torch is slow to import
+        from iifit.forward.devices import resolve_device
+
+        if (chosen := resolve_device(device)).type != "cpu":
+            return DeviceRenderer(system, exposures, rule, chosen)
+    return Renderer(system, exposures, rule)
+
+
+def in_row_order(dataset: Dataset, model: Prediction) -> Prediction:
+    """One prediction for the sorted rows, as columns in the dataset's own order."""
+    back = [np.argsort(table.order()) for table in (dataset.visibilities, dataset.photometry)] * 2
+    return Prediction(*(part[0, order] for part, order in zip(model, back, strict=True)))
+
+
+def predict(sky: Sky, dataset: Dataset, values: Mapping[str, float]) -> Prediction:
+    """The precise, calibrated model at one set of values, in the dataset's row order."""
+    predictor = Predictor(sky, dataset)
+    vis2, delta_mag = predictor({name: np.array([value]) for name, value in values.items()})
+    return in_row_order(dataset, calibrate(vis2, delta_mag, values, predictor.dataset))

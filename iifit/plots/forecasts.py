@@ -1,0 +1,109 @@
+"""Figures of maps and surveys."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from numpy.typing import NDArray
+
+from iifit.forecast.maps import EPOCH_THRESHOLD, PositionMap, best_size_uv, uv_sensitivity
+from iifit.forecast.survey import CAMPAIGN_THRESHOLD, Survey
+from iifit.observing.coverage import ellipse_axes
+from iifit.physics.system import System
+from iifit.plots.style import GREY, INK, SERIES, label, legend, panels
+
+MAP_TITLES = {
+    "chi2_paper": "χ², as in the paper",
+    "chi2_refitted": "χ², size refitted",
+    "sigma_theta_src": "σ size (µas)",
+    "sigma_mass": "σ mass (M☉)",
+    "sigma_position": "σ position (µas)",
+    "centroid_sigma1": "centroid σ1 (µas)",
+    "centroid_sigma2": "centroid σ2 (µas)",
+    "residual_centroid_sigma1": "residual centroid σ1 (µas)",
+    "residual_centroid_sigma2": "residual centroid σ2 (µas)",
+}
+SURVEY_TITLES = {name: MAP_TITLES[name] for name in list(MAP_TITLES)[:4]} | {
+    "sigma_xi_x": "σ $\\xi_x$ (µas)",
+    "sigma_xi_y": "σ $\\xi_y$ (µas)",
+    "sigma_v_x": "σ $v_x$ (km/s)",
+    "sigma_v_y": "σ $v_y$ (km/s)",
+    "acceleration_sigma1": "acceleration σ1 (µas/yr²)",
+    "acceleration_sigma2": "acceleration σ2 (µas/yr²)",
+    "residual_acceleration_sigma1": "residual acceleration σ1",
+    "residual_acceleration_sigma2": "residual acceleration σ2",
+}
+
+
+def map_figure(found: PositionMap) -> Figure:
+    """The shear axis is upright, χ² = 6 outlined, and two Einstein radii circled."""
+    figure, axes = panels(len(MAP_TITLES), 3, size=(3.7, 3.1))
+    for (name, title), ax in zip(MAP_TITLES.items(), axes, strict=True):
+        values = np.ma.masked_less_equal(np.ma.masked_invalid(found.fields[name]), 0)
+        limits = (
+            np.quantile(values.compressed(), [0.002, 0.9 if "sigma" in name else 1])
+            if values.count()
+            else (1, 2)
+        )
+        colours = "viridis_r" if "sigma" in name else "viridis"
+        figure.colorbar(
+            ax.pcolormesh(found.axis, found.axis, values, norm=LogNorm(*limits), cmap=colours),
+            ax=ax,
+        )
+        statistic = found.fields[name if name.startswith("chi2") else "chi2_paper"]
+        if statistic.min() < EPOCH_THRESHOLD < statistic.max():
+            ax.contour(
+                found.axis, found.axis, statistic, [EPOCH_THRESHOLD], colors="white", linewidths=0.8
+            )
+        ax.add_patch(Circle((0, 0), 2 * found.einstein_radius, fill=False, color=INK, ls=":"))
+        ax.set(
+            title=title,
+            aspect="equal",
+            xlabel="across the shear axis (µas)",
+            ylabel="along it (µas)",
+        )
+        ax.label_outer()
+    return figure
+
+
+def survey_figure(surveys: Sequence[Survey]) -> Figure:
+    figure, axes = panels(len(SURVEY_TITLES), 4, size=(3.0, 2.5))
+    for (name, title), ax in zip(SURVEY_TITLES.items(), axes, strict=True):
+        for index, survey in enumerate(surveys):
+            low, median, high = survey.quantiles(name)
+            colour = SERIES[index % len(SERIES)]
+            ax.plot(survey.impacts, median, ".-", color=colour, label=f"{survey.mass:g} M☉")
+            ax.fill_between(survey.impacts, low, high, color=colour, alpha=0.15, lw=0)
+        if name.startswith("chi2"):
+            ax.axhline(CAMPAIGN_THRESHOLD, color=GREY, ls="--", lw=0.8)
+        ax.set(yscale="log", xlabel="|ξ| (µas)")
+        ax.set_title(title, fontsize=10)
+    legend(axes[0])
+    return figure
+
+
+def sensitivity_figure(system: System, params: NDArray, wavelength: float) -> Figure:
+    """|p ∂vis2/∂p| in the shear frame, with the sampled ellipse and the best uv for the size."""
+    ellipse = ellipse_axes(system, wavelength) @ system.shear_axes.T
+    along, across = (
+        half * np.linspace(-1, 1, 90) for half in np.linalg.norm(ellipse, axis=0) * [2, 1.15]
+    )
+    grid = np.stack(np.meshgrid(across, along)[::-1], -1) @ system.shear_axes
+    slopes = uv_sensitivity(params, grid, system=system, wavelength=wavelength)
+    turn = np.linspace(0, 2 * np.pi, 200)
+    outline = np.stack([np.cos(turn), np.sin(turn)], -1) @ ellipse
+    figure, axes = panels(4, 2, size=(4.8, 2.8))
+    for index, (name, ax) in enumerate(zip(("theta_src", "mass", "x", "y"), axes, strict=True)):
+        figure.colorbar(ax.pcolormesh(across, along, slopes[..., index], cmap="magma"), ax=ax)
+        ax.plot(outline[:, 1], outline[:, 0], color="white", lw=0.7)
+        ax.set(
+            title=label(name).split(" (")[0],
+            xlabel="across the shear axis (rad/µas)",
+            ylabel="along it (rad/µas)",
+        )
+        ax.label_outer()
+    best = best_size_uv(system, wavelength)[0] @ system.shear_axes.T
+    axes[0].plot(best[:, 1], best[:, 0], "x", color="cyan")
+    return figure

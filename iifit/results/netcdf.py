@@ -1,0 +1,147 @@
+"""Results as netCDF in arviz's layout."""
+
+import io
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import NO_PHOTOMETRY, NO_VISIBILITIES, Dataset, Photometry, Visibilities
+from iifit.errors import InputError
+from iifit.model.priors import Priors
+from iifit.results.posterior import Posterior
+from iifit.model.parameters import record_of
+from iifit.physics.quasar import sky_config, sky_from_config
+from iifit.storage import replacing, require_format
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 2
+_OF_DATASET = ("truth", "reference_epoch", "notes", "instrument", "files", "mock", "apparent", "duplicates", "overridden")
+_SCALARS = ("sampler", "seed", "ln_evidence", "ln_evidence_err")
+_TABLES = ("diagnostics", "checks", "settings", "versions")
+_MEASURED = ("vis2", "delta_mag")
+
+
+def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]:
+    """`posterior` has the `chosen` draws and both twins; `weighted_draws` is what the sampler gave."""
+    import xarray  # slow to import
+
+    priors, dataset, shape = result.priors, result.dataset, result.log_weight.shape
+
+    def group(columns: dict[str, NDArray], index: NDArray) -> xarray.Dataset:
+        variables = {
+            name: (
+                ("chain", "draw"),
+                values.ravel()[index],
+                {"units": record_of(name).unit},
+            )
+            for name, values in columns.items()
+        }
+        return xarray.Dataset(
+            variables, {"chain": range(len(index)), "draw": range(index.shape[1])}
+        )
+
+    full = result.unfolded
+    statistics = {"ln_likelihood": result.log_likelihood}
+    raw = (
+        {name: full[name] for name in [*priors.names, *result.quantities]} | statistics | {"ln_weight": result.log_weight}
+    )
+    if not priors.fields:
+        statistics["lp"] = result.log_likelihood.ravel() + priors.log_density(result.points)
+    groups = {
+        "posterior": group(full, chosen),
+        "posterior_folded": group(result.folded, chosen),
+        "sample_stats": group(statistics, chosen),
+        "weighted_draws": group(raw, np.arange(result.log_weight.size).reshape(shape)),
+        "observed_data": xarray.Dataset(),
+        "constant_data": xarray.Dataset(),
+    }
+    for kind, table in (("visibility", dataset.visibilities), ("photometry", dataset.photometry)):
+        for name, values in table.columns().items() if len(table) else ():
+            home = "observed_data" if name in _MEASURED else "constant_data"
+            groups[home][name if name in _MEASURED else f"{kind}_{name}"] = (kind, values)
+    for home, arrays in (("field", result.arrays), ("true_stars", dataset.stars)):
+        shaped = {k: ([f"{k}_axis{axis}" for axis in range(v.ndim)], v) for k, v in arrays.items()}
+        groups |= {home: xarray.Dataset(shaped)} if arrays else {}
+    record = {
+        name: getattr(result, name) for name in (*_SCALARS, *_TABLES, "problems", "modes")
+    } | {
+        "system": sky_config(priors.system, dataset.wavelengths),
+        "priors": priors.to_config(),
+        "field": priors.field_config(),
+        "campaign": priors.campaign,
+        "lensed": priors.lensed,
+        **{name: getattr(dataset, name) for name in _OF_DATASET},
+    }
+    groups["posterior"].attrs = {
+        "inference_library": result.sampler,
+        "iifit_format_version": FORMAT_VERSION,
+        "iifit": json.dumps(record, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)),
+    }
+    return groups
+
+
+def write_result(result: Posterior, path: Path, overwrite: bool) -> None:
+    import xarray  # slow to import
+
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass overwrite=True to replace it")
+    # Built in memory, because HDF5 cannot be trusted to survive a full disk.
+    content = io.BytesIO()
+    xarray.DataTree.from_dict(to_groups(result, result.equal_draws)).to_netcdf(content, engine="h5netcdf")
+    with replacing(path) as partial:
+        partial.write_bytes(content.getvalue())
+
+
+def read_result(path: Path) -> dict[str, Any]:
+    """The fields of a result. Format 1 lacks some, which keep their defaults."""
+    import xarray  # slow to import
+
+    try:
+        with xarray.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as opened:
+            tree: Any = opened.load()
+        attributes = tree["posterior"].attrs
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path}: not an iifit result, or a damaged one") from None
+    require_format(attributes.get("iifit_format_version"), FORMAT_VERSION, path)
+    record = json.loads(attributes["iifit"])
+    stored = {
+        k: v.values for name in ("observed_data", "constant_data") for k, v in tree[name].items()
+    }
+
+    def columns(kind: str, empty: Visibilities | Photometry) -> dict[str, NDArray]:
+        own = {name: stored.get(name if name in _MEASURED else f"{kind}_{name}", nothing) for name, nothing in empty.columns().items()}
+        return own | {"image": stored.get(f"{kind}_image", "")}
+
+    def arrays(home: str) -> dict[str, NDArray]:
+        return {name: variable.values for name, variable in tree[home].items()} if home in tree else {}
+
+    system, raw = sky_from_config(record["system"]), arrays("weighted_draws")
+    described = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET}
+    dataset = Dataset(
+        Visibilities(**columns("visibility", NO_VISIBILITIES)),
+        Photometry(**columns("photometry", NO_PHOTOMETRY)),
+        system=system,
+        stars=arrays("true_stars"),
+        **{"mock": bool(record["truth"])} | described,
+    )
+    priors = Priors(record["priors"], system=system, campaign=record["campaign"], lensed=record["lensed"], field=record.get("field"))
+    log_likelihood, log_weight = raw.pop("ln_likelihood"), raw.pop("ln_weight")
+    draws = np.stack([raw.pop(name) for name in priors.names], -1) if priors.names else np.empty((*log_weight.shape, 0))
+    return {name: record[name] for name in (*_SCALARS, *_TABLES)} | {
+        "dataset": dataset,
+        "priors": priors,
+        "draws": draws,
+        "log_likelihood": log_likelihood,
+        "log_weight": log_weight,
+        "problems": tuple(record["problems"]),
+        "modes": tuple(record["modes"]),
+        "quantities": raw,
+        "arrays": arrays("field"),
+    }

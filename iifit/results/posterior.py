@@ -1,0 +1,178 @@
+"""Weighted draws, and their summaries."""
+
+from iifit.errors import InputError
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import Dataset
+from iifit.results.folding import choose_fold, fold
+from iifit.model.priors import Priors
+from iifit.sampling.weights import normalised, quantiles, resample
+from iifit.model.derived import derive
+
+LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}
+
+
+def named(priors: Priors, x: NDArray) -> dict[str, NDArray]:
+    """The columns of x (batch, n) by name, and those derived quantities that are not fixed."""
+    values = dict(zip(priors.names, x.T, strict=True))
+    derived = derive(priors.system, priors.fixed | values)
+    return values | {name: column for name, column in derived.items() if np.ndim(column)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Posterior:
+    """The content of a `Result`, which documents it."""
+
+    dataset: Dataset
+    priors: Priors
+    sampler: str
+    seed: int
+    draws: NDArray
+    log_likelihood: NDArray
+    log_weight: NDArray
+    ln_evidence: float | None = None
+    ln_evidence_err: float | None = None
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    modes: tuple[Mapping[str, Any], ...] = ()
+    checks: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=dict)
+    quantities: Mapping[str, NDArray] = field(default_factory=dict)
+    arrays: Mapping[str, NDArray] = field(default_factory=dict)
+
+    @staticmethod
+    def folded_quantities(priors: Priors, x: NDArray) -> dict[str, NDArray]:
+        """What is reported of equally weighted points.
+
+        Args:
+            priors: which name their columns.
+            x: (n, parameters).
+
+        Returns:
+            Parameters and derived quantities (n,), with the twins laid on each other.
+        """
+        return named(priors, fold(priors, x, choose_fold(priors, x, np.full(len(x), 1 / len(x)))))
+
+    @property
+    def converged(self) -> bool:
+        """Whether there are no `problems`."""
+        return not self.problems
+
+    @property
+    def points(self) -> NDArray:
+        """All the draws, (count, n)."""
+        return self.draws.reshape(self.log_weight.size, self.draws.shape[-1])
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """Of `points`, (count,), summing to 1."""
+        return normalised(self.log_weight.ravel())
+
+    @cached_property
+    def fold_normal(self) -> NDArray:
+        """The normal (n,) of the plane across which the twins are folded."""
+        return choose_fold(self.priors, self.points, self.weights)
+
+    @cached_property
+    def folded(self) -> dict[str, NDArray]:
+        """Parameters and derived quantities (count,) with the twins laid on each other."""
+        return self.unfolded | named(self.priors, fold(self.priors, self.points, self.fold_normal))
+
+    @property
+    def unfolded(self) -> dict[str, NDArray]:
+        """The same, with both twins."""
+        return named(self.priors, self.points) | {k: v.ravel() for k, v in self.quantities.items()}
+
+    @property
+    def equal_draws(self) -> NDArray:
+        """Indices (chains, draws) into `points` of draws with equal weights."""
+        if np.ptp(self.log_weight) == 0:
+            return np.arange(self.log_weight.size).reshape(self.log_weight.shape)
+        return self.pick(max(100, round(self.diagnostics["ess"])))[None]
+
+    @property
+    def kept(self) -> NDArray:
+        """Indices of the draws whose model can be computed: for a field, those that kept their stars."""
+        if not self.priors.fields:
+            return np.arange(len(self.points))
+        if "kept" not in self.arrays:
+            raise InputError("a network's draws have no stars, so they predict no data; fit with the exact sampler")
+        return self.arrays["kept"].astype(int)
+
+    def field_at(self, draws: NDArray, image: str = "") -> tuple[NDArray, NDArray]:
+        """The field of some draws.
+
+        Args:
+            draws: indices from `kept`, (n,).
+            image: the label of one of several images.
+
+        Returns:
+            The stars (n, stars, 5: mass, x, y, nu_x, nu_y), padded with massless ones, and what
+            the field adds to the smooth κ, γ1 and γ2, (n, 3).
+        """
+        rows = np.searchsorted(self.kept, draws).clip(max=len(self.kept) - 1)
+        if (self.kept[rows] != draws).any():
+            raise InputError("only the draws in `kept` have their stars stored")
+        if image not in self.priors.fields:
+            return np.zeros((len(rows), 0, 5)), np.zeros((len(rows), 3))
+        return self.arrays[f"stars{image}"][rows], self.arrays[f"sheet{image}"][rows]
+
+    def evidence(self) -> tuple[float, float]:
+        """ln Z and its error; an error if the sampler gave none."""
+        if self.ln_evidence is None or self.ln_evidence_err is None:
+            raise InputError(f"{self.sampler} gives no evidence")
+        return self.ln_evidence, self.ln_evidence_err
+
+    def fold_values(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Fold a point, such as the truth, as the draws are.
+
+        Args:
+            values: parameters by name.
+
+        Returns:
+            The folded parameters and derived quantities. Those that it lacks are left out.
+        """
+        x = np.array([[values.get(name, np.nan) for name in self.priors.names]])
+        columns = named(self.priors, fold(self.priors, x, self.fold_normal))
+        found = {name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])}
+        return found | {name: values[name] for name in self.quantities if name in values}
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The draw of highest likelihood, folded, with the fixed parameters."""
+        index = self.log_likelihood.argmax()
+        return {
+            name: float(self.folded[name][index]) for name in self.priors.names
+        } | self.priors.fixed
+
+    def pick(self, count: int) -> NDArray:
+        """Resample the draws, in the same way at every call.
+
+        Args:
+            count: how many.
+
+        Returns:
+            Indices (count,) into `points` of equally weighted draws.
+        """
+        return resample(self.weights, count, np.random.default_rng([self.seed, 14]))
+
+    def parameters(self) -> dict[str, dict[str, float]]:
+        """Quantiles, mean, standard deviation, ESS and any R-hat of each folded quantity."""
+        table = {}
+        for name, values in self.folded.items():
+            mean = float(self.weights @ values)
+            levels = quantiles(values, self.weights, list(LEVELS.values())).tolist()
+            table[name] = dict(zip(LEVELS, levels, strict=True)) | {
+                "mean": mean,
+                "sd": float(np.sqrt(self.weights @ (values - mean) ** 2)),
+                "ess": self.diagnostics["ess"],
+                **self.diagnostics.get("by_parameter", {}).get(name, {}),
+            }
+        return table

@@ -1,0 +1,109 @@
+"""The few things that iifit asks of arviz, alike in its versions 0.x and 1.x."""
+
+from iifit.sampling.weights import effective_size
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_RHAT = 1.01
+MAX_PARETO_K = 0.7
+
+
+@cache
+def load_arviz() -> Any:
+    """Version 0.23 warns on import, and fails if it cannot write to the user's cache."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            import arviz
+        except OSError:
+            before = os.environ.get("XDG_CACHE_HOME")
+            with tempfile.TemporaryDirectory() as folder:
+                os.environ["XDG_CACHE_HOME"] = folder
+                try:
+                    import arviz
+                finally:
+                    del os.environ["XDG_CACHE_HOME"]
+                    os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+    return arviz
+
+
+def _is_legacy() -> bool:
+    return load_arviz().__version__.startswith("0.")
+
+
+def _statistic(name: str, values: NDArray, method: str) -> float:
+    import xarray  # slow to import
+
+    if np.ptp(values) == 0:  # chains that never moved
+        return np.inf if name == "rhat" else 0.0
+    dataset = xarray.Dataset({"value": (("chain", "draw"), values)})
+    return float(getattr(load_arviz(), name)(dataset, method=method)["value"])
+
+
+def chain_diagnostics(values: NDArray) -> dict[str, float]:
+    """Rank R-hat and bulk ESS of one quantity, (ensembles, walkers, steps).
+
+    A chain is a whole ensemble, since its walkers are not independent. R-hat sees it in time
+    order, so that splitting reveals drift; ESS sees it walker by walker, with its autocorrelation.
+    """
+    chains = len(values)
+    return {
+        "rhat": _statistic("rhat", values.swapaxes(1, 2).reshape(chains, -1), "rank"),
+        "ess": _statistic("ess", values.reshape(chains, -1), "bulk"),
+    }
+
+
+def judge_draws(
+    quantities: Mapping[str, NDArray], log_weight: NDArray, needed: float
+) -> tuple[dict[str, Any], list[str]]:
+    """Diagnostics and problems of draws whose sampler gave none. `log_weight` is (chains, draws)."""
+    if np.ptp(log_weight) > 0:
+        found: dict[str, Any] = {"ess": effective_size(log_weight.ravel())}
+    else:
+        halves = max(len(log_weight), 2)  # one chain is judged against itself
+        kept = log_weight.size // halves * halves
+        checks = {k: chain_diagnostics(v[:kept].reshape(halves, 1, -1)) for k, v in quantities.items()}
+        found = {
+            "ess": min(check["ess"] for check in checks.values()),
+            "rhat": max(check["rhat"] for check in checks.values()),
+            "by_parameter": checks,
+        }
+    problems = [f"the draws have ESS {found['ess']:.0f} (needs {needed:.0f}); sample for longer"] * (not found["ess"] >= needed)
+    if not found.get("rhat", 1) < MAX_RHAT:
+        problems.append(f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); sample for longer")
+    return found, problems
+
+
+def pareto_k(log_weights: NDArray) -> float:
+    """The tail index of importance weights; above 0.7 their estimates are not to be trusted."""
+    finite = log_weights[np.isfinite(log_weights)]
+    if len(finite) < 25:
+        return np.inf
+    tail = np.sort(finite)[-int(min(len(finite) / 5, 3 * np.sqrt(len(finite)))) :]
+    if np.ptp(tail) < 0.1:  # the largest weights are level: there is no tail to fit
+        return 0.0
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # callers report a high k themselves
+        if _is_legacy():
+            return float(load_arviz().psislw(finite)[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-finite)[1])  # it takes ln L, and weighs by 1/L
+
+
+def to_arviz(groups: Mapping[str, Any]) -> Any:
+    """xarray Datasets by group, as an InferenceData (arviz 0.x) or a DataTree (1.x)."""
+    import xarray  # slow to import
+
+    if not _is_legacy():
+        return xarray.DataTree.from_dict(groups)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about groups beyond its schema
+        return load_arviz().InferenceData(**groups)

@@ -1,0 +1,98 @@
+"""dynesty: nested sampling for the posterior and the evidence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from iifit.sampling.proposal import Guide
+from iifit.sampling.sampler import Draws, Sampler
+from iifit.sampling.settings import Settings
+from iifit.sampling.target import Target, log_prior
+from iifit.sampling.weights import effective_size, log_mean
+
+REMAINING = 0.1  # on the bare prior, stop when the live points could add only this to ln Z
+LIVE_SHARE = 0.2  # guided, they are a fair sample: stop when they hold this share of Z
+
+
+@dataclass(frozen=True)
+class Dynesty(Sampler):
+    """Guided, it runs on the proposal q as prior and L π / q as likelihood.
+
+    That has the same posterior and evidence, but cannot lose a narrow mode on the way in.
+    """
+
+    name, stream = "dynesty", 2
+    live_points: int | None = Settings.live_points
+    guided: bool = Settings.guided
+
+    def run(self, target: Target, guide: Callable[[], Guide], settings: Settings, rng: np.random.Generator) -> Draws:
+        import dynesty  # slow to import
+
+        proposal, size = guide().proposal, target.size
+
+        def transform(cube: NDArray) -> NDArray:
+            return proposal.from_cube(cube[None])[0] if self.guided else ndtri(cube)
+
+        def log_ratio(z: NDArray) -> NDArray:
+            return log_prior(z) - proposal.log_density(z) if self.guided else np.zeros(len(z))
+
+        def padded_transform(cube: NDArray) -> NDArray:
+            point = np.zeros_like(cube)  # dynesty wants as many parameters as uniform variables
+            point[:size] = transform(cube)
+            return point
+
+        def log_likelihood(point: NDArray) -> float:
+            z = point[None, :size]
+            return float(target(z)[0] + log_ratio(z)[0])
+
+        live = self.live_points or max(100, 3 * settings.ess // 4)
+        spent = target.calls
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sampler = dynesty.NestedSampler(
+                log_likelihood,
+                padded_transform,
+                size + 2 * self.guided,
+                nlive=live,
+                bound="single" if self.guided else "multi",
+                sample="rwalk",
+                first_update={"min_eff": 8.0 if self.guided else 10.0},
+                rstate=np.random.default_rng(rng.integers(2**63)),
+            )
+            finished = True
+            for state in sampler.sample(dlogz=REMAINING):
+                target.tick(f"dynesty, ln X {state.logvol:.1f}")
+                if self.guided and sampler.it % 20 == 0:
+                    held = log_mean(sampler.live_logl)[0] + state.logvol
+                    if held - np.logaddexp(held, state.logz) < np.log(LIVE_SHARE):
+                        break
+                if target.calls - spent >= settings.max_calls:
+                    finished = False
+                    break
+            sampler.add_final_live(print_progress=False)
+
+        results = sampler.results
+        z, ess = results.samples[:, :size], effective_size(results.logwt)
+        evidence = float(results.logz[-1]), float(results.logzerr[-1])
+        problems = [f"dynesty: {w.message}" for w in caught if "plateau" in str(w.message)][:1]
+        if not finished:
+            problems.append(
+                "dynesty used its budget before the evidence settled; raise sampler.max_calls"
+            )
+        elif ess < settings.ess:
+            problems.append(
+                f"dynesty gave ESS {ess:.0f} (needs {settings.ess}); raise sampler.live_points"
+            )
+        if finished and abs(evidence[0] - guide().ln_evidence) > 0.5 + 4 * evidence[1]:
+            problems.append(
+                f"dynesty's ln Z ({evidence[0]:.1f}) and importance sampling's "
+                f"({guide().ln_evidence:.1f}) "
+                "disagree, so one of them missed a mode"
+            )
+        diagnostics = {"ess": ess, "live_points": live, "iterations": int(results.niter)}
+        log_likelihoods = results.logl - log_ratio(z)
+        return Draws(z[None], log_likelihoods[None], results.logwt[None], diagnostics, problems, evidence)

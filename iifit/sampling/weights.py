@@ -1,0 +1,39 @@
+"""Weighted samples."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def normalised(log_weights: NDArray) -> NDArray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(log_weights: NDArray) -> float:
+    """Kish's effective sample size."""
+    return float(1 / (normalised(log_weights) ** 2).sum())
+
+
+def log_mean(log_weights: NDArray) -> tuple[float, float]:
+    """ln of the mean of independent weights, and its standard error."""
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std() / weights.mean() / np.sqrt(weights.size)
+    return float(log_weights.max() + np.log(weights.mean())), float(error)
+
+
+def quantiles(values: NDArray, weights: NDArray, levels: ArrayLike) -> NDArray:
+    return np.quantile(values, np.asarray(levels), weights=weights, method="inverted_cdf")
+
+
+def resample(weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+    """Indices of `count` equally weighted draws, by systematic resampling, shuffled."""
+    positions = (np.arange(count) + rng.random()) / count
+    return rng.permutation(
+        np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
+    )
+
+
+def half_width(values: NDArray, weights: NDArray | None = None) -> float:
+    """Half the central 68% interval: the standard deviation, for a Gaussian."""
+    weights = np.ones(len(values)) if weights is None else weights
+    return float(np.diff(quantiles(values, weights, [0.15866, 0.84134]))[0] / 2)
