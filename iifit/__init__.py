@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING
 
 from iifit._exports import lazy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __getattr__, __all__ = lazy(
     __name__,
     {
-        "": "checks forecast",
-        "errors": "ConvergenceWarning InputError",
+        "": "checks forecast plots",
+        "errors": "CautionWarning ConvergenceWarning InputError InputWarning",
         "physics.system": "System",
         "physics.trajectory": "track",
         "forward.model": "ForwardModel",
-        "data.binning": "bin_uv",
+        "data.binning": "bin_photometry bin_uv",
         "data.dataset": "Dataset Photometry Visibilities",
         "data.oifits_writer": "write_oifits",
         "data.reader": "read_dataset",
@@ -24,7 +24,7 @@ __getattr__, __all__ = lazy(
         "observing.instrument": "Instrument size_from_magnitude",
         "observing.mock": "simulate",
         "observing.planning": "cadence plan",
-        "forecast.errors": "forecast_errors",
+        "forecast.errors": "Forecast forecast_errors",
         "forecast.fisher": "fisher_matrix",
         "analysis.comparing": "compare",
         "analysis.fitting": "fit",
@@ -34,6 +34,18 @@ __getattr__, __all__ = lazy(
         "analysis.scenario": "Scenario",
         "sampling.settings": "Settings",
         "report.pages": "write_report",
+        "physics.quasar": "Quasar",
+        "physics.profiles": "Profile",
+        "model.field": "Field",
+        "model.likelihood": "Likelihood",
+        "model.nuisances": "Prediction nuisance",
+        "sampling.sampler": "Draws Sampler",
+        "sampling.target": "Target",
+        "results.comparison": "Comparison",
+        "analysis.design": "Design Placement Solution Sweep",
+        "analysis.microlensing": "difference_curves",
+        "fields.network": "Network",
+        "checks.training": "train",
         "config.loading": "load_scenario",
     },
 )
@@ -41,7 +53,19 @@ __getattr__, __all__ = lazy(
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit import checks as checks
     from iifit import forecast as forecast
+    from iifit import plots as plots
+    from iifit.analysis.comparing import compare as compare
+    from iifit.analysis.design import Design as Design
+    from iifit.analysis.design import Placement as Placement
+    from iifit.analysis.design import Solution as Solution
+    from iifit.analysis.design import Sweep as Sweep
+    from iifit.analysis.fitting import fit as fit
+    from iifit.analysis.microlensing import difference_curves as difference_curves
+    from iifit.analysis.reweighting import reweight as reweight
+    from iifit.analysis.scenario import Scenario as Scenario
+    from iifit.checks.training import train as train
     from iifit.config.loading import load_scenario as load_scenario
+    from iifit.data.binning import bin_photometry as bin_photometry
     from iifit.data.binning import bin_uv as bin_uv
     from iifit.data.dataset import Dataset as Dataset
     from iifit.data.dataset import Photometry as Photometry
@@ -49,18 +73,20 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.data.oifits_writer import write_oifits as write_oifits
     from iifit.data.reader import read_dataset as read_dataset
     from iifit.data.writer import write_dataset as write_dataset
+    from iifit.errors import CautionWarning as CautionWarning
     from iifit.errors import ConvergenceWarning as ConvergenceWarning
     from iifit.errors import InputError as InputError
+    from iifit.errors import InputWarning as InputWarning
+    from iifit.fields.network import Network as Network
+    from iifit.forecast.errors import Forecast as Forecast
     from iifit.forecast.errors import forecast_errors as forecast_errors
     from iifit.forecast.fisher import fisher_matrix as fisher_matrix
     from iifit.forward.model import ForwardModel as ForwardModel
-    from iifit.analysis.comparing import compare as compare
-    from iifit.analysis.fitting import fit as fit
+    from iifit.model.field import Field as Field
+    from iifit.model.likelihood import Likelihood as Likelihood
+    from iifit.model.nuisances import Prediction as Prediction
+    from iifit.model.nuisances import nuisance as nuisance
     from iifit.model.priors import Priors as Priors
-    from iifit.results.result import Result as Result
-    from iifit.analysis.reweighting import reweight as reweight
-    from iifit.analysis.scenario import Scenario as Scenario
-    from iifit.sampling.settings import Settings as Settings
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
     from iifit.observing.coverage import uniform_uv as uniform_uv
@@ -69,6 +95,14 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.observing.mock import simulate as simulate
     from iifit.observing.planning import cadence as cadence
     from iifit.observing.planning import plan as plan
+    from iifit.physics.profiles import Profile as Profile
+    from iifit.physics.quasar import Quasar as Quasar
     from iifit.physics.system import System as System
     from iifit.physics.trajectory import track as track
     from iifit.report.pages import write_report as write_report
+    from iifit.results.comparison import Comparison as Comparison
+    from iifit.results.result import Result as Result
+    from iifit.sampling.sampler import Draws as Draws
+    from iifit.sampling.sampler import Sampler as Sampler
+    from iifit.sampling.settings import Settings as Settings
+    from iifit.sampling.target import Target as Target

@@ -48,7 +48,9 @@ class Shown:
         head, rows = self._shown()
         if len(rows) == 1:
             pairs = ", ".join(f"{key}={number(value)}" for key, value in rows[0].items())
-            return "\n".join([head, *textwrap.wrap(pairs, 96, initial_indent="  ", subsequent_indent="  ")])
+            return "\n".join(
+                [head, *textwrap.wrap(pairs, 96, initial_indent="  ", subsequent_indent="  ")]
+            )
         cells = [list(row) for row in rows[:1]]
         cells += [[number(value) for value in row.values()] for row in rows[:MAX_ROWS]]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -34,7 +34,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     spelling = {choice.lower(): choice for choice in choices}
     closest = difflib.get_close_matches(word.lower(), spelling, n=1)
-    return f"did you mean '{spelling[closest[0]]}'?" if closest else f"choose from {', '.join(choices)}"
+    return (
+        f"did you mean '{spelling[closest[0]]}'?"
+        if closest
+        else f"choose from {', '.join(choices)}"
+    )
 
 
 def warn_input(message: str) -> None:

@@ -1,16 +1,16 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
-import time
-import filelock
 import json
 import math
 import os
 import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from iifit.errors import InputError
@@ -50,7 +50,9 @@ def exclusive(path: Path, what: str | Path) -> Iterator[None]:
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(f"another run is using {what}; wait for it, or choose another --out") from None
+        raise InputError(
+            f"another run is using {what}; wait for it, or choose another --out"
+        ) from None
     try:
         yield
     finally:

@@ -13,6 +13,8 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 FORWARD = json.loads((REFERENCE / "forward.json").read_text())
 UV = np.array(FORWARD["uv"])
+FORMAT_1 = ROOT / "tests" / "formats" / "1"
+# The paper's example star, and the track that `track(System(), 2, 80)` gives it, rounded.
 LENS = {"mass": 0.4, "x": 0.1, "y": 2.06}
 TRACK = {"mass": 0.4, "xi_x": -1.22, "xi_y": 1.58, "nu_x": 0.28, "nu_y": 0.22}
 COMMAND = [sys.executable, "-m", "iifit"]
@@ -21,6 +23,12 @@ COMMAND = [sys.executable, "-m", "iifit"]
 def case_params(case):
     lenses = case["lenses"] or [[0, 0, 0]]
     return [case["theta_src"], *(value for lens in lenses for value in lens)]
+
+
+def predict(system, dataset, values):
+    """vis2 and delta_mag."""
+    mock = iifit.simulate(values, dataset, system=system, noise=False)
+    return mock.visibilities.vis2, mock.photometry.delta_mag
 
 
 def uniform(low, high):

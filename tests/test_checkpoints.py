@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import COMMAND, ROOT, run_iifit, small_scenario, uniform
+from helpers import COMMAND, FORMAT_1, run_iifit, small_scenario, uniform
 
 import iifit
-from iifit.sampling.checkpoint import Journal
 from iifit.model.likelihood import Likelihood
+from iifit.sampling.checkpoint import Journal
 
 CONFIG = """
 [truth]
@@ -117,7 +117,7 @@ def test_a_checkpoint_is_replayed_for_its_own_fit_and_refused_for_others(tmp_pat
         "checkpoint": tmp_path / "c.npz",
     }
     first = iifit.fit(**same)
-    monkeypatch.setattr(Likelihood, "local_model", None)  # a replay has no use for it
+    monkeypatch.setattr(Likelihood, "_local_model", None)  # a replay has no use for it
     np.testing.assert_array_equal(iifit.fit(**same).draws, first.draws)
     for change, reason in [
         ({"dataset": scenario.mock(1)}, "different data"),
@@ -134,7 +134,7 @@ def test_a_checkpoint_is_replayed_for_its_own_fit_and_refused_for_others(tmp_pat
 
 
 def test_format_1_still_replays_until_the_points_differ(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "formats" / "checkpoint-1.npz", tmp_path)
+    path = shutil.copy(FORMAT_1 / "journal.npz", tmp_path)
     journal = Journal(path, {"seed": 1})
     assert journal.call(None, np.array([1.0, 2.0])).tolist() == [1, 4]
     with pytest.warns(UserWarning, match="1 of its 2 steps apply"):

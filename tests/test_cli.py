@@ -72,7 +72,8 @@ def test_simulate_then_forecast_fit_compare_and_reweight(cli, tmp_path):
     assert set(summary["parameters"]["separation"]) >= {"q05", "q16", "q50", "q84", "q95", "ess"}
     page = (tmp_path / "fit" / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert len(re.findall('src="data:image/png', page)) == len(re.findall("src=|href=", page)) == 4
+    assert len(re.findall('src="data:image/png', page)) == page.count('href="data:application/pdf') == 4
+    assert not re.search('(src|href)="(?!data:)', page)
 
     code, error = cli("fit", "mock/analysis.toml", "--out", "fit")
     assert code == 2 and "--overwrite" in error and strict_json("fit/summary.json") == summary
@@ -109,7 +110,7 @@ def test_a_realistic_campaign_runs_through_every_command(cli, tmp_path):
         magnified = true
         [instrument]
         noise = "photon"
-        flux = 10
+        flux = 30
         [array]
         integration = 120
         [data]
@@ -130,11 +131,9 @@ def test_a_realistic_campaign_runs_through_every_command(cli, tmp_path):
         == 0
     )
     velocity = strict_json("iifit-compare/summary.json")["microlensing"]["parameters"]["velocity"]
-    assert (
-        abs(velocity["q50"] - 500)
-        < 4 * strict_json("iifit-forecast/summary.json")["sigma"]["velocity"]
-        < 2000
-    )
+    forecast = strict_json("iifit-forecast/summary.json")["sigma"]["velocity"]
+    assert velocity["sd"] == pytest.approx(forecast, rel=0.5)
+    assert abs(velocity["q50"] - 500) < 3 * velocity["sd"] < 250
     assert "The track" in (tmp_path / "iifit-compare" / "report.html").read_text()
 
 
@@ -167,7 +166,7 @@ def test_an_unconverged_fit_is_loud_and_still_saved(cli, tmp_path):
 
 
 def test_samples_are_saved_before_any_plotting(cli, monkeypatch):
-    monkeypatch.setattr("iifit.report.fits.corner_figure", lambda *_: sys.exit(9))
+    monkeypatch.setattr("iifit.plots.posterior.corner", lambda *_: sys.exit(9))
     assert cli("fit", "c.toml", "--sampler", "importance", config=TRUTH + SMALL)[0] == 9
     assert iifit.Result.load("iifit-fit/result.nc").converged
 
@@ -259,7 +258,7 @@ def test_ready_scenarios_load(name):
             "[observing]\npoints = 5",
             "observing.points has no effect",
         ),
-        ("format_version = 2", "newer than this iifit"),
+        ("format_version = 3", "newer than this iifit"),
         ("[truth", "not valid TOML"),
         ("", "neither files in [data] nor a [truth]"),
     ],

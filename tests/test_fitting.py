@@ -8,7 +8,6 @@ from helpers import LENS, REFERENCE, TRACK, normal, small_scenario, uniform
 import iifit
 from iifit.analysis.fitting import sample
 from iifit.model.likelihood import Likelihood
-from iifit.sampling.target import Target
 from iifit.sampling.weights import log_mean, normalised
 from validation.samplers import quantile_error
 
@@ -21,7 +20,7 @@ def reference(name):
 
 
 def all_samplers(scenario, data, samplers=("emcee", "dynesty", "importance")):
-    return sample(Target(Likelihood(data, scenario.priors)), samplers, 0, scenario.settings)
+    return sample(Likelihood(data, scenario.priors), samplers, 0, scenario.settings)
 
 
 @pytest.mark.parametrize(

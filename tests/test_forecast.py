@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import FORWARD, LENS, TRACK, UV, case_params, normal, small_scenario
+from helpers import FORWARD, LENS, TRACK, UV, case_params, normal, predict, small_scenario
 
 import iifit
 from iifit import forecast
-from iifit.forecast import fisher
-from iifit.model.predictor import predict
+from iifit.forecast import refinement
 from validation import paper
 from validation.as_published import Recipe, published_uv, quadrant
 
@@ -54,7 +53,7 @@ def test_a_degenerate_combination_is_named():
 
 
 def test_a_fisher_matrix_that_does_not_settle_says_so(monkeypatch):
-    monkeypatch.setattr(fisher, "TOLERANCES", (1e-2, 1e-3))
+    monkeypatch.setattr(refinement, "TOLERANCES", (1e-2, 1e-3))
     with pytest.warns(iifit.ConvergenceWarning):
         assert not forecast.information(MODEL, [0.04, 0.4, 10, 10], **ERRORS).converged
 

@@ -2,13 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import TRACK, normal, small_scenario, uniform
+from helpers import TRACK, normal, predict, small_scenario, uniform
 from scipy.stats import multivariate_normal
 
+from iifit.analysis.problem import target_of
 from iifit.model.likelihood import Likelihood
 from iifit.results.review import review
-from iifit.sampling.target import Target
-from iifit.model.predictor import predict
 
 NUISANCES = {
     "vis2_scale": normal(0.9, 0.2),
@@ -45,13 +44,14 @@ def test_the_two_kinds_of_data_multiply():
     assert parts[0] + parts[1] == pytest.approx(parts[2], abs=1e-5)
 
 
-def test_the_searchs_curvature_is_the_autograd_fisher_matrix():
+def test_the_searchs_curvature_is_the_fisher_matrix():
     scenario = small_scenario(TRACK, epochs=4)
     priors = scenario.priors
     z = priors.to_normal(scenario.true_point()[None])
-    gradient, curvature = Target(Likelihood(scenario.mock(0, noise=False), priors)).local_model(z)
-    stretch = (priors.from_normal(z + 1e-6) - priors.from_normal(z - 1e-6))[0] / 2e-6
-    expected = scenario.forecast().total.matrix * np.outer(stretch, stretch)
+    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors)).local_model(z)
+    steps = 1e-6 * np.eye(6)
+    stretch = (priors.from_normal(z + steps) - priors.from_normal(z - steps)) / 2e-6
+    expected = stretch @ scenario.forecast().total.matrix @ stretch.T
     scale = np.diag(expected) ** 0.5
     np.testing.assert_allclose(
         curvature[0] / np.outer(scale, scale), expected / np.outer(scale, scale), atol=0.03
@@ -73,7 +73,5 @@ def test_automatic_accuracy_holds_ln_l_at_any_noise(noise):
 def test_the_predictive_check_flags_a_second_star(extra, fits):
     scenario = small_scenario(noise=0.2)
     data = replace(scenario, truth=dict(scenario.truth) | extra).mock(0)
-    assert (
-        review(Likelihood(data, scenario.priors), scenario.true_point()[None])["predictive"]["fits"]
-        == fits
-    )
+    likelihood = Likelihood(data, scenario.priors)
+    assert review(likelihood, [likelihood.evaluate(scenario.true_point()[None])])["predictive"]["fits"] == fits

@@ -68,7 +68,7 @@ def test_defaults_and_declarations():
         "nu_y_2",
         "kappa",
     ]
-    assert (found.by_key["xi_x"].support, found.by_key["nu_y"].support) == ((-12, 12), (-1.5, 1.5))
+    assert found.by_key["xi_x"].support == (-12, 12) and "400 km/s" in str(found.by_key["nu"])
     assert found.macro_only().names == ["theta_src", "kappa"]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import h5netcdf
 import numpy as np
 import pytest
-from helpers import ROOT, uniform
+from helpers import FORMAT_1, ROOT, uniform
 
 import iifit
 from iifit.sampling.diagnostics import chain_diagnostics, pareto_k
@@ -76,7 +76,7 @@ def test_a_result_opens_whole_and_in_arviz(tmp_path, weighted):
 
 
 def test_format_1_still_opens():
-    result = iifit.Result.load(ROOT / "tests" / "formats" / "result-1.nc")
+    result = iifit.Result.load(FORMAT_1 / "epoch.nc")
     assert (result.sampler, result.converged, len(result.dataset.visibilities)) == (
         "importance",
         True,
@@ -119,7 +119,7 @@ def test_pareto_k_is_the_tail_index(k):
 
 
 def test_results_load_without_torch_or_numba():
-    code = "import sys, iifit.results.netcdf, iifit.sampling.diagnostics\n"
+    code = "import sys, iifit.results.result, iifit.sampling.diagnostics\n"
     code += "print({'torch', 'numba'} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip()

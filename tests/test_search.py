@@ -1,10 +1,11 @@
 import numpy as np
 from helpers import TRACK, small_scenario
 
-from iifit.sampling.proposal import build_guide, mode_mixture
+from iifit.analysis.problem import target_of
 from iifit.model.likelihood import Likelihood
 from iifit.sampling.modes import Modes, choose_starts, climb, distinct, find_modes
-from iifit.sampling.target import Target, log_prior
+from iifit.sampling.proposal import build_guide, mode_mixture
+from iifit.sampling.target import log_prior
 from iifit.sampling.weights import effective_size
 
 
@@ -23,7 +24,7 @@ def test_a_tilted_mode_and_its_twin_count_once():
 
 def test_the_proposal_follows_the_ridge_of_a_weak_campaign():
     scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, epochs=3)
-    target, rng = Target(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
+    target, rng = target_of(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
     modes = find_modes(target, target, 12, rng)
 
     def efficiency(proposal):
@@ -36,7 +37,7 @@ def test_the_proposal_follows_the_ridge_of_a_weak_campaign():
 
 def test_starts_reach_the_narrow_mode_of_a_close_track_more_often_than_plain_draws():
     scenario = small_scenario(TRACK, epochs=5, noise=0.4)
-    target, rng = Target(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
+    target, rng = target_of(Likelihood(scenario.mock(0), scenario.priors)), np.random.default_rng(0)
     truth = scenario.priors.to_normal(np.array([[0.04, *TRACK.values()]]))
     best = climb(target, truth).height[0]
     draws = rng.standard_normal((2880, target.size))

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.stats import loguniform
 
 import iifit
+from iifit.checks.device import random_parameters
 from iifit.forward.renderer import Renderer
 from iifit.forward.rules import RULES
 from validation.study import Study
@@ -24,22 +23,6 @@ CASES: dict[str, dict[str, Any]] = {
     "mass 1e-3 to 100, to 200 µas": {"masses": (1e-3, 100.0), "reach": 200.0},
     "size 0.005 to 0.3 µas": {"sizes": (0.005, 0.3)},
 }
-
-
-def random_parameters(
-    count: int,
-    lenses: int = 1,
-    sizes: tuple[float, float] = (0.02, 0.08),
-    masses: tuple[float, float] = (0.03, 3.0),
-    reach: float = 25.0,
-    closest: float = 0.0,
-) -> NDArray:
-    """Log-uniform sizes and masses; separations crowd inwards, where images are hardest."""
-    rng, shape = np.random.default_rng(0), (count, lenses)
-    radius, angle = closest + reach * rng.random(shape) ** 2, rng.uniform(0, 2 * np.pi, shape)
-    mass = loguniform(*masses).rvs(shape, random_state=rng)
-    stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
-    return np.column_stack([loguniform(*sizes).rvs(count, random_state=rng), stars])
 
 
 def measure(

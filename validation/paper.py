@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 import iifit
-from iifit import forecast
-from iifit.plots.forecasts import map_figure, sensitivity_figure, survey_figure
-from iifit.plots.posterior import fisher_figure
-from iifit.plots.sky import draw_image, draw_uv_plane
+from iifit import forecast, plots
 from iifit.plots.style import panels
 from validation.as_published import (
     VIS2_ERR,
@@ -106,28 +103,28 @@ def draw_examples(study: Study) -> None:
     """The images and uv planes, the sampling, the sensitivity maps and a Fisher corner plot."""
     lenses = [(0.0, 0, 0), (0.4, 0.1, 2.06), (0.1, 0.1, 2.06), (0.4, 3.0, 3.0)]
     cases = [
-        (iifit.System(kappa=0, gamma1=0, gamma2=0), lenses[0]),
+        (SYSTEM.varied(kappa=0, gamma1=0, gamma2=0), lenses[0]),
         *((SYSTEM, lens) for lens in lenses),
     ]
-    figure, axes = panels(2 * len(cases), len(cases), size=(3.6, 2.9))
+    figure, axes = panels(2 * len(cases), len(cases), size=(4.0, 3.1))
     for (system, lens), above, below in zip(cases, axes, axes[len(cases) :], strict=False):
-        model = iifit.ForwardModel(system, iifit.uniform_uv(system))
-        row = model.rows(np.array([[system.theta_src, *lens]]))[0]
-        draw_image(above, system, row)
-        draw_uv_plane(below, system, row, model.uv)
+        mock = iifit.simulate(dict(zip(("mass", "x", "y"), lens, strict=True)), system=system)
+        plots.lensed_image(mock, above)
+        plots.uv_plane(mock, below)
         above.set_title(
             f"{lens[0]} M☉ at {lens[1:]}"
             if lens[0]
             else "macro-image"
             if system.kappa
-            else "unlensed"
+            else "unlensed",
+            pad=20,
         )
     study.figure("images", figure)
     study.figure(
-        "sensitivity", sensitivity_figure(SYSTEM, np.array([SYSTEM.theta_src, *lenses[1]]), 570.0)
+        "sensitivity", plots.sensitivity(SYSTEM, np.array([SYSTEM.theta_src, *lenses[1]]), 570.0)
     )
     truth = {"mass": 0.4, "x": -0.85 * SYSTEM.einstein_radius(0.4), "y": 0.0}
-    study.figure("corner", fisher_figure(iifit.forecast_errors(truth)))
+    study.figure("corner", plots.fisher(iifit.forecast_errors(truth)))
 
 
 def single_epochs(study: Study, setup: iifit.Scenario, masses: list[float]) -> dict[str, Any]:
@@ -139,7 +136,7 @@ def single_epochs(study: Study, setup: iifit.Scenario, masses: list[float]) -> d
         found = forecast.PositionMap(
             **stored | {"axis": np.array(stored["axis"]), "fields": fields}
         )
-        study.figure(f"maps-{name}", map_figure(found))
+        study.figure(f"maps-{name}", plots.position_map(found))
         claims[name] = found.summary() | forecast.event_rates(
             found.detectable_area(), mass=found.mass
         )
@@ -247,7 +244,7 @@ def main() -> None:
     draw_examples(study)
     claims = single_epochs(study, setup, sorted({row["mass"] for row in table}))
     text = surveys(study, setup, table)
-    study.figure("survey", survey_figure(list(text.values())))
+    study.figure("survey", plots.survey(list(text.values())))
     study.table(
         "survey",
         [

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import iifit
-from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY
 from iifit.model.derived import derive
+from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY
 from iifit.plots.style import BLUE, GREY, INK, ORANGE, legend, panels
 from validation.study import SYSTEM, Study, campaign_truth, scenario, thinned_campaign
 

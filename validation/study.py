@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import iifit
 from iifit.checks import Check, Runner
+from iifit.checks.registry import sections_of
 from iifit.checks.tasks import Task
 from iifit.data.writer import write_rows
-from iifit.report.checks import check_figure
 from iifit.storage import writable_folder, write_json
 
 HERE = Path(__file__).parent
@@ -67,7 +67,7 @@ class Study:
 
     def keep_check(self, name: str, check: Check) -> None:
         """Its figure, and its summary without the long arrays."""
-        self.figure(name, check_figure(check.name, check.values))
+        self.figure(name, next((section.figure for section in sections_of(check)), None))
         self.numbers(name, check.summary())
 
     def numbers(self, name: str, content: Mapping[str, Any]) -> None:

@@ -1,157 +1,188 @@
 """Microlensing against macro-only, by Bayes factor."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
+from iifit.analysis.fitting import SamplerLike, choose_sampler, run_fit, sample, warn_of
+from iifit.analysis.reweighting import move_to
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError
+from iifit.errors import InputError, InputWarning
 from iifit.model.distributions import Disc, Distribution, Kroupa, LogUniform, Uniform
-from iifit.analysis.fitting import as_priors, fit, sample, warn_if_unconverged
+from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
-from iifit.model.priors import Priors
+from iifit.model.parameters import is_lensing, parse_name
+from iifit.model.priors import Priors, members, settle
+from iifit.physics.quasar import Quasar, Sky
+from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
-from iifit.analysis.reweighting import reweight
 from iifit.sampling.settings import Settings
-from iifit.sampling.target import Target
-from iifit.physics.system import System
 
-# Kass and Raftery's (1995) scale, in ln B.
-STRENGTHS = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"))
 VARIANT_ESS = 300
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The two fits, and ln B under other priors. `macro` is None if it has no free parameter."""
-
-    micro: Result
-    macro: Result | None
-    ln_bayes_factor: float
-    ln_bayes_factor_err: float
-    sensitivity: tuple[Mapping[str, Any], ...] = ()
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return self.micro.problems + (self.macro.problems if self.macro else ())
-
-    @property
-    def converged(self) -> bool:
-        return not self.problems
-
-    @property
-    def verdict(self) -> str:
-        if not self.converged:
-            return "No verdict: a fit did not converge."
-        value = f"ln B = {self.ln_bayes_factor:.2f} ± {self.ln_bayes_factor_err:.2f}"
-        strength = next(
-            (word for level, word in STRENGTHS if abs(self.ln_bayes_factor) >= level), None
-        )
-        if strength is None:
-            return f"The data cannot tell a microlens from none ({value})."
-        side = "for" if self.ln_bayes_factor > 0 else "against"
-        return f"There is {strength} evidence {side} a microlens ({value})."
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "converged": self.converged,
-            "problems": self.problems,
-            "verdict": self.verdict,
-            "ln_bayes_factor": self.ln_bayes_factor,
-            "ln_bayes_factor_err": self.ln_bayes_factor_err,
-            "priors": self.micro.priors.to_config(),
-            "prior_sensitivity": self.sensitivity,
-            "microlensing": self.micro.summary(),
-            "macro_only": self.macro.summary() if self.macro else None,
-        }
+Evidence = tuple[float, float]  # ln Z and its error
 
 
 def compare(
     dataset: Dataset,
     priors: Priors | Mapping[str, Any] | None = None,
     *,
-    system: System | None = None,
-    sampler: str = "dynesty",
+    system: Sky | None = None,
+    sampler: SamplerLike | None = None,
     seed: int = 0,
     settings: Settings | None = None,
     sensitivity: bool = True,
     checkpoint: str | Path | None = None,
     device: str = "cpu",
     progress: bool = False,
+    field: Field | Fields | None = None,
 ) -> Comparison:
-    """Fit with and without the lenses; the arguments are those of `fit`.
+    """Fit with and without stars. Macro-only refits the size and every nuisance parameter.
 
-    Macro-only refits theta_src and every nuisance parameter, by importance sampling. With
-    `sensitivity`, ln B is found again under other priors on the first lens's mass and position.
+    A field is also weighed against one star. For several images, each one's stars are left out in
+    turn, to tell which are microlensed.
+
+    Args:
+        dataset: the data, which carry their system.
+        priors: as for `fit`.
+        system: one that wins over the dataset's own.
+        sampler: of the fit with stars: "dynesty" (the default), "importance", or a `Sampler` that
+            gives an evidence; for a field, "smc". The other fits use importance sampling.
+        seed: of every fit. Default 0.
+        settings: targets and budgets; by default `Settings()`.
+        sensitivity: find ln B again under other priors on a lone star's mass and position.
+            Default True.
+        checkpoint: a file from which the fit with stars resumes.
+        device: "cpu" (the default), "cuda" or "mps".
+        progress: show progress bars. Default False.
+        field: marginalise over a `Field` of stars, in place of one star.
+
+    Returns:
+        The fits, the Bayes factor and a verdict.
+
+    Example:
+        >>> data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50, vis2_err=0.05))
+        >>> found = iifit.compare(data, {"x": 0.1, "y": 2.06}, sampler="importance", sensitivity=False)
+        >>> found.ln_bayes_factor > 5
+        True
     """
-    if sampler == "emcee":
-        raise InputError("emcee gives no evidence; compare with dynesty or importance")
-    priors, settings = as_priors(priors, dataset, system), settings or Settings()
-    micro = fit(
-        dataset,
-        priors,
-        sampler=sampler,
-        checkpoint=checkpoint,
-        progress=progress,
-        seed=seed,
-        settings=settings,
-        device=device,
-    )
-    null, macro = priors.macro_only(), None
-    if null.names:
-        macro = _fit_macro(dataset, null, seed, settings, device)
-        baseline = evidence_of(macro)
-    else:
-        baseline = float(Likelihood(dataset, null, settings.accuracy)(np.empty((1, 0)))[0]), 0.0
-
-    def bayes_factor(result: Result) -> dict[str, float]:
-        value, error = evidence_of(result)
-        return {
-            "ln_bayes_factor": value - baseline[0],
-            "ln_bayes_factor_err": math.hypot(error, baseline[1]),
-        }
-
-    rows, variants = [], list(_variants(priors)) if sensitivity and micro.converged else []
-    for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
-        other, quick = priors.updated(changes), replace(settings, ess=VARIANT_ESS)
-        target = Target(
-            Likelihood(dataset, other, settings.accuracy, device), symmetry=settings.symmetry
+    (dataset, priors), settings = settle(dataset, priors, system, field), settings or Settings()
+    chosen = choose_sampler(sampler, priors, settings, default="dynesty")
+    if not chosen.gives_evidence:
+        raise InputError(
+            f"{chosen.name} gives no evidence; compare with {'smc' if priors.fields else 'dynesty or importance'}"
         )
+    if not priors.lensed:
+        raise InputError(
+            "these priors have no star, so there is nothing to compare with macro-only"
+        )
+    micro = run_fit(dataset, priors, chosen, seed, settings, checkpoint, device, progress)
+    priors = micro.priors
+
+    def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:
+        return _fit_rival(dataset, other, seed, replace(settings, ess=ess), device, progress)
+
+    macro, baseline = rival(priors.macro_only())
+    one_star, images, rows = None, {}, []
+    if priors.fields:
+        smooth = priors.macro_only().by_key
+        one_star = rival(
+            Priors(smooth, system=priors.system, campaign=priors.campaign), VARIANT_ESS
+        )[0]
+    for label, without in _without_each_image(priors):
+        result, evidence = rival(without, VARIANT_ESS)
+        images[label] = _bayes_factor(micro.evidence(), evidence) | {
+            "problems": result.problems if result else ()
+        }
+    variants = list(_variants(priors)) if sensitivity and micro.converged else []
+    for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
+        other = priors.updated(changes)
+        likelihood = Likelihood(dataset, other, settings.accuracy, device)
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
-        starts = other.to_normal(micro.points[micro.pick(12)]).clip(-2.5, 2.5)
+        starts = (
+            other.to_normal(micro.points[micro.pick(12)]).clip(-2.5, 2.5)
+            if likelihood.predictor.exposures > 1
+            else None
+        )
         (result,) = sample(
-            target, ["importance"], seed, quick, starts if target.images > 1 else None
+            likelihood, ["importance"], seed, replace(settings, ess=VARIANT_ESS), starts
         )
         described = {key: distribution.to_config() for key, distribution in changes.items()}
         rows.append(
             {"change": label, "priors": described, "converged": result.converged}
-            | bayes_factor(result)
+            | _bayes_factor(result.evidence(), baseline)
         )
-    return Comparison(micro, macro, **bayes_factor(micro), sensitivity=tuple(rows))
+    found = Comparison(
+        micro,
+        macro,
+        **_bayes_factor(micro.evidence(), baseline),
+        sensitivity=tuple(rows),
+        one_star=one_star,
+        images=images,
+    )
+    warn_of(found.problems, found.cautions)
+    return found
 
 
-def _fit_macro(
-    dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str
-) -> Result:
-    target = Target(Likelihood(dataset, priors, settings.accuracy, device))
-    (result,) = sample(target, ["importance"], seed, settings)
-    # Where macro-only fits very badly, its large residuals magnify the fast model's small errors.
-    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
-        return reweight(result, precise=True, draws=400)
-    warn_if_unconverged(result)
-    return result
+def _bayes_factor(one: Evidence, other: Evidence) -> dict[str, Any]:
+    return {
+        "ln_bayes_factor": one[0] - other[0],
+        "ln_bayes_factor_err": math.hypot(one[1], other[1]),
+    }
 
 
-def evidence_of(result: Result) -> tuple[float, float]:
-    if result.ln_evidence is None or result.ln_evidence_err is None:
-        raise InputError(f"{result.sampler} gives no evidence")
-    return result.ln_evidence, result.ln_evidence_err
+def _fit_rival(
+    dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str, progress: bool
+) -> tuple[Result | None, Evidence]:
+    """A simpler model's fit, if it has anything to sample, and its evidence."""
+    if not priors.names and not priors.fields:
+        return None, (Likelihood(dataset, priors, "precise")(np.empty(0)), 0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the main sampler's options are idle here
+        result = run_fit(
+            dataset,
+            priors,
+            None if priors.fields else "importance",
+            seed,
+            settings,
+            None,
+            device,
+            progress and priors.lensed,
+        )
+    # Where a model fits very badly, its large residuals magnify the fast model's small errors.
+    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR and not priors.fields:
+        result = move_to(result, {}, precise=True, draws=400)
+    return result, result.evidence()
+
+
+def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
+    """For each image that has stars, the model in which it has none."""
+    sky = priors.system
+    for label in sky.labels if isinstance(sky, Quasar) else ():
+        if label in priors.fields or (not priors.fields and priors.fixed.get(f"mass_{label}") != 0):
+            kept = {
+                k: d
+                for k, d in priors.by_key.items()
+                if not (is_lensing(members(k)[0]) and parse_name(k).image == label)
+            }
+            fields = {key: own for key, own in priors.fields.items() if key != label}
+            others = fields or (
+                not priors.fields
+                and any(priors.fixed.get(f"mass_{k}") != 0 for k in sky.labels if k != label)
+            )  # type: ignore[union-attr]
+            kept |= {} if priors.fields else {f"mass_{label}": 0.0}  # type: ignore[dict-item]
+            yield (
+                label,
+                Priors(
+                    kept, system=sky, campaign=priors.campaign, lensed=bool(others), field=fields
+                ),
+            )
 
 
 def _variants(priors: Priors) -> Iterator[tuple[str, dict[str, Distribution]]]:

@@ -34,7 +34,9 @@ from iifit.sampling.settings import Settings, warn_of_idle_settings
 from iifit.sampling.target import Target
 
 SamplerLike = str | Sampler | type[Sampler] | FieldSampler
-MISSED_MODE = 10.0  # a draw this far above the best mode, in ln posterior, shows that one was missed
+MISSED_MODE = (
+    10.0  # a draw this far above the best mode, in ln posterior, shows that one was missed
+)
 SEARCH_STREAM = 11  # stream 0 is that of a mock's noise, which checkpoints of format 1 shared
 _UNFITTED = ("flux", "ra", "dec", "kappa_star", "name", "image")  # no likelihood depends on them
 
@@ -76,7 +78,9 @@ def fit(
         True
     """
     dataset, settled = settle(dataset, priors, system, field)
-    result = run_fit(dataset, settled, sampler, seed, settings or Settings(), checkpoint, device, progress)
+    result = run_fit(
+        dataset, settled, sampler, seed, settings or Settings(), checkpoint, device, progress
+    )
     warn_of(result.problems, result.cautions)
     return result
 
@@ -96,8 +100,14 @@ def run_fit(
         raise InputError(f"the seed must not be negative, not {seed}")
     chosen = choose_sampler(sampler, priors, settings)
     warn_of_idle_settings(settings, [chosen], ("starts", "symmetry") if priors.fields else ())
-    priors = _with_stored_defaults(priors, checkpoint)
-    with _journalled(dataset, priors, chosen, seed, settings, checkpoint, progress) as (journal, bar):
+    version, stored = stored_identity(checkpoint)
+    priors = with_former_defaults(
+        priors, stored["priors"] if version == 1 and "priors" in stored else {}
+    )
+    with _journalled(dataset, priors, chosen, seed, settings, checkpoint, progress) as (
+        journal,
+        bar,
+    ):
         if isinstance(chosen, FieldSampler):
             return chosen.fit(dataset, priors, seed, settings, device, journal, bar)
         likelihood = Likelihood(dataset, priors, settings.accuracy, device)
@@ -105,36 +115,50 @@ def run_fit(
     return result
 
 
-def choose_sampler(given: SamplerLike | None, priors: Priors, settings: Settings, default: str = "emcee") -> Sampler | FieldSampler:
+def choose_sampler(
+    given: SamplerLike | None, priors: Priors, settings: Settings, default: str = "emcee"
+) -> Sampler | FieldSampler:
     if priors.fields:
         return find_field_sampler(given, settings)
     if isinstance(given, FieldSampler) or given in FIELD_SAMPLERS:
-        raise InputError(f"the sampler '{getattr(given, 'name', given)}' fits a field of stars, so it needs a [field]")
+        raise InputError(
+            f"the sampler '{getattr(given, 'name', given)}' fits a field of stars, so it needs a [field]"
+        )
     return find_sampler(default if given is None else given, settings)
 
 
-def _with_stored_defaults(priors: Priors, checkpoint: str | Path | None) -> Priors:
-    """A checkpoint keeps the default priors of the release that began it."""
-    version, identity = stored_identity(checkpoint)
-    stored = identity.get("priors", {}) if version == 1 else {}
+def with_former_defaults(priors: Priors, stored: Mapping[str, Any]) -> Priors:
+    """Work that iifit 0.1 began keeps its default prior on the motion, which `stored` holds."""
     pairs = [key for key in priors.defaulted if key.startswith("nu") and key not in stored]
     names = [key.replace("nu", f"nu_{axis}") for key in pairs for axis in "xy"]
     kept = {name: stored[name] for name in names if name in stored}
     return priors.updated(kept) if kept else priors
 
 
+def modelled_system(sky: Sky, wavelengths: Sequence[float]) -> dict[str, Any]:
+    """What a likelihood depends on, by which stored work is recognised."""
+    return {
+        k: v for k, v in sky_config(sky, wavelengths).items() if k not in _UNFITTED and v != "disk"
+    }
+
+
 @contextmanager
 def _journalled(
-    dataset: Dataset, priors: Priors, sampler: Sampler | FieldSampler, seed: int, settings: Settings, checkpoint: str | Path | None, progress: bool
+    dataset: Dataset,
+    priors: Priors,
+    sampler: Sampler | FieldSampler,
+    seed: int,
+    settings: Settings,
+    checkpoint: str | Path | None,
+    progress: bool,
 ) -> Iterator[tuple[Journal, tqdm]]:
-    system = {k: v for k, v in sky_config(priors.system, dataset.wavelengths).items() if k not in _UNFITTED and v != "disk"}
     options = {k: v for k, v in vars(sampler).items() if isinstance(v, int | float | str)}
     own = asdict(settings) | {key: value for key, value in options.items() if key != "network"}
     identity = {
         "data": dataset.digest(),
         "priors": priors.to_config(),
         "field": priors.field_config(),
-        "system": system,
+        "system": modelled_system(priors.system, dataset.wavelengths),
         "sampler": sampler.name,
         "seed": seed,
         "settings": {key: value for key, value in own.items() if key != "options"},
@@ -166,7 +190,9 @@ def sample(
     chosen = [find_sampler(sampler, settings) for sampler in samplers]  # type: ignore[arg-type]
     target = Target(LensProblem(likelihood, settings.symmetry), journal, bar)
     if not target.size:
-        raise InputError("every parameter is fixed or integrated out, so there is nothing to sample")
+        raise InputError(
+            "every parameter is fixed or integrated out, so there is nothing to sample"
+        )
 
     @cache
     def guide() -> Guide:
@@ -179,16 +205,32 @@ def sample(
     with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
         for sampler in chosen:
             try:
-                draws = sampler.run(target, guide, settings, np.random.default_rng([seed, sampler.stream]))
+                draws = sampler.run(
+                    target, guide, settings, np.random.default_rng([seed, sampler.stream])
+                )
             except np.linalg.LinAlgError:
                 raise InputError(
                     "the posterior is too sharp to compute: its curvature is singular to rounding. "
                     "Look for errors that are far too small"
                 ) from None
             draws = draws._judged(target.problem.quantities, settings.ess)
-            result = reviewed(Result, likelihood, likelihood.priors.from_normal(draws.z.reshape(-1, target.size)), draws, sampler.name, seed, asdict(settings))
-            result = replace(result, diagnostics=dict(result.diagnostics) | {"likelihood_calls": target.calls})
-            results.append(_with_modes(result, target, guide(), draws.z) if guide.cache_info().currsize else result)
+            result = reviewed(
+                Result,
+                likelihood,
+                likelihood.priors.from_normal(draws.z.reshape(-1, target.size)),
+                draws,
+                sampler.name,
+                seed,
+                asdict(settings),
+            )
+            result = replace(
+                result, diagnostics=dict(result.diagnostics) | {"likelihood_calls": target.calls}
+            )
+            results.append(
+                _with_modes(result, target, guide(), draws.z)
+                if guide.cache_info().currsize
+                else result
+            )
     return results
 
 
@@ -198,15 +240,22 @@ def _with_modes(result: Result, target: Target, guide: Guide, z: NDArray) -> Res
     nearest = mode_mixture(modes).mirrored(target.mirror).log_terms(z[chosen]).argmax(1)
     shares = np.bincount(nearest % len(modes.z), minlength=len(modes.z)) / len(chosen)
     log_likelihood = modes.height + 0.5 * (modes.z**2).sum(1)
-    points = [dict(zip(result.priors.names, x, strict=True)) for x in result.priors.from_normal(modes.z).tolist()]
+    points = [
+        dict(zip(result.priors.names, x, strict=True))
+        for x in result.priors.from_normal(modes.z).tolist()
+    ]
     listed = tuple(
         {
             "weight": float(shares[index]),
             "delta_chi2": float(2 * (log_likelihood.max() - log_likelihood[index])),
-            "parameters": points[index] if target.mirror is None else result.fold_values(points[index]),
+            "parameters": points[index]
+            if target.mirror is None
+            else result.fold_values(points[index]),
         }
         for index in np.argsort(-shares, kind="stable")
     )
     excess = (result.log_likelihood.ravel() - 0.5 * (z**2).sum(1)).max() - modes.height[0]
-    missed = ["the sampler found a far better fit than the mode search; raise sampler.starts"] * bool(excess > MISSED_MODE)
+    missed = [
+        "the sampler found a far better fit than the mode search; raise sampler.starts"
+    ] * bool(excess > MISSED_MODE)
     return replace(result, modes=listed, problems=(*result.problems, *missed))

@@ -18,7 +18,11 @@ class LensProblem:
 
     def __init__(self, likelihood: Likelihood, symmetry: bool = True) -> None:
         self.likelihood, self.priors, self.symmetry = likelihood, likelihood.priors, symmetry
-        self.size, self.cost, self.batch = len(self.priors.names), likelihood.predictor.exposures, likelihood.batch
+        self.size, self.cost, self.batch = (
+            len(self.priors.names),
+            likelihood.predictor.exposures,
+            likelihood.batch,
+        )
         self.mirror = self.priors.twin_signs if symmetry and self.priors.is_even else None
         self.crowded = np.array([record_of(name).odd for name in self.priors.names], bool)
 
@@ -26,8 +30,12 @@ class LensProblem:
         return self.likelihood(self.priors.from_normal(z))
 
     def local_model(self, z: NDArray) -> tuple[NDArray, NDArray]:
-        nearby = self.priors.from_normal((z[:, None] + STEP * np.eye(self.size)).reshape(-1, self.size))
-        gradient, curvature = self.likelihood._local_model(self.priors.from_normal(z), nearby.reshape(len(z), self.size, -1))
+        nearby = self.priors.from_normal(
+            (z[:, None] + STEP * np.eye(self.size)).reshape(-1, self.size)
+        )
+        gradient, curvature = self.likelihood._local_model(
+            self.priors.from_normal(z), nearby.reshape(len(z), self.size, -1)
+        )
         return gradient / STEP, curvature / STEP**2
 
     def relatives(self, z: NDArray) -> NDArray:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from iifit.analysis.fitting import warn_of
 from iifit.errors import InputError
-from iifit.sampling.diagnostics import pareto_k
-from iifit.analysis.fitting import warn_if_unconverged
 from iifit.model.likelihood import Likelihood
 from iifit.results.result import Result
+from iifit.results.review import model_problems
+from iifit.sampling.diagnostics import pareto_k
 from iifit.sampling.importance import weight_problems
 from iifit.sampling.weights import effective_size
 
@@ -28,10 +29,26 @@ def reweight(
     """The result under changed priors, the precise model, or both.
 
     Args:
+        result: of a fit with single stars.
         priors: those to replace. They must not reach beyond the old ones, where there are no draws.
-        precise: evaluate the precise model, on `draws` equally weighted draws.
+        precise: evaluate the precise model. Default False.
+        draws: equally weighted ones, on which it is evaluated. Default 2000.
+
+    Returns:
+        The result with new weights, and a new evidence.
     """
-    old, new = result.priors, result.priors.updated(priors or {})
+    moved = move_to(result, priors or {}, precise, draws)
+    warn_of(moved.problems, ())
+    return moved
+
+
+def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int) -> Result:
+    """`reweight`, without its warning."""
+    if result.priors.fields:
+        raise InputError(
+            "a field's result does not keep every star, so it cannot be reweighted; fit again"
+        )
+    old, new = result.priors, result.priors.updated(priors)
     if (new.names, new.fixed, new.linear) != (old.names, old.fixed, old.linear):
         raise InputError(
             "reweighting cannot fix, free or change an integrated-out parameter; fit again"
@@ -68,8 +85,9 @@ def reweight(
             "ln_evidence_err": float(error),
         }
     needed = min(MIN_ESS, result.settings["ess"] / 2)
-    inherited = [p for p in result.problems if not (precise and p.startswith("the fast model"))]
-    moved = replace(
+    cured = model_problems(result.checks.get("model_error_ln_l", 0.0)) if precise else []
+    inherited = [problem for problem in result.problems if problem not in cured]
+    return replace(
         result,
         priors=new,
         draws=x[None],
@@ -81,5 +99,3 @@ def reweight(
         checks=checks,
         **evidence,
     )
-    warn_if_unconverged(moved)
-    return moved

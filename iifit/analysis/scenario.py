@@ -2,33 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from iifit.data.binning import bin_uv
 from iifit.data.dataset import Dataset
+from iifit.display import Shown, Table
 from iifit.errors import InputError
-from iifit.model.priors import Priors
-from iifit.sampling.settings import Settings
+from iifit.forecast.errors import Forecast, forecast_errors
+from iifit.model.parameters import is_lensing, parse_name
+from iifit.model.priors import Priors, settle
+from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
-from iifit.observing.mock import simulate, with_magnified_errors
-from iifit.model.parameters import SYSTEM_PARAMETERS, complete_truth, is_lens_parameter
-from iifit.physics.system import System
-
-if TYPE_CHECKING:
-    from iifit.forecast.errors import Forecast
+from iifit.observing.mock import Seed, simulate, with_magnified_errors
+from iifit.physics.quasar import Quasar, Sky, images_of
+from iifit.sampling.settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """A plan or real data, priors, and perhaps a truth.
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario(Shown):
+    """A plan or real data, priors, and perhaps a truth. `load_scenario` reads one from a file.
 
-    Attributes:
+    Args:
         design: the sampling and errors, and the measurements too if `observed`.
-        noise: whether `mock` adds noise by default.
+        priors: of a fit. Their system is the scenario's, and their field that of its mocks.
+        truth: what mocks are made from and forecasts are made at. Default none.
+        settings: of a fit.
+        observed: whether the design holds real values. Default False.
+        noise: whether `mock` adds noise by default. Default True.
         magnified: if given, the instrument whose vis2 errors follow the microlensed flux in mocks.
         uv_cell: if given, data are binned in cells of this many rad/µas.
+        title: of its reports.
+        planned: the arguments of `plan` that made the design, which `Design` varies.
     """
 
     design: Dataset
@@ -40,60 +46,110 @@ class Scenario:
     magnified: Instrument | None = field(default=None, kw_only=True)
     uv_cell: float | None = field(default=None, kw_only=True)
     title: str = field(default="", kw_only=True)
+    planned: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        vars(self)["design"], vars(self)["priors"] = settle(self.design, self.priors)
         if self.truth:
-            object.__setattr__(
-                self, "truth", complete_truth(self.truth, self.system, self.design.is_campaign)
+            vars(self)["truth"] = self.priors.vocabulary.complete_truth(
+                self.truth, field_names(self.priors.fields)
             )
 
+    def _shown(self) -> tuple[str, Table]:
+        rows = [
+            {"parameter": k, "truth": self.truth.get(k), "prior": str(d)}
+            for k, d in self.priors.by_key.items()
+        ]
+        return f"Scenario {self.title}".strip(), rows
+
     @property
-    def system(self) -> System:
+    def system(self) -> Sky:
+        """The `System` or `Quasar`."""
         return self.priors.system
 
-    def true_system(self) -> System:
+    def true_system(self) -> Any:
         """The system, with any size, macro model or disk shape that the truth gives."""
-        return replace(
-            self.system, **{k: v for k, v in self.truth.items() if k in SYSTEM_PARAMETERS}
-        )
+        images = [
+            self.priors.vocabulary.system_at(self.truth, label) for label in images_of(self.system)
+        ]
+        return Quasar(images) if isinstance(self.system, Quasar) else images[0]
 
     def true_values(self) -> dict[str, float]:
         """The truth, over the fixed parameters and the prior medians of the free nuisances."""
-        if not self.truth:
-            raise InputError("this needs a [truth] table with the parameters' values")
         priors = self.priors
-        medians = priors.from_normal(np.zeros((1, len(priors.names))))[0].tolist()
+        if not self.truth and not priors.fields:
+            raise InputError("this needs a [truth] table with the parameters' values")
+        medians = priors.from_normal(np.zeros(len(priors.names))).tolist()
         values = dict(zip(priors.names, medians, strict=True)) | priors.fixed
         values |= {name: normal.mean for name, normal in priors.linear.items()}
-        return {k: v for k, v in values.items() if not is_lens_parameter(k)} | dict(self.truth)
+        return {
+            k: v
+            for k, v in values.items()
+            if not is_lensing(k) or (priors.fields and k in priors.fixed)
+        } | dict(self.truth)
 
     def true_point(self) -> np.ndarray:
-        """The truth as a vector over the sampled parameters; it must have a lens."""
+        """The truth as a vector over the sampled parameters; it must have a star."""
         truth = self.true_values()
-        if not truth.get("mass") or set(self.priors.names) - set(truth):
+        if self.priors.fields:
+            raise InputError("this needs single stars, and not a [field]")
+        if not any(v for k, v in truth.items() if parse_name(k).stem == "mass") or set(
+            self.priors.names
+        ) - set(truth):
             raise InputError(
                 "this needs a truth with a positive mass and every parameter that is fitted"
             )
         return np.array([truth[name] for name in self.priors.names])
 
-    def sampling(self, truth: Mapping[str, float] | None = None) -> Dataset:
-        """The design, with the errors that a truth (by default the scenario's) gives it."""
+    def sampling(self, truth: Mapping[str, float] | None = None, seed: Seed = 0) -> Dataset:
+        """The design, with the errors that a truth gives it.
+
+        Args:
+            truth: by default the scenario's.
+            seed: of any field. Default 0.
+
+        Returns:
+            The design itself, unless its errors are `magnified`.
+        """
         if self.magnified is None:
             return self.design
+        truth = self.true_values() if truth is None else truth
         return with_magnified_errors(
-            self.design, truth or self.true_values(), self.system, self.magnified
+            self.design, truth, self.system, self.magnified, self.priors.fields, seed
         )
 
     def mock(
-        self, seed: Any, truth: Mapping[str, float] | None = None, noise: bool | None = None
+        self, seed: Seed, truth: Mapping[str, float] | None = None, noise: bool | None = None
     ) -> Dataset:
-        truth, noise = truth or self.true_values(), self.noise if noise is None else noise
+        """Simulate the design.
+
+        Args:
+            seed: of the noise, and of any field.
+            truth: by default the scenario's. An empty one has no star.
+            noise: whether to add it; by default as the scenario says.
+
+        Returns:
+            The mock.
+        """
+        truth, noise = (
+            self.true_values() if truth is None else truth,
+            self.noise if noise is None else noise,
+        )
         return self.binned(
-            simulate(truth, self.sampling(truth), system=self.system, seed=seed, noise=noise)
+            simulate(
+                truth, self.sampling(truth, seed), seed=seed, noise=noise, field=self.priors.fields
+            )
         )
 
     def data(self, seed: int) -> Dataset:
-        """The measurements if there are any, or else a mock."""
+        """What a fit of this scenario is given.
+
+        Args:
+            seed: of the mock, if one is needed.
+
+        Returns:
+            The measurements if there are any, or else a mock.
+        """
         return (
             self.binned(replace(self.design, truth=self.truth))
             if self.observed
@@ -101,21 +157,52 @@ class Scenario:
         )
 
     def binned(self, dataset: Dataset) -> Dataset:
+        """Apply `uv_cell`.
+
+        Args:
+            dataset: some data.
+
+        Returns:
+            Those data, binned if the scenario asks for it.
+        """
         return dataset if self.uv_cell is None else bin_uv(dataset, self.uv_cell)
 
-    def forecast(self, free: list[str] | None = None) -> "Forecast":
-        """The `Forecast` at the truth, by default for all that is not fixed."""
-        from iifit.forecast.errors import forecast_errors  # torch is slow to import
+    def forecast(self, free: list[str] | None = None, seed: int = 0) -> Forecast:
+        """The Fisher forecast at the truth.
 
+        Args:
+            free: the parameters to be measured; by default all that are not fixed.
+            seed: of the field that is drawn, if there is one. Default 0.
+
+        Returns:
+            The forecast.
+        """
         truth, priors = self.true_values(), self.priors
         if free is None:
-            lenses = [
-                name for name in truth if is_lens_parameter(name) and name not in priors.fixed
+            stars = [] if priors.fields else [name for name in truth if is_lensing(name)]
+            free = [
+                n
+                for n in dict.fromkeys([*priors.names, *priors.linear, *stars])
+                if n in truth and n not in priors.fixed
             ]
-            free = [name for name in {*priors.names, *priors.linear, *lenses} if name in truth]
+            free = [name for name in free if priors.vocabulary.has_mean(name)]
+        sigma = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
         return forecast_errors(
-            truth, self.sampling(), system=self.system, free=free, prior_sigma=priors.nuisance_sigma
+            truth,
+            self.sampling(None, seed),
+            free=free,
+            prior_sigma=sigma,
+            field=priors.fields,
+            seed=seed,
         )
 
     def with_noise_scaled(self, factor: float) -> "Scenario":
-        return replace(self, design=self.design.with_errors_scaled(factor))
+        """A noisier or cleaner scenario.
+
+        Args:
+            factor: multiplies every error.
+
+        Returns:
+            The new scenario.
+        """
+        return replace(self, design=self.design.with_errors_scaled(factor), planned=None)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.analysis.problem import LensProblem
-from iifit.data.binning import average, bin_epochs, group_index
-from iifit.data.dataset import Dataset
+from iifit.data.binning import bin_epochs
 from iifit.forward.rules import RULES
 from iifit.model.likelihood import ROUGH, Likelihood
 from iifit.model.parameters import BULK, parse_name
@@ -27,7 +26,11 @@ def rough_copy(target: Target, likelihood: Likelihood) -> Target:
         return target
     rule = ROUGH if likelihood.predictor.rule == ROUGH else RULES["fast"]
     rough = Likelihood(bin_epochs(likelihood.dataset, ROUGH_EPOCHS), likelihood.priors, rule)
-    return Target(LensProblem(rough, target.mirror is not None or not likelihood.priors.is_even), target.journal, target.bar)
+    return Target(
+        LensProblem(rough, target.mirror is not None or not likelihood.priors.is_even),
+        target.journal,
+        target.bar,
+    )
 
 
 def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.Generator) -> Modes:
@@ -39,10 +42,15 @@ def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.G
         return find_modes(target, rough, count, rng)
     alone = [_modes_alone(target, likelihood, label, count, rng) for label in priors.system.labels]
     choices = list(itertools.product(*alone))
-    points = np.array([_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]])
+    points = np.array(
+        [_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]]
+    )
     z = priors.to_normal(points).clip(-3.5, 3.5)
     leaders = distinct(target.mirror, climb(rough, z[np.argsort(-rough.many(z))[: 2 * count]]))
-    return distinct(target.mirror, climb(target, np.vstack([leaders.z, target.problem.relatives(leaders.z)]), steps=10))
+    return distinct(
+        target.mirror,
+        climb(target, np.vstack([leaders.z, target.problem.relatives(leaders.z)]), steps=10),
+    )
 
 
 def _modes_alone(
@@ -55,7 +63,9 @@ def _modes_alone(
     priors = Priors(kept, system=sky, campaign=whole.campaign)
     if not priors.names or data.is_campaign != whole.campaign:
         return [{}]
-    own = Likelihood(bin_epochs(replace(data, system=sky), ROUGH_EPOCHS), priors, likelihood.predictor.rule)
+    own = Likelihood(
+        bin_epochs(replace(data, system=sky), ROUGH_EPOCHS), priors, likelihood.predictor.rule
+    )
     alone = Target(LensProblem(own), target.journal, target.bar)
     x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:4])
     x = x if priors.twin_signs is None else np.vstack([x, x * priors.twin_signs])

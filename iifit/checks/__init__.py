@@ -6,6 +6,19 @@ from iifit.checks.detection import detection
 from iifit.checks.mirror import mirror
 from iifit.checks.outcome import Check
 from iifit.checks.quartic import quartic
-from iifit.checks.tasks import Runner
+from iifit.checks.registry import register
+from iifit.checks.tasks import Outcomes, Runner
+from iifit.plots.page import Section
 
-__all__ = ["Check", "Runner", "calibration", "cramer_rao", "detection", "mirror", "quartic"]
+__all__ = [
+    "Check",
+    "Outcomes",
+    "Runner",
+    "Section",
+    "calibration",
+    "cramer_rao",
+    "detection",
+    "mirror",
+    "quartic",
+    "register",
+]

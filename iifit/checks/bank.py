@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.model.likelihood import Likelihood
+from iifit.model.parameters import record_of
 from iifit.model.priors import Priors
-from iifit.model.parameters import NOISE_DEFAULTS
 
 CHUNK = 2048
 
@@ -25,7 +25,7 @@ class BankEstimate(NamedTuple):
 def bank_applies(priors: Priors, design: Dataset) -> bool:
     """One epoch, and a likelihood that is a plain χ²."""
     declared = {*priors.names, *priors.fixed, *priors.linear}
-    return not design.is_campaign and not declared & set(NOISE_DEFAULTS)
+    return not design.is_campaign and all(record_of(name).role != "nuisance" for name in declared)
 
 
 def bank_estimate(
@@ -45,7 +45,7 @@ def bank_estimate(
     best = np.zeros((count, len(priors.names)))
     for start in range(0, size, CHUNK):
         x = priors.sample(min(CHUNK, size - start), rng)
-        model = likelihood.evaluate(x)
+        model = likelihood.evaluate(x).model
         bank = np.hstack([model.vis2, model.delta_mag], dtype=np.float32) / errors
         log_likelihood = data @ bank.T - 0.5 * (bank**2).sum(1)
         peak = log_likelihood.max(1)

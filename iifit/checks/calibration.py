@@ -4,16 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import kstest
+from scipy.stats import binom, kstest
 
-from iifit.checks.outcome import Check, conclude, digest, share
+from iifit.analysis.fitting import choose_sampler, run_fit, sample
+from iifit.analysis.scenario import Scenario
+from iifit.checks.outcome import Check, abandoned, conclude, digest, share
+from iifit.checks.registry import register
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.analysis.fitting import SAMPLERS, require_samplers, sample
 from iifit.model.likelihood import Likelihood
-from iifit.analysis.scenario import Scenario
-from iifit.sampling.target import Target
+from iifit.plots.page import Section
+from iifit.plots.style import GREY, SERIES, label, legend, panels
 
+SAMPLERS = ("emcee", "dynesty", "importance")
 FALSE_ALARM = 0.01  # shared among all the quantities and samplers
 MAX_UNCONVERGED = 0.1  # beyond this share of a sampler's fits, there is no verdict
 
@@ -23,23 +26,73 @@ def rank_truth(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> di
     priors, settings = scenario.priors, scenario.settings
     truth = priors.draw_truth(np.random.default_rng([seed, 99]))
     data = scenario.mock(seed, truth, noise=True).with_errors_scaled(argument["error_factor"])
-    likelihood = Likelihood(data, priors, settings.accuracy)
-    true_fit = likelihood(np.array([[truth[name] for name in priors.names]]))[0]
-    fits = {}
-    for result in sample(
-        Target(likelihood, symmetry=settings.symmetry), argument["samplers"], seed, settings
-    ):
+    if priors.fields:  # a whole field is traced, and has no ln L in the fit's model to rank
+        truth, true_fit = dict(data.truth), None
+        results = [run_fit(data, priors, name, seed, settings) for name in argument["samplers"]]
+    else:
+        likelihood = Likelihood(data, priors, settings.accuracy)
+        true_fit = likelihood([truth[name] for name in priors.names])
+        results = sample(likelihood, argument["samplers"], seed, settings)
+    fits, ties = {}, np.random.default_rng([seed, 98]).random()
+    for result in results:
         # The fold depends on the data alone, so folded ranks are uniform too. The rank in
         # ln L tests the joint posterior, and catches a sampler that ignores the data.
         folded = result.fold_values(truth)
         ranks = {
-            name: result.weights @ (values < folded[name]) for name, values in result.folded.items()
+            k: result.weights @ ((v < folded[k]) + ties * (v == folded[k]))
+            for k, v in result.folded.items()
         }
-        ranks["ln_likelihood"] = result.weights @ (result.log_likelihood.ravel() < true_fit)
+        if true_fit is not None:
+            ranks["ln_likelihood"] = result.weights @ (result.log_likelihood.ravel() < true_fit)
         fits[result.sampler] = digest(result) | {"ranks": ranks}
     return {"truth": truth, "fits": fits}
 
 
+def _sections(values: Mapping[str, Any]) -> list[Section]:
+    samplers, count = values["samplers"], values["simulations"]
+    names = list(next(iter(samplers.values()))["ranks"])
+    figure, axes = panels(len(names), 4 if len(names) > 6 else 3, size=(3.0, 2.3))
+    grid = np.linspace(0, 1, 101)
+    for name, ax in zip(names, axes, strict=True):
+        for level in (0.95, 0.997):
+            low, high = np.array(binom.interval(level, count, grid)) / count - grid
+            ax.fill_between(
+                grid, low, high, color=GREY, alpha=0.18, lw=0, label=f"{level:.1%} band"
+            )
+        for (sampler, found), colour in zip(samplers.items(), SERIES, strict=False):
+            ax.plot(
+                grid,
+                (found["ranks"][name][:, None] <= grid).mean(0) - grid,
+                color=colour,
+                lw=1,
+                label=sampler,
+            )
+        ax.set(xlabel=f"rank: {label(name).split(' (')[0]}", ylabel="ECDF − uniform")
+    legend(axes[0])
+    rows = [
+        {"quantity": name} | {f"p, {s}": found["p_values"][name] for s, found in samplers.items()}
+        for name in names
+    ]
+    health = [
+        {
+            "sampler": s,
+            "unconverged": f["unconverged"],
+            "least ESS": f["least_ess"],
+            "largest R-hat": f["largest_rhat"],
+        }
+        for s, f in samplers.items()
+    ]
+    return [
+        Section(
+            "Ranks of the truth",
+            "The bands hold 95% and 99.7% of calibrated curves at each rank.",
+            figure,
+            [rows, health],
+        )
+    ]
+
+
+@register(_sections, flags={"samplers": "sampler"})
 def calibration(
     scenario: Scenario,
     *,
@@ -49,16 +102,28 @@ def calibration(
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Check:
-    """Passes if no quantity's ranks depart from uniform, for any sampler.
+    """Simulation-based calibration of the samplers.
 
+    It passes if no quantity's ranks depart from uniform, for any sampler.
     Unconverged fits are counted, but ranked with the rest: leaving out the hard cases would bias
     the ranks.
 
     Args:
+        scenario: from whose priors the truths are drawn.
+        simulations: how many. Default 100.
+        samplers: by name; by default emcee, dynesty and importance, or smc for a field.
         error_factor: the fits assume errors this many times the true ones. Other than 1, it is a
             negative control, or a test of how much misjudged errors matter.
+        seed: from which every task's own is made. Default 0.
+        runner: where the fits run and are kept; by default on this machine, and nowhere.
+
+    Returns:
+        The verdict, with its numbers.
     """
-    require_samplers(samplers)
+    samplers = ["smc"] if scenario.priors.fields and samplers is SAMPLERS else samplers
+    samplers = [
+        choose_sampler(name, scenario.priors, scenario.settings).name for name in samplers or [""]
+    ]
     if simulations < 5 or not error_factor > 0:
         raise InputError("calibration needs at least 5 simulations, and a positive error_factor")
     argument = {"samplers": list(samplers), "error_factor": error_factor}
@@ -69,11 +134,9 @@ def calibration(
         seed,
     )
     if not outcomes.done:
-        return conclude(
+        return abandoned(
             "calibration",
-            False,
-            "",
-            {},
+            {"failed": outcomes.failed},
             [f"every fit failed ({next(iter(outcomes.failed.values()))})"],
         )
 
@@ -88,7 +151,7 @@ def calibration(
             "largest_rhat": max(
                 (fit["rhat"] or np.inf for fit in fits if "rhat" in fit), default=None
             ),
-            "p_values": {name: _uniformity(values) for name, values in ranks.items()},
+            "p_values": {name: uniformity(values) for name, values in ranks.items()},
             "coverage_90": {
                 name: share(np.abs(values - 0.5) < 0.45) for name, values in ranks.items()
             },
@@ -116,7 +179,7 @@ def calibration(
     return conclude("calibration", passed, verdict, values, problems)
 
 
-def _uniformity(ranks: np.ndarray) -> float:
+def uniformity(ranks: np.ndarray) -> float:
     """Kolmogorov-Smirnov on the ranks (a shift) and on their distance from 1/2 (a wrong width)."""
     tests = kstest(ranks, "uniform"), kstest(2 * np.abs(ranks - 0.5), "uniform")
     return min(1.0, 2 * min(test.pvalue for test in tests))

@@ -6,30 +6,31 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
-from iifit.checks.outcome import Check, conclude, digest, fit_problems, share
+from iifit.analysis.fitting import fit
+from iifit.analysis.problem import target_of
+from iifit.analysis.scenario import Scenario
+from iifit.analysis.search import search
+from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, rate, share
+from iifit.checks.registry import register
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.analysis.fitting import fit, rough_copy
+from iifit.forecast.covariance import Fisher
 from iifit.model.likelihood import Likelihood
-from iifit.sampling.modes import climb, find_modes
 from iifit.model.priors import Priors
-from iifit.analysis.scenario import Scenario
-from iifit.sampling.target import Target
-from iifit.sampling.weights import quantiles
 from iifit.observing.mock import add_noise
+from iifit.plots.page import Section
+from iifit.plots.style import BLUE, GREY, ORANGE, label, legend, panels
+from iifit.results.cautions import prior_shares
+from iifit.sampling.modes import climb
+from iifit.sampling.sampler import find_sampler
+from iifit.sampling.weights import half_width
 
 FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error
 PRIOR_LIMITED = 0.4  # posterior width, in variables whose prior is a standard normal
 FLAT = 1e-3  # weight of the prior in a maximum-likelihood fit: it only keeps the fit in bounds
-
-
-def half_width(values: NDArray, weights: NDArray | None = None) -> float:
-    """Half the central 68% interval: the standard deviation, for a Gaussian."""
-    weights = np.ones(len(values)) if weights is None else weights
-    return float(np.diff(quantiles(values, weights, [0.15866, 0.84134]))[0] / 2)
 
 
 def posterior_widths(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
@@ -43,6 +44,7 @@ def posterior_widths(scenario: Scenario, argument: Mapping[str, Any], seed: int)
     normal = dict(zip(scenario.priors.names, scenario.priors.to_normal(folded).T, strict=True))
     return digest(result) | {
         "share_of_prior": {name: half_width(z, result.weights) for name, z in normal.items()},
+        "prior_share": prior_shares(result),
         "width": {
             name: half_width(values, result.weights) for name, values in result.folded.items()
         },
@@ -61,8 +63,8 @@ def maximum_likelihood_fits(
         np.random.default_rng(seed),
         scenario.mock(seed, noise=False),
     )
-    target = Target(Likelihood(exact, priors, scenario.settings.accuracy))
-    modes = find_modes(target, rough_copy(target), max(1, scenario.settings.starts // 3), rng)
+    likelihood = Likelihood(exact, priors, scenario.settings.accuracy)
+    modes = search(target_of(likelihood), likelihood, max(1, scenario.settings.starts // 3), rng)
     rivals = modes.z[modes.height > modes.height[0] - 12][:10]
     starts = np.vstack([priors.to_normal(scenario.true_point()[None]), rivals])
     best = []
@@ -70,7 +72,7 @@ def maximum_likelihood_fits(
         noisy = Likelihood(
             add_noise(exact, int(rng.integers(2**62))), priors, scenario.settings.accuracy
         )
-        found = climb(Target(noisy), starts, prior_weight=FLAT)
+        found = climb(target_of(noisy), starts, prior_weight=FLAT)
         best.append(found.z[found.height.argmax()])
     return {"fits": priors.from_normal(np.array(best))}
 
@@ -81,6 +83,51 @@ def _task(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[st
     )
 
 
+def _sections(values: Mapping[str, Any]) -> list[Section]:
+    table, ladder = values["parameters"], values["noise_ladder"]
+    figure, axes = panels(len(table) + 1, 4, size=(3.1, 2.7))
+    for index, (name, row) in enumerate(table.items()):
+        ratios = [rung["posterior_over_fisher"][name] for rung in ladder]
+        axes[0].semilogx(
+            [rung["noise"] for rung in ladder], ratios, ".-", label=label(name).split(" (")[0]
+        )
+        ax, offsets = axes[index + 1], values["fit_offsets"][name]
+        ax.hist(offsets, 25, density=True, color=BLUE, alpha=0.5, label="best fits")
+        if np.isfinite(row["fisher"]):
+            grid = np.linspace(offsets.min(), offsets.max(), 300)
+            ax.plot(grid, norm.pdf(grid, 0, row["fisher"]), color=ORANGE, label="Fisher")
+        ax.set(xlabel=f"error in {label(name)}", ylabel="density", yticks=[])
+        ax.locator_params(axis="x", nbins=4)
+    axes[0].axhline(1, color=GREY, ls="--", label="agreement")
+    axes[0].set(xlabel="noise, relative to the scenario's", ylabel="posterior width / Fisher error")
+    legend(axes[0])
+    legend(axes[1])
+    rows = [
+        {
+            "parameter": name,
+            "Fisher": row["fisher"],
+            "posterior": row["posterior_width"],
+            "fits' scatter": row["ml_scatter"],
+            "fits' bias": f"{row['ml_bias']:.2g} ± {row['ml_bias_err']:.1g}",
+            "within 1σ": rate(row["coverage_68"]),
+            "within 1.96σ": rate(row["coverage_95"]),
+            "share of the prior's width": row["prior_share"],
+            "limited by": row["limited_by"],
+        }
+        for name, row in table.items()
+    ]
+    joint = [
+        {"Fisher region": level, "share of the fits inside": rate(found)}
+        for level, found in values["coverage"].items()
+    ]
+    text = (
+        "Widths are half the central 68% interval. The posterior is that of noise-free data, "
+        "and the fits are to noisy data."
+    )
+    return [Section("Fisher against the truth", text, figure, [rows, joint])]
+
+
+@register(_sections, flags={"noise_levels": "noise"})
 def cramer_rao(
     scenario: Scenario,
     *,
@@ -90,16 +137,26 @@ def cramer_rao(
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Check:
-    """Passes if, at the scenario's own noise, posterior widths and the fits' scatter match Fisher.
+    """Fisher errors against the posterior and the scatter of best fits.
+
+    It passes if both match Fisher at the scenario's own noise.
 
     Args:
-        realisations: noise realisations for the maximum-likelihood fits.
-        noise_levels: further factors on the errors at which to compare Fisher and posterior.
+        scenario: with a truth that has a star.
+        realisations: of the noise, for the maximum-likelihood fits. Default 200.
+        noise_levels: further factors on the errors to try. Default 0.3, 0.1 and 0.03.
+        sampler: of the posteriors. Default emcee.
+        seed: from which every task's own is made. Default 0.
+        runner: where the fits run and are kept; by default on this machine, and nowhere.
+
+    Returns:
+        The verdict, with its numbers.
     """
     if realisations < 10 or not all(level > 0 for level in noise_levels):
         raise InputError("cramer-rao needs at least 10 realisations, and positive noise levels")
     priors, truth = scenario.priors, scenario.true_point()
     priors.check_truth(scenario.truth)
+    find_sampler(sampler, scenario.settings)
     levels = sorted({1.0, *noise_levels}, reverse=True)
     arguments: dict[str, Any] = {
         f"posterior-{level:g}": {"noise": level, "sampler": sampler} for level in levels
@@ -110,8 +167,9 @@ def cramer_rao(
     outcomes = (runner or Runner()).run(_task, scenario, arguments, seed)
     posteriors = {name: found for name, found in outcomes.done.items() if "width" in found}
     problems = fit_problems(posteriors, outcomes.failed)
-    if outcomes.failed:
-        return conclude("cramer-rao", False, "", {}, problems)
+    if "posterior-1" not in posteriors or len(posteriors) == len(outcomes.done):
+        return abandoned("cramer-rao", {"failed": outcomes.failed, "fits": posteriors}, problems)
+    levels = [level for level in levels if f"posterior-{level:g}" in posteriors]
 
     forecast = scenario.forecast()
     problems += [] if forecast.converged else ["the Fisher matrix did not converge"]
@@ -134,13 +192,18 @@ def cramer_rao(
     coverage = {f"{p:.0%}": share(distance2 < chi2.ppf(p, len(names))) for p in (0.68, 0.95)}
     off = [name for name, row in table.items() if not row["agrees"]]
     values = {
+        "failed": outcomes.failed,
         "parameters": table,
         "coverage": coverage,
         "noise_ladder": ladder,
         "unconstrained": forecast.total.unconstrained,
         "fit_offsets": dict(zip(names, offsets.T, strict=True)),
         "fits": {
-            name: {k: v for k, v in found.items() if k not in ("width", "share_of_prior")}
+            name: {
+                k: v
+                for k, v in found.items()
+                if k not in ("width", "share_of_prior", "prior_share")
+            }
             for name, found in posteriors.items()
         },
     }
@@ -148,7 +211,7 @@ def cramer_rao(
 
 
 def _nearest_twin(
-    fits: NDArray, truth: NDArray, priors: Priors, names: list[str], fisher: Any
+    fits: NDArray, truth: NDArray, priors: Priors, names: list[str], fisher: Fisher
 ) -> tuple[NDArray, NDArray]:
     """The fits' offsets from the truth and squared Fisher distances, for the nearer twin."""
     columns, rows = [priors.names.index(n) for n in names], [fisher.names.index(n) for n in names]
@@ -186,6 +249,7 @@ def _compare(
         "ml_bias_err": 1.25 * scatter / math.sqrt(count),
         "coverage_68": share(np.abs(offsets) < sigma),
         "coverage_95": share(np.abs(offsets) < 1.96 * sigma),
+        "prior_share": posterior["share_of_prior"][name],
         "limited_by": "prior" if posterior["share_of_prior"][name] > PRIOR_LIMITED else "data",
         "agrees": all(abs(r - 1) < TOLERANCE + 2 * e for r, e in zip(ratios, errors, strict=True)),
     }
@@ -199,7 +263,7 @@ def _verdict(table: Mapping[str, Any], off: list[str], coverage: Mapping[str, fl
         f"{name} (posterior/Fisher {row['posterior_over_fisher']:.2f} "
         f"± {row['posterior_over_fisher_err']:.2f}, "
         f"scatter/Fisher {row['scatter_over_fisher']:.2f} ± {row['scatter_over_fisher_err']:.2f}, "
-        f"{row['limited_by']}-limited)"
+        f"{row['prior_share']:.0%} of the prior's width, {row['limited_by']}-limited)"
         for name, row in table.items()
         if name in off
     )

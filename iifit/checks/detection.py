@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.analysis.comparing import compare
+from iifit.analysis.problem import target_of
+from iifit.analysis.scenario import Scenario
 from iifit.checks.bank import bank_applies, bank_estimate
-from iifit.checks.outcome import Check, conclude, rate, share
+from iifit.checks.outcome import Check, abandoned, conclude, rate, share
+from iifit.checks.registry import register
 from iifit.checks.tasks import Runner, column, task_seed
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
-from iifit.analysis.comparing import compare
-from iifit.model.likelihood import Likelihood
-from iifit.sampling.modes import climb
-from iifit.model.priors import Priors
-from iifit.analysis.scenario import Scenario
-from iifit.sampling.target import Target
 from iifit.model.derived import derive
-from iifit.model.parameters import is_lens_parameter
+from iifit.model.likelihood import Likelihood
+from iifit.model.parameters import is_lensing
+from iifit.model.priors import Priors
+from iifit.plots.page import Section
+from iifit.plots.style import BLUE, GREY, SERIES, label, legend, panels
+from iifit.sampling.modes import climb
 
 MOCKS_PER_BANK = 500  # of each kind
 MIN_BANK_ESS = 100  # below it, ln B is uncertain by over 0.1 and the mock gets a fit of its own
@@ -32,7 +35,7 @@ LN_B_THRESHOLD = 3.0
 def _draw_mock(scenario: Scenario, lensed: bool, seed: int) -> Dataset:
     truth = scenario.priors.draw_truth(np.random.default_rng([seed, 99]))
     return scenario.mock(
-        seed, {k: v for k, v in truth.items() if lensed or not is_lens_parameter(k)}, noise=True
+        seed, {k: v for k, v in truth.items() if lensed or not is_lensing(k)}, noise=True
     )
 
 
@@ -42,7 +45,7 @@ def _peak(data: Dataset, priors: Priors, start: NDArray) -> float:
     if not priors.names:
         return float(likelihood(start[None])[0])
     return float(
-        climb(Target(likelihood), priors.to_normal(start[None]), prior_weight=1e-6).height[0]
+        climb(target_of(likelihood), priors.to_normal(start[None]), prior_weight=1e-6).height[0]
     )
 
 
@@ -51,10 +54,21 @@ def _statistics(data: Dataset, priors: Priors, micro: NDArray, macro: NDArray) -
     null = priors.macro_only()
     best = _peak(data, priors, micro)
     held = Likelihood(data, null)(np.array([[data.truth[name] for name in null.names]]))[0]
+    # Among several stars, the one with the greatest pull stands for the mock.
+    distances = {
+        k: v for k, v in derive(priors.system, data.truth).items() if k.startswith("separation")
+    }
+    stars = [
+        (data.truth[name.replace("separation", "mass")], distance)
+        for name, distance in distances.items()
+    ]
+    mass, separation = max(
+        stars, key=lambda star: star[0] / (star[1] ** 2 + 1e-9), default=(0.0, None)
+    )
     return {
-        "lensed": "mass" in data.truth,
-        "mass": data.truth.get("mass", 0.0),
-        "separation": derive(priors.system, data.truth).get("separation"),
+        "lensed": bool(stars),
+        "mass": mass,
+        "separation": separation,
         "chi2_refitted": 2 * (best - _peak(data, null, macro)),
         "chi2_paper": 2 * (best - held),
     }
@@ -108,6 +122,52 @@ def score_mocks(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> d
     return {"mocks": rows}
 
 
+def _sections(values: Mapping[str, Any]) -> list[Section]:
+    figure, axes = panels(3, size=(3.9, 3.5))
+    lensed, null = values["lensed"], values["unlensed"]
+    for name, colour in zip(null, SERIES, strict=False):
+        levels = np.sort(null[name])[::-1]
+        power = (lensed[name][:, None] > levels).mean(0)
+        axes[0].step(
+            np.arange(1, len(levels) + 1) / len(levels),
+            power,
+            color=colour,
+            label=name.replace("_", " "),
+        )
+    chance = np.geomspace(1 / len(levels), 1)
+    axes[0].plot(chance, chance, ":", color=GREY, label="chance")
+    axes[0].set(xscale="log", xlabel="false-alarm rate", ylabel="lenses detected")
+    legend(axes[0])
+    for (name, bins), ax in zip(values["detection_probability"].items(), axes[1:], strict=True):
+        low, high, value, error = (
+            np.array([row[key] for row in bins]) for key in ("low", "high", "value", "err")
+        )
+        ax.errorbar((low + high) / 2, value, error, (high - low) / 2, "o", color=BLUE)
+        ax.set(xlabel=label(name), ylabel="share with ln B > 3", ylim=(0, None))
+    rates = [
+        {"rule": rule, "false alarms": rate(r["false_alarm"]), "detected": rate(r["detected"])}
+        for rule, r in values["rates"].items()
+    ]
+    power = [
+        {
+            "statistic": name,
+            "area under ROC": f"{found['auc']:.3f} ± {found['auc_err']:.3f}",
+            "threshold for 5% false alarms": found["threshold_for_5_percent"],
+            "detected there": rate(found["detected_at_5_percent"]),
+        }
+        for name, found in values["statistics"].items()
+    ]
+    health = [
+        {
+            key.replace("_", " "): values[key]
+            for key in ("unconverged", "least_ess", "least_bank_ess", "refitted_for_low_bank_ess")
+        }
+    ]
+    text = "Lenses are drawn from the prior. The paper's χ² holds the size at its true value."
+    return [Section("Detection", text, figure, [rates, power, health])]
+
+
+@register(_sections)
 def detection(
     scenario: Scenario,
     *,
@@ -116,13 +176,23 @@ def detection(
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Check:
-    """Score mocks drawn from the prior, with and without a lens. Passes if ln B tells them apart.
+    """False alarms and detection rates, with and without a star.
+
+    It passes if ln B tells the two kinds of mock apart.
 
     Args:
+        scenario: from whose priors the stars are drawn.
         mocks: of each kind; by default 1000 single epochs or 50 campaigns.
         bank: prior draws that single epochs share; 0 gives every mock a fit of its own.
+        seed: from which every task's own is made. Default 0.
+        runner: where the fits run and are kept; by default on this machine, and nowhere.
+
+    Returns:
+        The verdict, with its numbers.
     """
     priors, design = scenario.priors, scenario.design
+    if priors.fields:
+        raise InputError("detection needs single stars; `iifit compare` weighs a [field]")
     banked = bank > 0 and bank_applies(priors, design) and scenario.magnified is None
     mocks = (1000 if banked else 50) if mocks is None else mocks
     if mocks < 2:
@@ -146,7 +216,7 @@ def detection(
         missing > MAX_UNCONVERGED * 2 * mocks
     )
     if min(len(lensed), len(null)) < 2:
-        return conclude("detection", False, "", {"failed": outcomes.failed}, problems)
+        return abandoned("detection", {"failed": outcomes.failed}, problems)
 
     names = ("ln_bayes_factor", "chi2_refitted", "chi2_paper")
     statistics = {name: _performance(column(lensed, name), column(null, name)) for name in names}

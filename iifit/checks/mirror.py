@@ -1,31 +1,71 @@
 """The ± twin: an exact symmetry of the likelihood, and the only one of its kind."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from iifit.checks.outcome import Check, conclude, digest, fit_problems
-from iifit.errors import InputError
-from iifit.sampling.diagnostics import chain_diagnostics
 from iifit.analysis.fitting import fit
-from iifit.model.likelihood import Likelihood
 from iifit.analysis.scenario import Scenario
-from iifit.model.parameters import is_odd
+from iifit.checks.outcome import Check, conclude, digest, fit_problems
+from iifit.checks.registry import register
+from iifit.errors import InputError
+from iifit.model.likelihood import Likelihood
+from iifit.model.parameters import record_of
+from iifit.plots.page import Section
+from iifit.plots.style import BLUE, SERIES, label, legend, panels
+from iifit.sampling.diagnostics import chain_diagnostics
 
 ROUNDING = 1e-6  # in ln L
 DRAWS = 16  # from the prior, and as many from the posterior
 
 
-def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Check:
-    """Passes if the precise likelihood is even and emcee, not told so, weighs the twins equally.
+def _sections(values: Mapping[str, Any]) -> list[Section]:
+    figure, axes = panels(2)
+    for index, (name, changes) in enumerate(values["abs_delta_lnl"].items()):
+        axes[0].semilogy(
+            np.maximum(changes, 1e-16), "o", ms=4, color=SERIES[index], label=f"reflecting {name}"
+        )
+    axes[0].set(xlabel="draw: posterior, then prior", ylabel="|Δ ln L|")
+    legend(axes[0])
+    names = list(values["unfolded_draws"])
+    first, second = names[0], names[min(1, len(names) - 1)]
+    axes[1].plot(
+        values["unfolded_draws"][first], values["unfolded_draws"][second], ".", ms=2, color=BLUE
+    )
+    axes[1].set(xlabel=label(first), ylabel=label(second))
+    return [
+        Section(
+            "The twin",
+            "Left: the precise likelihood under reflections. Right: unfolded draws.",
+            figure,
+        )
+    ]
 
+
+@register(_sections)
+def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Check:
+    """The likelihood is even, and both twins are found.
+
+    It passes if the precise likelihood is even and emcee, not told so, weighs the twins equally.
     It also reflects half of the coordinates (x or y; ξ or ν), which must change the likelihood.
+
+    Args:
+        scenario: with data, or a truth to make a mock of.
+        seed: of the mock and the fit. Default 0.
+        progress: show a progress bar. Default False.
+
+    Returns:
+        The verdict, with its numbers.
     """
     priors, data = scenario.priors, scenario.data(seed)
-    signs = np.array([-1.0 if is_odd(name) else 1.0 for name in priors.names])
+    signs = np.array([-1.0 if record_of(name).odd else 1.0 for name in priors.names])
     if (signs > 0).all():
         raise InputError("mirror needs a lens whose position is free")
+    if priors.fields:
+        raise InputError("mirror needs single stars, and not a [field]")
     result = fit(
         data,
         priors,
@@ -73,7 +113,7 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Chec
         "max_abs_delta_lnl_reflecting_only": alone,
         "abs_delta_lnl": changes,
         "unfolded_draws": {
-            n: result.points[shown, i] for i, n in enumerate(priors.names) if is_odd(n)
+            n: result.points[shown, i] for i, n in enumerate(priors.names) if record_of(n).odd
         },
         "fits": {"unfolded": digest(result)},
     }

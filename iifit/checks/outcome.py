@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.dataset import Dataset
+from iifit.display import Shown, Table
 from iifit.results.result import Result
 
 
-@dataclass(frozen=True)
-class Check:
+@dataclass(frozen=True, repr=False)
+class Check(Shown):
     """A verdict with the numbers behind it.
 
-    Attributes:
+    Args:
+        name: of the check.
         passed: whether the claim under test holds; None when there are `problems`.
+        verdict: the answer in a sentence or two.
+        values: the numbers, by name.
         problems: runs that failed or did not converge, which leave the question open.
+        complete: whether `values` holds all that the check's figures need. Default True.
+        design: of the scenario that was checked.
     """
 
     name: str
@@ -25,11 +32,20 @@ class Check:
     verdict: str
     values: Mapping[str, Any]
     problems: tuple[str, ...] = ()
+    complete: bool = True
+    design: Dataset | None = None
+
+    def _shown(self) -> tuple[str, Table]:
+        return f"Check {self.name}, passed = {self.passed}: {self.verdict}", []
 
     def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
         head = {"check": self.name, "passed": self.passed, "verdict": self.verdict}
         return (
-            head | {"converged": not self.problems, "problems": self.problems} | dict(self.values)
+            head
+            | {"converged": not self.problems, "problems": self.problems}
+            | dict(self.values)
+            | (self.design.provenance() if self.design else {})
         )
 
 
@@ -39,6 +55,11 @@ def conclude(
     if problems:
         return Check(name, None, f"No verdict: {problems[0]}.", values, tuple(problems))
     return Check(name, bool(passed), verdict, values)
+
+
+def abandoned(name: str, values: Mapping[str, Any], problems: Sequence[str]) -> Check:
+    """A check whose tasks left too little to judge or to draw. `values` keeps what they gave."""
+    return Check(name, None, f"No verdict: {problems[0]}.", values, tuple(problems), complete=False)
 
 
 def share(hits: NDArray) -> dict[str, float]:
@@ -61,7 +82,11 @@ def digest(result: Result) -> dict[str, Any]:
         for key in ("rhat", "ess", "pareto_k")
         if key in result.diagnostics
     }
-    return {"sampler": result.sampler, "problems": result.problems} | kept
+    return {
+        "sampler": result.sampler,
+        "problems": result.problems,
+        "cautions": [c["kind"] for c in result.cautions],
+    } | kept
 
 
 def fit_problems(fits: Mapping[str, Mapping[str, Any]], failed: Mapping[str, str]) -> list[str]:

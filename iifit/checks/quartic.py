@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.checks.cramer_rao import half_width
-from iifit.checks.outcome import Check, conclude, digest, fit_problems
+from iifit.analysis.fitting import fit
+from iifit.analysis.scenario import Scenario
+from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems
+from iifit.checks.registry import register
 from iifit.checks.tasks import Runner
 from iifit.errors import InputError
-from iifit.analysis.fitting import fit
 from iifit.model.likelihood import Likelihood
+from iifit.model.parameters import record_of, star_count
 from iifit.model.priors import Priors
-from iifit.analysis.scenario import Scenario
 from iifit.observing.mock import simulate
-from iifit.model.parameters import is_odd, lens_count
+from iifit.physics.quasar import Quasar, first_image
+from iifit.plots.page import Section
+from iifit.plots.style import INK, SERIES, legend, panels
+from iifit.sampling.weights import half_width
 
 AXES = ("along_shear", "across_shear")
 EXPONENT_TOLERANCE = 0.05
@@ -28,12 +32,13 @@ class _Axis:
     """The true lens, at rest at a separation s along one principal axis; all else is known."""
 
     def __init__(self, scenario: Scenario, axis: int) -> None:
-        self.scenario, self.direction = scenario, scenario.system.shear_axes[axis]
+        system = first_image(scenario.system)
+        self.scenario, self.direction = scenario, system.shear_axes[axis]
         self.names = ["xi_x", "xi_y"] if scenario.design.is_campaign else ["x", "y"]
-        self.rest = {k: 0.0 if is_odd(k) else v for k, v in scenario.true_values().items()}
+        self.rest = {k: 0.0 if record_of(k).odd else v for k, v in scenario.true_values().items()}
         # Distances along the axis over which the lens crosses one disk radius in the source plane.
-        stretch = self.direction @ scenario.system.jacobian @ self.direction
-        self.scale = scenario.system.disk_radius(570.0) / abs(stretch)
+        stretch = self.direction @ system.jacobian @ self.direction
+        self.scale = system.disk_radius(570.0) / abs(stretch)
 
     def truth(self, separation: float) -> dict[str, float]:
         return self.rest | dict(
@@ -57,7 +62,7 @@ class _Axis:
         )
         likelihood = Likelihood(data, self.priors(), "precise")
         model = likelihood.evaluate(trials[:, None] * self.direction)
-        return (likelihood.white_vis2(model) ** 2).sum(1) + (model.white_mag**2).sum(1)
+        return (likelihood._white_vis2(model) ** 2).sum(1) + (model.white_mag**2).sum(1)
 
     def fisher_sigma(self, separation: float) -> float:
         matrix = (
@@ -84,10 +89,58 @@ def origin_posterior(scenario: Scenario, argument: Mapping[str, Any], seed: int)
     axis = _Axis(scenario, 0)
     data = simulate(axis.truth(0), scenario.design, system=scenario.system, noise=False)
     result = fit(data, axis.priors(), seed=seed, settings=scenario.settings)
-    offsets = result.points @ scenario.system.shear_axes.T
+    offsets = result.points @ first_image(scenario.system).shear_axes.T
     return digest(result) | {"widths": [half_width(column) for column in offsets.T]}
 
 
+def _sections(values: Mapping[str, Any]) -> list[Section]:
+    figure, axes = panels(3, size=(3.9, 3.4))
+    rows = []
+    for (axis, curve), colour in zip(values["curves"].items(), SERIES, strict=False):
+        name, found = axis.replace("_", " "), values["fisher_against_separation"][axis]
+        axes[0].loglog(curve["separation"], curve["delta_chi2"], "o", color=colour, label=name)
+        axes[0].loglog(
+            curve["separation"],
+            values[f"coefficient_{axis}"] * curve["separation"] ** 4,
+            color=colour,
+            lw=0.8,
+            label="s⁴",
+        )
+        axes[1].loglog(found["separation"], found["fisher"], color=colour, label=f"Fisher, {name}")
+        axes[1].loglog(
+            found["separation"], found["above"], "--", color=colour, label="Δχ² = 1, outwards"
+        )
+        axes[2].loglog(
+            values["noise_levels"], values["posterior_widths"][axis], "o-", color=colour, label=name
+        )
+        keys = ("exponent", "coefficient", "posterior_width", "noise_exponent", "fisher_usable")
+        rows.append(
+            {"axis": name} | {key.replace("_", " "): values[f"{key}_{axis}"] for key in keys}
+        )
+    levels = np.array(values["noise_levels"])
+    axes[2].loglog(
+        levels,
+        values["posterior_widths"][axis][-1] * 2 * np.sqrt(levels / levels[-1]),
+        ":",
+        color=INK,
+        label="√noise",
+    )
+    axes[0].set(xlabel="separation (µas)", ylabel="Δχ²")
+    axes[1].set(xlabel="true separation (µas)", ylabel="error (µas)")
+    axes[2].set(xlabel="noise, relative to the scenario's", ylabel="posterior width (µas)")
+    for ax in axes:
+        legend(ax)
+    return [
+        Section(
+            "Near the origin",
+            "Δχ² ≈ coefficient × s⁴, with s in µas. Only the position is free.",
+            figure,
+            [rows],
+        )
+    ]
+
+
+@register(_sections, flags={"noise_levels": "noise"})
 def quartic(
     scenario: Scenario,
     *,
@@ -96,22 +149,31 @@ def quartic(
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Check:
-    """Passes if Δχ² ∝ s⁴ on both axes and the posterior narrows as the square root of the noise.
+    """A star at the origin, where the Fisher matrix is singular.
 
+    It passes if Δχ² ∝ s⁴ on both axes and the posterior narrows as the square root of the noise.
     The scenario's lens is put at rest at the origin, and only its position is free.
 
     Args:
-        reach: the largest separation in the fit of the exponent, in macro-image radii on that axis.
-        noise_levels: factors on the errors, low enough to keep the posterior in the quartic regime.
+        scenario: with a truth that has one star.
+        reach: the largest separation in the fit of the exponent, in image radii. Default 0.15.
+        noise_levels: factors on the errors, low enough to keep the posterior in the quartic
+            regime. Default 0.03, 0.01 and 0.003.
+        seed: from which every task's own is made. Default 0.
+        runner: where the fits run and are kept; by default on this machine, and nowhere.
+
+    Returns:
+        The verdict, with its numbers.
     """
     scenario.true_point()
     if (
-        lens_count(scenario.truth) != 1
+        isinstance(scenario.system, Quasar)
+        or star_count(scenario.truth) != 1
         or len(set(noise_levels)) < 2
         or not min(*noise_levels, reach) > 0
     ):
         raise InputError(
-            "quartic needs one lens, a positive reach, and two or more positive noise levels"
+            "quartic needs one image with one star, a positive reach, and two or more positive noise levels"
         )
     values: dict[str, Any] = {"curves": {}, "fisher_against_separation": {}}
     for index, name in enumerate(AXES):
@@ -134,7 +196,9 @@ def quartic(
     outcomes = (runner or Runner()).run(origin_posterior, scenario, arguments, seed)
     problems = fit_problems(outcomes.done, outcomes.failed)
     if outcomes.failed:
-        return conclude("quartic", False, "", values, problems)
+        return abandoned(
+            "quartic", values | {"failed": outcomes.failed, "fits": outcomes.done}, problems
+        )
     widths = np.array([found["widths"] for found in outcomes.done.values()])
     low = np.isin(levels, noise_levels)
     errors = np.array([found["ess"] ** -0.5 for found in outcomes.done.values()])

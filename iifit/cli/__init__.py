@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,6 +11,8 @@ from iifit.cli import (
     check,
     compare,
     demo,
+    design,
+    device,
     fit,
     forecast,
     init,
@@ -19,8 +21,11 @@ from iifit.cli import (
     reweight,
     simulate,
     survey,
+    systems,
+    train,
 )
-from iifit.errors import ConvergenceWarning, InputError
+from iifit.cli.common import HELD
+from iifit.errors import CautionWarning, ConvergenceWarning, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -32,6 +37,7 @@ for _command in (
     demo.demo,
     init.init,
     mocks.mocks,
+    systems.systems,
     simulate.simulate,
     forecast.forecast,
     maps.maps,
@@ -39,9 +45,12 @@ for _command in (
     fit.fit,
     compare.compare,
     reweight.reweight,
+    train.train,
+    device.device,
 ):
     app.command()(_command)
 app.add_typer(check.app, name="check")
+app.add_typer(design.app, name="design")
 
 
 def _show_version(asked: bool) -> None:
@@ -59,7 +68,7 @@ def _options(
     """Intensity interferometry of microlensed quasars: forecasts, fits and Bayes factors."""
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"iifit: warning: {message}", file=sys.stderr)
 
 
@@ -67,10 +76,12 @@ def main() -> None:
     """Exit with 2 for bad input, 1 for a system error, and 3 for a run that did not converge."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    warnings.showwarning = _show_warning
-    warnings.simplefilter("ignore", ConvergenceWarning)  # every command reports these itself
     try:
-        app(prog_name="iifit")
+        with HELD, warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            for kind in (ConvergenceWarning, CautionWarning):  # every command reports these itself
+                warnings.simplefilter("ignore", kind)
+            app(prog_name="iifit")
     except (InputError, OSError) as error:
         print(f"iifit: error: {' '.join(str(error).split())}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,157 +1,92 @@
+"""`iifit check NAME`: a command for each registered check, made from its signature."""
+
+import inspect
+import typing
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
-from iifit.cli.common import Config, Out, Output, Overwrite, Sampler, Seed, load
+from iifit.cli.common import Config, Out, Output, Overwrite, Scheduler, Seed, Workers, load
+from iifit.docstrings import argument_texts
+from iifit.plugins import load_plugins
+
+if TYPE_CHECKING:
+    from iifit.checks.registry import Registered
+
+
+def _checks() -> dict[str, "Registered"]:
+    from iifit.checks.registry import CHECKS
+
+    load_plugins()
+    return CHECKS
+
+
+class _Checks(TyperGroup):
+    """Finds its commands only when it is used, so that `iifit --help` imports none of them."""
+
+    def list_commands(self, _: Any) -> list[str]:
+        return list(_checks())
+
+    def get_command(self, _: Any, name: str) -> Any:
+        if name not in _checks():
+            return None
+        own = typer.Typer(add_completion=False, rich_markup_mode=None)
+        own.command(name)(_command(name, _checks()[name]))
+        return typer.main.get_command(own)
+
 
 app = typer.Typer(
+    cls=_Checks,
     help="Test the Fisher forecast, or the samplers, on a scenario.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
 
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.  [default: this machine]")
-]
-Workers = Annotated[
-    int | None, typer.Option(min=0, help="Local workers; 0 uses none.  [default: one per core]")
-]
-Noise = Annotated[
-    list[float] | None, typer.Option(help="A factor on the errors to try; repeat for more.")
-]
 
+def _command(name: str, check: "Registered") -> Callable[..., None]:
+    taken = inspect.signature(check.function).parameters
 
-def _run(
-    name: str,
-    config: Path,
-    out: Path | None,
-    overwrite: bool,
-    where: dict[str, Any] | None,
-    **options: Any,
-) -> None:
-    scenario = load(config)
-    output = Output(out, name, overwrite, f"{name}-tasks")
+    def command(config: Path, out: Path | None, overwrite: bool, **options: Any) -> None:
+        from iifit.checks.tasks import Runner
+        from iifit.report.pages import check_page
 
-    from iifit import checks
+        scenario, output = load(config), Output(out, name, overwrite, f"{name}-tasks")
+        given = {key: value for key, value in options.items() if value not in (None, [])}
+        if "runner" in taken:
+            where = {key: given.pop(key, None) for key in ("scheduler", "workers")}
+            given["runner"] = Runner(folder=output.progress, progress=True, **where)
+        given |= {"progress": True} if "progress" in taken else {}
+        found = output.resume(lambda: check.function(scenario, **given))
+        output.finish(found.summary(), lambda: check_page(found), scenario.title)
 
-    given = {key: value for key, value in options.items() if value not in (None, [])}
-    if where is not None:
-        given["runner"] = checks.Runner(folder=output.progress, progress=True, **where)
-    check = output.resume(lambda: getattr(checks, name.replace("-", "_"))(scenario, **given))
-
-    from iifit.report.pages import check_page
-
-    output.finish(check.summary(), lambda: check_page(check), scenario.title)
-
-
-@app.command()
-def cramer_rao(
-    config: Config,
-    out: Out = None,
-    seed: Seed = 0,
-    realisations: Annotated[
-        int, typer.Option(help="Of the noise, for maximum-likelihood fits.")
-    ] = 200,
-    noise: Noise = None,
-    sampler: Sampler = Sampler.emcee,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Fisher errors against the posterior and the scatter of best fits."""
-    where = {"scheduler": scheduler, "workers": workers}
-    _run(
-        "cramer-rao",
-        config,
-        out,
-        overwrite,
-        where,
-        seed=seed,
-        realisations=realisations,
-        noise_levels=noise,
-        sampler=sampler.value,
-    )
-
-
-@app.command()
-def mirror(config: Config, out: Out = None, seed: Seed = 0, overwrite: Overwrite = False) -> None:
-    """The likelihood is even, and both twins are found."""
-    _run("mirror", config, out, overwrite, None, seed=seed, progress=True)
-
-
-@app.command()
-def quartic(
-    config: Config,
-    out: Out = None,
-    seed: Seed = 0,
-    noise: Noise = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """A lens at the origin, where the Fisher matrix is singular."""
-    _run(
-        "quartic",
-        config,
-        out,
-        overwrite,
-        {"scheduler": scheduler, "workers": workers},
-        seed=seed,
-        noise_levels=noise,
-    )
-
-
-@app.command()
-def calibration(
-    config: Config,
-    out: Out = None,
-    seed: Seed = 0,
-    simulations: Annotated[int, typer.Option(help="Truths drawn from the prior.")] = 100,
-    sampler: Annotated[
-        list[Sampler] | None, typer.Option(help="Repeat for more.  [default: all]")
-    ] = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Simulation-based calibration of the samplers."""
-    where, samplers = {"scheduler": scheduler, "workers": workers}, [s.value for s in sampler or []]
-    _run(
-        "calibration",
-        config,
-        out,
-        overwrite,
-        where,
-        seed=seed,
-        simulations=simulations,
-        samplers=samplers,
-    )
-
-
-@app.command()
-def detection(
-    config: Config,
-    out: Out = None,
-    seed: Seed = 0,
-    mocks: Annotated[
-        int | None, typer.Option(help="Of each kind.  [default: 1000 epochs or 50 campaigns]")
-    ] = None,
-    bank: Annotated[
-        int, typer.Option(min=0, help="Prior draws that single epochs share.")
-    ] = 500_000,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """False alarms and detection rates, with and without a lens."""
-    _run(
-        "detection",
-        config,
-        out,
-        overwrite,
-        {"scheduler": scheduler, "workers": workers},
-        seed=seed,
-        mocks=mocks,
-        bank=bank,
-    )
+    options = [("config", Config, inspect.Parameter.empty), ("out", Out, None)]
+    hints, texts = typing.get_type_hints(check.function), argument_texts(check.function)
+    for key, parameter in list(taken.items())[1:]:
+        flag, kind, default = (
+            check.flags.get(key, key),
+            hints.get(key, type(parameter.default)),
+            parameter.default,
+        )
+        if key == "runner":
+            options += [("scheduler", Scheduler, None), ("workers", Workers, None)]
+        elif key == "seed":
+            options.append((key, Seed, default))
+        elif flag is not None and key != "progress":
+            if typing.get_origin(kind) in (Sequence, list, tuple):
+                kind, default = list[typing.get_args(kind)[0]] | None, None  # type: ignore[misc]
+            option = typer.Option(
+                f"--{flag.replace('_', '-')}", help=texts.get(key, ""), show_default=False
+            )
+            options.append((key, Annotated[kind, option], default))  # type: ignore[arg-type]
+    options.append(("overwrite", Overwrite, False))
+    parameters = [
+        inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, annotation=a, default=d)
+        for k, a, d in options
+    ]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {key: annotation for key, annotation, _ in options}
+    command.__doc__ = (inspect.getdoc(check.function) or "").split("\n\n")[0]
+    return command

@@ -1,30 +1,26 @@
 """The options, and the output folder, that commands share."""
 
+import json
 import shutil
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from iifit.errors import ForeignWork, InputError
+from iifit.errors import ForeignWork, InputError, warn_input
 
 if TYPE_CHECKING:
-    from iifit.data.dataset import Dataset
     from iifit.analysis.scenario import Scenario
-    from iifit.report.html import Page
+    from iifit.data.dataset import Dataset
+    from iifit.plots.page import Page
 
-SUMMARY_FORMAT = 1
+SUMMARY_FORMAT = 2
 NOT_CONVERGED = 3
 Outcome = TypeVar("Outcome")
-
-
-class Sampler(StrEnum):
-    emcee = "emcee"
-    dynesty = "dynesty"
-    importance = "importance"
 
 
 class DeviceName(StrEnum):
@@ -38,7 +34,8 @@ Config = Annotated[Path, typer.Argument(help="A TOML file, or a name from `iifit
 Out = Annotated[Path | None, typer.Option(help="Folder for the results.  [default: iifit-COMMAND]")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of everything that is drawn.")]
 Device = Annotated[
-    DeviceName, typer.Option(help="Where the likelihood runs; auto is cuda if there is one.")
+    DeviceName,
+    typer.Option(help="Where the likelihood runs; auto is the CPU, which is quickest for it."),
 ]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a finished result, or another run's progress.")
@@ -47,14 +44,23 @@ Masses = Annotated[
     list[float] | None,
     typer.Option(help="In solar masses; repeat for more.  [default: 0.1 0.2 0.4 0.8]"),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.  [default: this machine]")
+]
+Workers = Annotated[
+    int | None, typer.Option(min=0, help="Local workers; 0 uses none.  [default: one per core]")
+]
+HELD = ExitStack()  # the lock on a command's folder, until `main` ends
 PAPER_MASSES = [0.1, 0.2, 0.4, 0.8]
 
 
 def load(config: Path) -> "Scenario":
     from iifit.config.loading import load_scenario
+    from iifit.physics.quasar import images_of
 
     scenario = load_scenario(config)
-    for note in scenario.design.notes:
+    warned = {note for system in images_of(scenario.system).values() for note in system.notes}
+    for note in (note for note in scenario.design.notes if note not in warned):
         print(f"iifit: note: {note}", file=sys.stderr)
     return scenario
 
@@ -62,7 +68,7 @@ def load(config: Path) -> "Scenario":
 def data_to_fit(scenario: "Scenario", seed: int) -> "Dataset":
     """The files' data, or else a mock, which the priors must be able to recover."""
     if not scenario.observed:
-        if not scenario.truth:
+        if not scenario.truth and not scenario.priors.fields:
             raise InputError(
                 "the configuration has neither files in [data] nor a [truth] to make a mock of"
             )
@@ -70,12 +76,35 @@ def data_to_fit(scenario: "Scenario", seed: int) -> "Dataset":
     return scenario.data(seed)
 
 
+def warn_of_idle_tables(scenario: "Scenario") -> None:
+    """Maps and surveys take one star, the macro-image's noise and no nuisances."""
+    from iifit.model.parameters import is_lensing
+
+    priors = scenario.priors
+    idle = [
+        f"priors.{key}"
+        for key in priors.by_key
+        if key != "theta_src"
+        and not is_lensing(key)
+        and key not in priors.defaulted
+        and key not in ("position", "xi", "nu")
+    ]
+    idle += ["[field]"] * bool(priors.fields) + ["observing.magnified"] * bool(scenario.magnified)
+    if idle := idle + ["data.uv_cell"] * bool(scenario.uv_cell):
+        warn_input(
+            f"{', '.join(idle)} has no effect on maps and surveys; `iifit forecast` counts it"
+        )
+
+
 def binning_report(scenario: "Scenario", values: Mapping[str, float]) -> dict[str, float]:
     """The measured cost of data.uv_cell, for the summary."""
+    from iifit.model.parameters import is_lensing
     from iifit.observing.mock import binning_error
 
     if scenario.uv_cell is None:
         return {}
+    if scenario.priors.fields:  # measured on the macro-image, as the stars have no names
+        values = {name: value for name, value in values.items() if not is_lensing(name)}
     chi2 = binning_error(scenario.design, scenario.uv_cell, values, scenario.system)
     level = "warning" if chi2 > 0.1 else "note"
     print(
@@ -101,19 +130,30 @@ class Output:
         progress: str = "",
         files: tuple[str, ...] = (),
     ) -> None:
-        from iifit.storage import writable_folder
+        from iifit.storage import exclusive, writable_folder
 
         self.folder, self.overwrite = writable_folder(folder or f"iifit-{command}"), overwrite
         self.command, self.progress = command, self.folder / (progress or ".none")
+        HELD.enter_context(exclusive(self.folder / ".lock", self.folder))
         taken = [
             name
             for name in (*files, "summary.json", "report.html")
             if (self.folder / name).exists()
         ]
-        if taken and not overwrite and not self.progress.exists():
+        if taken and not overwrite and not self._unfinished():
             raise InputError(
                 f"{self.folder / taken[0]} exists; choose another --out, or pass --overwrite"
             )
+
+    def _unfinished(self) -> bool:
+        """A checkpoint outlives only a run that did not converge; a check's tasks always stay."""
+        if not self.progress.is_dir():
+            return self.progress.exists()
+        try:
+            summary = json.loads((self.folder / "summary.json").read_text("utf-8"))
+        except (OSError, ValueError):
+            return True
+        return not summary.get("converged", True) or bool(summary.get("failed"))
 
     def resume(self, work: Callable[[], Outcome]) -> Outcome:
         """Do the work from any saved progress; with --overwrite, another run's is cleared away."""
@@ -130,10 +170,12 @@ class Output:
             shutil.rmtree(self.progress) if self.progress.is_dir() else self.progress.unlink()
             return self.resume(work)
 
-    def finish(self, summary: Mapping[str, Any], page: Callable[[], "Page"], title: str) -> None:
+    def finish(
+        self, summary: Mapping[str, Any], page: Callable[[], "Page"], title: str, table: str = ""
+    ) -> None:
         """Write the summary, then draw the report, then speak the verdict."""
         from iifit import __version__
-        from iifit.report.pages import write_report
+        from iifit.report.html import write_page
         from iifit.storage import write_json
 
         head = {
@@ -144,11 +186,15 @@ class Output:
         }
         write_json(self.folder / "summary.json", head | dict(summary))
         drawn = page()
-        write_report(drawn, self.folder / "report.html", title)
-        if self.progress.is_file():
+        write_page(drawn, self.folder / "report.html", title)
+        if self.progress.is_file() and summary.get("converged", True):
             self.progress.unlink()
         for alarm in drawn.alarms:
-            print(f"iifit: {alarm}", file=sys.stderr)
-        print(f"{drawn.verdict}\nReport: {self.folder / 'report.html'}")
+            print(f"iifit: {alarm}", file=sys.stderr, flush=True)
+        print(
+            "\n".join(
+                filter(None, [table, drawn.verdict, f"Report: {self.folder / 'report.html'}"])
+            )
+        )
         if not summary.get("converged", True):
             raise typer.Exit(NOT_CONVERGED)

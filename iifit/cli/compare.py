@@ -3,23 +3,28 @@ from typing import Annotated
 import typer
 
 from iifit.cli import common
-from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Sampler, Seed
+from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Seed
 
 
 def compare(
     config: Config,
     out: Out = None,
     seed: Seed = 0,
-    sampler: Annotated[Sampler, typer.Option(help="emcee gives no evidence.")] = Sampler.dynesty,
+    sampler: Annotated[
+        str | None,
+        typer.Option(help="dynesty or importance; for a field, smc.  [default: dynesty, or smc]"),
+    ] = None,
     sensitivity: Annotated[
         bool, typer.Option(help="Repeat with other mass and position priors.")
     ] = True,
     device: Device = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
-    """Microlensing against macro-only, by Bayes factor."""
+    """Microlensing against macro-only, and a field against one star, by Bayes factor."""
     scenario = common.load(config)
-    output = Output(out, "compare", overwrite, "checkpoint.npz", ("result.nc", "macro_only.nc"))
+    output = Output(
+        out, "compare", overwrite, "checkpoint.npz", ("result.nc", "macro_only.nc", "one_star.nc")
+    )
     data = common.data_to_fit(scenario, seed)
 
     from iifit.analysis import comparing
@@ -28,7 +33,7 @@ def compare(
         lambda: comparing.compare(
             data,
             scenario.priors,
-            sampler=sampler.value,
+            sampler=sampler,
             seed=seed,
             settings=scenario.settings,
             sensitivity=sensitivity,
@@ -37,9 +42,13 @@ def compare(
             progress=True,
         )
     )
-    found.micro.save(output.folder / "result.nc", overwrite=True)
-    if found.macro is not None:
-        found.macro.save(output.folder / "macro_only.nc", overwrite=True)
+    for name, result in (
+        ("result", found.micro),
+        ("macro_only", found.macro),
+        ("one_star", found.one_star),
+    ):
+        if result is not None:
+            result.save(output.folder / f"{name}.nc", overwrite=True)
 
     from iifit.report.fits import comparison_page
 

@@ -8,13 +8,13 @@ def demo(
 ) -> None:
     """Simulate an epoch, forecast it, sample it twice and compare models."""
     output = Output(out, "demo", overwrite, files=("analysis.toml", "emcee.nc", "dynesty.nc"))
-    print("1/4 Simulating one epoch (the first run also compiles the kernel)", flush=True)
+    print("1/4 Simulating one epoch", flush=True)
 
-    from iifit.config.writing import write_analysis
-    from iifit.data.writer import write_dataset
     from iifit.analysis.comparing import compare
     from iifit.analysis.fitting import fit
-    from iifit.report.fits import comparison_page
+    from iifit.config.writing import write_analysis
+    from iifit.data.writer import write_dataset
+    from iifit.report.fits import demo_page
 
     scenario = load(Path("resolved"))
     mock = scenario.mock(seed)
@@ -34,4 +34,4 @@ def demo(
         "sigma": forecast.sigma,
         "parameters": result.parameters(),
     }
-    output.finish(summary, lambda: comparison_page(found, result), scenario.title)
+    output.finish(summary, lambda: demo_page(found, result, forecast), scenario.title)

@@ -1,16 +1,26 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from iifit.cli import common
-from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Sampler, Seed
+from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Seed
+from iifit.errors import InputError
 
 
 def fit(
     config: Config,
     out: Out = None,
     seed: Seed = 0,
-    sampler: Annotated[Sampler, typer.Option(help="importance is the quickest.")] = Sampler.emcee,
+    sampler: Annotated[
+        str | None,
+        typer.Option(
+            help="emcee, dynesty or importance; for a field, smc or neural.  [default: emcee, or smc]"
+        ),
+    ] = None,
+    network: Annotated[
+        Path | None, typer.Option(help="The folder of `iifit train`, for --sampler neural.")
+    ] = None,
     device: Device = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
@@ -21,11 +31,18 @@ def fit(
 
     from iifit.analysis import fitting
 
+    chosen: fitting.SamplerLike | None = sampler
+    if network is not None:
+        from iifit.fields.network import Network
+
+        if sampler not in (None, Network.name):
+            raise InputError(f"--network has no effect on {sampler}; pass --sampler neural")
+        chosen = Network.load(network)
     result = output.resume(
         lambda: fitting.fit(
             data,
             scenario.priors,
-            sampler=sampler.value,
+            sampler=chosen,
             seed=seed,
             settings=scenario.settings,
             checkpoint=output.progress,
@@ -41,4 +58,5 @@ def fit(
         result.summary() | common.binning_report(scenario, result.best),
         lambda: fit_page(result),
         scenario.title,
+        repr(result),
     )

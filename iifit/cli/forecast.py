@@ -1,13 +1,12 @@
-from iifit.cli.common import Config, Out, Output, Overwrite, load
+from iifit.cli.common import Config, Out, Output, Overwrite, Seed, load
 
 
-def forecast(config: Config, out: Out = None, overwrite: Overwrite = False) -> None:
+def forecast(config: Config, out: Out = None, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     """Fisher errors at the truth, for one epoch or a campaign."""
     scenario = load(config)
     output = Output(out, "forecast", overwrite)
-    found = scenario.forecast()
+    found = scenario.forecast(seed=seed)
 
-    from iifit.report.pages import forecast_page
+    from iifit.report.forecasts import forecast_page
 
-    summary = found.summary() | {"data_notes": scenario.design.notes}
-    output.finish(summary, lambda: forecast_page(found, scenario.design), scenario.title)
+    output.finish(found.summary(), lambda: forecast_page(found), scenario.title, repr(found))

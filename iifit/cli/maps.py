@@ -1,8 +1,19 @@
+from dataclasses import replace
 from typing import Annotated
 
 import typer
 
-from iifit.cli.common import PAPER_MASSES, Config, Masses, Out, Output, Overwrite, load
+from iifit.cli.common import (
+    PAPER_MASSES,
+    Config,
+    Masses,
+    Out,
+    Output,
+    Overwrite,
+    load,
+    warn_of_idle_tables,
+)
+from iifit.errors import warn_input
 from iifit.limits import require_within_limit
 
 
@@ -12,7 +23,9 @@ def maps(
     mass: Masses = None,
     size: Annotated[int, typer.Option(help="Cells on each side.")] = 40,
     extent: Annotated[float, typer.Option(help="Half-width, in Einstein radii.")] = 10.0,
-    kappa_star: Annotated[float, typer.Option(min=1e-9, help="Convergence in stars.")] = 0.04,
+    kappa_star: Annotated[
+        float | None, typer.Option(min=1e-9, help="Convergence in stars.  [default: the system's]")
+    ] = None,
     speed: Annotated[float, typer.Option(min=1e-9, help="Of the stars, in km/s.")] = 472.0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -25,15 +38,20 @@ def maps(
 
     from iifit import forecast
     from iifit.data.writer import write_rows
-    from iifit.plots.forecasts import sensitivity_figure
-    from iifit.report.html import Section
-    from iifit.report.pages import map_page
+    from iifit.physics.quasar import one_image
+    from iifit.plots.forecasts import sensitivity
+    from iifit.plots.page import Section
+    from iifit.report.forecasts import map_page
 
-    system, truth = scenario.true_system(), scenario.truth
+    system, truth = one_image(scenario.true_system(), "a map"), scenario.truth
+    design = replace(scenario.design, system=system)
+    warn_of_idle_tables(scenario)
+    if kappa_star is None and (kappa_star := system.kappa_star) is None:
+        kappa_star = 0.04
+        if system.macro != type(system)().macro:
+            warn_input("event rates use B1422+231 A's kappa_star, 0.04; give --kappa-star")
     found = [
-        forecast.position_map(
-            m, scenario.design, system=system, size=size, extent=extent, progress=True
-        )
+        forecast.position_map(m, design, size=size, extent=extent, progress=True)
         for m in mass or PAPER_MASSES
     ]
     rates = [
@@ -46,7 +64,7 @@ def maps(
     wavelength, extra = float(scenario.design.visibilities.wavelength[0]), []
     if truth.get("mass"):
         position = [truth.get(name, truth.get(f"xi_{name}")) for name in "xy"]
-        figure = sensitivity_figure(
+        figure = sensitivity(
             system, np.array([system.theta_src, truth["mass"], *position]), wavelength
         )
         text = "|p ∂vis2/∂p| at the truth. Crosses are the best points for the macro-image's size."
@@ -57,5 +75,6 @@ def maps(
         "best_size_uv": dict(
             zip(("uv", "vis2"), forecast.best_size_uv(system, wavelength), strict=True)
         ),
+        **design.provenance(),
     }
-    output.finish(summary, lambda: map_page(found, rates, extra), scenario.title)
+    output.finish(summary, lambda: map_page(found, rates, design, extra), scenario.title)

@@ -17,10 +17,10 @@ def reweight(
     overwrite: Overwrite = False,
 ) -> None:
     """Move a result to other priors or to the precise model."""
-    from iifit.config.schema import read_toml, validate
     from iifit.analysis import reweighting
-    from iifit.results.result import Result
+    from iifit.config.schema import read_toml, validate
     from iifit.report.fits import fit_page
+    from iifit.results.result import Result
 
     changes = validate(read_toml(priors)).priors if priors else {}
     if not changes and not precise:

@@ -18,15 +18,23 @@ def simulate(
     """Make mock data, and an analysis.toml that fits them."""
     from iifit.config.writing import write_analysis
     from iifit.data.oifits_writer import write_oifits
-    from iifit.data.writer import write_dataset
+    from iifit.data.writer import write_csv, write_dataset
 
     scenario = load(config)
-    files = ("analysis.toml", "visibilities.csv", "photometry.csv", "visibilities.oifits")
+    files = (
+        "analysis.toml",
+        "visibilities.csv",
+        "photometry.csv",
+        "visibilities.oifits",
+        "stars.csv",
+    )
     output = Output(out, "simulate", overwrite, files=files)
     noise = scenario.noise and not noise_free
     mock = scenario.mock(seed, noise=noise)
     written = write_dataset(mock, output.folder)
     write_analysis(output.folder / "analysis.toml", scenario, mock, written)
+    if mock.stars:
+        write_csv(output.folder / "stars.csv", mock.stars)
     if oifits:
         write_oifits(mock, output.folder / "visibilities.oifits")
 
@@ -42,10 +50,10 @@ def simulate(
         "seed": seed,
         "noise": noise,
         "files": written,
-        "data_notes": mock.notes,
+        **mock.provenance(),
     }
     output.finish(
         summary | sizes | binning_report(scenario, mock.truth),
-        lambda: mock_page(scenario.system, mock),
+        lambda: mock_page(mock),
         scenario.title,
     )

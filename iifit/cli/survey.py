@@ -1,8 +1,18 @@
+from dataclasses import replace
 from typing import Annotated
 
 import typer
 
-from iifit.cli.common import PAPER_MASSES, Config, Masses, Out, Output, Overwrite, load
+from iifit.cli.common import (
+    PAPER_MASSES,
+    Config,
+    Masses,
+    Out,
+    Output,
+    Overwrite,
+    load,
+    warn_of_idle_tables,
+)
 
 
 def survey(
@@ -23,13 +33,14 @@ def survey(
 
     from iifit.data.writer import write_rows
     from iifit.forecast.survey import trajectory_survey
-    from iifit.report.pages import survey_page
+    from iifit.report.forecasts import survey_page
 
+    design = replace(scenario.design, system=scenario.true_system())
+    warn_of_idle_tables(scenario)
     found = [
         trajectory_survey(
             m,
-            scenario.design,
-            system=scenario.true_system(),
+            design,
             impacts=impact or None,
             directions=directions,
             speed=speed,
@@ -41,5 +52,6 @@ def survey(
     summary = {
         "converged": all(s.converged for s in found),
         "surveys": [s.summary() for s in found],
+        **design.provenance(),
     }
-    output.finish(summary, lambda: survey_page(found), scenario.title)
+    output.finish(summary, lambda: survey_page(found, design), scenario.title)

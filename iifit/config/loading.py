@@ -1,67 +1,78 @@
 """From a configuration file to a Scenario."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from iifit.analysis.scenario import Scenario
 from iifit.config.catalogue import locate
 from iifit.config.schema import Config, read_toml, validate
+from iifit.config.sky import build_fields, build_sky
+from iifit.data.binning import bin_photometry
 from iifit.data.dataset import Dataset
-from iifit.data.reader import read_dataset
-from iifit.errors import InputError, suggest
-from iifit.model.priors import Priors
-from iifit.analysis.scenario import Scenario
-from iifit.sampling.settings import Settings
+from iifit.data.reader import check_uv_scale, read_files
+from iifit.errors import InputError, blaming, suggest, warn_input
+from iifit.model.nuisances import NUISANCES
+from iifit.model.parameters import CAMPAIGN_STAR, MACRO, PARAMETERS, parse_name
+from iifit.model.priors import settle
 from iifit.observing.array import Array, Station
-from iifit.observing.instrument import Instrument, size_from_magnitude
+from iifit.observing.field_mock import field_names
+from iifit.observing.instrument import Instrument
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY, cadence, plan
-from iifit.model.parameters import (
-    CAMPAIGN_LENS,
-    EPOCH_LENS,
-    NOISE_DEFAULTS,
-    SYSTEM_PARAMETERS,
-    complete_truth,
-    for_lens,
-    split_name,
-)
-from iifit.physics.system import System
+from iifit.physics.quasar import Quasar, Sky
 from iifit.physics.trajectory import DEFAULT_SPEED, track
+from iifit.plugins import load_plugins
+from iifit.sampling.settings import Settings
 
 TRACK_KEYS = ("impact", "direction", "speed")
-
-
-@contextmanager
-def _blaming(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+_NOT_FOR_THE_READER = ("use", "uv_cell", "bin_days")
 
 
 def load_scenario(path: str | Path) -> Scenario:
-    """Read and check a TOML file, or a ready scenario by name. Paths in it are relative to it."""
+    """Read and check a configuration.
+
+    Args:
+        path: a TOML file, or the name of a ready scenario. Paths in it are relative to it.
+
+    Returns:
+        The scenario.
+
+    Example:
+        >>> iifit.load_scenario("resolved").truth["mass"]
+        0.4
+    """
+    load_plugins()
     path = locate(path)
     content = read_toml(path)
-    with _blaming(path):
+    with blaming(path):
         config = validate(content)
-        with _blaming("[system]"):
-            system = _system(config)
-        with _blaming("[instrument]"):
-            instrument = Instrument(**_given(config, "instrument"))
-        with _blaming("[sampler]"):
-            settings = Settings(**_given(config, "sampler"))
-        with _blaming("[truth]"):
-            truth = _resolve_tracks(config.truth, system)
+        with blaming("[instrument]"):
+            instrument = Instrument(**config.instrument.given())
+        with blaming("[sampler]"):
+            own = {
+                k: v
+                for k, v in config.sampler.given().items()
+                if k in Settings.__dataclass_fields__
+            }
+            settings = Settings(**own, options=config.sampler.model_extra or {})
         observed = bool(config.data.visibilities or config.data.photometry)
         if observed:
             _refuse_plan(config)
-    design = _read_data(config, path.parent, system) if observed else None
-    with _blaming(path):
-        design = (design or _plan(config, system, instrument, truth)).only(config.data.use)
-        priors = Priors(config.priors, system=system, campaign=design.is_campaign)
-        with _blaming("[truth]"):
-            truth = complete_truth(truth, system, design.is_campaign) if truth else {}
+    design, sky = _read_data(config, path) if observed else (None, None)
+    with blaming(path):
+        sky = sky or build_sky(config, path.parent)
+        with blaming("[truth]"):
+            truth = _resolve_tracks(config.truth, sky)
+        planned = None if design else _plan_options(config, instrument, truth)
+        with blaming("[observing]"):
+            design = design or plan(sky, **planned or {})
+        design, priors = settle(
+            design.only(config.data.use), config.priors, field=build_fields(config, sky)
+        )
+        with blaming("[truth]"):
+            truth = (
+                priors.vocabulary.complete_truth(truth, field_names(priors.fields)) if truth else {}
+            )
         priors.check_truth(truth, only=list(config.priors))
     return Scenario(
         design,
@@ -73,43 +84,28 @@ def load_scenario(path: str | Path) -> Scenario:
         magnified=instrument if config.observing.magnified else None,
         uv_cell=config.data.uv_cell,
         title=config.title,
+        planned=planned,
     )
 
 
-def _given(config: Config, table: str) -> dict:
-    return getattr(config, table).given()
-
-
-def _system(config: Config) -> System:
-    given = _given(config, "system")
-    photometric = {
-        key.removeprefix("magnitude_"): given.pop(key)
-        for key in list(given)
-        if key.startswith("magnitude")
-    }
-    system = System(**given)
-    if not photometric:
-        return system
-    if "theta_src" in given or not {"magnitude", "wavelength"} <= set(photometric):
-        raise InputError("give either theta_src, or magnitude with magnitude_wavelength")
-    return replace(system, theta_src=size_from_magnitude(system, **photometric))
-
-
-def _resolve_tracks(truth: Mapping[str, float], system: System) -> dict[str, float]:
-    """Replace each lens's impact, direction and speed by its ξ and ν."""
-    values = dict(truth)
-    known = [*TRACK_KEYS, *CAMPAIGN_LENS, *EPOCH_LENS, *SYSTEM_PARAMETERS, *NOISE_DEFAULTS]
+def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
+    """Replace each star's impact, direction and speed by its ξ and ν."""
+    values, known = dict(truth), [*TRACK_KEYS, *PARAMETERS, *NUISANCES]
     for key in truth:
-        if split_name(key)[0] not in known:
+        if parse_name(key).stem not in known:
             raise InputError(f"unknown parameter '{key}'; {suggest(key, known)}")
-    macro = replace(
-        system, **{k: v for k, v in truth.items() if k in ("kappa", "gamma1", "gamma2")}
-    )
-    for lens in {split_name(key)[1] for key in truth if split_name(key)[0] in TRACK_KEYS}:
-        impact, direction, speed = (values.pop(for_lens(key, lens), None) for key in TRACK_KEYS)
-        names = [for_lens(stem, lens) for stem in CAMPAIGN_LENS[1:]]
+    for star in {
+        parse_name(key)._replace(stem="") for key in truth if parse_name(key).stem in TRACK_KEYS
+    }:
+        if isinstance(sky, Quasar):
+            raise InputError(
+                "several images share one motion: give bulk_x and bulk_y, and each star's xi_x and xi_y"
+            )
+        impact, direction, speed = (values.pop(star.sibling(key), None) for key in TRACK_KEYS)
+        names = [star.sibling(stem) for stem in CAMPAIGN_STAR[1:]]
         if impact is None or direction is None or set(names) & set(values):
             raise InputError("give a track either as impact, direction and speed, or as xi and nu")
+        macro = sky.varied(**{k: v for k, v in truth.items() if k in MACRO})
         xi, nu = track(macro, impact, direction, DEFAULT_SPEED if speed is None else speed)
         values |= dict(zip(names, [*xi.tolist(), *nu.tolist()], strict=True))
     return values
@@ -118,38 +114,61 @@ def _resolve_tracks(truth: Mapping[str, float], system: System) -> dict[str, flo
 def _refuse_plan(config: Config) -> None:
     unused = [f"observing.{key}" for key in config.observing.given("noise", "magnified")]
     unused += ["[array]"] * ("array" in config.model_fields_set)
-    unused += ["[instrument]"] * bool(
-        _given(config, "instrument") and not config.observing.magnified
-    )
+    unused += ["[instrument]"] * bool(config.instrument.given() and not config.observing.magnified)
     if unused:
         raise InputError(
             f"{unused[0]} has no effect, because the files in [data] set the sampling and errors"
         )
+    for key in config.instrument.given("flux", "background", "noise"):
+        warn_input(f"instrument.{key} has no effect, because the files in [data] set the errors")
 
 
-def _read_data(config: Config, folder: Path, system: System) -> Dataset:
-    options = config.data.given("use", "uv_cell")
+def _read_data(config: Config, path: Path) -> tuple[Dataset, Sky]:
+    """The files' rows, and their system: the configuration's, or else the one that they carry."""
+    options = config.data.given(*_NOT_FOR_THE_READER)
     for kind in options.keys() & {"visibilities", "photometry"}:
-        options[kind] = folder / Path(options[kind]).expanduser()
-    return read_dataset(**options, system=system)
+        options[kind] = path.parent / Path(options[kind]).expanduser()
+    labels = config.system.image or list(config.images)
+    labels = [labels] if isinstance(labels, str) else labels
+    data, unitless = read_files(**options)
+    with blaming(path):
+        data = (
+            data.of_images(*(label.upper() for label in labels)) if labels and data.images else data
+        )
+        sky = (
+            build_sky(config, path.parent, data.images)
+            if config.system.given() or config.images
+            else None
+        )
+        data = data.with_system(sky)
+        if config.data.bin_days:
+            data = bin_photometry(data, config.data.bin_days)
+    if unitless:
+        check_uv_scale(data)
+    return data, data.system  # type: ignore[return-value]
 
 
-def _plan(
-    config: Config, system: System, instrument: Instrument, truth: Mapping[str, float]
-) -> Dataset:
+def _plan_options(
+    config: Config, instrument: Instrument, truth: Mapping[str, float]
+) -> dict[str, Any]:
+    """The arguments of `plan`."""
     if unused := config.data.given("use", "uv_cell"):
         raise InputError(f"data.{next(iter(unused))} has no effect without a file; see [observing]")
-    options = config.observing.given("noise", "magnified")
+    options = config.observing.given("noise", "magnified") | {"instrument": instrument}
     spacing = {key: options.pop(key) for key in ("epochs", "span") if key in options}
     if spacing and "times" in options:
         raise InputError("[observing]: give either times, or epochs and span")
-    moving = any(name.startswith(("xi", "nu")) for name in [*truth, *config.priors])
-    options.setdefault("times", cadence(**spacing) if spacing or moving else 0.0)
+    if spacing.get("epochs") == 1 and "span" in spacing:
+        warn_input("observing.span has no effect on one epoch")
+    moving = any(name.startswith(("xi", "nu", "bulk")) for name in [*truth, *config.priors])
+    options.setdefault(
+        "times", cadence(**spacing) if spacing or moving or config.field is not None else 0.0
+    )
     if truth.get("variability") or "variability" in config.priors:
         options.setdefault("mag_err", MAG_ERR_WITHOUT_VARIABILITY)
     if "array" in config.model_fields_set:
-        with _blaming("[array]"):
-            given = _given(config, "array")
+        with blaming("[array]"):
+            given = config.array.given()
             if "points" in options:
                 raise InputError("the stations set the uv points, so remove observing.points")
             if "stations" in given:
@@ -157,5 +176,4 @@ def _plan(
                     Station(**station.given()) for station in given["stations"]
                 )
             options["array"] = Array(**given)
-    with _blaming("[observing]"):
-        return plan(system, instrument=instrument, **options)
+    return options

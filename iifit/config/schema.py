@@ -1,6 +1,7 @@
 """The tables and keys of a configuration file, and one-line messages for what is wrong with one."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -19,13 +20,16 @@ from pydantic import (
 from iifit.data.tables import read_bytes
 from iifit.data.text import decode
 from iifit.errors import InputError, suggest
-from iifit.sampling.settings import Settings
+from iifit.fields.exact import Tempered
+from iifit.model.field import Field
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
 from iifit.physics.system import System
+from iifit.sampling.sampler import known_samplers, option_names
+from iifit.sampling.settings import Settings
 from iifit.storage import require_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Epoch = datetime | date | float | str
 
 
@@ -40,24 +44,39 @@ class Table(BaseModel):
         }
 
 
-def _table_for(kind: type, **extra: Any) -> Any:
+def _table_for(kind: type, base: type = Table, **extra: Any) -> Any:
     """A table with the fields of a dataclass, and some more."""
     hints = get_type_hints(kind)
     fields: dict[str, Any] = {
         field.name: (hints[field.name], ... if field.default is dataclasses.MISSING else None)
         for field in dataclasses.fields(kind)
+        if field.name not in extra and field.name != "options"
     }
     fields |= {name: (annotation, None) for name, annotation in extra.items()}
-    return create_model(f"{kind.__name__}Table", __base__=Table, **fields)
+    return create_model(f"{kind.__name__}Table", __base__=base, **fields)
 
 
-SystemTable = _table_for(
-    System, magnitude=float, magnitude_wavelength=PositiveFloat, magnitude_zero_point=PositiveFloat
-)
+class OpenTable(Table):
+    """Its further keys are checked by hand."""
+
+    model_config = ConfigDict(extra="allow")
+
+
+_SYSTEM_KEYS: dict[str, Any] = {
+    "profile": str | dict[str, Any],
+    "gamma": float,
+    "gamma_angle": float,
+    "magnitude": float,
+    "magnitude_wavelength": PositiveFloat,
+    "magnitude_zero_point": PositiveFloat,
+}
+SystemTable = _table_for(System, image=str | list[str], catalogue=str, **_SYSTEM_KEYS)
+FieldTable = _table_for(Field)
+ImageTable = _table_for(System, field=FieldTable | bool, **_SYSTEM_KEYS)
 InstrumentTable = _table_for(Instrument)
 StationTable = _table_for(Station)
 ArrayTable = _table_for(Array, stations=list[StationTable])  # type: ignore[valid-type]
-SamplerTable = _table_for(Settings)
+SamplerTable = _table_for(Settings, OpenTable)
 
 
 class DataTable(Table):
@@ -69,6 +88,9 @@ class DataTable(Table):
     uv_unit: str | None = None
     use: Literal["both", "interferometry", "photometry"] = "both"
     uv_cell: PositiveFloat | None = None
+    bin_days: PositiveFloat | None = None
+    columns: dict[str, str] | list[str] | None = None
+    ignore: list[str] = []
 
 
 class ObservingTable(Table):
@@ -89,6 +111,8 @@ class Config(Table):
     format_version: int = FORMAT_VERSION
     title: str = ""
     system: SystemTable = SystemTable()  # type: ignore[valid-type]
+    images: dict[str, ImageTable] = {}  # type: ignore[valid-type]
+    field: FieldTable | None = None  # type: ignore[valid-type]
     data: DataTable = DataTable()
     truth: dict[str, float] = {}
     observing: ObservingTable = ObservingTable()
@@ -108,14 +132,27 @@ def read_toml(path: Path) -> dict[str, Any]:
 def validate(content: Mapping[str, Any]) -> Config:
     require_format(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "format_version")
     try:
-        return Config.model_validate(content)
+        config = Config.model_validate(content)
     except ValidationError as error:
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError(_describe(problems[0])) from None
+    for key in config.sampler.model_extra:
+        options = [
+            name for kind in (*known_samplers().values(), Tempered) for name in option_names(kind)
+        ]
+        if key not in options:
+            raise InputError(
+                f"unknown key 'sampler.{key}'; {suggest(key, [*SamplerTable.model_fields, *options])}"
+            )
+    return config
 
 
 def _describe(problem: Any) -> str:
-    place = [part for part in problem["loc"] if part not in ("datetime", "date", "float", "str")]
+    place = [
+        part
+        for part in problem["loc"]
+        if not re.search(r"^(datetime|date|float|str|bool)$|Table$|\[", str(part))
+    ]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "missing":
         return f"{key} is missing"
@@ -126,13 +163,13 @@ def _describe(problem: Any) -> str:
             else problem["msg"].removeprefix("Input ")
         )
         return f"{key} {message}, not {str(problem['input'])[:40]!r}"
-    tables: dict[str, Any] = {name: field.annotation for name, field in Config.model_fields.items()}
-    table = (
-        Config
-        if len(place) == 1
-        else StationTable
-        if "stations" in place[:-1]
-        else tables[place[0]]
+    tables: dict[str, Any] = {
+        name: field.annotation for name, field in Config.model_fields.items()
+    } | {"field": FieldTable}
+    inner = {"stations": StationTable, "field": FieldTable, "images": ImageTable}
+    table = next(
+        (inner[name] for name in inner if name in place[:-1]),
+        Config if len(place) == 1 else tables.get(place[0]),
     )
     for name, other in tables.items():
         if place[-1] in getattr(other, "model_fields", ()) and other is not table:

@@ -1,34 +1,50 @@
 """The configuration that goes with a saved mock."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from iifit.analysis.scenario import Scenario
 from iifit.config.schema import FORMAT_VERSION
 from iifit.data.dataset import Dataset
-from iifit.analysis.scenario import Scenario
-from iifit.sampling.settings import Settings
-from iifit.storage import write_text
+from iifit.physics.quasar import sky_config
+from iifit.storage import plain, write_text
 
 
 def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping[str, str]) -> None:
     """A file that `fit`, `forecast` and `compare` run on as it stands."""
-    defaults = asdict(Settings())
     data: dict[str, Any] = dict(files)
     if len(mock.visibilities):
         data["uv_unit"] = "rad/uas"
     if mock.reference_epoch is not None:
         data["reference_epoch"] = mock.reference_epoch
+    system, field = sky_config(scenario.system, mock.wavelengths), scenario.priors.field_config()
+    images = system.pop("images", {})
+    for label, own in images.items():
+        system |= {"name": name} if (name := own.pop("name", "")) else {}
+        own.pop("image")
+        own |= {"field": field[label]} if field and label in field else {}
     content = {
         "format_version": FORMAT_VERSION,
         "title": scenario.title,
-        "system": asdict(scenario.system),
+        "system": system,
+        "images": images,
         "data": data,
         "truth": dict(mock.truth),
-        "priors": scenario.priors.to_config(),
-        "sampler": {k: v for k, v in asdict(scenario.settings).items() if v != defaults[k]},
+        "field": None if images else field,
+        "priors": {
+            k: v
+            for k, v in scenario.priors.to_config().items()
+            if not k.startswith(("kappa_star", "mean_mass"))
+        },
+        "sampler": scenario.settings.changed(),
     }
-    write_text(path, tomli_w.dumps({key: value for key, value in content.items() if value}))
+    for image, own in scenario.priors.fields.items():  # a prior may have come from [priors]
+        table = images[image]["field"] if image else content["field"]
+        table |= {
+            key.removesuffix(f"_{image}" * bool(image)): scenario.priors.by_key[key].to_config()
+            for key in own.priors(image)
+        }
+    write_text(path, tomli_w.dumps(plain({key: value for key, value in content.items() if value})))

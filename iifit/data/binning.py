@@ -1,7 +1,5 @@
 """Averaging rows that the model cannot tell apart."""
 
-from iifit.data.times import YEAR
-from iifit.physics.given import in_unit
 from dataclasses import replace
 from typing import TypeVar
 
@@ -9,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset, Photometry, Visibilities
+from iifit.data.times import YEAR
 from iifit.errors import InputError
+from iifit.physics.given import in_unit
 
 Table = TypeVar("Table", Visibilities, Photometry)
 
@@ -26,7 +26,11 @@ def group_index(*keys: NDArray) -> NDArray:
 def average(table: Table, *keys: NDArray) -> Table:
     """Inverse-variance means of the rows that share a time, a wavelength, an image and the keys."""
     columns = table.columns()
-    keys = (*keys, np.unique(columns.pop("image"), return_inverse=True)[1]) if "image" in columns else keys
+    keys = (
+        (*keys, np.unique(columns.pop("image"), return_inverse=True)[1])
+        if "image" in columns
+        else keys
+    )
     error = next(name for name in columns if name.endswith("_err"))
     index, weight = group_index(table.time, table.wavelength, *keys), columns[error] ** -2.0
     total, first = np.bincount(index, weight), np.unique(index, return_index=True)[1]
@@ -79,8 +83,12 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     centres = np.add.reduceat(nights, starts) / np.diff([*starts, len(nights)])
     moved = replace(phot, time=centres[np.searchsorted(nights[starts], phot.time, "right") - 1])
     binned = average(moved)
-    index = group_index(moved.time, moved.wavelength, np.unique(moved.image, return_inverse=True)[1])
-    chi2 = np.bincount(index, ((moved.delta_mag - binned.delta_mag[index]) / moved.delta_mag_err) ** 2)
+    index = group_index(
+        moved.time, moved.wavelength, np.unique(moved.image, return_inverse=True)[1]
+    )
+    chi2 = np.bincount(
+        index, ((moved.delta_mag - binned.delta_mag[index]) / moved.delta_mag_err) ** 2
+    )
     excess = np.sqrt(np.maximum(chi2 / np.maximum(np.bincount(index) - 1, 1), 1))
     note = (
         f"{len(phot)} magnitudes were averaged into {len(binned)} bins of {days:g} days; their scatter "

@@ -16,15 +16,21 @@ SMALLEST_ERROR = 1e-7  # the precise model is no better
 def is_marker(values: NDArray) -> NDArray:
     """Values such as 99.999, -99 and -9999, which stand for missing data."""
     size = np.abs(values)
-    return np.any([(top - 1 <= size) & (size < top) for top in (1e2, 1e3, 1e4, 1e5, 1e6)], 0) | (size > 1e19)
+    return np.any([(top - 1 <= size) & (size < top) for top in (1e2, 1e3, 1e4, 1e5, 1e6)], 0) | (
+        size > 1e19
+    )
 
 
 def clean(table: RawTable, required: Sequence[str]) -> list[str]:
     """Drop flagged and incomplete rows, check the rest, and return the columns that count."""
     if missing := [name for name in required if name not in table.values]:
         found = ", ".join(table.values) or "none"
-        others = f"; not recognised: {', '.join(table.unknown)}; see data.columns" * bool(table.unknown)
-        raise InputError(f"{table.source}: no column '{missing[0]}' (columns recognised: {found}{others})")
+        others = f"; not recognised: {', '.join(table.unknown)}; see data.columns" * bool(
+            table.unknown
+        )
+        raise InputError(
+            f"{table.source}: no column '{missing[0]}' (columns recognised: {found}{others})"
+        )
     optional = (table.clock, "wavelength", "image")
     used = [*required, *(name for name in optional if name and name in table.values)]
     size = len(table.row_numbers)
@@ -48,7 +54,9 @@ def clean(table: RawTable, required: Sequence[str]) -> list[str]:
 def _check_numbers(table: RawTable, name: str) -> None:
     values, is_error = table.values[name], name.endswith("_err")
     positive = is_error or name in ("wavelength", "flux_ratio")
-    marked = is_marker(values) & (name in ("delta_mag", "mag", "vis2", "flux_ratio", "delta_mag_err"))
+    marked = is_marker(values) & (
+        name in ("delta_mag", "mag", "vis2", "flux_ratio", "delta_mag_err")
+    )
     if name == "vis2":  # a very noisy point can be any number
         marked &= np.abs(values) > 10 * table.values["vis2_err"]
     marked |= is_marker(values) & (values < 0) & (name in ("mjd", "jd"))
@@ -56,7 +64,10 @@ def _check_numbers(table: RawTable, name: str) -> None:
         (~np.isfinite(values), "it must be finite"),
         (marked, "that marks missing data, so leave the cell empty or flag the row"),
         (positive & (values <= 0), "it must be positive"),
-        (is_error & (values < SMALLEST_ERROR), "an error so small is beyond the model, and would outweigh every other row"),
+        (
+            is_error & (values < SMALLEST_ERROR),
+            "an error so small is beyond the model, and would outweigh every other row",
+        ),
     ):
         if bad.any():
             raise table.error(bad.argmax(), f"{name} is {values[bad][0]:g}; {cause}")

@@ -52,8 +52,12 @@ _PER_IMAGE = {
     ),
     "mag": rf"(?i:m|mag)?_?{_LABEL}|{_LABEL}_?(?i:mag)",
 }
-_LIKE_TIME = r"(?!.*(exp|int|dur|delay|err|sig))(.*(jd|time|date|epoch|year|day|night).*|t_.*|t?obs|utc?)"
-_LIKE_WAVELENGTH = r"(?!.*(err|sig|width|delta))(.*(wave|wvl|lambda|freq|micron|angstrom).*|wl.*|.*_nm|nm)"
+_LIKE_TIME = (
+    r"(?!.*(exp|int|dur|delay|err|sig))(.*(jd|time|date|epoch|year|day|night).*|t_.*|t?obs|utc?)"
+)
+_LIKE_WAVELENGTH = (
+    r"(?!.*(err|sig|width|delta))(.*(wave|wvl|lambda|freq|micron|angstrom).*|wl.*|.*_nm|nm)"
+)
 _LIKE_BAND = r"band|filter|passband|channel|colou?r"
 
 
@@ -150,17 +154,27 @@ class RawTable:
         if "time" in present and days is not None:
             # `time` may be a placeholder, or the time of day. It counts if it follows the days.
             rows = ~(self.empty["time"] | self.empty[days])
-            time, rank = self.values["time"][rows], np.unique(self.values[days][rows], return_inverse=True)[1]
+            time, rank = (
+                self.values["time"][rows],
+                np.unique(self.values[days][rows], return_inverse=True)[1],
+            )
             steps = np.diff(time[np.lexsort([time, rank])])
             follows = steps.any() and (steps >= 0).all() and rank.any()
             if follows and days != "date" and not self.units["time"]:
                 span = np.ptp(self.values[days][rows]) / np.ptp(time)
-                follows = abs(span / 365.25 - 1) < 0.02 or (abs(span - 1) < 0.02 and time.min() > 15_000)
+                follows = abs(span / 365.25 - 1) < 0.02 or (
+                    abs(span - 1) < 0.02 and time.min() > 15_000
+                )
             return "time" if follows else days
         return next(iter(present), next((name for name in CLOCKS if name in self.values), None))
 
     def add(
-        self, name: str, values: NDArray, empty: NDArray | None = None, unit: str = "", heading: str = ""
+        self,
+        name: str,
+        values: NDArray,
+        empty: NDArray | None = None,
+        unit: str = "",
+        heading: str = "",
     ) -> None:
         if name in self.values and name in CLOCKS and name != "time":
             self.unknown[heading or name] = False  # a second count of the same days
@@ -188,9 +202,17 @@ class RawTable:
             bare = re.sub(r"\s*[\[(].*", "", heading.strip().lower())
             for kind, missing, pattern in (
                 ("time", self.clock is None, _LIKE_TIME),
-                ("wavelength", "wavelength" not in self.values, _LIKE_WAVELENGTH + f"|{_LIKE_BAND}" * varies),
+                (
+                    "wavelength",
+                    "wavelength" not in self.values,
+                    _LIKE_WAVELENGTH + f"|{_LIKE_BAND}" * varies,
+                ),
             ):
-                if missing and re.fullmatch(pattern, bare) and not passed & {bare, heading.casefold()}:
+                if (
+                    missing
+                    and re.fullmatch(pattern, bare)
+                    and not passed & {bare, heading.casefold()}
+                ):
                     raise InputError(
                         f"{self.source}: the column '{heading}' looks like a {kind}, and no other gives "
                         f'one; use it with columns = {{ {kind} = "{heading}" }}, or pass it over '

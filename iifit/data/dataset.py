@@ -51,16 +51,25 @@ class _Table(Shown):
         vars(self).update(image=labels.copy(), labelled=labelled)
         for label in np.unique(labels).tolist() if labelled else ():
             if not re.fullmatch(IMAGE_LABEL, label):
-                raise InputError(f"an image's label must begin with a letter, as 'A' or 'A1', not '{label}'")
+                raise InputError(
+                    f"an image's label must begin with a letter, as 'A' or 'A1', not '{label}'"
+                )
         require_within_limit("rows", len(self))
 
     def _numbers(self, name: str, values: Any) -> NDArray:
         if np.ma.is_masked(values):
-            raise InputError(f"{name}[{np.ma.getmaskarray(values).argmax()}] is masked; leave the row out")
-        if name in ("u", "v") and getattr(getattr(values, "unit", None), "physical_type", "") == "length":
+            raise InputError(
+                f"{name}[{np.ma.getmaskarray(values).argmax()}] is masked; leave the row out"
+            )
+        if (
+            name in ("u", "v")
+            and getattr(getattr(values, "unit", None), "physical_type", "") == "length"
+        ):
             colours = np.asarray(in_unit(vars(self)["wavelength"], "nm", "wavelength"))
             return np.asarray(frequency_of_baseline(in_unit(values, "m", name), colours))
-        return np.asarray(in_unit(values, "rad/uas" if name in ("u", "v") else _UNITS.get(name, ""), name), float)
+        return np.asarray(
+            in_unit(values, "rad/uas" if name in ("u", "v") else _UNITS.get(name, ""), name), float
+        )
 
     def columns(self) -> dict[str, NDArray]:
         """The columns by name; `image` is among them if the rows are labelled."""
@@ -93,7 +102,9 @@ class _Table(Shown):
         if not measured.any() or len(np.unique(measured)) == len(self):  # a plan, or no suspects
             return 0
         order = self.order()
-        return int(np.all([v[order][1:] == v[order][:-1] for v in self.columns().values()], 0).sum())
+        return int(
+            np.all([v[order][1:] == v[order][:-1] for v in self.columns().values()], 0).sum()
+        )
 
     def _shown(self) -> tuple[str, Table]:
         rows = [
@@ -194,7 +205,9 @@ class Dataset(Shown):
         if not tables:
             raise InputError("the dataset has neither visibilities nor photometry")
         if len(self.images) > 1 and not all(vars(table)["labelled"] for table in tables.values()):
-            raise InputError(f"the data are of images {', '.join(self.images)}, so every row needs an image")
+            raise InputError(
+                f"the data are of images {', '.join(self.images)}, so every row needs an image"
+            )
         if self.reference_epoch is not None and not isinstance(self.reference_epoch, float):
             vars(self)["reference_epoch"] = to_mjd(self.reference_epoch)
         if any("dated" in vars(table) for table in tables.values()):
@@ -204,8 +217,15 @@ class Dataset(Shown):
             ]
             times, reference, notes = align(clocks, self.reference_epoch)
             vars(self).update(reference_epoch=reference, notes=(*self.notes, *notes))
-            vars(self).update({k: replace(t, time=time) for (k, t), time in zip(tables.items(), times, strict=True)})
-        if not (self.mock or self.duplicates) and (count := sum(t._repeats() for t in tables.values())):
+            vars(self).update(
+                {
+                    k: replace(t, time=time)
+                    for (k, t), time in zip(tables.items(), times, strict=True)
+                }
+            )
+        if not (self.mock or self.duplicates) and (
+            count := sum(t._repeats() for t in tables.values())
+        ):
             note = f"{count} rows are exact duplicates of others, and count twice"
             vars(self).update(duplicates=count, notes=(*self.notes, note))
         require_within_limit("epochs", len(self.times))
@@ -258,7 +278,9 @@ class Dataset(Shown):
             A dataset whose system is those images, or the one image's `System`, with no truth.
         """
         for label in set(labels) - set(self.images):
-            raise InputError(f"the data have no image '{label}'; they have {', '.join(self.images) or 'no labels'}")
+            raise InputError(
+                f"the data have no image '{label}'; they have {', '.join(self.images) or 'no labels'}"
+            )
         sky = self.system
         if isinstance(sky, Quasar):
             sky = Quasar([sky[label] for label in labels]) if len(labels) > 1 else sky[labels[0]]
@@ -279,14 +301,18 @@ class Dataset(Shown):
         if system and self.system and system is not self.system:
             differences = sky_differences(system, self.system)
         if differences:
-            notes.append(f"the system given differs from the data's own, and is used: {', '.join(differences)}")
+            notes.append(
+                f"the system given differs from the data's own, and is used: {', '.join(differences)}"
+            )
         notes += [note for own in images_of(sky).values() for note in own.notes]
         if isinstance(sky, Quasar):
             if not self.images:
                 raise InputError("the system has several images, so the data need an image column")
             _ = [sky[label] for label in self.images]
             if unseen := [label for label in sky.labels if label not in self.images]:
-                raise InputError(f"the data have no rows of image {unseen[0]}; leave it out of the system")
+                raise InputError(
+                    f"the data have no rows of image {unseen[0]}; leave it out of the system"
+                )
         elif len(self.images) > 1 or (sky.image and self.images not in ((), (sky.image,))):
             raise InputError(
                 f"the data are of images {', '.join(self.images)}, but the system is the one image "
@@ -294,7 +320,10 @@ class Dataset(Shown):
                 "or give an iifit.Quasar"
             )
         same = sky is self.system and len(set(notes)) == len(self.notes)
-        changes: dict[str, Any] = {"notes": tuple(dict.fromkeys(notes)), "overridden": (*self.overridden, *differences)}
+        changes: dict[str, Any] = {
+            "notes": tuple(dict.fromkeys(notes)),
+            "overridden": (*self.overridden, *differences),
+        }
         return self if same else replace(self, system=sky, **changes)
 
     def with_errors_scaled(self, factor: float) -> "Dataset":

@@ -1,11 +1,11 @@
 """Reading squared visibilities from OIFITS, version 1 or 2."""
 
-from iifit.data.times import to_mjd
 from typing import Any
 
 import numpy as np
 
 from iifit.data.columns import RawTable
+from iifit.data.times import to_mjd
 from iifit.data.units import factor
 from iifit.errors import InputError, suggest
 from iifit.limits import require_within_limit
@@ -31,13 +31,18 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
         wavelength = np.array([float(f"{value * 1e9:.7g}") for value in metres])
         rows = np.flatnonzero(np.isin(hdu.data["TARGET_ID"], wanted))
         shape = (len(hdu.data), len(wavelength))
-        per_record = [_days(hdu, source, notes), *(_in_metres(hdu, key, source) for key in ("UCOORD", "VCOORD"))]
+        per_record = [
+            _days(hdu, source, notes),
+            *(_in_metres(hdu, key, source) for key in ("UCOORD", "VCOORD")),
+        ]
         columns = [values[:, None] for values in per_record] + [wavelength]
         columns += [hdu.data[key].reshape(shape) for key in ("VIS2DATA", "VIS2ERR", "FLAG")]
         parts.append([np.broadcast_to(values, shape)[rows].ravel() for values in columns])
         places += [f"{number}, row {row + 1}" for row in rows for _ in wavelength]
         marked = IMAGE_COLUMN in hdu.columns.names
-        labels += [hdu.data[IMAGE_COLUMN][row] if marked else "" for row in rows for _ in wavelength]
+        labels += [
+            hdu.data[IMAGE_COLUMN][row] if marked else "" for row in rows for _ in wavelength
+        ]
     table = RawTable(source, np.array(places), "OI_VIS2 table")
     table.reference_epoch = hdus[0].header.get("REFEPOCH")
     table.record = hdus[0].header.get(RECORD_CARD, "")
@@ -45,7 +50,9 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     if any(labels):
         table.add("image", np.char.strip(labels))
     others = {hdu.name for hdu in hdus} & {"OI_VIS", "OI_T3", "OI_FLUX", "OI_CORR"}
-    for note in dict.fromkeys(notes + [f"ignored the tables {', '.join(sorted(others))}"] * bool(others)):
+    for note in dict.fromkeys(
+        notes + [f"ignored the tables {', '.join(sorted(others))}"] * bool(others)
+    ):
         table.note(note)
     names = ("mjd", "baseline_east", "baseline_north", "wavelength", "vis2", "vis2_err", "flag")
     for name, pieces in zip(names, zip(*parts, strict=True), strict=True):
@@ -65,7 +72,10 @@ def _in_metres(hdu: Any, column: str, source: str) -> np.ndarray:
 
 def _channels(hdus: Any, table: Any, place: str) -> np.ndarray:
     """The wavelengths (m) of an OI_VIS2 table."""
-    instrument, count = table.header["INSNAME"], table.data["VIS2DATA"].size // max(len(table.data), 1)
+    instrument, count = (
+        table.header["INSNAME"],
+        table.data["VIS2DATA"].size // max(len(table.data), 1),
+    )
     found = [
         _in_metres(hdu, "EFF_WAVE", place)
         for hdu in hdus
@@ -90,13 +100,17 @@ def _days(hdu: Any, source: str, notes: list[str]) -> np.ndarray:
     try:
         start = to_mjd(str(hdu.header["DATE-OBS"]))
     except (KeyError, InputError):
-        raise InputError(f"{source}: an OI_VIS2 table has MJDs near 0, and no usable DATE-OBS") from None
+        raise InputError(
+            f"{source}: an OI_VIS2 table has MJDs near 0, and no usable DATE-OBS"
+        ) from None
     notes.append("its MJDs are near 0, so dates are taken from DATE-OBS and TIME")
     seconds = hdu.data["TIME"] if "TIME" in hdu.columns.names else np.zeros(1)
     return np.where(np.abs(days) < 1000, start + (seconds / 86400 if seconds.any() else days), days)
 
 
-def _target_ids(hdus: Any, tables: list[Any], source: str, target: str | None) -> tuple[str, list[int]]:
+def _target_ids(
+    hdus: Any, tables: list[Any], source: str, target: str | None
+) -> tuple[str, list[int]]:
     """A target's name, and every number under which it was observed."""
     listed = hdus["OI_TARGET"].data if "OI_TARGET" in hdus else []
     known = {int(row["TARGET_ID"]): str(row["TARGET"]).strip() for row in listed}

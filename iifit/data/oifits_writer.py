@@ -1,10 +1,6 @@
 """Writing squared visibilities as OIFITS version 2."""
 
 import json
-from iifit.data.record import describe
-from iifit.physics.given import in_unit
-from iifit.physics.quasar import first_image
-from iifit.physics.system import System
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -13,9 +9,13 @@ import numpy as np
 
 from iifit.data.dataset import Dataset
 from iifit.data.oifits import FORMAT_VERSION, IMAGE_COLUMN, RECORD_CARD
+from iifit.data.record import describe
 from iifit.data.times import MJD_2000, MJD_ZERO, YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
+from iifit.physics.given import in_unit
+from iifit.physics.quasar import first_image
+from iifit.physics.system import System
 from iifit.storage import replacing
 
 
@@ -51,7 +51,14 @@ def write_oifits(
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
     system, array = first_image(dataset.system or System()), dataset.instrument.get("array", {})
     ra, dec = (
-        next((in_unit(v, "deg", key) for v in (given, array.get(key), getattr(system, key)) if v is not None), np.nan)
+        next(
+            (
+                in_unit(v, "deg", key)
+                for v in (given, array.get(key), getattr(system, key))
+                if v is not None
+            ),
+            np.nan,
+        )
         for key, given in (("ra", ra), ("dec", dec))
     )
     resolving_power = resolving_power or dataset.instrument.get("resolving_power", np.nan)
@@ -110,7 +117,10 @@ def write_oifits(
             vis.take(vis.wavelength == wavelength),
             frequency_of_baseline(1, wavelength),
         )
-        band = [("EFF_WAVE", "E", "m", wavelength * 1e-9), ("EFF_BAND", "E", "m", wavelength * 1e-9 / resolving_power)]
+        band = [
+            ("EFF_WAVE", "E", "m", wavelength * 1e-9),
+            ("EFF_BAND", "E", "m", wavelength * 1e-9 / resolving_power),
+        ]
         records = [
             ("TARGET_ID", "I", None, 1),
             ("TIME", "D", "s", 0.0),

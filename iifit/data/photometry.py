@@ -18,7 +18,9 @@ def stack_images(table: RawTable) -> None:
     labels = sorted({name.split(":")[1] for name in own})
     for name in (f"{kind}:{label}" for label in labels for kind in ("mag", "mag_err")):
         if name not in table.values:
-            raise InputError(f"{table.source}: image {name.split(':')[1]} has no column {name.replace(':', '_')}")
+            raise InputError(
+                f"{table.source}: image {name.split(':')[1]} has no column {name.replace(':', '_')}"
+            )
     stacked = {}
     for kind, name in (("mag", "mag"), ("mag_err", "delta_mag_err")):
         values = np.concatenate([scaled(table, f"{kind}:{label}", "mag") for label in labels])
@@ -38,7 +40,9 @@ def stack_images(table: RawTable) -> None:
 def read_magnitudes(table: RawTable) -> tuple[NDArray, NDArray, bool, list[str]]:
     """Magnitudes, their errors, whether they are apparent ones, and the columns used."""
     stack_images(table)
-    kind = next((name for name in ("delta_mag", "flux_ratio", "mag") if name in table.values), "delta_mag")
+    kind = next(
+        (name for name in ("delta_mag", "flux_ratio", "mag") if name in table.values), "delta_mag"
+    )
     names = (kind, "flux_ratio_err" if kind == "flux_ratio" else "delta_mag_err")
     used = clean(table, names)
     value, error = (scaled(table, name, "" if kind == "flux_ratio" else "mag") for name in names)

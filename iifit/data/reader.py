@@ -57,35 +57,72 @@ def read_dataset(
     Returns:
         The rows, sorted. Its `notes` say what was left out, ignored or assumed.
     """
-    files = {k: Path(v) for k, v in (("visibilities", visibilities), ("photometry", photometry)) if v is not None}
+    dataset, unitless = read_files(
+        visibilities, photometry, wavelength, reference_epoch, target, uv_unit, columns, ignore
+    )
+    dataset = dataset if system is None else dataset.with_system(system)
+    if unitless:
+        check_uv_scale(dataset)
+    return dataset
+
+
+def read_files(
+    visibilities: str | Path | None = None,
+    photometry: str | Path | None = None,
+    wavelength: float = UNSTATED_WAVELENGTH,
+    reference_epoch: Epoch | None = None,
+    target: str | None = None,
+    uv_unit: str | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+) -> tuple[Dataset, bool]:
+    """The rows, and whether their u and v are only presumed to be in rad/µas."""
+    files = {
+        k: Path(v)
+        for k, v in (("visibilities", visibilities), ("photometry", photometry))
+        if v is not None
+    }
     if not files:
         raise InputError("give a visibilities file, a photometry file or both")
     ignore = [ignore] if isinstance(ignore, str) else ignore
     names = columns.replace(",", " ").split() if isinstance(columns, str) else columns or ()
-    headings = Headings(names, (), ignore) if isinstance(names, Mapping) else Headings({}, names, ignore)
+    headings = (
+        Headings(names, (), ignore) if isinstance(names, Mapping) else Headings({}, names, ignore)
+    )
     tables = {kind: open_table(path, target, headings) for kind, path in files.items()}
     headings.require_all_used()
     first = next(iter(tables.values()))
-    stored, notes = (restore(first.record, first.source), []) if first.record else read_sidecar(Path(first.source))
+    stored, notes = (
+        (restore(first.record, first.source), [])
+        if first.record
+        else read_sidecar(Path(first.source))
+    )
     wavelength = in_unit(wavelength, "nm", "wavelength")
 
     parts: dict[str, Any] = {}
-    apparent = False
+    apparent = unitless = False
     for kind, table in tables.items():
         _select_target(table, target)
         if kind == "visibilities":
-            sky = system or stored.get("system") or System()
-            parts[kind], used = _visibilities(table, wavelength, uv_unit, sky, bool(stored))
+            parts[kind], used = _visibilities(table, wavelength, uv_unit)
+            unitless = "u" in used and not (
+                stored or uv_unit or table.units["u"] or table.units["v"]
+            )
         else:
             value, error, apparent, used = read_magnitudes(table)
-            shared = {"wavelength": _wavelengths(table, wavelength), "image": table.values.get("image", "")}
+            shared = {
+                "wavelength": _wavelengths(table, wavelength),
+                "image": table.values.get("image", ""),
+            }
             parts[kind] = Photometry(delta_mag=value, delta_mag_err=error, **shared)
         table.account_for_columns(used, ignore)
     _warn_of_idle_options(tables, wavelength, target, uv_unit)
 
     clocks = [read_times(table) for table in tables.values()]
     known = first.reference_epoch or stored.pop("reference_epoch", None)
-    times, reference, assumed = align(clocks, known if reference_epoch is None else to_mjd(reference_epoch))
+    times, reference, assumed = align(
+        clocks, known if reference_epoch is None else to_mjd(reference_epoch)
+    )
     for table in tables.values():
         if table.clock is None and any(map(np.ptp, times)):
             raise InputError(f"{table.source}: needs a time column, as the other file has several")
@@ -94,7 +131,7 @@ def read_dataset(
     notes += [note for table in tables.values() for note in table.notes] + assumed
     stored |= {"reference_epoch": reference, "notes": tuple(notes), "apparent": apparent}
     dataset = Dataset(**parts, **stored, files=tuple(map(str, files.values()))).sorted()
-    return dataset if system is None else dataset.with_system(system)
+    return dataset, unitless
 
 
 def _select_target(table: RawTable, target: str | None) -> None:
@@ -127,7 +164,7 @@ def _warn_of_idle_options(
 
 
 def _visibilities(
-    table: RawTable, wavelength: float, uv_unit: str | None, sky: Sky, ours: bool
+    table: RawTable, wavelength: float, uv_unit: str | None
 ) -> tuple[Visibilities, list[str]]:
     in_metres = "baseline_east" in table.values and "u" not in table.values
     pair = ("baseline_east", "baseline_north") if in_metres else ("u", "v")
@@ -137,8 +174,6 @@ def _visibilities(
         _frequency(table, name, colour, table.units[name] or unit or table.units[other])
         for name, other in (pair, pair[::-1])
     )
-    if not (ours or unit or table.units["u"] or table.units["v"]):
-        _check_uv_scale(table, u, v, sky)
     vis2, error = (scaled(table, name, "") for name in ("vis2", "vis2_err"))
     image = table.values.get("image", "")
     return Visibilities(u=u, v=v, vis2=vis2, vis2_err=error, wavelength=colour, image=image), used
@@ -166,7 +201,9 @@ def _frequency(table: RawTable, name: str, wavelength: NDArray, unit: str) -> ND
     raise InputError(f"{table.source}: {name} is in '{unit}'; use a length, rad/uas or lambda")
 
 
-def _check_uv_scale(table: RawTable, u: NDArray, v: NDArray, sky: Sky) -> None:
+def check_uv_scale(dataset: Dataset) -> None:
+    u, v, sky = dataset.visibilities.u, dataset.visibilities.v, dataset.system or System()
+
     def plausible(system: System) -> bool:
         source_plane = np.stack([u, v], -1) @ np.linalg.inv(system.jacobian)
         reach = np.median(np.hypot(*source_plane.T)) * system.disk_radius(DEFAULT_WAVELENGTH)
@@ -174,6 +211,6 @@ def _check_uv_scale(table: RawTable, u: NDArray, v: NDArray, sky: Sky) -> None:
 
     if not any(map(plausible, images_of(sky).values())):
         raise InputError(
-            f"{table.source}: u and v (median length {np.median(np.hypot(u, v)):.3g}) look like "
+            f"{dataset.files[0]}: u and v (median length {np.median(np.hypot(u, v)):.3g}) look like "
             "another unit than rad/µas; give it in the headings, as in 'u [m]', or as data.uv_unit"
         )

@@ -1,14 +1,12 @@
 """Opening a file of any supported kind as a RawTable. The content decides, not the name."""
 
-from iifit.data.times import JD_OF_MJD_ZERO, dates_of
-from iifit.data.units import factor
 import gzip
 import io
 import re
 import warnings
 import zlib
-from pathlib import Path
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +14,8 @@ import numpy as np
 from iifit.data.columns import Headings, RawTable
 from iifit.data.oifits import parse_oifits
 from iifit.data.text import add_numbers, add_words, decode, holds_words, parse_text
+from iifit.data.times import JD_OF_MJD_ZERO, dates_of
+from iifit.data.units import factor
 from iifit.errors import InputError
 from iifit.limits import require_within_limit
 
@@ -82,7 +82,9 @@ def _read_with_astropy(kind: str, raw: bytes, text: str) -> "Table":
 
     if kind == "VOTable":
         return Table.read(io.BytesIO(raw), format="votable", use_names_over_ids=True)
-    lines = [line.rstrip(" ") if kind == "ECSV" else line for line in text.splitlines() if line.strip()]
+    lines = [
+        line.rstrip(" ") if kind == "ECSV" else line for line in text.splitlines() if line.strip()
+    ]
     return Table.read(lines, format=f"ascii.{kind.lower()}")
 
 
@@ -97,7 +99,10 @@ def _open_fits(raw: bytes, source: str, target: str | None, given: Headings) -> 
     useful = [hdu for hdu in tables if sum(bool(given.parse(n)[0]) for n in hdu.columns.names) > 1]
     if len(useful) != 1:
         raise InputError(f"{source}: expected one table with known columns, found {len(useful)}")
-    content, cards = Table.read(useful[0], unit_parse_strict="silent"), {**hdus[0].header, **useful[0].header}
+    content, cards = (
+        Table.read(useful[0], unit_parse_strict="silent"),
+        {**hdus[0].header, **useful[0].header},
+    )
     dated = set()
     for number, column in enumerate(useful[0].columns, start=1):
         if column.coord_type or cards.get(f"TCTYP{number}"):  # an astropy Time, in two parts
@@ -122,13 +127,17 @@ def _count_from_header(table: RawTable, cards: Mapping[str, Any]) -> None:
     days = factor("d" if unit.startswith("BJD") else unit, "d")
     if days is None:
         raise InputError(f"{table.source}: '{unit}' is not a unit of time")
-    offset = cards.get("TIMEOFFS", cards.get("TIMEZERO", 0)) * (factor(cards.get("TIMEUNIT", unit), "d") or days)
+    offset = cards.get("TIMEOFFS", cards.get("TIMEZERO", 0)) * (
+        factor(cards.get("TIMEUNIT", unit), "d") or days
+    )
     values, empty = table.values.pop("time"), table.empty.pop("time")
     table.add("mjd", origins[0] + offset + days * values, empty, heading=table.headings["time"])
     table.note(f"times count in {unit} from the header's MJD {origins[0]:.5f}")
 
 
-def _from_astropy(content: "Table", source: str, given: Headings, dated: Collection[str] = ()) -> RawTable:
+def _from_astropy(
+    content: "Table", source: str, given: Headings, dated: Collection[str] = ()
+) -> RawTable:
     require_within_limit("rows", len(content), source)
     table = RawTable(source, np.arange(1, len(content) + 1))
     _ = [given.parse(heading, record=True) for heading in content.columns]
@@ -136,7 +145,12 @@ def _from_astropy(content: "Table", source: str, given: Headings, dated: Collect
         name, unit = given.parse(heading)
         days = np.ma.filled(column, np.nan) if heading in dated else dates_of(column)
         if days is not None and heading not in given.ignore:
-            table.add("mjd", np.asarray(days), np.isnan(days) | getattr(column, "mask", False), heading=heading)
+            table.add(
+                "mjd",
+                np.asarray(days),
+                np.isnan(days) | getattr(column, "mask", False),
+                heading=heading,
+            )
         elif name is None:
             table.unknown[heading] = len(set(map(str, column[:1000]))) > 1
         elif column.ndim != 1:
@@ -145,7 +159,13 @@ def _from_astropy(content: "Table", source: str, given: Headings, dated: Collect
             stated = "" if column.unit is None or str(column.unit) == "---" else str(column.unit)
             unit, empty = unit if unit[:1] == "+" else stated or unit, np.ma.getmaskarray(column)
             if column.dtype.kind not in "USO" and name not in ("image", "target"):
-                table.add("time" if name == "date" else name, np.array(column, dtype=float), empty, unit, heading)
+                table.add(
+                    "time" if name == "date" else name,
+                    np.array(column, dtype=float),
+                    empty,
+                    unit,
+                    heading,
+                )
                 continue
             cells = np.where(empty, "", np.array(column, str)).tolist()
             if holds_words(name, cells):

@@ -50,7 +50,10 @@ def parse_text(text: str, source: str, given: Headings) -> RawTable:
     known = [index for index, (name, _) in enumerate(parsed) if name]
     units = [unit for _, unit in parsed]
     if rows and len(rows[0]) == len(headings) and _is_unit_row([rows[0][i] for i in known]):
-        units = [unit if unit[:1] == "+" else cell.strip(" []()-") or unit for cell, unit in zip(rows[0], units, strict=True)]
+        units = [
+            unit if unit[:1] == "+" else cell.strip(" []()-") or unit
+            for cell, unit in zip(rows[0], units, strict=True)
+        ]
         numbers, rows = numbers[1:], rows[1:]
     if headings in rows:  # files joined end to end
         numbers = [number for number, row in zip(numbers, rows, strict=True) if row != headings]
@@ -68,10 +71,16 @@ def parse_text(text: str, source: str, given: Headings) -> RawTable:
             raise table.error(index, found + (hint if len(row) > width else ""))
     cells = {index: [row[index] for row in rows] for index in known}
     if sum(name in CLOCKS for name, _ in parsed) > 1:  # a time of day beside the date adds nothing
-        known = [i for i in known if not (parsed[i][0] == "time" and re.match(r"\s*\d+:\d", "".join(cells[i][:1])))]
+        known = [
+            i
+            for i in known
+            if not (parsed[i][0] == "time" and re.match(r"\s*\d+:\d", "".join(cells[i][:1])))
+        ]
     for index, heading in enumerate(headings):
         if index not in known and heading.strip():
-            table.unknown[heading.strip()] = len({"".join(row[index : index + 1]) for row in rows}) > 1
+            table.unknown[heading.strip()] = (
+                len({"".join(row[index : index + 1]) for row in rows}) > 1
+            )
     numeric = [i for i in known if not holds_words(parsed[i][0], cells[i])]
     comma = _uses_decimal_commas(table, [cells[index] for index in numeric])
     for index in known:
@@ -171,7 +180,9 @@ def holds_words(name: str | None, cells: Sequence[str]) -> bool:
 def add_words(table: RawTable, name: str, cells: Sequence[str], heading: str) -> None:
     words = np.char.strip(np.array(cells, dtype=str))
     empty = np.isin(np.char.lower(words), list(EMPTY))
-    if name == "image" and not all(re.fullmatch(r"[A-Za-z]{1,2}\d?", w) for w in np.unique(words[~empty])):
+    if name == "image" and not all(
+        re.fullmatch(r"[A-Za-z]{1,2}\d?", w) for w in np.unique(words[~empty])
+    ):
         table.unknown[heading] = False  # the names of frames, not of macro-images
     else:
         table.add(name if name in WORDS else "date", words, empty, heading=heading)
@@ -209,7 +220,9 @@ def add_numbers(
             try:
                 values[row] = float(word)
             except ValueError:
-                if name == "epoch" or len(heading) < 3 and ":" in name:  # a label under a heading that could be ours
+                if (
+                    name == "epoch" or len(heading) < 3 and ":" in name
+                ):  # a label under a heading that could be ours
                     table.unknown[heading] = True
                     return
                 raise table.error(row, f"{name} is {cell.strip()[:40]!r}, not a number") from None

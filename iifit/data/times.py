@@ -79,7 +79,9 @@ def read_times(table: RawTable) -> tuple[NDArray, bool]:
                 message = "time is over 500 years; give its unit in the heading, as in 'time [d]'"
                 raise table.error(np.abs(values).argmax(), message)
             if name == "epoch" and not unit and np.ptp(values):
-                table.note("the column epoch is read as years; if it only counts nights, give their times")
+                table.note(
+                    "the column epoch is read as years; if it only counts nights, give their times"
+                )
             return values * years, False
     return _day_counts(table, "jd" if unit.lower() == "jd" else name, values, unit), True
 
@@ -93,7 +95,9 @@ def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArr
         raise InputError(f"{table.source}: {name} is in '{unit}', but must be in days")
     whole = values > JD_OF_MJD_ZERO
     if whole.any() and not whole.all():
-        raise table.error((whole != whole[0]).argmax(), f"{name} mixes whole and shortened Julian dates")
+        raise table.error(
+            (whole != whole[0]).argmax(), f"{name} mixes whole and shortened Julian dates"
+        )
     if whole.all():
         return values - JD_OF_MJD_ZERO
     if name == "jd":
@@ -104,7 +108,9 @@ def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArr
         )
         return values + offset - JD_OF_MJD_ZERO
     if values.min() < 15_000:
-        table.note("its MJDs lie before 1900; if they are shortened, say so in the heading, as in 'MJD-50000'")
+        table.note(
+            "its MJDs lie before 1900; if they are shortened, say so in the heading, as in 'MJD-50000'"
+        )
     return values
 
 

@@ -1,6 +1,5 @@
 """Plain CSV output."""
 
-from iifit.data.record import write_sidecar
 import csv
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset
+from iifit.data.record import write_sidecar
 from iifit.storage import replacing, writable_folder
 
 

@@ -16,12 +16,19 @@ from iifit.forward.threads import thread_map
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.results.result import Result
-from iifit.results.review import PRECISE_DRAWS, REVIEW_DRAWS, library_versions, model_problems, review
+from iifit.results.review import (
+    PRECISE_DRAWS,
+    REVIEW_DRAWS,
+    library_versions,
+    model_problems,
+    review,
+)
 from iifit.sampling.checkpoint import Journal
 from iifit.sampling.settings import Settings, require_at_least
 from iifit.sampling.tempering import Members, Run, concatenate, disagreement, take, turnover
 
 STREAM = 21
+DEFAULT_CALLS = 1_200_000  # under ten minutes on two cores, for nine epochs
 MAX_GAP = 0.1  # between two runs' cumulative probabilities
 LEAST_SWEEPS, MAX_KEPT_SWEEPS = 12, 60
 LEAST_TURNOVER = 1.5  # a member that keeps its values has not shown that the run mixes
@@ -38,30 +45,57 @@ class Tempered(FieldSampler):
     """
 
     name = "smc"
-    particles: int = 500
+    particles: int = 300
     runs: int = 2
 
     def __post_init__(self) -> None:
         require_at_least(self, particles=40, runs=2)
 
-    def fit(self, dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str, journal: Journal, bar: tqdm) -> Result:
+    def fit(
+        self,
+        dataset: Dataset,
+        priors: Priors,
+        seed: int,
+        settings: Settings,
+        device: str,
+        journal: Journal,
+        bar: tqdm,
+    ) -> Result:
         space = FieldSpace(Likelihood(dataset, priors, settings.accuracy, device))
-        stored = [{k.split("_", 1)[1]: v for k, v in journal.state.items() if k.startswith(f"run{i}_")} for i in range(self.runs)]
-        runs = [Run(space, self.particles, [seed, STREAM, index], state) for index, state in enumerate(stored)]
+        stored = [
+            {k.split("_", 1)[1]: v for k, v in journal.state.items() if k.startswith(f"run{i}_")}
+            for i in range(self.runs)
+        ]
+        runs = [
+            Run(space, self.particles, [seed, STREAM, index], state)
+            for index, state in enumerate(stored)
+        ]
         with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
             while True:
                 bar.update(sum(run.progress.calls for run in runs) - bar.n)
                 lengths = [run.trace["reported"].shape[1] if run.trace else 0 for run in runs]
                 mixing = _mixing(space, runs) if min(lengths) >= LEAST_SWEEPS else {}
-                spent = sum(run.progress.calls for run in runs) >= settings.max_calls
-                if spent or (mixing and _is_ample(mixing, settings.ess, self.particles * self.runs)):
+                spent = sum(run.progress.calls for run in runs) >= settings.changed().get("max_calls", DEFAULT_CALLS)
+                if spent or (
+                    mixing and _is_ample(mixing, settings.ess, self.particles * self.runs)
+                ):
                     break
                 # A run that is ahead waits, so that all the traces have one length.
-                thread_map(Run.advance, [run for run, n in zip(runs, lengths, strict=True) if n == min(lengths)])
-                journal.state = {f"run{i}_{k}": v for i, run in enumerate(runs) for k, v in run.state().items()}
+                thread_map(
+                    Run.advance,
+                    [run for run, n in zip(runs, lengths, strict=True) if n == min(lengths)],
+                )
+                journal.state = {
+                    f"run{i}_{k}": v for i, run in enumerate(runs) for k, v in run.state().items()
+                }
                 power = min(run.progress.power for run in runs)
                 gap = max((row["gap"] for row in mixing.values()), default=1.0)
-                bar.set_postfix_str(f"cooling, power {power:.2g}" if power < 1 else f"mixing, runs differ by {gap:.2f}", refresh=False)
+                bar.set_postfix_str(
+                    f"cooling, power {power:.2g}"
+                    if power < 1
+                    else f"mixing, runs differ by {gap:.2f}",
+                    refresh=False,
+                )
                 journal.tick()
             return _assemble(space, runs, mixing, seed, settings)
 
@@ -82,30 +116,51 @@ def _mixing(space: FieldSpace, runs: list[Run]) -> dict[str, dict[str, float]]:
     traces = _traces(space, runs)
     columns = np.moveaxis(np.concatenate([traces["shared"], traces["reported"]], -1), -1, 0)
     return {
-        name: {"gap": max(itertools.starmap(disagreement, itertools.combinations(values, 2))), "turnover": min(map(turnover, values))}
+        name: {
+            "gap": max(itertools.starmap(disagreement, itertools.combinations(values, 2))),
+            "turnover": min(map(turnover, values)),
+        }
         for name, values in zip([*space.priors.names, *space.reported], columns, strict=True)
     }
 
 
 def _is_ample(mixing: dict[str, dict[str, float]], ess: int, members: int) -> bool:
     """Well inside the test of convergence, so that a lucky moment does not end the run."""
-    return all(row["gap"] < 0.6 * MAX_GAP and row["turnover"] >= max(1.3 * LEAST_TURNOVER, ess / members) for row in mixing.values())
+    return all(
+        row["gap"] < 0.6 * MAX_GAP and row["turnover"] >= max(1.3 * LEAST_TURNOVER, ess / members)
+        for row in mixing.values()
+    )
 
 
 def _problems(mixing: dict[str, dict[str, float]]) -> list[str]:
     remedy = "raise sampler.max_calls to continue, or sampler.particles to start again"
     if not mixing:
-        return ["the budget ended before the populations reached the posterior; raise sampler.max_calls"]
-    apart, stuck = max(mixing, key=lambda k: mixing[k]["gap"]), min(mixing, key=lambda k: mixing[k]["turnover"])
+        return [
+            "the budget ended before the populations reached the posterior; raise sampler.max_calls"
+        ]
+    apart, stuck = (
+        max(mixing, key=lambda k: mixing[k]["gap"]),
+        min(mixing, key=lambda k: mixing[k]["turnover"]),
+    )
     found = []
     if mixing[apart]["gap"] > MAX_GAP:
-        found.append(f"the field has not mixed: independent runs differ by {mixing[apart]['gap']:.2f} in the cumulative probability of {apart} (needs < {MAX_GAP}); {remedy}")
+        found.append(
+            f"the field has not mixed: independent runs differ by {mixing[apart]['gap']:.2f} in the cumulative probability of {apart} (needs < {MAX_GAP}); {remedy}"
+        )
     if mixing[stuck]["turnover"] < LEAST_TURNOVER:
-        found.append(f"the field has not mixed: each particle has had only {mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs {LEAST_TURNOVER}); {remedy}")
+        found.append(
+            f"the field has not mixed: each particle has had only {mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs {LEAST_TURNOVER}); {remedy}"
+        )
     return found
 
 
-def _assemble(space: FieldSpace, runs: list[Run], mixing: dict[str, dict[str, float]], seed: int, settings: Settings) -> Result:
+def _assemble(
+    space: FieldSpace,
+    runs: list[Run],
+    mixing: dict[str, dict[str, float]],
+    seed: int,
+    settings: Settings,
+) -> Result:
     priors, likelihood, traces = space.priors, space.likelihood, _traces(space, runs)
     count, members, sweeps = traces["log_likelihood"].shape
     rng = np.random.default_rng([seed, STREAM])
@@ -120,18 +175,25 @@ def _assemble(space: FieldSpace, runs: list[Run], mixing: dict[str, dict[str, fl
     few = take(some, slice(PRECISE_DRAWS))
     precise = FieldSpace(Likelihood(likelihood.dataset, priors, RULES["precise"].tightened(30)))
     error = float(np.abs(precise.evaluate(few)["log_likelihood"] - few["log_likelihood"]).max())
-    checks = review(likelihood, (space.observe(take(some, slice(k, k + 1)))[0] for k in range(len(some["bulk"]))))
+    checks = review(
+        likelihood,
+        (space.observe(take(some, slice(k, k + 1)))[0] for k in range(len(some["bulk"]))),
+    )
 
     evidences = np.array([run.progress.ln_evidence for run in runs])
     variance = max(evidences.var(ddof=1), np.mean([run.progress.variance for run in runs]))
-    by_parameter = {name: row | {"ess": row["turnover"] * count * members} for name, row in mixing.items()}
+    by_parameter = {
+        name: row | {"ess": row["turnover"] * count * members} for name, row in mixing.items()
+    }
     cooled = all(run.progress.power == 1 for run in runs)
     return Result(
         dataset=likelihood.dataset,
         priors=priors,
         sampler=Tempered.name,
         seed=seed,
-        draws=priors.from_normal(traces["shared"].reshape(count * members * sweeps, -1)).reshape(count, members * sweeps, -1),
+        draws=priors.from_normal(traces["shared"].reshape(count * members * sweeps, -1)).reshape(
+            count, members * sweeps, -1
+        ),
         log_likelihood=traces["log_likelihood"].reshape(count, -1),
         log_weight=np.zeros((count, members * sweeps)),
         ln_evidence=float(np.logaddexp.reduce(evidences) - np.log(count)) if cooled else np.nan,
@@ -149,13 +211,20 @@ def _assemble(space: FieldSpace, runs: list[Run], mixing: dict[str, dict[str, fl
         checks={"model_error_ln_l": error} | checks,
         settings=asdict(settings),
         versions=library_versions(),
-        quantities={name: traces["reported"][..., k].reshape(count, -1) for k, name in enumerate(space.reported)},
+        quantities={
+            name: traces["reported"][..., k].reshape(count, -1)
+            for k, name in enumerate(space.reported)
+        },
         arrays=arrays,
     )
 
 
 def _field_arrays(space: FieldSpace, members: Members) -> dict[str, NDArray]:
-    centroids, arrays = space.observe(members)[3], {}
+    centroids, arrays = space.observe(members)[3], {"bulk": space.dispersion * members["bulk"]}
     for label, (stars, sheet, _, _) in space.realise(members).items():
-        arrays |= {f"stars{label}": stars, f"sheet{label}": sheet, f"centroid{label}": centroids[label]}
+        arrays |= {
+            f"stars{label}": stars,
+            f"sheet{label}": sheet,
+            f"centroid{label}": centroids[label],
+        }
     return arrays

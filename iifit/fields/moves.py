@@ -12,8 +12,8 @@ from iifit.sampling.mixture import Mixture, fit_mixture
 from iifit.sampling.tempering import Members, take
 
 Around = Callable[[Patch, Members], Surroundings]
-FIT_POINTS, MAX_COMPONENTS = 2400, 10
-INDEPENDENT = 0.2  # share of a block's proposals that forget where they came from
+FIT_POINTS, MAX_COMPONENTS = 2000, 5
+HELD = 4  # the other stars' shear and its slope, on which a block's proposal is conditioned
 STAR_SIGNS = np.array([1.0, -1, -1, -1, -1])
 
 
@@ -24,21 +24,32 @@ class BlockMove:
     correlations and their modes, and the proposal is reversible with respect to it.
     """
 
-    def __init__(self, around: Around, patch: Patch, leading: int, history: Members, rng: np.random.Generator) -> None:
+    def __init__(
+        self, around: Around, patch: Patch, leading: int, history: Members, rng: np.random.Generator
+    ) -> None:
         self.around, self.patch, self.leading = around, patch, leading
         self.keys = ("shared", "bulk", f"local{patch.label}")
         history = take(history, rng.permutation(len(history["bulk"]))[:FIT_POINTS])
         order, enough = self._ranking(history)
         points = np.unique(self._gather(history, order)[enough], axis=0)
-        signs = [np.ones(history["shared"].shape[1]), [-1, -1, -1, -1, 1, 1], np.tile(STAR_SIGNS, leading)]
+        signs = [
+            [1, 1, -1, -1],
+            np.ones(history["shared"].shape[1]),
+            [-1, -1, -1, -1, 1, 1],
+            np.tile(STAR_SIGNS, leading),
+        ]
         mirror, size = np.concatenate(signs), points.shape[1]
         self.mixture: Mixture | None = None
         if len(points) > 4 * size:
-            count = int(np.clip(len(points) // (12 * size), 1, MAX_COMPONENTS if leading else 4))
+            count = int(np.clip(len(points) // (15 * size), 1, MAX_COMPONENTS if leading else 2))
             both = np.vstack([points, points * mirror])
             centres = points[rng.choice(len(points), count, replace=False)]
-            start = Mixture(np.ones(count), centres, np.tile(np.diag(0.3 * both.var(0) + 1e-12), (count, 1, 1)))
-            self.mixture = fit_mixture(points, np.ones(len(points)), start, mirror, iterations=10).mirrored(mirror)
+            start = Mixture(
+                np.ones(count), centres, np.tile(np.diag(0.3 * both.var(0) + 1e-12), (count, 1, 1))
+            )
+            self.mixture = fit_mixture(
+                points, np.ones(len(points)), start, mirror, iterations=10
+            ).mirrored(mirror)
 
     def _ranking(self, members: Members) -> tuple[NDArray, NDArray]:
         """The slots of the strongest stars (members, leading), and whether there are so many."""
@@ -48,20 +59,26 @@ class BlockMove:
         return np.argsort(-strength, axis=1)[:, : self.leading], count >= self.leading
 
     def _gather(self, members: Members, order: NDArray) -> NDArray:
-        stars = np.take_along_axis(members[f"stars{self.patch.label}"], order[..., None], 1)
-        return np.hstack([*(members[key] for key in self.keys), stars.reshape(len(stars), -1)])
+        stars, count = (members[key + self.patch.label] for key in ("stars", "count"))
+        mass, place = self.patch.unpack(stars, count, np.ones(len(count)))
+        np.put_along_axis(mass, order, 0, 1)
+        others = np.column_stack(self.patch.terms(mass, place, 3)[1:]).view(float)
+        leaders = np.take_along_axis(stars, order[..., None], 1).reshape(len(stars), -1)
+        return np.hstack([others, *(members[key] for key in self.keys), leaders])
 
-    def __call__(self, members: Members, step: float, rng: np.random.Generator) -> tuple[Members, NDArray]:
+    def __call__(
+        self, members: Members, step: float, rng: np.random.Generator
+    ) -> tuple[Members, NDArray]:
         size, key = len(members["bulk"]), f"stars{self.patch.label}"
         if self.mixture is None:
             return members, np.full(size, -np.inf)
         order, enough = self._ranking(members)
         old = self._gather(members, order)
         steps = np.minimum(step * np.exp(rng.uniform(-1.2, 0.8, size)), 1.0)
-        new = self.mixture.wander(old, steps, rng)
-        fresh = rng.random(size) < INDEPENDENT
-        new[fresh] = self.mixture.sample(int(fresh.sum()), rng)
-        *parts, leaders = np.split(new, np.cumsum([members[key].shape[1] for key in self.keys]), axis=1)
+        new = self.mixture.wander(old, steps, HELD, rng)
+        *parts, leaders = np.split(
+            new[:, HELD:], np.cumsum([members[key].shape[1] for key in self.keys]), axis=1
+        )
         leaders, stars = leaders.reshape(size, self.leading, 5), members[key].copy()
         np.put_along_axis(stars, order[..., None], leaders, 1)
         proposed = members | dict(zip(self.keys, parts, strict=True)) | {key: stars}
@@ -80,10 +97,19 @@ class StarMove:
     nearly so. `kind` says which stars take part: the "far" ones, "all", or the "near" ones.
     """
 
-    def __init__(self, around: Around, patch: Patch, kind: str) -> None:
+    def __init__(self, around: Around, patch: Patch, kind: str, history: Members) -> None:
         self.around, self.patch, self.kind = around, patch, kind
+        stars, count = (history[key + patch.label][-500:] for key in ("stars", "count"))
+        strongest = np.median(
+            patch.strength(*patch.unpack(stars, count, np.ones(len(count)))).max(1)
+        )
+        span, width = max(float(patch.view.time.std()), 1e-9), 0.5 * math.sqrt(patch.einstein2)
+        # Beside a strong star there are fringes, which show the light's least drift.
+        self.levers = np.array([2 * width, 3 * width**2, 2 * span, (0.1 + 4 * strongest) * span])
 
-    def __call__(self, members: Members, step: float, rng: np.random.Generator) -> tuple[Members, NDArray]:
+    def __call__(
+        self, members: Members, step: float, rng: np.random.Generator
+    ) -> tuple[Members, NDArray]:
         patch, label, size = self.patch, self.patch.label, len(members["bulk"])
         around, local = self.around(patch, members), members[f"local{label}"]
         before = members[f"stars{label}"], members[f"count{label}"]
@@ -94,25 +120,42 @@ class StarMove:
 
         strongest, inner = np.full(size, np.inf), np.full(size, patch.radius)
         if self.kind == "far":
-            strongest, steps = spread(0.008, 0.08), spread(10, 60) * around.density * math.pi * patch.radius**2
+            strongest, steps = (
+                spread(0.008, 0.08),
+                spread(10, 60) * around.density * math.pi * patch.radius**2,
+            )
         elif self.kind == "all":
             strongest, steps = spread(0.04, 0.5), spread(30, 600)
         else:
-            inner, steps = np.minimum(spread(2, 6) * math.sqrt(patch.einstein2), patch.radius), spread(2, 60) * min(step, 1) ** 0.5 + 1
-        time = patch.view.time[patch.view.epochs]
-        span, width = max(float(time.std()), 1e-9), 0.5 * math.sqrt(patch.einstein2)
-        levers = np.array([2 * width, 3 * width**2, 2 * span, 0.2 * span])
+            inner, steps = (
+                np.minimum(spread(2, 6) * math.sqrt(patch.einstein2), patch.radius),
+                spread(2, 60) * min(step, 1) ** 0.5 + 1,
+            )
         reshuffle(
             stars,
             count,
-            np.column_stack([around.scale, around.density, around.far_variance, strongest, inner, steps, 0.01 * step * spread(0.4, 2.5)]),
+            np.column_stack(
+                [
+                    around.scale,
+                    around.density,
+                    around.far_variance,
+                    strongest,
+                    inner,
+                    steps,
+                    0.01 * step * spread(0.4, 2.5),
+                ]
+            ),
             np.column_stack([local[:, 2] + 1j * local[:, 3], around.drift]),
             patch.masses,
-            levers,
+            self.levers,
             (patch.einstein2, patch.radius, patch.own_motion),
             int(rng.integers(2**31)),
         )
         # The steps were reversible under the prior, so its ratio must be taken out again.
-        log_ratio = patch.realise(*before, local, around)[3] - patch.realise(stars, count, local, around)[3]
+        log_ratio = (
+            patch.realise(*before, local, around)[3] - patch.realise(stars, count, local, around)[3]
+        )
         moved = (count != before[1]) | (stars != before[0]).any((1, 2))
-        return members | {f"stars{label}": stars, f"count{label}": count}, np.where(moved, log_ratio, -np.inf)
+        return members | {f"stars{label}": stars, f"count{label}": count}, np.where(
+            moved, log_ratio, -np.inf
+        )

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORES, X, Y
+from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORES, SOFTENING, X, Y
 from iifit.forward.kernel.jit import compiled, inlined
 
 TERMS = 5  # the shear, then its slope and bend on the sky, its rate, and the light's own drift
@@ -18,14 +18,25 @@ TOP_SCORE, SCORE_STEP = float(SCORES[-1]), float(SCORES[1] - SCORES[0])
 
 
 @inlined
-def _terms(star: NDArray, scale: float, drift: complex, masses: NDArray, constants: tuple[float, float, float], out: NDArray) -> float:
+def _terms(
+    star: NDArray,
+    scale: float,
+    drift: complex,
+    masses: NDArray,
+    constants: tuple[float, float, float],
+    out: NDArray,
+) -> float:
     """Write a star's share of each term to `out`, and return its strength."""
     einstein2, _, own_motion = constants
     position = (min(max(star[MASS], -TOP_SCORE), TOP_SCORE - 1e-9) + TOP_SCORE) / SCORE_STEP
     knot = int(position)
-    weight = einstein2 * scale * (masses[knot] + (position - knot) * (masses[knot + 1] - masses[knot]))
+    weight = (
+        einstein2 * scale * (masses[knot] + (position - knot) * (masses[knot + 1] - masses[knot]))
+    )
     distance2, own = star[X] ** 2 + star[Y] ** 2, own_motion * complex(star[OWN_X], -star[OWN_Y])
-    inverse = complex(star[X], star[Y]) * (distance2 / (distance2**2 + einstein2**2))
+    inverse = complex(star[X], star[Y]) * (
+        distance2 / (distance2**2 + (SOFTENING * einstein2) ** 2)
+    )
     out[0] = weight * inverse * inverse
     out[1] = out[0] * inverse
     out[2], out[3], out[4] = out[1] * inverse, out[1] * (own + drift.conjugate()), out[0] * own
@@ -68,7 +79,10 @@ def reshuffle(
                 free[movable], movable = star, movable + 1
         for term in range(1, TERMS):
             sigma = width / levers[term - 1]
-            misses[term], weights[term] = sigma * complex(np.random.randn(), np.random.randn()), 0.5 / sigma**2
+            misses[term], weights[term] = (
+                sigma * complex(np.random.randn(), np.random.randn()),
+                0.5 / sigma**2,
+            )
         expected = density * math.pi * inner**2
 
         for _ in range(int(steps)):
@@ -79,9 +93,16 @@ def reshuffle(
             pick = int(np.random.random() * movable)
             star, odds = size if born else free[pick], 1.0
             if born:
-                reach, angle = inner * math.sqrt(np.random.random()), 2 * math.pi * np.random.random()
+                reach, angle = (
+                    inner * math.sqrt(np.random.random()),
+                    2 * math.pi * np.random.random(),
+                )
                 trial[X], trial[Y] = reach * math.cos(angle), reach * math.sin(angle)
-                trial[MASS], trial[OWN_X], trial[OWN_Y] = np.random.randn(), np.random.randn(), np.random.randn()
+                trial[MASS], trial[OWN_X], trial[OWN_Y] = (
+                    np.random.randn(),
+                    np.random.randn(),
+                    np.random.randn(),
+                )
                 odds = expected / (movable + 1)
             elif dies:
                 odds = movable / expected
@@ -101,7 +122,9 @@ def reshuffle(
                     continue
             for term in range(TERMS):
                 miss = misses[term] + new[term] - (0j if born else shares[star, term])
-                change += weights[term] * (misses[term].real ** 2 + misses[term].imag ** 2 - miss.real**2 - miss.imag**2)
+                change += weights[term] * (
+                    misses[term].real ** 2 + misses[term].imag ** 2 - miss.real**2 - miss.imag**2
+                )
             if change < -30 or np.random.random() >= odds * math.exp(change):
                 continue
             for term in range(TERMS):

@@ -17,5 +17,14 @@ class FieldSampler:
     name: ClassVar[str]
     gives_evidence: ClassVar[bool] = True
 
-    def fit(self, dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str, journal: Journal, bar: tqdm) -> Result:
+    def fit(
+        self,
+        dataset: Dataset,
+        priors: Priors,
+        seed: int,
+        settings: Settings,
+        device: str,
+        journal: Journal,
+        bar: tqdm,
+    ) -> Result:
         raise NotImplementedError

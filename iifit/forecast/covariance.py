@@ -18,10 +18,17 @@ def _decompose(fisher: NDArray) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def propagate(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
-    """Covariance (..., m, m) of the quantities with a Jacobian (..., m, n), or of the parameters.
+    """The covariance of some quantities.
 
-    An unconstrained quantity has infinite variance, and NaN for its covariances.
+    Args:
+        fisher: matrices (..., n, n).
+        jacobian: of the quantities, (..., m, n); by default they are the parameters.
+
+    Returns:
+        (..., m, m). An unconstrained quantity has infinite variance, and NaN for its covariances.
     """
+    missing = np.isnan(fisher).any((-2, -1), keepdims=True)
+    fisher = np.where(missing, np.eye(fisher.shape[-1]), fisher)
     scale, values, vectors = _decompose(fisher)
     scaled = (np.eye(fisher.shape[-1]) if jacobian is None else jacobian) / scale[..., None, :]
     lean = scaled @ vectors
@@ -29,23 +36,39 @@ def propagate(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
     covariance = (lean / np.where(singular, np.inf, values[..., None, :])) @ lean.swapaxes(-1, -2)
     lost = np.linalg.norm(lean * singular, axis=-1) > INVOLVED * np.linalg.norm(lean, axis=-1)
     spoiled = np.where(np.eye(lost.shape[-1], dtype=bool), np.inf, np.nan)
-    return np.where(lost[..., :, None] | lost[..., None, :], spoiled, covariance)
+    return np.where(
+        missing, np.nan, np.where(lost[..., :, None] | lost[..., None, :], spoiled, covariance)
+    )
 
 
 def marginal_errors(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
-    """One-sigma errors (..., m), infinite where unconstrained."""
+    """The errors of some quantities.
+
+    Args:
+        fisher: matrices (..., n, n).
+        jacobian: of the quantities, (..., m, n); by default they are the parameters.
+
+    Returns:
+        One-sigma errors (..., m), infinite where unconstrained.
+    """
     return np.sqrt(np.diagonal(propagate(fisher, jacobian), axis1=-2, axis2=-1))
 
 
 @dataclass(frozen=True)
 class Fisher:
-    """A Fisher matrix (n, n) with the names of its parameters."""
+    """A Fisher matrix with the names of its parameters.
+
+    Args:
+        names: n of them.
+        matrix: (n, n).
+    """
 
     names: Sequence[str]
     matrix: NDArray
 
     @property
     def covariance(self) -> NDArray:
+        """(n, n), with infinite variances where the matrix is singular."""
         return propagate(self.matrix)
 
     @property

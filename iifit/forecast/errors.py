@@ -1,41 +1,53 @@
 """The Fisher forecast for any dataset's sampling: one epoch or a campaign, with nuisances."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError
+from iifit.display import Shown, Table
+from iifit.errors import InputError, suggest, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
 from iifit.forecast.covariance import Fisher, marginal_errors, propagate
-from iifit.forecast.fisher import refine
-from iifit.forward.derivatives import linearise
-from iifit.forward.threads import thread_map
-from iifit.observing.mock import default_plan
-from iifit.model.predictor import Predictor
-from iifit.model.variability import whiten
-from iifit.model.derived import derived_jacobian
+from iifit.forecast.field import FieldStars, field_information, true_field
+from iifit.forecast.refinement import calibrated_slopes, matrices_of, refine, stencil
+from iifit.model.derived import derive, derived_jacobian
+from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.parameters import (
-    NOISE_DEFAULTS,
-    complete_truth,
-    default_value,
-    is_lens_parameter,
-    ordered,
+    STAR_DISPERSION,
+    Vocabulary,
+    in_own_unit,
+    is_lensing,
+    parse_name,
+    record_of,
 )
+from iifit.model.predictor import Predictor
+from iifit.observing.mock import design_for, simulate
+from iifit.physics.quasar import Sky
 from iifit.physics.system import System
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """Fisher matrices at the truth. Only `total` includes the priors of nuisance parameters.
+@dataclass(frozen=True, repr=False)
+class Forecast(Shown):
+    """Fisher matrices at the truth. `forecast_errors` makes one.
 
-    The centroid (2,) and its Jacobian (2, parameters) are those of the exposure nearest time 0.
+    Args:
+        system: the `System` or `Quasar`.
+        truth: where the forecast was made.
+        interferometry: the matrix of the visibilities alone.
+        photometry: that of the magnitudes alone.
+        total: their sum, with the priors of nuisance parameters.
+        centroid: of the first image's light nearest time 0, (2,), in µas.
+        centroid_jacobian: its derivatives, (2, parameters).
+        converged: whether the errors had stopped changing with the quadrature.
+        design: the sampling and errors that it assumed.
+        marginalised: for a field, the errors of its quantities, with every star marginalised.
     """
 
-    system: System
+    system: Sky
     truth: Mapping[str, float]
     interferometry: Fisher
     photometry: Fisher
@@ -43,19 +55,30 @@ class Forecast:
     centroid: NDArray
     centroid_jacobian: NDArray
     converged: bool
+    design: Dataset | None = None
+    marginalised: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def sigma(self) -> dict[str, float]:
         """Marginal errors of the parameters, and of separation, proper motion and velocity."""
+        if self.marginalised:
+            return dict(self.marginalised)
         names, jacobian = derived_jacobian(self.system, self.truth, self.total.names)
         derived = marginal_errors(self.total.matrix, jacobian).tolist()
         return self.total.sigma | dict(zip(names, derived, strict=True))
 
     @property
+    def values(self) -> dict[str, float]:
+        """The truth, with the quantities derived from it."""
+        return dict(self.truth) | ({} if self.marginalised else derive(self.system, self.truth))
+
+    @property
     def centroid_covariance(self) -> NDArray:
+        """(2, 2), in µas²."""
         return propagate(self.total.matrix, self.centroid_jacobian)
 
     def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
         covariance = self.centroid_covariance
         residual = residual_covariance(covariance, self.centroid)
         return {
@@ -74,67 +97,162 @@ class Forecast:
                 "sigma1_sigma2": centroid_precision(covariance),
                 "residual_sigma1_sigma2": centroid_precision(residual),
             },
+            **(self.design.provenance() if self.design else {}),
         }
+
+    def _shown(self) -> tuple[str, Table]:
+        values = self.values
+        rows = [
+            {"parameter": k, "truth": values.get(k), "σ": error, "unit": record_of(k).unit}
+            for k, error in self.sigma.items()
+        ]
+        head = (
+            "Fisher forecast"
+            + ", marginalised over a field" * bool(self.marginalised)
+            + ": NOT CONVERGED" * (not self.converged)
+        )
+        return head + "".join(
+            f"\nunconstrained: {text}" for text in self.total.unconstrained[:3]
+        ), rows
 
 
 def forecast_errors(
     truth: Mapping[str, float],
     design: Dataset | None = None,
     *,
-    system: System | None = None,
+    system: Sky | None = None,
     free: Sequence[str] | None = None,
     prior_sigma: Mapping[str, float] | None = None,
+    field: Field | Fields | None = None,
+    seed: int = 0,
 ) -> Forecast:
-    """The converged Fisher forecast at `truth` for the sampling and errors of `design`.
+    """The converged Fisher forecast at a truth.
 
     Args:
-        free: the parameters to be measured; by default theta_src and those of the lenses.
-        prior_sigma: widths of Gaussian priors on some of them.
+        truth: parameters by name, in their own units.
+        design: a plan or real data, for the sampling, the errors and the system. By default, the
+            paper's campaign if the truth has a track, and else its single epoch.
+        system: one that wins over the design's own.
+        free: the parameters to be measured; by default theta_src and those of the stars.
+        prior_sigma: widths of Gaussian priors on some of them. A star's own velocity, among
+            several images, has one of 125.9 km/s by default.
+        field: marginalise over a `Field`, at the one that `simulate` draws with this seed.
+        seed: of that field. Default 0.
+
+    Returns:
+        The forecast; its `sigma` holds the errors.
+
+    Example:
+        >>> round(iifit.forecast_errors({"mass": 0.4, "x": 0.1, "y": 2.06}).sigma["mass"], 2)
+        0.14
     """
-    system = system or System()
-    design = design or default_plan(system, truth)
-    values = complete_truth(truth, system, design.is_campaign)
+    design, sky = design_for(truth, design, system, bool(field))
+    vocabulary, fields = Vocabulary(sky, design.is_campaign), fields_by_image(field, sky)
+    mock = simulate(truth, design, seed=seed, noise=False, field=fields) if fields else None
+    values = vocabulary.complete_truth(truth) if mock is None else dict(mock.truth)
     if free is None:
-        free = [name for name in values if name == "theta_src" or is_lens_parameter(name)]
-    # The variability's own parameters set the noise, and do not correlate with the others.
-    free = [
-        name for name in ordered(free, design.is_campaign) if not name.startswith("variability")
-    ]
-    if not free:
-        raise InputError("every parameter is fixed, so there is nothing to forecast")
-    for name in free:
-        if name not in values and is_lens_parameter(name):
-            raise InputError(f"the truth has no value for '{name}'")
-        if name not in values:
-            values[name] = default_value(name, system)
-    noise = NOISE_DEFAULTS | values
-    predictor = Predictor(system, design, list(values))
-    vis, phot = predictor.dataset.visibilities, predictor.dataset.photometry
-    rows = predictor.rows(np.array([list(values.values())]))[0]
-    chosen = [predictor.names.index(name) for name in free]
-    static, moving = predictor.static[chosen].T, predictor.moving[chosen].T
-    columns = np.flatnonzero((static + moving).any(1)).tolist()
-    errors = np.split(vis.vis2_err, predictor.renderer.samplings.layout[1:, 2])
-    scale, zero_point = np.equal(free, "vis2_scale"), np.equal(free, "zero_point")
-    prior = np.diag([(prior_sigma or {}).get(name, np.inf) ** -2.0 for name in free])
-
-    def compute(tolerance: float) -> tuple[NDArray, tuple]:
-        def exposure(index: int) -> tuple:
-            image = linearise(predictor.renderer, index, rows[index], columns, tolerance)
-            chain = (static + predictor.time[index] * moving)[columns]
-            slopes = noise["vis2_scale"] * image.d_vis2 @ chain + np.outer(image.vis2, scale)
-            slopes /= errors[index][:, None]
-            return slopes.T @ slopes, image.d_mag @ chain, image.centroid, image.d_centroid @ chain
-
-        parts = zip(*thread_map(exposure, range(len(rows))), strict=True)
-        matrices, d_mag, centroid, d_centroid = map(np.array, parts)
-        walk = (np.full(len(free), noise[name]) for name in ("variability", "variability_time"))
-        white = whiten(phot, (d_mag[predictor.mag_exposure] + zero_point).T, *walk)[0]
-        both, now = (matrices.sum(0), white @ white.T), np.abs(predictor.time).argmin()
-        return np.stack([both[0], sum(both) + prior]), (both[1], centroid[now], d_centroid[now])
-
-    (interferometry, total), (photometry, centroid, jacobian), converged = refine(compute)
-    fishers = (Fisher(free, matrix) for matrix in (interferometry, photometry, total))
-    return Forecast(
-        system, values, next(fishers), next(fishers), next(fishers), centroid, jacobian, converged
+        free = [name for name in values if name == "theta_src" or (is_lensing(name) and not fields)]
+    free = vocabulary.ordered(
+        name for name in free if not (fields and record_of(name).role == "field")
     )
+    for name in [name for name in free if not vocabulary.has_mean(name)]:
+        warn_input(f"{name} sets only the noise, so the forecast gives no error for it")
+        free.remove(name)
+    if not free and not fields:
+        raise InputError("every parameter is fixed, so there is nothing to forecast")
+    for name in [name for name in free if name not in values]:
+        if is_lensing(name):
+            raise InputError(f"the truth has no value for '{name}'")
+        values[name] = vocabulary.default_value(name)
+    own = {name: STAR_DISPERSION for name in free if parse_name(name).stem.startswith("own_")}
+    widths = own | _checked_widths(prior_sigma or {}, free, vocabulary)
+    if mock is not None:
+        return forecast_field(
+            replace(design, stars=mock.stars, truth=values),
+            values,
+            free,
+            widths,
+            fields,
+            true_field(mock, fields),
+        )
+
+    predictor, prior = (
+        Predictor(sky, design),
+        np.diag([widths.get(name, np.inf) ** -2.0 for name in free]),
+    )
+    centre, above, below = stencil(values, free)
+    now = np.abs(predictor.views[0].time).argmin()
+
+    def compute(tolerance: float, _: NDArray) -> tuple[NDArray, ...]:
+        *model, centroids = predictor.linearise(
+            centre, above, below, predictor.rule._replace(tolerance=tolerance)
+        )
+        steps = np.array([above[name][k] - below[name][k] for k, name in enumerate(free)])
+        parts = matrices_of(
+            calibrated_slopes(predictor.dataset, sky, *model, centre, above, below)
+        ) / np.outer(steps, steps)
+        judged = np.stack([parts[0], parts.sum(0) + prior])
+        return (
+            judged[None],
+            parts[1][None],
+            centroids[0][0][:, now],
+            centroids[0][1][:, :, now].swapaxes(1, 2) / steps,
+        )
+
+    (judged, photometry, centroid, jacobian), converged = refine(compute, 1)
+    fishers = [Fisher(free, matrix) for matrix in (judged[0, 0], photometry[0], judged[0, 1])]
+    return Forecast(
+        sky,
+        values,
+        fishers[0],
+        fishers[1],
+        fishers[2],
+        centroid[0],
+        jacobian[0],
+        bool(converged[0]),
+        design,
+    )
+
+
+def forecast_field(
+    design: Dataset,
+    values: Mapping[str, float],
+    free: Sequence[str],
+    widths: Mapping[str, float],
+    fields: Fields,
+    stars: FieldStars,
+) -> Forecast:
+    """The forecast at some given stars. Its matrices are those of `free`, with the field marginalised."""
+    found = field_information(design, values, free, widths, fields, stars)
+    fishers = [Fisher(list(free), matrix) for matrix in found.matrices]
+    sky = design.system or System()
+    return Forecast(
+        sky,
+        values,
+        fishers[0],
+        fishers[1],
+        fishers[2],
+        found.centroid,
+        found.centroid_jacobian,
+        True,
+        design,
+        found.sigma,
+    )
+
+
+def _checked_widths(
+    given: Mapping[str, float], free: Sequence[str], vocabulary: Vocabulary
+) -> dict[str, float]:
+    widths = {name: float(in_own_unit(name, width)) for name, width in given.items()}
+    for name, width in widths.items():
+        if not record_of(name).role:
+            raise InputError(f"prior_sigma: unknown parameter '{name}'; {suggest(name, free)}")
+        if not width > 0:
+            raise InputError(
+                f"prior_sigma: {name} must be positive, not {width}; leave it out of `free` to fix it"
+            )
+        if name not in free and vocabulary.has_mean(name):
+            warn_input(
+                f"prior_sigma['{name}'] has no effect, because {name} is not among the free parameters"
+            )
+    return widths

@@ -1,78 +1,64 @@
-"""Fisher matrices of single epochs, refined until their errors stop changing."""
+"""Fisher matrices of single epochs, for batches of configurations."""
 
-import warnings
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
-from iifit.errors import ConvergenceWarning, InputError
-from iifit.forecast.covariance import marginal_errors
-from iifit.forward.derivatives import linearise
-from iifit.forward.model import ForwardModel
-from iifit.forward.renderer import Renderer
+from iifit.errors import InputError
+from iifit.forecast.refinement import refine
+from iifit.forward.renderer import TOO_LARGE, Renderer, TooLarge, param_columns, rows_of
 from iifit.forward.rules import RULES
-from iifit.forward.threads import thread_map
 from iifit.forward.validity import check_values, check_width
-from iifit.physics.lens import FIRST_LENS
+from iifit.physics.given import in_unit
+from iifit.physics.system import System
 
-TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
-AGREEMENT = 3e-3  # between the errors at two tolerances in a row; the finer one is returned
+if TYPE_CHECKING:
+    from torch import Tensor
 
-Extra = TypeVar("Extra")
+    from iifit.forward.model import ForwardModel
 
-
-def refine(compute: Callable[[float], tuple[NDArray, Extra]]) -> tuple[NDArray, Extra, bool]:
-    """Tighten the quadrature until the Fisher matrices that `compute(tolerance)` gives settle.
-
-    Quadrature error passes for information about a far lens, so no fixed rule can be trusted.
-    Returns the matrices, what came with them, and whether they settled.
-    """
-    previous = None
-    for tolerance in TOLERANCES:
-        try:
-            matrices, extra = compute(tolerance)
-        except InputError:  # too many cells
-            if previous is None:
-                raise
-            break
-        errors = marginal_errors(matrices)
-        if previous is not None and np.allclose(errors, previous, rtol=AGREEMENT, atol=0):
-            return matrices, extra, True
-        previous = errors
-    warnings.warn(
-        "a Fisher matrix did not converge: it is so nearly singular that its largest errors are "
-        "lower limits",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-    return matrices, extra, False
+SLOPES_AT_ONCE = 1 << 20
+# The transform's error is smooth in uv and a part in 1e9, far below the quadrature's.
+FISHER_RULE = RULES["precise"]._replace(taps=10, oversampling=1.7, trim=1e-11)
 
 
 class Information(NamedTuple):
-    """What one epoch says about each of a batch of configurations with n = 1 + 3N parameters."""
+    """What one epoch says about each of a batch of configurations with n = 1 + 3N parameters.
 
-    interferometry: NDArray  # (..., n, n)
-    photometry: NDArray  # (..., n, n)
-    vis2: NDArray  # (..., points)
-    delta_mag: NDArray  # (...)
-    centroid: NDArray  # (..., 2), µas
-    centroid_jacobian: NDArray  # (..., 2, n)
-    converged: NDArray  # (...)
+    Args:
+        interferometry: the Fisher matrices of the visibilities, (..., n, n).
+        photometry: those of the magnitude, (..., n, n).
+        vis2: (..., points).
+        delta_mag: (...).
+        centroid: (..., 2), in µas.
+        centroid_jacobian: (..., 2, n).
+        converged: whether each matrix had settled, (...).
+    """
+
+    interferometry: NDArray
+    photometry: NDArray
+    vis2: NDArray
+    delta_mag: NDArray
+    centroid: NDArray
+    centroid_jacobian: NDArray
+    converged: NDArray
 
     @property
     def total(self) -> NDArray:
+        """The matrices of all the data."""
         return self.interferometry + self.photometry
+
+
+def _as_array(values: "ArrayLike | Tensor") -> NDArray:
+    return np.asarray(values.tolist() if hasattr(values, "detach") else values, dtype=float)
 
 
 def _weights(errors: ArrayLike | None, size: int, name: str) -> NDArray:
     if errors is None:
         return np.zeros(size)
-    values = np.asarray(errors.tolist() if isinstance(errors, Tensor) else errors, dtype=float)
+    values = _as_array(in_unit(errors, "mag" if name == "mag_err" else "", name))
     if values.size not in (1, size):
         raise InputError(f"{name} must be one number or {size}, not {values.size}")
     if not (values > 0).all():
@@ -80,61 +66,119 @@ def _weights(errors: ArrayLike | None, size: int, name: str) -> NDArray:
     return np.broadcast_to(1 / values.ravel(), size)
 
 
+def epoch_information(
+    system: System,
+    uv: NDArray,
+    wavelength: float,
+    params: NDArray,
+    vis2_err: ArrayLike | None,
+    mag_err: float | None,
+    progress: bool = False,
+) -> Information:
+    """`information`, with NaN for each configuration that cannot be rendered."""
+    vis2_weight, mag_weight = (
+        _weights(vis2_err, len(uv), "vis2_err"),
+        _weights(mag_err, 1, "mag_err"),
+    )
+    renderer, columns = (
+        Renderer(system, [(wavelength, uv)], FISHER_RULE),
+        param_columns(params.shape[-1]),
+    )
+    rows = rows_of(system, wavelength, params.reshape(-1, params.shape[-1]))[:, None]
+
+    def settled(chunk: NDArray) -> list[NDArray]:
+        def compute(tolerance: float, items: NDArray) -> tuple[NDArray, ...]:
+            image, slopes = renderer.linearise(
+                chunk[items], columns, FISHER_RULE._replace(tolerance=tolerance), strict=False
+            )
+            parts = [
+                white @ white.swapaxes(1, 2)
+                for white in (slopes.vis2 * vis2_weight, slopes.delta_mag * mag_weight)
+            ]
+            judged = np.stack([parts[0], sum(parts)], 1)
+            return (
+                judged,
+                *parts,
+                image.vis2,
+                image.delta_mag[:, 0],
+                image.centroid[:, 0],
+                slopes.centroid[:, :, 0].swapaxes(1, 2),
+            )
+
+        found, converged = refine(compute, len(chunk))
+        bar.update(len(chunk))
+        return [*found[1:], converged]
+
+    step = max(2, SLOPES_AT_ONCE // (len(columns) * (len(uv) + 64)))
+    with tqdm(total=len(rows), desc="Fisher matrices", disable=not progress, leave=False) as bar:
+        parts = map(
+            np.concatenate,
+            zip(*map(settled, np.split(rows, range(step, len(rows), step))), strict=True),
+        )
+    return Information(*(part.reshape(params.shape[:-1] + part.shape[1:]) for part in parts))
+
+
 def information(
-    model: ForwardModel,
+    model: "ForwardModel",
     params: ArrayLike,
     *,
     vis2_err: ArrayLike | None = None,
     mag_err: float | None = None,
     progress: bool = False,
 ) -> Information:
-    """Converged Fisher matrices and centroid Jacobians for params (..., 1 + 3N).
+    """Converged Fisher matrices and centroid Jacobians. The model's own accuracy is not used.
 
-    Leave out an error to leave out that kind of data. The model's own accuracy is not used.
+    Args:
+        model: for the system, the uv points and the wavelength.
+        params: (..., 1 + 3N), as the model takes them.
+        vis2_err: one error, or one for each uv point; None for photometry alone.
+        mag_err: the error of delta_mag; None for interferometry alone.
+        progress: show a progress bar. Default False.
+
+    Returns:
+        The matrices, with the observables.
     """
     if vis2_err is None and mag_err is None:
         raise InputError("give vis2_err, mag_err or both")
-    values = np.asarray(params, dtype=float)
+    values = _as_array(params)
     check_width(values.shape)
     check_values(values)
     if not values.size:
         raise InputError("params is empty")
-    vis2_weight = _weights(vis2_err, len(model.uv), "vis2_err")
-    mag_weight = _weights(mag_err, 1, "mag_err")
-    renderer = Renderer(model.system, [(model.wavelength, model.uv)], RULES["precise"])
-    rows = model.rows(values.reshape(-1, values.shape[-1]))
-    columns = [0, *range(FIRST_LENS, rows.shape[1])]
-
-    def one(row: NDArray) -> tuple:
-        def compute(tolerance: float) -> tuple[NDArray, tuple]:
-            image = linearise(renderer, 0, row, columns, tolerance)
-            vis2, mag = image.d_vis2 * vis2_weight[:, None], image.d_mag * mag_weight
-            parts = vis2.T @ vis2, np.outer(mag, mag)
-            return np.stack([parts[0], sum(parts)]), (*parts, *image[:3], image.d_centroid)
-
-        _, found, converged = refine(compute)
-        bar.update()
-        return *found, converged
-
-    with tqdm(total=len(rows), desc="Fisher matrices", disable=not progress, leave=False) as bar:
-        fields = map(np.array, zip(*thread_map(one, list(rows)), strict=True))
-    return Information(*(part.reshape(values.shape[:-1] + part.shape[1:]) for part in fields))
+    found = epoch_information(
+        model.system, model.uv, model.wavelength, values, vis2_err, mag_err, progress
+    )
+    if np.isnan(found.delta_mag).any():
+        raise TooLarge(TOO_LARGE)
+    return found
 
 
 def fisher_matrix(
-    model: ForwardModel,
-    params: ArrayLike | Tensor,
+    model: "ForwardModel",
+    params: "ArrayLike | Tensor",
     *,
     vis2_err: ArrayLike | None = None,
     mag_err: float | None = None,
-) -> Tensor:
-    """The Fisher matrix (..., n, n) of params (..., n), converged, in float64.
+) -> "Tensor":
+    """The converged Fisher matrix, in float64.
 
     Args:
-        vis2_err: error on vis2, one number or one per uv point; None for photometry alone.
-        mag_err: error on delta_mag; None for interferometry alone.
+        model: for the system, the uv points and the wavelength.
+        params: (..., n), as the model takes them.
+        vis2_err: one error, or one for each uv point; None for photometry alone.
+        mag_err: the error of delta_mag; None for interferometry alone.
+
+    Returns:
+        A tensor (..., n, n).
     """
-    values = params.tolist() if isinstance(params, Tensor) else params
-    matrix = torch.from_numpy(information(model, values, vis2_err=vis2_err, mag_err=mag_err).total)
-    follows = isinstance(params, Tensor) and params.device.type != "mps"  # mps has no float64
-    return matrix.to(params.device) if isinstance(params, Tensor) and follows else matrix
+    import torch  # slow to import
+
+    matrix = torch.from_numpy(
+        information(model, _as_array(params), vis2_err=vis2_err, mag_err=mag_err).total
+    )
+    # mps has no float64.
+    return (
+        matrix.to(params.device)
+        if isinstance(params, torch.Tensor) and params.device.type != "mps"
+        else matrix
+    )

@@ -1,36 +1,39 @@
 """Single-epoch forecasts over lens position, and over the uv plane."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize_scalar
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset
-from iifit.errors import InputError
+from iifit.display import Shown, Table
+from iifit.errors import InputError, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
 from iifit.forecast.covariance import marginal_errors, propagate
-from iifit.forecast.fisher import information
 from iifit.forecast.signal import EpochDesign
-from iifit.forward.derivatives import linearise
-from iifit.forward.model import ForwardModel
-from iifit.forward.validity import check_values
+from iifit.forward.renderer import Renderer, param_columns, rows_of
+from iifit.forward.rules import RULES
+from iifit.forward.validity import check_values, checked_uv
 from iifit.limits import require_within_limit
 from iifit.observing.coverage import ellipse_axes
-from iifit.observing.planning import plan
-from iifit.physics.lens import FIRST_LENS
+from iifit.physics.given import in_unit
 from iifit.physics.system import System
 
 EPOCH_THRESHOLD = 6.0  # the paper's χ² for a detection in one epoch
 
 
-@dataclass(frozen=True)
-class PositionMap:
+@dataclass(frozen=True, repr=False)
+class PositionMap(Shown):
     """Forecasts on a square grid in the shear frame, indexed [along, across].
 
-    Attributes:
+    Args:
+        mass: of the star, in M☉.
+        einstein_radius: its own, in µas.
         axis: the cell centres (µas) on either axis.
-        fields: (size, size) arrays by name; errors are in µas and M☉.
+        fields: (size, size) arrays by name; errors are in µas and M☉. A cell whose image cannot be
+            rendered holds NaN.
+        converged: whether every other cell's errors had settled.
     """
 
     mass: float
@@ -39,16 +42,46 @@ class PositionMap:
     fields: dict[str, NDArray]
     converged: bool
 
+    @property
+    def unrendered(self) -> int:
+        """How many cells could not be rendered."""
+        return int(np.isnan(self.fields["magnification"]).sum())
+
+    def _shown(self) -> tuple[str, Table]:
+        row = {
+            "detectable area (θ_E²)": self.detectable_area(),
+            "unrendered": self.unrendered,
+            "converged": self.converged,
+        }
+        return f"Map of {len(self.axis)}² positions of a {self.mass:g} M☉ star", [row]
+
     def detectable_area(
         self, statistic: str = "chi2_paper", threshold: float = EPOCH_THRESHOLD
     ) -> float:
-        """In squared Einstein radii. It is a lower limit if `reaches_edge`."""
+        """The area over which the star is detectable; a lower limit if it `reaches_edge`.
+
+        Args:
+            statistic: "chi2_paper" (the default) or "chi2_refitted".
+            threshold: that it must exceed. Default 6.
+
+        Returns:
+            In squared Einstein radii.
+        """
         cell = (self.axis[1] - self.axis[0]) / self.einstein_radius
         return float((self.fields[statistic] > threshold).sum() * cell**2)
 
     def reaches_edge(
         self, statistic: str = "chi2_paper", threshold: float = EPOCH_THRESHOLD
     ) -> bool:
+        """Whether the map is too small.
+
+        Args:
+            statistic: "chi2_paper" (the default) or "chi2_refitted".
+            threshold: that it must exceed. Default 6.
+
+        Returns:
+            Whether the star is detectable in a cell on its edge.
+        """
         detectable = self.fields[statistic] > threshold
         return bool(detectable[[0, -1]].any() or detectable[:, [0, -1]].any())
 
@@ -60,7 +93,8 @@ class PositionMap:
             for i, j in np.ndindex(len(self.axis), len(self.axis))
         ]
 
-    def summary(self) -> dict:
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
         detectable = self.fields["chi2_paper"] > EPOCH_THRESHOLD
         errors = {
             k: v[detectable] for k, v in self.fields.items() if "sigma" in k and detectable.any()
@@ -68,6 +102,7 @@ class PositionMap:
         return {
             "mass": self.mass,
             "converged": self.converged,
+            "unrendered_cells": self.unrendered,
             "detectable_area": self.detectable_area(),
             "detectable_area_refitted": self.detectable_area("chi2_refitted"),
             "area_reaches_edge": self.reaches_edge(),
@@ -85,12 +120,25 @@ def position_map(
     extent: float = 10.0,
     progress: bool = False,
 ) -> PositionMap:
-    """χ² and converged errors for a lens in each of size² cells, out to `extent` Einstein radii."""
-    system = system or System()
+    """χ² and converged errors of one epoch, for a star in each cell of a grid.
+
+    Args:
+        mass: in M☉. Default 0.4.
+        design: whose best-sampled epoch is used; by default the paper's.
+        system: one that wins over the design's own.
+        size: cells on each side. Default 40.
+        extent: the half-width, in Einstein radii. Default 10.
+        progress: show a progress bar. Default False.
+
+    Returns:
+        The map.
+    """
+    mass = in_unit(mass, "solMass", "mass")
     require_within_limit("grid points per side", size)
     if size < 2 or not (extent > 0 and mass > 0):
         raise InputError("a map needs a size of at least 2, and a positive extent and mass")
-    epoch, radius = EpochDesign(system, design or plan(system)), system.einstein_radius(mass)
+    epoch = EpochDesign(system, design)
+    system, radius = epoch.system, epoch.system.einstein_radius(mass)
     axis = extent * radius * (2 * np.arange(size) + 1 - size) / size
     # The second half of the grid holds the twins of the first.
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)[: (size**2 + 1) // 2]
@@ -99,14 +147,12 @@ def position_map(
     )
     parts, converged = [], True
     for chunk in np.split(params, range(4096, len(params), 4096)):
-        found = information(
-            epoch.model, chunk, vis2_err=epoch.vis2_err, mag_err=epoch.mag_err, progress=progress
-        )
+        found = epoch.information(chunk, progress)
         rotation = np.eye(4)
         rotation[2:, 2:] = system.shear_axes
         sigma = marginal_errors(found.total, rotation)
         centroid = propagate(found.total, found.centroid_jacobian)
-        chi2 = epoch.chi2(system.theta_src, found.vis2[:, None], found.delta_mag[:, None])
+        chi2 = epoch.chi2(found.vis2[:, None], found.delta_mag[:, None])
         columns = {
             "chi2_paper": chi2[0],
             "chi2_refitted": chi2[1],
@@ -128,14 +174,18 @@ def position_map(
                 f"{prefix}centroid_sigma{i + 1}": v
                 for i, v in enumerate(centroid_precision(covariance).T)
             }
-        parts.append(columns)
-        converged &= bool(found.converged.all())
+        lost = np.isnan(found.delta_mag)
+        parts.append({name: np.where(lost, np.nan, values) for name, values in columns.items()})
+        converged &= bool((found.converged | lost).all())
     halves = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     fields = {
         name: np.append(half, half[: size**2 // 2][::-1]).reshape(size, size)
         for name, half in halves.items()
     }
-    return PositionMap(mass, radius, axis, fields, converged)
+    drawn = PositionMap(mass, radius, axis, fields, converged)
+    if drawn.unrendered:
+        warn_input(f"{drawn.unrendered} of {size**2} cells could not be rendered, and hold NaN")
+    return drawn
 
 
 def _vis2_slopes(
@@ -143,10 +193,11 @@ def _vis2_slopes(
 ) -> tuple[NDArray, NDArray]:
     """vis2 (points,) and its derivatives (points, parameters)."""
     check_values(params)
-    model = ForwardModel(system, uv, wavelength, "precise")
-    row = model.rows(params[None])[0]
-    image = linearise(model.renderer, 0, row, [0, *range(FIRST_LENS, len(row))], 1e-9)
-    return image.vis2, image.d_vis2
+    renderer = Renderer(system, [(wavelength, checked_uv(uv))], RULES["precise"].tightened(0.1))
+    image, slopes = renderer.linearise(
+        rows_of(system, wavelength, params[None])[None], param_columns(len(params))
+    )
+    return image.vis2[0], slopes.vis2[0].T
 
 
 def uv_sensitivity(
@@ -156,8 +207,19 @@ def uv_sensitivity(
     system: System | None = None,
     wavelength: float = DEFAULT_WAVELENGTH,
 ) -> NDArray:
-    """|p ∂vis2/∂p| (..., parameters) at uv (..., 2), for params (1 + 3N,)."""
-    params, uv = np.asarray(params, float), np.asarray(uv, float)
+    """Where in the uv plane each parameter shows.
+
+    Args:
+        params: theta_src, then mass, x and y of each star, (1 + 3N,).
+        uv: (..., 2), in rad/µas.
+        system: by default B1422+231 A.
+        wavelength: in nm. Default 570.
+
+    Returns:
+        |p ∂vis2/∂p|, (..., parameters).
+    """
+    params, uv = np.asarray(params, float), np.asarray(in_unit(uv, "rad/uas", "uv"), float)
+    wavelength = in_unit(wavelength, "nm", "wavelength")
     slopes = _vis2_slopes(system or System(), uv.reshape(-1, 2), params, wavelength)[1]
     return np.abs(slopes * params).reshape(*uv.shape[:-1], -1)
 
@@ -165,12 +227,22 @@ def uv_sensitivity(
 def best_size_uv(
     system: System | None = None, wavelength: float = DEFAULT_WAVELENGTH, directions: int = 4
 ) -> tuple[NDArray, NDArray]:
-    """Where macro-only vis2 responds most to theta_src: uv (directions, 2), and vis2 there.
+    """Where macro-only vis2 responds most to theta_src.
 
     The points are equally good, since the best ones form a whole ellipse. They start on the shear
     axis.
+
+    Args:
+        system: by default B1422+231 A.
+        wavelength: in nm. Default 570.
+        directions: how many points. Default 4.
+
+    Returns:
+        uv (directions, 2) in rad/µas, and vis2 there.
     """
-    system = system or System()
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    system, wavelength = system or System(), in_unit(wavelength, "nm", "wavelength")
     angles = system.shear_angle + 2 * np.pi * np.arange(directions) / directions
     rays = np.stack([np.cos(angles), np.sin(angles)], -1) @ ellipse_axes(system, wavelength)
 

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from iifit.errors import InputError
-from iifit.physics.system import MICROARCSEC, System
+from iifit.physics.cosmology import MICROARCSEC
+from iifit.physics.given import in_unit
+from iifit.physics.system import System
 from iifit.physics.trajectory import DEFAULT_SPEED, track
 
 
@@ -17,14 +19,25 @@ def event_rates(
     mass: float = 0.4,
     speed: float = DEFAULT_SPEED,
 ) -> dict[str, float]:
-    """Rates for stars of one mass and speed (km/s), given an area in squared Einstein radii.
+    """How often a star of one mass and speed is detectable, and for how long.
 
     The region is taken to be a circle. `crossing_time` (years) is the paper's: the mean over
     directions and impact parameters. `waiting_time` is that over the expected number. The two
     `_by_flux` times count events as they arrive, which favours the fast directions.
-    """
-    from astropy import constants
 
+    Args:
+        detectable_area: in squared Einstein radii.
+        system: by default B1422+231 A.
+        kappa_star: the convergence in stars. Default 0.04.
+        mass: in M☉. Default 0.4.
+        speed: in km/s. Default 472.
+
+    Returns:
+        The density of stars, the number expected, and the times in years, by name.
+    """
+    from astropy import constants  # slow to import
+
+    mass, speed = in_unit(mass, "solMass", "mass"), in_unit(speed, "km/s", "speed")
     system = system or System()
     if not (detectable_area >= 0 and kappa_star > 0 and mass > 0 and speed > 0):
         raise InputError("kappa_star, mass and speed must be positive, and the area not negative")

@@ -1,21 +1,31 @@
 """The χ² of noise-free microlensed data against the macro-only model."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
-from iifit.forward.model import ForwardModel
-from iifit.physics.system import System
+from iifit.forecast.fisher import Information, epoch_information
+from iifit.forward.renderer import Renderer, rows_of
+from iifit.forward.rules import RULES
+from iifit.observing.planning import plan
+from iifit.physics.quasar import Sky, one_image
 
-SIZE_RANGE = 4.0  # theta_src is refitted within this factor of the truth
+LOG_SIZES = np.log(4) * np.linspace(
+    -1, 1, 65
+)  # theta_src is refitted within a factor of 4 of the truth
 
 
 class EpochDesign:
     """The uv points and errors of a design's best-sampled exposure, to be used at every epoch."""
 
-    def __init__(self, system: System, design: Dataset) -> None:
+    def __init__(
+        self, system: Sky | None, design: Dataset | None, times: NDArray | float = 0.0
+    ) -> None:
+        self.design = design = (design or plan(system, times)).with_system(system)
+        self.system = one_image(design.system, "a map or a survey")  # type: ignore[arg-type]
         vis, phot = design.visibilities, design.photometry
         if not len(vis):
             raise InputError("maps and surveys need visibilities")
@@ -24,22 +34,36 @@ class EpochDesign:
         times, counts = np.unique(vis.time, return_counts=True)
         time = times[np.lexsort([np.abs(times), -counts])[0]]
         chosen = vis.take(vis.time == time)
-        self.model = ForwardModel(system, chosen.uv, float(vis.wavelength[0]), "precise")
+        self.uv, self.wavelength = chosen.uv, float(vis.wavelength[0])
         self.vis2_err: NDArray = chosen.vis2_err
         # The photometry's total weight is shared equally among the epochs.
         weight = (phot.delta_mag_err**-2.0).sum() / len(times)
         self.mag_err = float(weight**-0.5) if weight else None
 
-    def chi2(self, theta_src: float, vis2: NDArray, delta_mag: NDArray) -> tuple[NDArray, NDArray]:
+    def information(self, params: NDArray, progress: bool = False) -> Information:
+        return epoch_information(
+            self.system, self.uv, self.wavelength, params, self.vis2_err, self.mag_err, progress
+        )
+
+    @cached_property
+    def _macro(self) -> tuple[NDArray, NDArray]:
+        """Macro-only vis2 (sizes, points) and delta_mag (sizes,), at LOG_SIZES."""
+        rows = rows_of(
+            self.system, self.wavelength, self.system.theta_src * np.exp(LOG_SIZES)[:, None]
+        )
+        found = Renderer(self.system, [(self.wavelength, self.uv)], RULES["precise"])(rows[:, None])
+        return found.vis2, found.delta_mag[:, 0]
+
+    def chi2(self, vis2: NDArray, delta_mag: NDArray) -> tuple[NDArray, NDArray]:
         """χ² (...) of vis2 (..., epochs, points) and delta_mag (..., epochs).
 
         The first is the paper's: theta_src is held, and the flux ratio is the datum. The second is
         the likelihood's, with theta_src refitted.
         """
-        logs = np.log(SIZE_RANGE) * np.linspace(-1, 1, 65)
-        macro = self.model(theta_src * np.exp(logs)[:, None])
-        macro_vis2, macro_mag = macro.vis2.numpy() / self.vis2_err, macro.delta_mag.numpy()
-        held = len(logs) // 2
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        logs, held = LOG_SIZES, len(LOG_SIZES) // 2
+        macro_vis2, macro_mag = self._macro[0] / self.vis2_err, self._macro[1]
         data, macro_vis2 = vis2 / self.vis2_err - macro_vis2[held], macro_vis2 - macro_vis2[held]
         misfit = (data**2).sum((-2, -1))[..., None] - 2 * data.sum(-2) @ macro_vis2.T
         misfit += data.shape[-2] * (macro_vis2**2).sum(1)
@@ -51,8 +75,8 @@ class EpochDesign:
         )
 
         total = misfit + mag_weight * (offsets**2).sum(-2)
-        curves = (CubicSpline(logs, row) for row in total.reshape(-1, len(logs)))
+        curves = (CubicSpline(logs, row) for row in np.nan_to_num(total).reshape(-1, len(logs)))
         least = [
             min(c([*c.derivative().roots(extrapolate=False), logs[0], logs[-1]])) for c in curves
         ]
-        return paper, np.reshape(least, paper.shape).clip(min=0)
+        return paper, np.where(np.isnan(paper), np.nan, np.reshape(least, paper.shape).clip(min=0))

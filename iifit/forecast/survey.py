@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import PchipInterpolator
-from scipy.linalg import block_diag
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError
+from iifit.display import Shown, Table
+from iifit.errors import InputError, warn_input
 from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
 from iifit.forecast.covariance import marginal_errors, propagate
-from iifit.forecast.fisher import information
 from iifit.forecast.signal import EpochDesign
 from iifit.limits import require_within_limit
-from iifit.observing.planning import cadence, plan
+from iifit.observing.planning import cadence
+from iifit.physics.given import in_unit
 from iifit.physics.system import System
 from iifit.physics.trajectory import DEFAULT_SPEED, track
 
@@ -25,11 +25,15 @@ DEFAULT_IMPACTS = (0.4, 1.2, 2.0, 2.8, 3.6, 4.5, 5.5, 6.5, 8.0, 9.5, 11.5, 14.0)
 ERROR_NAMES = ("theta_src", "mass", "xi_x", "xi_y", "nu_x", "nu_y", "v_x", "v_y")
 
 
-@dataclass(frozen=True)
-class Survey:
+@dataclass(frozen=True, repr=False)
+class Survey(Shown):
     """Forecasts on tracks, (impacts, directions) by name, in µas, M☉, years and km/s.
 
-    Attributes:
+    Args:
+        mass: of the star, in M☉.
+        impacts: values of |ξ|, in µas.
+        values: by name. A track with an image that cannot be rendered holds NaN.
+        converged: whether every other track's errors had settled.
         directions: of the unlensed motion, in degrees, rising through half a turn; the other half
             holds the twins.
     """
@@ -40,24 +44,72 @@ class Survey:
     values: dict[str, NDArray]
     converged: bool
 
+    @property
+    def unrendered(self) -> int:
+        """How many tracks could not be rendered. Quantiles leave them out."""
+        return int(np.isnan(next(iter(self.values.values()))).sum())
+
+    def _shown(self) -> tuple[str, Table]:
+        medians = {"|ξ| (µas)": self.impacts} | {
+            k: self.quantiles(k)[1]
+            for k in ("chi2_paper", "sigma_theta_src", "sigma_mass")
+            if k in self.values
+        }
+        return f"Survey of a {self.mass:g} M☉ star: medians over direction", [
+            dict(zip(medians, row, strict=True)) for row in zip(*medians.values(), strict=True)
+        ]
+
     def quantiles(self, name: str, step: int = 1) -> NDArray:
-        """The 16%, 50% and 84% points (3, impacts) over direction, using every `step`-th one."""
-        even = np.linspace(0, 180, 1440, endpoint=False)
-        logs = np.log(self.values[name][:, ::step].clip(1e-300, 1e300))
-        knots = np.concatenate([self.directions[::step] + turn for turn in (-180, 0, 180)])
-        smooth = PchipInterpolator(knots, np.tile(logs, 3), axis=1)(self.directions[0] + even)
-        found = np.exp(np.quantile(smooth, [0.16, 0.5, 0.84], axis=1))
+        """The spread of one value over the direction of approach.
+
+        Args:
+            name: one of `values`.
+            step: use every so many directions. Default 1.
+
+        Returns:
+            The 16%, 50% and 84% points, (3, impacts).
+        """
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
+        even, found = (
+            np.linspace(0, 180, 1440, endpoint=False),
+            np.full((3, len(self.impacts)), np.nan),
+        )
+        for index, logs in enumerate(np.log(self.values[name][:, ::step].clip(1e-300, 1e300))):
+            if (known := ~np.isnan(logs)).any():
+                knots = np.concatenate(
+                    [self.directions[::step][known] + turn for turn in (-180, 0, 180, 360)]
+                )
+                smooth = PchipInterpolator(knots, np.tile(logs[known], 4))(
+                    self.directions[0] + even
+                )
+                found[:, index] = np.exp(np.quantile(smooth, [0.16, 0.5, 0.84]))
         return np.where(found > 1e100, np.inf, found)
 
     def direction_error(self, name: str) -> NDArray:
-        """The relative change of the median (impacts,) when half of the directions are left out."""
+        """Whether there are enough directions.
+
+        Args:
+            name: one of `values`.
+
+        Returns:
+            The relative change of its median (impacts,) when half of them are left out.
+        """
         with np.errstate(invalid="ignore"):
             return np.abs(self.quantiles(name, 2)[1] / self.quantiles(name)[1] - 1)
 
     def detection_limit(
         self, statistic: str = "chi2_paper", threshold: float = CAMPAIGN_THRESHOLD
     ) -> float:
-        """The |ξ| (µas) where the median χ² last falls below the threshold; NaN if off the grid."""
+        """How far away a track is still detected.
+
+        Args:
+            statistic: "chi2_paper" (the default) or "chi2_refitted".
+            threshold: that its median must exceed. Default 10.
+
+        Returns:
+            The |ξ| (µas) where it last falls below the threshold; NaN if that is off the grid.
+        """
         median = self.quantiles(statistic)[1]
         above = np.flatnonzero(median > threshold)
         if not len(above) or above[-1] == len(median) - 1:
@@ -77,10 +129,12 @@ class Survey:
             for i, j in np.ndindex(len(self.impacts), len(self.directions))
         ]
 
-    def summary(self) -> dict:
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
         return {
             "mass": self.mass,
             "converged": self.converged,
+            "unrendered_tracks": self.unrendered,
             "impacts": self.impacts,
             "directions": len(self.directions),
             "detection_limit": self.detection_limit(),
@@ -110,7 +164,7 @@ def track_errors(
     chain = np.zeros((len(times), 4, 6))
     chain[:, :, :4], chain[:, 2:, 4:] = np.eye(4), times[:, None, None] * np.eye(2)
     fisher = (chain.swapaxes(1, 2) @ per_epoch @ chain).sum(-3)
-    outputs = np.vstack([np.eye(6), block_diag(np.zeros((0, 4)), to_velocity)])
+    outputs = np.vstack([np.eye(6), np.pad(to_velocity, ((0, 0), (4, 0)))])
     sigma = np.moveaxis(marginal_errors(fisher, outputs), -1, 0)
     errors = {f"sigma_{name}": values for name, values in zip(ERROR_NAMES, sigma, strict=True)}
     direct = propagate(per_epoch, jacobian)
@@ -136,19 +190,29 @@ def trajectory_survey(
     """χ², errors and accelerations of campaigns, from a converged Fisher matrix at every epoch.
 
     Args:
+        mass: of the star, in M☉. Default 0.4.
+        system: one that wins over the design's own.
+        progress: show a progress bar. Default False.
         design: its times, with the uv points and errors of its best-sampled epoch at each.
         impacts: values of |ξ| in µas; by default twelve from 0.4 to 14 Einstein radii.
         directions: how many directions of approach, an even number, stand for all of them.
-        speed: in km/s.
+        speed: in km/s. Default 472.
+
+    Returns:
+        The survey.
     """
-    system = system or System()
-    design = design or plan(system, cadence())
+    epoch = EpochDesign(system, design, cadence())
+    system, times = epoch.system, np.unique(epoch.design.visibilities.time)
+    mass, speed, impacts = (
+        in_unit(mass, "solMass", "mass"),
+        in_unit(speed, "km/s", "speed"),
+        in_unit(impacts, "uas", "impacts"),
+    )
     if not (mass > 0 and speed > 0):
         raise InputError("a survey needs a positive mass and speed")
     if impacts is None:
         impacts = [radii * system.einstein_radius(mass) for radii in DEFAULT_IMPACTS]
     require_within_limit("grid points per side", max(directions, len(impacts)))
-    epoch, times = EpochDesign(system, design), np.unique(design.visibilities.time)
     if len(times) < 3 or directions < 2 or directions % 2 or not len(impacts):
         raise InputError(
             "a survey needs three or more epochs, an impact, and an even number of directions"
@@ -160,10 +224,21 @@ def trajectory_survey(
         params = np.concatenate(
             [np.broadcast_to([system.theta_src, mass], positions.shape), positions], -1
         )
-        found = information(epoch.model, params, vis2_err=epoch.vis2_err, mag_err=epoch.mag_err)
-        chi2 = epoch.chi2(system.theta_src, found.vis2, found.delta_mag)
-        errors = track_errors(system, times, found.total, found.centroid, found.centroid_jacobian)
-        rows.append({"chi2_paper": chi2[0], "chi2_refitted": chi2[1]} | errors)
-        converged &= bool(found.converged.all())
+        found = epoch.information(params)
+        chi2 = epoch.chi2(found.vis2, found.delta_mag)
+        errors = track_errors(
+            system,
+            times,
+            *map(np.nan_to_num, (found.total, found.centroid, found.centroid_jacobian)),
+        )
+        lost = np.isnan(found.delta_mag).any(1, keepdims=True)
+        row = {"chi2_paper": chi2[0], "chi2_refitted": chi2[1]} | errors
+        rows.append({name: np.where(lost[:, 0], np.nan, value) for name, value in row.items()})
+        converged &= bool((found.converged | lost).all())
     values = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    return Survey(mass, np.sort(impacts), angles, values, converged)
+    survey = Survey(mass, np.sort(impacts), angles, values, converged)
+    if survey.unrendered:
+        warn_input(
+            f"{survey.unrendered} of {len(impacts) * directions} tracks could not be rendered, and hold NaN"
+        )
+    return survey

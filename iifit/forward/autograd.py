@@ -33,8 +33,14 @@ class KernelModel:
         """vis2 (n, points), delta_mag (n,) and centroid (n, 2)."""
         chunks = self._chunks(params, 1)
         if len(chunks) == 1:  # the common case needs no copy
-            return [part.astype(params.dtype, copy=False) for part in _one_exposure(self.renderer(chunks[0][1]))]
-        outputs = [np.empty((len(params), *shape), params.dtype) for shape in ([self.renderer.points], [], [2])]
+            return [
+                part.astype(params.dtype, copy=False)
+                for part in _one_exposure(self.renderer(chunks[0][1]))
+            ]
+        outputs = [
+            np.empty((len(params), *shape), params.dtype)
+            for shape in ([self.renderer.points], [], [2])
+        ]
         for chunk, rows in chunks:
             for output, part in zip(outputs, _one_exposure(self.renderer(rows)), strict=True):
                 output[chunk] = part
@@ -70,7 +76,9 @@ class Observe(torch.autograd.Function):
 
     @staticmethod
     def forward(kernel: KernelModel, params: Tensor) -> tuple[Tensor, ...]:
-        return tuple(map(torch.from_numpy, map(np.ascontiguousarray, kernel.values(params.detach().numpy()))))
+        return tuple(
+            map(torch.from_numpy, map(np.ascontiguousarray, kernel.values(params.detach().numpy())))
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[KernelModel, Tensor], output: Any) -> None:
@@ -85,7 +93,9 @@ class Observe(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, tangent: Tensor) -> tuple[Tensor, ...]:
-        return tuple(part[0] for part in _Product.apply(ctx.kernel, *ctx.saved_tensors, tangent[None]))
+        return tuple(
+            part[0] for part in _Product.apply(ctx.kernel, *ctx.saved_tensors, tangent[None])
+        )
 
     @staticmethod
     def vmap(info: Any, dims: tuple[None, int], kernel: KernelModel, params: Tensor) -> Any:

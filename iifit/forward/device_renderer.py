@@ -29,7 +29,10 @@ class DeviceRenderer(Renderer):
             raise InputError("these data need the precise model, whose float64 mps lacks; use cpu")
         kinds = self.samplings.layout[:, 0] * len(self.setup.tables) + self.setup.table_of
         self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-        like, tables = torch.empty(0, dtype=self.dtype, device=device), self.setup.tables[self.setup.table_of]
+        like, tables = (
+            torch.empty(0, dtype=self.dtype, device=device),
+            self.setup.tables[self.setup.table_of],
+        )
         self.paths = [
             TorchPath(system.frame, self.uv[group[0]], tables[group[0]], rule, None, like)
             for group in self.groups
@@ -40,7 +43,10 @@ class DeviceRenderer(Renderer):
             torch.tensor(rows[:, group], dtype=self.dtype, device=self.device)
             for group in self.groups
         ]
-        images = [path(part.flatten(0, 1), fixed=True) for path, part in zip(self.paths, sent, strict=True)]
+        images = [
+            path(part.flatten(0, 1), fixed=True)
+            for path, part in zip(self.paths, sent, strict=True)
+        ]
         vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
         log_flux, centroid = np.empty(rows.shape[:2]), np.empty((*rows.shape[:2], 2))
         for group, (group_vis2, group_flux, group_centroid) in zip(

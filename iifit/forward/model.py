@@ -82,12 +82,16 @@ class ForwardModel:
         if not params.is_floating_point():
             params = params.double()
         if self.device is not None:
-            params = params.to(self.device, torch.float32 if self.device.type == "mps" else params.dtype)
+            params = params.to(
+                self.device, torch.float32 if self.device.type == "mps" else params.dtype
+            )
         check_width(params.shape)
         flat, batch = params.reshape(-1, params.shape[-1]), params.shape[:-1]
         found = Observe.apply(self._kernel, flat) if is_host(flat) else self._by_torch(flat)
         shapes = (*batch, len(self.uv)), batch, (*batch, 2)
-        return Observables(*(part.reshape(shape) for part, shape in zip(found, shapes, strict=True)))
+        return Observables(
+            *(part.reshape(shape) for part, shape in zip(found, shapes, strict=True))
+        )
 
     def rows(self, params: NDArray) -> NDArray:
         """Parameters as the rows that the renderers take.
@@ -117,7 +121,9 @@ class ForwardModel:
         if key in self._paths:
             return self._paths[key]
         renderer, table = self.renderer, self.system.source.table(self.wavelength)
-        path = TorchPath(self.system.frame, renderer.uv[0], table, renderer.rule, self._max_cells, like)
+        path = TorchPath(
+            self.system.frame, renderer.uv[0], table, renderer.rule, self._max_cells, like
+        )
         base = constant(like, base_row(self.system, self.wavelength)[1:])
         found = path, base, constant(like, renderer.axes)
         if not torch._C._are_functorch_transforms_active():  # their tensors must not outlive them

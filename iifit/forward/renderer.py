@@ -62,7 +62,9 @@ class Renderer:
         self.samplings = lay_out(self.uv, rule)
         self.points = sum(len(uv) for uv in self.uv)
         colours, table_of = np.unique([colour for colour, _ in exposures], return_inverse=True)
-        self.reference = np.array([system.log_reference_flux(c) for c in colours.tolist()])[table_of]
+        self.reference = np.array([system.log_reference_flux(c) for c in colours.tolist()])[
+            table_of
+        ]
         self.setup = Setup(
             system.frame,
             cell_nodes(rule.order).astype(rule.dtype),

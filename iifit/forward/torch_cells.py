@@ -78,7 +78,10 @@ class CellSearch:
         reach = margin(columns.abs().flip(-1) / determinant, edge / least, lens.einstein2.sum(-1))
         outermost = torch.view_as_real(lens.stars * (lens.einstein2 > 0)).abs().amax(2)
         box = reach[:, None] + outermost
-        centre, half = torch.view_as_complex(box * self.roots), (box / ROOT_SPLIT).expand(-1, ROOT_SPLIT**2, -1)
+        centre, half = (
+            torch.view_as_complex(box * self.roots),
+            (box / ROOT_SPLIT).expand(-1, ROOT_SPLIT**2, -1),
+        )
         used = torch.ones_like(centre, dtype=torch.bool)
         whole, norms = used[:, :1], columns.abs()[:, None]
         rounds = 40 if on_host else self.rounds
@@ -96,7 +99,12 @@ class CellSearch:
             needed = torch.minimum(torch.maximum(smooth, (wide * cusp) ** (1 / 3)), wide.sqrt())
             longest = needed.amax(-1, keepdim=True)
             most_parts = 3 if on_host else MOST_PARTS  # small steps overshoot less
-            parts = (needed / longest.clamp(min=most_parts) * (most_parts - 1e-3)).ceil().clamp(min=1).long()
+            parts = (
+                (needed / longest.clamp(min=most_parts) * (most_parts - 1e-3))
+                .ceil()
+                .clamp(min=1)
+                .long()
+            )
             keep = load > DROP
             if round_number == rounds - 1:
                 undecided = (load > UNRESOLVED) & (longest[..., 0] > 2 * MOST_PARTS)
@@ -124,7 +132,13 @@ class CellSearch:
         return flux, fade ** (1 / lens.slope) - lens.core
 
     def _measure(
-        self, lens: Lensing, centre: Tensor, half: Tensor, norms: Tensor, most: Tensor, least: Tensor
+        self,
+        lens: Lensing,
+        centre: Tensor,
+        half: Tensor,
+        norms: Tensor,
+        most: Tensor,
+        least: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A bound on each cell's light, its e-folds and cusp's error along each side, and its shear."""
         reach = half.norm(dim=-1, keepdim=True)
@@ -145,7 +159,11 @@ class CellSearch:
         strongest, which = greatest.max(-1, keepdim=True)
         its_least = (lens.einstein2 / (distance + reach)).gather(-1, which)
         others, miss = greatest.scatter(-1, which, 0).sum(-1), macro.abs()[..., None]
-        ruled = torch.maximum(its_least - miss, miss - strongest)[..., 0] - others - (half * norms).sum(-1)
+        ruled = (
+            torch.maximum(its_least - miss, miss - strongest)[..., 0]
+            - others
+            - (half * norms).sum(-1)
+        )
         nearest = torch.maximum(radius - inward - curve * diagonal, least * ruled).clamp(min=0)
         spans = torch.addcmul(sides.abs(), curve[..., None], half)
         span = spans.sum(-1)
@@ -155,15 +173,26 @@ class CellSearch:
         else:
             soft = nearest + (0.1 * span).clamp(max=0.05) + lens.core
             x, spike = soft**lens.slope, soft.reciprocal()
-            peak, steepness = (lens.offset - x).clamp(min=-40).exp() / -(-x).expm1(), lens.slope * x * spike
+            peak, steepness = (
+                (lens.offset - x).clamp(min=-40).exp() / -(-x).expm1(),
+                lens.slope * x * spike,
+            )
             cusp = ((span + nearest) * (steepness + spike)).clamp(max=1) * (1 + spike)
         rate = torch.hypot(spans * steepness[..., None], half * self.fringe)
-        closeness = (-2 * self.rule.order * (nearest[..., None] / spans).asinh()).clamp(min=-40).exp()
+        closeness = (
+            (-2 * self.rule.order * (nearest[..., None] / spans).asinh()).clamp(min=-40).exp()
+        )
         return 4 * half.prod(-1) * peak, rate, (BRANCH_ERROR * cusp)[..., None] * closeness, shear
 
 
 def _split(
-    centre: Tensor, half: Tensor, parts: Tensor, starts: Tensor, ends: Tensor, count: Tensor, size: int
+    centre: Tensor,
+    half: Tensor,
+    parts: Tensor,
+    starts: Tensor,
+    ends: Tensor,
+    count: Tensor,
+    size: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     slots = torch.arange(size, device=ends.device).repeat(len(ends), 1)
     parent = torch.searchsorted(ends, slots, right=True).clamp(max=ends.shape[-1] - 1)

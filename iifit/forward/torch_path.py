@@ -38,14 +38,22 @@ class TorchPath:
     """Renders rows of `physics.lens.COLUMNS` at shear-frame uv points, on the device of `like`."""
 
     def __init__(
-        self, frame: Frame, uv: NDArray, table: NDArray, rule: Rule, max_cells: int | None, like: Tensor
+        self,
+        frame: Frame,
+        uv: NDArray,
+        table: NDArray,
+        rule: Rule,
+        max_cells: int | None,
+        like: Tensor,
     ) -> None:
         self.frame, self.rule, self.table = frame, rule, constant(like, table)
         self.max_cells = max_cells or (FAST_CELLS if rule.single else PRECISE_CELLS)
         band, rounds = band_of(uv), FAST_ROUNDS if rule.single else PRECISE_ROUNDS
         self.search = CellSearch(rule, constant(like, band), float(band.prod()), self.table, rounds)
         nodes, weights = np.polynomial.legendre.leggauss(rule.order)
-        self.nodes = constant(like, np.stack(np.meshgrid(nodes, nodes, indexing="ij"), -1).reshape(-1, 2))
+        self.nodes = constant(
+            like, np.stack(np.meshgrid(nodes, nodes, indexing="ij"), -1).reshape(-1, 2)
+        )
         self.weights = constant(like, np.outer(weights, weights).ravel())
         (in_x, basis_x), (in_y, basis_y) = (_interpolation(axis, rule.order) for axis in uv.T)
         self.phases = constant(like, np.stack([np.outer(in_x, nodes), np.outer(in_y, nodes)]))
@@ -53,7 +61,9 @@ class TorchPath:
         self.uv = constant(like, uv.T).reshape(2, -1)
         self.basis = constant(like, np.stack([basis.real, basis.imag])).reshape(2, *basis.shape)
 
-    def __call__(self, rows: Tensor, gradient: bool = False, fixed: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(
+        self, rows: Tensor, gradient: bool = False, fixed: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """vis2 (batch, points), ln flux (batch,) and shear-frame centroid (batch, 2).
 
         A row that needs more than `max_cells` cells is NaN; a `gradient` takes three times as
@@ -63,13 +73,22 @@ class TorchPath:
         slots, stars = self.max_cells * (3 if gradient else 1), rows.shape[1] // 3
         working_set = HOST_SET if rows.device.type == "cpu" else DEVICE_SET
         per_image = slots * self.rule.order**2 * 2 * stars
-        chunks = rows.split(max(1, 8 * working_set // per_image if on_host else working_set // per_image))
+        chunks = rows.split(
+            max(1, 8 * working_set // per_image if on_host else working_set // per_image)
+        )
         # Recomputing in the backward pass bounds its memory; torch.func cannot do that.
-        recompute = rows.requires_grad and len(rows) > 4 and not torch._C._are_functorch_transforms_active()
+        recompute = (
+            rows.requires_grad and len(rows) > 4 and not torch._C._are_functorch_transforms_active()
+        )
         parts = []
         for chunk in chunks:
             lens = self._unpack(chunk)
-            cells = self.search(Lensing(*(part.detach() for part in lens)) if gradient else lens, gradient, slots, on_host)
+            cells = self.search(
+                Lensing(*(part.detach() for part in lens)) if gradient else lens,
+                gradient,
+                slots,
+                on_host,
+            )
             if not on_host:
                 parts.append(_run(recompute, self._image, lens, cells, working_set, recompute))
             for index, count in enumerate(cells.used.sum(1).tolist() if on_host else ()):
@@ -86,7 +105,9 @@ class TorchPath:
             lenses = rows.new_zeros(len(rows), 1, 3)
         mass, x, y = lenses.unflatten(-1, (-1, 3)).unbind(-1)
         peak = -self.table[radial.LOG_PEAK] if len(self.table) else None
-        offset = coldness(0.0, scene.core, scene.slope) if peak is None else peak.expand_as(scene.core)
+        offset = (
+            coldness(0.0, scene.core, scene.slope) if peak is None else peak.expand_as(scene.core)
+        )
         return Lensing(
             (scene.axx + scene.ayy) / 2,
             torch.complex((scene.axx - scene.ayy) / 2, scene.axy),
@@ -99,7 +120,9 @@ class TorchPath:
             torch.complex(x, y) * complex(frame.cos, -frame.sin),
         )
 
-    def _image(self, lens: Lensing, cells: Cells, working_set: int, recompute: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _image(
+        self, lens: Lensing, cells: Cells, working_set: int, recompute: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         centre = torch.view_as_real(cells.centre)
         places = torch.addcmul(centre[:, :, None], cells.half[:, :, None], self.nodes).flatten(1, 2)
         z = torch.view_as_complex(places)
@@ -127,7 +150,9 @@ class TorchPath:
             torch.cat(
                 [
                     _run(recompute, _power, *part, *columns)
-                    for columns in zip(self.uv.split(width, -1), self.basis.split(width, -1), strict=True)
+                    for columns in zip(
+                        self.uv.split(width, -1), self.basis.split(width, -1), strict=True
+                    )
                 ],
                 -1,
             )

@@ -51,17 +51,26 @@ def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
             if moving and not image:
                 velocity = (_jacobian(system, own) @ motion[..., None]) * system.speed_per_motion
                 east, north = velocity[..., 0, 0][()], velocity[..., 1, 0][()]
-                found |= {"velocity": np.hypot(east, north), "velocity_x": east, "velocity_y": north}
+                found |= {
+                    "velocity": np.hypot(east, north),
+                    "velocity_x": east,
+                    "velocity_y": north,
+                }
             derived |= {str(Name(stem, lens, image)): value for stem, value in found.items()}
     return derived
 
 
-def derived_jacobian(sky: Sky, values: Mapping[str, float], free: Sequence[str]) -> tuple[list[str], NDArray]:
+def derived_jacobian(
+    sky: Sky, values: Mapping[str, float], free: Sequence[str]
+) -> tuple[list[str], NDArray]:
     """Names of the derived quantities, and their derivatives (derived, free)."""
     step = 1e-7
 
     def shifted(sign: float) -> dict[str, Any]:
-        return derive(sky, {name: value + sign * step * np.equal(free, name) for name, value in values.items()})
+        return derive(
+            sky,
+            {name: value + sign * step * np.equal(free, name) for name, value in values.items()},
+        )
 
     above, centre, below = shifted(1), shifted(0), shifted(-1)
     slopes = [

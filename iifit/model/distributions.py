@@ -1,12 +1,10 @@
 """Named prior distributions, each a smooth map from standard normal variables."""
 
-from collections.abc import Callable, Mapping
-from numbers import Real
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, asdict, dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +12,8 @@ from numpy.typing import NDArray
 from scipy.special import erf, erfinv, ndtr, ndtri
 
 from iifit.errors import InputError, suggest
+from iifit.physics.given import in_unit
+from iifit.physics.system import System
 
 NORMAL_REACH = 5.0  # an unbounded prior must be physical out to this many sigma
 _TAIL = 1e-16  # keeps a point on the edge of a prior at a finite normal variable
@@ -311,7 +311,9 @@ _KINDS = (Fixed, Uniform, LogUniform, Normal, LogNormal, PowerLaw, Kroupa, Chabr
 DISTRIBUTIONS: dict[str, type[Distribution]] = {kind.name: kind for kind in _KINDS}
 
 
-def parse_distribution(given: Any, convert: Callable[[Any], Any] = lambda value: value) -> Distribution:
+def parse_distribution(
+    given: Any, convert: Callable[[Any], Any] = lambda value: value
+) -> Distribution:
     """From a Distribution, a number (fixed), or a table such as {dist = "uniform", low = ...}.
 
     `convert` strips the unit from a value of the parameter.

@@ -57,7 +57,9 @@ class Field:
             given = Chabrier() if name == "mass" and self.mass is None else getattr(self, name)
             if given is not None:
                 with blaming(f"field.{name}"):
-                    prior = parse_distribution(given, lambda value, name=name: in_own_unit(name, value))  # type: ignore[misc]
+                    prior = parse_distribution(
+                        given, lambda value, name=name: in_own_unit(name, value)
+                    )  # type: ignore[misc]
                     check_range("mean_mass" if name == "mass" else name, *prior.reach)
                     if prior.size > 1:
                         raise InputError("needs a prior on one number")
@@ -78,7 +80,11 @@ class Field:
     def masses(self) -> NDArray:
         """The mass function as 4096 equally likely masses, in rising order."""
         fixed = isinstance(self.mass, Fixed)
-        return np.full(len(QUANTILES), float(self.mass.value)) if fixed else self.mass.from_normal(QUANTILES)[:, 0]
+        return (
+            np.full(len(QUANTILES), float(self.mass.value))
+            if fixed
+            else self.mass.from_normal(QUANTILES)[:, 0]
+        )
 
     def priors(self, image: str = "") -> dict[str, Distribution]:
         """The priors on the field as a whole.
@@ -90,13 +96,21 @@ class Field:
             Those of `kappa_star` and `mean_mass`, by name.
         """
         given = {"kappa_star": self.kappa_star, "mean_mass": self.mean_mass}
-        return {str(Name(stem, 1, image)): prior for stem, prior in given.items() if prior is not None}
+        return {
+            str(Name(stem, 1, image)): prior for stem, prior in given.items() if prior is not None
+        }
 
     def to_config(self) -> dict[str, Any]:
         """The field as the table of a configuration file."""
-        values = {key: value for key, value in vars(self).items() if value is not None and key != "masses"}
+        values = {
+            key: value for key, value in vars(self).items() if value is not None and key != "masses"
+        }
         return {
-            key: value.value if isinstance(value, Fixed) else value.to_config() if isinstance(value, Distribution) else value
+            key: value.value
+            if isinstance(value, Fixed)
+            else value.to_config()
+            if isinstance(value, Distribution)
+            else value
             for key, value in values.items()
         }
 
@@ -118,18 +132,30 @@ def fields_by_image(field: Field | Mapping[str, Any] | None, sky: Sky) -> dict[s
         if own.kappa_star is None:
             paper = PAPER_KAPPA_STAR if system.macro == System().macro else None
             if (kappa_star := paper if system.kappa_star is None else system.kappa_star) is None:
-                raise InputError(f"{system.name or 'this system'} {system.image}".strip() + " has no known kappa_star; give it in [field]")
+                raise InputError(
+                    f"{system.name or 'this system'} {system.image}".strip()
+                    + " has no known kappa_star; give it in [field]"
+                )
             own = replace(own, kappa_star=kappa_star)
         if own.kappa_star.reach[1] > system.kappa:
-            raise InputError(f"kappa_star reaches {own.kappa_star.reach[1]:g}, more than the total kappa, {system.kappa:g}")
+            raise InputError(
+                f"kappa_star reaches {own.kappa_star.reach[1]:g}, more than the total kappa, {system.kappa:g}"
+            )
         found[image if isinstance(sky, Quasar) else ""] = own
     if len({own.bulk_dispersion for own in found.values()}) > 1:
-        raise InputError("the images share one bulk motion, so their fields need one bulk_dispersion")
+        raise InputError(
+            "the images share one bulk motion, so their fields need one bulk_dispersion"
+        )
     return found
 
 
 def draw_stars(
-    field: Field, system: System, kappa_star: float, scale: float, radius: float, rng: np.random.Generator
+    field: Field,
+    system: System,
+    kappa_star: float,
+    scale: float,
+    radius: float,
+    rng: np.random.Generator,
 ) -> NDArray:
     """Stars (n, 5) within a radius (µas): mass, x, y, and their own motion in µas/yr."""
     expected = kappa_star * radius**2 / (system.frame.einstein2 * scale * field.masses.mean())
@@ -137,10 +163,19 @@ def draw_stars(
     count = rng.poisson(expected)
     reach, angle = radius * np.sqrt(rng.random(count)), rng.uniform(0, 2 * math.pi, count)
     motion = rng.normal(0, field.star_dispersion / system.speed_per_motion, (count, 2))
-    return np.column_stack([scale * rng.choice(field.masses, count), reach * np.cos(angle), reach * np.sin(angle), motion])
+    return np.column_stack(
+        [
+            scale * rng.choice(field.masses, count),
+            reach * np.cos(angle),
+            reach * np.sin(angle),
+            motion,
+        ]
+    )
 
 
-def field_quantities(stars: NDArray, centroid: NDArray, times: NDArray, einstein2: float) -> dict[str, NDArray]:
+def field_quantities(
+    stars: NDArray, centroid: NDArray, times: NDArray, einstein2: float
+) -> dict[str, NDArray]:
     """The dominant star and the centroid's acceleration, each (batch,).
 
     Args:

@@ -36,7 +36,9 @@ def choose_rule(dataset: Dataset, accuracy: str) -> Rule:
         return rule_for(accuracy)
     if (weight := total_weight(dataset)) > PRECISE_WEIGHT:
         return RULES["precise"]
-    return (RULES["fast"] if weight > FAST_WEIGHT / 2 else ROUGH).tightened(min(1.0, FAST_WEIGHT / weight))
+    return (RULES["fast"] if weight > FAST_WEIGHT / 2 else ROUGH).tightened(
+        min(1.0, FAST_WEIGHT / weight)
+    )
 
 
 ROUGH = RULES["fast"]._replace(tolerance=4e-4, oversampling=1.3, trim=4e-5)
@@ -88,7 +90,11 @@ class Likelihood:
         self._plain = self._vis_terms(vis.vis2_err[None])
         self._zero_points = [name for name in self.priors.linear if name != "vis2_scale"]
         self._patterns = np.array(
-            [(phot.image == parse_name(name).image) | (name == "zero_point") for name in self._zero_points], float
+            [
+                (phot.image == parse_name(name).image) | (name == "zero_point")
+                for name in self._zero_points
+            ],
+            float,
         ).reshape(len(self._zero_points), len(phot))
         self.batch = max(1, BATCH_VALUES // (len(vis) + 16 * self.predictor.exposures + len(phot)))
 
@@ -105,11 +111,16 @@ class Likelihood:
             A float for one point, and an array (n,) for a batch.
         """
         if self.priors.fields:
-            raise InputError("a field's stars have no fixed number, so its likelihood takes no vector; use fit")
+            raise InputError(
+                "a field's stars have no fixed number, so its likelihood takes no vector; use fit"
+            )
         points = self.priors.as_batch(x)
         if np.isnan(points).any():
             raise InputError("a point holds NaN")
-        found, allowed = np.full(len(points), -np.inf), np.flatnonzero(self.priors.is_physical(points))
+        found, allowed = (
+            np.full(len(points), -np.inf),
+            np.flatnonzero(self.priors.is_physical(points)),
+        )
         for start in range(0, len(allowed), self.batch):
             chunk = allowed[start : start + self.batch]
             found[chunk] = self.evaluate(points[chunk]).log_likelihood
@@ -145,7 +156,10 @@ class Likelihood:
 
     def _score(self, vis2: NDArray, delta_mag: NDArray, values: Values) -> Evaluation:
         """From an uncalibrated model (batch, rows), whatever made it."""
-        (vis, phot), normals = (self.dataset.visibilities, self.dataset.photometry), self.priors.linear
+        (vis, phot), normals = (
+            (self.dataset.visibilities, self.dataset.photometry),
+            self.priors.linear,
+        )
         model = calibrate(vis2, delta_mag, values, self.dataset)
         unchanged = np.shares_memory(model.vis2_err, vis.vis2_err)
         weight, data2, log_det = self._plain if unchanged else self._vis_terms(model.vis2_err)
@@ -160,9 +174,14 @@ class Likelihood:
             linear["vis2_scale"] = scale + pull / precision, precision**-0.5
             deviance += np.log(precision * width**2) - pull**2 / precision
 
-        means, widths = np.reshape([(normals[k].mean, normals[k].sigma) for k in self._zero_points], (-1, 2)).T
+        means, widths = np.reshape(
+            [(normals[k].mean, normals[k].sigma) for k in self._zero_points], (-1, 2)
+        ).T
         series = np.empty((len(deviance), 1 + len(means), len(phot)))
-        series[:, 0], series[:, 1:] = phot.delta_mag - model.delta_mag - means @ self._patterns, self._patterns
+        series[:, 0], series[:, 1:] = (
+            phot.delta_mag - model.delta_mag - means @ self._patterns,
+            self._patterns,
+        )
         series, log_det = whiten(phot, self.priors.system, model.delta_mag_err, series, values)
         white, patterns = series[:, 0], series[:, 1:]
         if len(means):
@@ -170,7 +189,12 @@ class Likelihood:
             covariance = np.linalg.inv(precision)
             shift = (covariance @ patterns @ white[..., None])[..., 0]
             white = white - (shift[:, None] @ patterns)[:, 0]
-            log_det = log_det + np.linalg.slogdet(precision)[1] + 2 * np.log(widths).sum() + ((shift / widths) ** 2).sum(1)
+            log_det = (
+                log_det
+                + np.linalg.slogdet(precision)[1]
+                + 2 * np.log(widths).sum()
+                + ((shift / widths) ** 2).sum(1)
+            )
             for k, name in enumerate(self._zero_points):
                 linear[name] = means[k] + shift[:, k], covariance[:, k, k] ** 0.5
         deviance += log_det + (white**2).sum(1) + (len(vis) + len(phot)) * math.log(2 * math.pi)
@@ -189,7 +213,9 @@ class Likelihood:
         return (self.dataset.visibilities.vis2 - scale * found.model.vis2) / found.model.vis2_err
 
     def _residuals(self, found: Evaluation) -> NDArray:
-        pulls = [(found.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()]
+        pulls = [
+            (found.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()
+        ]
         return np.hstack([self._white_vis2(found), found.white_mag, *pulls])
 
     def _pointwise(self, found: Evaluation, values: Values) -> tuple[NDArray, NDArray]:
@@ -198,7 +224,9 @@ class Likelihood:
         for item in range(len(white)) if np.any(values.get("variability", 0)) else ():
             # Correlated rows: each is predicted from the others (Bürkner, Gabry and Vehtari 2021).
             own = {name: np.broadcast_to(v, len(white))[item] for name, v in values.items()}
-            root = whiten(phot, self.priors.system, spread[item : item + 1], np.eye(len(phot))[None], own)[0][0]
+            root = whiten(
+                phot, self.priors.system, spread[item : item + 1], np.eye(len(phot))[None], own
+            )[0][0]
             spread[item] = (root**2).sum(1) ** -0.5
             white[item] = root @ white[item] * spread[item]
         norm = 0.5 * math.log(2 * math.pi)
@@ -213,14 +241,20 @@ class Likelihood:
         """
         count, size = x.shape
         values, nearby = self.priors.named(x), self.priors.named(steps.reshape(-1, size))
-        vis2, delta_mag, d_vis2, d_mag, _ = self.predictor.linearise(values, nearby, self.priors.named(x.repeat(size, 0)))
+        vis2, delta_mag, d_vis2, d_mag, _ = self.predictor.linearise(
+            values, nearby, self.priors.named(x.repeat(size, 0))
+        )
         centre = self._score(vis2, delta_mag, values)
         residuals = self._residuals(centre)
         if not any(parse_name(name).stem in NUISANCES for name in [*self.priors.by_key]):
-            slopes = np.concatenate([d_vis2 / centre.model.vis2_err, d_mag / centre.model.delta_mag_err], -1)
+            slopes = np.concatenate(
+                [d_vis2 / centre.model.vis2_err, d_mag / centre.model.delta_mag_err], -1
+            )
             return (slopes @ residuals[..., None])[..., 0], slopes @ slopes.swapaxes(1, 2)
         vis2, delta_mag = vis2[:, None].astype(float) + d_vis2, delta_mag[:, None] + d_mag
-        moved = self._score(vis2.reshape(count * size, -1), delta_mag.reshape(count * size, -1), nearby)
+        moved = self._score(
+            vis2.reshape(count * size, -1), delta_mag.reshape(count * size, -1), nearby
+        )
         slopes = self._residuals(moved).reshape(count, size, -1) - residuals[:, None]
         curvature = slopes @ slopes.swapaxes(1, 2)
         # Adding back the step's own curvature leaves a gradient that vanishes at the peak.
@@ -238,9 +272,13 @@ def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
                 "an error so small is beyond the model, and would outweigh every other row"
             )
     for image in () if dataset.mock else np.unique(phot.image).tolist():
-        prior = priors.by_key.get(str(Name("zero_point", 1, image)), priors.by_key.get("zero_point"))
+        prior = priors.by_key.get(
+            str(Name("zero_point", 1, image)), priors.by_key.get("zero_point")
+        )
         low, high = (0.0, 0.0) if prior is None else prior.reach
-        far = (phot.image == image) & (np.abs(phot.delta_mag - phot.delta_mag.clip(low, high)) > LARGEST_DELTA_MAG)
+        far = (phot.image == image) & (
+            np.abs(phot.delta_mag - phot.delta_mag.clip(low, high)) > LARGEST_DELTA_MAG
+        )
         if far.any():
             raise InputError(
                 f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is {phot.delta_mag[far][0]:g}, which no "

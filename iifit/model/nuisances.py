@@ -77,7 +77,9 @@ def nuisance(
     def register(effect: Effect) -> Effect:
         name = effect.__name__
         if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or re.search(r"_\d+$", name):
-            raise InputError(f"a nuisance's name must be in lower case, with no number last: '{name}'")
+            raise InputError(
+                f"a nuisance's name must be in lower case, with no number last: '{name}'"
+            )
         ours = {key: NUISANCES.pop(key) for key in ("vis2_scale", "zero_point") if key in NUISANCES}
         NUISANCES[name] = Nuisance(name, effect, default, unit, low, high, per_image, noise_only)
         NUISANCES.update(ours)  # the likelihood integrates these out, so they must act last
@@ -97,10 +99,14 @@ def calibrate(
             model = term.effect(model, np.reshape(values[stem], (-1, 1)), dataset)
         for image in [key[len(stem) + 1 :] for key in values if key.startswith(f"{stem}_")]:
             if term.per_image and image[0].isupper():
-                changed = term.effect(model, np.reshape(values[f"{stem}_{image}"], (-1, 1)), dataset)
+                changed = term.effect(
+                    model, np.reshape(values[f"{stem}_{image}"], (-1, 1)), dataset
+                )
                 rows = (vis.image == image, phot.image == image) * 2
                 parts = zip(rows, changed, model, strict=True)
-                model = Prediction(*(old if new is old else np.where(own, new, old) for own, new, old in parts))
+                model = Prediction(
+                    *(old if new is old else np.where(own, new, old) for own, new, old in parts)
+                )
     return model
 
 

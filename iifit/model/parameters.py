@@ -60,7 +60,14 @@ def _motion(name: str, axis: int) -> Parameter:
 
 
 _RECORDS = (
-    Parameter("theta_src", "µas", "source", 1e-6, prior=lambda s: LogUniform(s.theta_src / 2, s.theta_src * 2), symbol=r"\theta_\mathrm{src}"),
+    Parameter(
+        "theta_src",
+        "µas",
+        "source",
+        1e-6,
+        prior=lambda s: LogUniform(s.theta_src / 2, s.theta_src * 2),
+        symbol=r"\theta_\mathrm{src}",
+    ),
     Parameter("mass", "M☉", "star", 0.0, prior=lambda _: LogUniform(0.05, 2.0)),
     _position("x", 1),
     _position("y", 2),
@@ -68,8 +75,12 @@ _RECORDS = (
     _position("xi_y", 2, r"\xi_y"),
     _motion("nu_x", 1),
     _motion("nu_y", 2),
-    Parameter("own_x", "km/s", "star", odd=True, prior=lambda _: Normal(0, STAR_DISPERSION), axis=1),
-    Parameter("own_y", "km/s", "star", odd=True, prior=lambda _: Normal(0, STAR_DISPERSION), axis=2),
+    Parameter(
+        "own_x", "km/s", "star", odd=True, prior=lambda _: Normal(0, STAR_DISPERSION), axis=1
+    ),
+    Parameter(
+        "own_y", "km/s", "star", odd=True, prior=lambda _: Normal(0, STAR_DISPERSION), axis=2
+    ),
     Parameter("bulk_x", "km/s", "motion", odd=True, prior=lambda _: Normal(0, BULK_DISPERSION)),
     Parameter("bulk_y", "km/s", "motion", odd=True, prior=lambda _: Normal(0, BULK_DISPERSION)),
     Parameter("kappa", "", "macro", symbol=r"\kappa"),
@@ -81,7 +92,10 @@ _RECORDS = (
     Parameter("kappa_star", "", "field", 1e-6, symbol=r"\kappa_\star"),
     Parameter("mean_mass", "M☉", "field", 1e-6),
     *(Parameter(name, "µas", "derived") for name in ("separation", "dominant_distance")),
-    *(Parameter(name, "km/s", "derived") for name in ("velocity", "velocity_x", "velocity_y", "bulk_speed")),
+    *(
+        Parameter(name, "km/s", "derived")
+        for name in ("velocity", "velocity_x", "velocity_y", "bulk_speed")
+    ),
     Parameter("proper_motion", "µas/yr", "derived"),
     Parameter("dominant_mass", "M☉", "derived"),
     Parameter("centroid_acceleration", "µas/yr²", "derived"),
@@ -176,7 +190,9 @@ class Vocabulary:
         known = ["theta_src", *self.stars({k: max(star_count(names, k), 1) for k in images})]
         known += [str(Name(stem, 1, image)) for image in images for stem in MACRO] + [*SOURCE[1:]]
         for stem, nuisance in NUISANCES.items():
-            known += [str(Name(stem, 1, image)) for image in (images if nuisance.per_image else [""])]
+            known += [
+                str(Name(stem, 1, image)) for image in (images if nuisance.per_image else [""])
+            ]
         known = list(dict.fromkeys([*known, *extra]))
         for name in names:
             if name not in known:
@@ -199,23 +215,41 @@ class Vocabulary:
             return f"'{name}' does not apply to {kind} {', '.join(self.stems)}{shared}"
         return f"unknown parameter '{name}'; {suggest(name, known)}"
 
+    @staticmethod
+    def has_mean(name: str) -> bool:
+        """Whether a parameter moves the model's values, and not only their errors."""
+        nuisance = NUISANCES.get(parse_name(name).stem)
+        return nuisance is None or not nuisance.noise_only
+
     def system_of(self, name: str) -> System:
         return images_of(self.sky).get(parse_name(name).image, first_image(self.sky))
 
     def default_value(self, name: str) -> float:
         """What a parameter other than a star's is when nothing sets it."""
         stem = parse_name(name).stem
-        return NUISANCES[stem].default if stem in NUISANCES else float(getattr(self.system_of(name), stem))
+        return (
+            NUISANCES[stem].default
+            if stem in NUISANCES
+            else float(getattr(self.system_of(name), stem))
+        )
 
-    def complete_truth(self, truth: Mapping[str, float], extra: Iterable[str] = ()) -> dict[str, float]:
+    def complete_truth(
+        self, truth: Mapping[str, float], extra: Iterable[str] = ()
+    ) -> dict[str, float]:
         """Check a set of true values, and add theta_src and the place of a star with no mass."""
         extra = list(extra)
         values = {"theta_src": float(first_image(self.sky).theta_src)}
-        values |= {name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)}
+        values |= {
+            name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)
+        }
         massive = any(value for name, value in values.items() if parse_name(name).stem == "mass")
         for name in self.stars({image: star_count(values, image) for image in images_of(self.sky)}):
             optional = parse_name(name).stem.startswith("own_") or (name in BULK and not massive)
-            if name not in values and not optional and values.get(parse_name(name).sibling("mass")) != 0:
+            if (
+                name not in values
+                and not optional
+                and values.get(parse_name(name).sibling("mass")) != 0
+            ):
                 raise InputError(f"the truth has no value for '{name}'")
             values.setdefault(name, 0.0)
         for name, value in values.items():
@@ -229,14 +263,18 @@ class Vocabulary:
     def system_at(self, values: Mapping[str, float], image: str = "") -> System:
         """One image, with any size, macro model or shape that some values give."""
         own = values_of_image(values, image)
-        return images_of(self.sky)[image].varied(**{k: v for k, v in own.items() if k in SOURCE + MACRO})
+        return images_of(self.sky)[image].varied(
+            **{k: v for k, v in own.items() if k in SOURCE + MACRO}
+        )
 
 
 def values_of_image(values: Mapping[str, Any], image: str) -> dict[str, Any]:
     """The shared values, and one image's own without its label."""
     parsed = {name: parse_name(name) for name in values}
     return {
-        str(name._replace(image="")): values[key] for key, name in parsed.items() if name.image in ("", image)
+        str(name._replace(image="")): values[key]
+        for key, name in parsed.items()
+        if name.image in ("", image)
     }
 
 

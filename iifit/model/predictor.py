@@ -29,10 +29,14 @@ class View:
         mag_exposure: the exposure of each of its magnitudes.
     """
 
-    def __init__(self, system: System, label: str, dataset: Dataset, rule: Rule, device: str) -> None:
+    def __init__(
+        self, system: System, label: str, dataset: Dataset, rule: Rule, device: str
+    ) -> None:
         self.system, self.label = system, label
         self.vis, self.mag = (
-            slice(*(np.searchsorted(table.image, label, side) for side in ("left", "right"))) if label else slice(None)  # type: ignore[call-overload]
+            slice(*(np.searchsorted(table.image, label, side) for side in ("left", "right")))
+            if label
+            else slice(None)  # type: ignore[call-overload]
             for table in (dataset.visibilities, dataset.photometry)
         )
         vis, phot = dataset.visibilities, dataset.photometry
@@ -40,8 +44,13 @@ class View:
         wavelength = np.concatenate([vis.wavelength[self.vis], phot.wavelength[self.mag]])
         exposure = group_index(time, wavelength)
         first = np.unique(exposure, return_index=True)[1]
-        self.time, (self.vis_exposure, self.mag_exposure) = time[first], np.split(exposure, [len(vis.time[self.vis])])
-        uv = np.split(vis.uv[self.vis], np.searchsorted(self.vis_exposure, np.arange(1, len(first))))
+        self.time, (self.vis_exposure, self.mag_exposure) = (
+            time[first],
+            np.split(exposure, [len(vis.time[self.vis])]),
+        )
+        uv = np.split(
+            vis.uv[self.vis], np.searchsorted(self.vis_exposure, np.arange(1, len(first)))
+        )
         exposures = list(zip(wavelength[first].tolist(), uv, strict=True))
         self.renderer = _renderer(system, exposures, rule, device)
         self.base = np.array([base_row(system, colour) for colour, _ in exposures])
@@ -69,7 +78,9 @@ class View:
         rows[..., KAPPA : GAMMA2 + 1] += sheet[:, None]
         rows[..., FIRST_LENS::3] = stars[:, None, :, 0]
         for axis in (1, 2):
-            rows[..., FIRST_LENS + axis :: 3] = stars[:, None, :, axis] + self.time[:, None] * stars[:, None, :, axis + 2]
+            rows[..., FIRST_LENS + axis :: 3] = (
+                stars[:, None, :, axis] + self.time[:, None] * stars[:, None, :, axis + 2]
+            )
         return rows
 
     def chain(self, d_vis2: NDArray, d_mag: NDArray, d_rows: NDArray) -> tuple[NDArray, NDArray]:
@@ -84,15 +95,23 @@ class View:
 class Predictor:
     """Evaluates parameters on a dataset, which it keeps sorted, before any calibration."""
 
-    def __init__(self, sky: Sky, dataset: Dataset, rule: Rule = RULES["precise"], device: str = "cpu") -> None:
+    def __init__(
+        self, sky: Sky, dataset: Dataset, rule: Rule = RULES["precise"], device: str = "cpu"
+    ) -> None:
         self.dataset, self.rule = dataset.sorted(), rule
-        self.views = [View(system, label, self.dataset, rule, device) for label, system in sorted(images_of(sky).items())]
+        self.views = [
+            View(system, label, self.dataset, rule, device)
+            for label, system in sorted(images_of(sky).items())
+        ]
         self.exposures = sum(len(view.time) for view in self.views)
 
     def __call__(self, values: Values, strict: bool = True) -> tuple[NDArray, NDArray]:
         """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
         images = [view.renderer(view.rows(values), strict) for view in self.views]
-        magnitudes = [image.delta_mag[:, view.mag_exposure] for image, view in zip(images, self.views, strict=True)]
+        magnitudes = [
+            image.delta_mag[:, view.mag_exposure]
+            for image, view in zip(images, self.views, strict=True)
+        ]
         return join([image.vis2 for image in images]), join(magnitudes)
 
     def linearise(
@@ -108,10 +127,15 @@ class Predictor:
             rows = view.rows(values)
             d_rows = (view.rows(above) - view.rows(below)).reshape(len(rows), -1, *rows.shape[1:])
             columns = np.flatnonzero(d_rows.any((0, 1, 2)))
-            (image, slopes), d_rows = view.renderer.linearise(rows, columns.tolist(), rule), d_rows[..., columns]
+            (image, slopes), d_rows = (
+                view.renderer.linearise(rows, columns.tolist(), rule),
+                d_rows[..., columns],
+            )
             changes = view.chain(slopes.vis2, slopes.delta_mag, d_rows)
             parts.append((image.vis2, image.delta_mag[:, view.mag_exposure], *changes))
-            centroids.append((image.centroid, np.einsum("bkec,bcea->bkea", d_rows, slopes.centroid)))
+            centroids.append(
+                (image.centroid, np.einsum("bkec,bcea->bkea", d_rows, slopes.centroid))
+            )
         vis2, delta_mag, d_vis2, d_mag = (join(part) for part in zip(*parts, strict=True))
         return vis2, delta_mag, d_vis2, d_mag, centroids
 
@@ -121,7 +145,9 @@ def join(parts: Sequence[NDArray]) -> NDArray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
 
 
-def _renderer(system: System, exposures: list[tuple[float, NDArray]], rule: Rule, device: str) -> Renderer:
+def _renderer(
+    system: System, exposures: list[tuple[float, NDArray]], rule: Rule, device: str
+) -> Renderer:
     # Samplers ask for a few images at a time, which no accelerator returns sooner than the kernel.
     if device not in ("cpu", "auto"):
         from iifit.forward.device_renderer import DeviceRenderer  # torch is slow to import

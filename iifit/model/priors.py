@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,18 @@ from scipy.special import ndtri
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError, blaming
-from iifit.model.distributions import NORMAL_REACH, Disc, Distribution, Fixed, Normal, Velocity, parse_distribution
+from iifit.model.distributions import (
+    NORMAL_REACH,
+    Disc,
+    Distribution,
+    Fixed,
+    Normal,
+    Velocity,
+    parse_distribution,
+)
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.parameters import (
-    BULK_DISPERSION,
-    FIELD_QUANTITIES,
     MACRO,
-    STAR_DISPERSION,
     Name,
     Vocabulary,
     check_range,
@@ -79,8 +83,12 @@ class Priors(Shown):
     ) -> None:
         self.system, self.campaign, self.vocabulary = system, campaign, Vocabulary(system, campaign)
         self.fields = fields_by_image(field, system) if lensed else {}
-        own = {key: prior for image, f in self.fields.items() for key, prior in f.priors(image).items()}
-        self._extra = [str(Name(stem, 1, k)) for k in self.fields for stem in ("kappa_star", "mean_mass")]
+        own = {
+            key: prior for image, f in self.fields.items() for key, prior in f.priors(image).items()
+        }
+        self._extra = [
+            str(Name(stem, 1, k)) for k in self.fields for stem in ("kappa_star", "mean_mass")
+        ]
         given = {k: v for k, v in (given or {}).items() if lensed or not is_lensing(members(k)[0])}
         parsed = own | {key: self._parse(key, value) for key, value in given.items()}
         covered = [name for key in parsed for name in members(key)]
@@ -88,14 +96,20 @@ class Priors(Shown):
             raise InputError(f"priors: '{twice[0]}' has two priors, one of them as part of a pair")
         self.defaulted = self._defaults(parsed, covered, lensed)
         parsed |= self.defaulted
-        order = self.vocabulary.ordered([name for key in parsed for name in members(key)], self._extra)
-        self.by_key = {k: parsed[k] for k in sorted(parsed, key=lambda key: order.index(members(key)[0]))}
+        order = self.vocabulary.ordered(
+            [name for key in parsed for name in members(key)], self._extra
+        )
+        self.by_key = {
+            k: parsed[k] for k in sorted(parsed, key=lambda key: order.index(members(key)[0]))
+        }
 
         self.fixed = {k: float(d.value) for k, d in self.by_key.items() if isinstance(d, Fixed)}
         self.linear = {
             key: d
             for key, d in self.by_key.items()
-            if parse_name(key).stem in LINEAR and isinstance(d, Normal) and d.support == (-math.inf, math.inf)
+            if parse_name(key).stem in LINEAR
+            and isinstance(d, Normal)
+            and d.support == (-math.inf, math.inf)
         }
         self.names: list[str] = []
         self.blocks: dict[str, slice] = {}
@@ -104,30 +118,46 @@ class Priors(Shown):
                 start = len(self.names)
                 self.names += members(key)
                 self.blocks[key] = slice(start, len(self.names))
-        self._limits = np.reshape([(record_of(n).low, record_of(n).high) for n in self.names], (-1, 2)).T
+        self._limits = np.reshape(
+            [(record_of(n).low, record_of(n).high) for n in self.names], (-1, 2)
+        ).T
         self._refuse_critical()
 
     def _parse(self, key: str, given: Any) -> Distribution:
         with blaming(f"priors.{key}"):
             first = self.vocabulary.ordered(members(key), self._extra)[0]
             if self.fields and record_of(first).role in ("star", "motion"):
-                raise InputError("a fit with a [field] marginalises over every star; set their priors there")
+                raise InputError(
+                    "a fit with a [field] marginalises over every star; set their priors there"
+                )
             distribution = parse_distribution(given, lambda value: in_own_unit(first, value))
             if isinstance(distribution, Velocity):
                 if parse_name(key).stem != "nu":
                     raise InputError("'velocity' is the prior of the pair nu only")
                 return distribution.seen_in(self.vocabulary.system_of(key))
             if isinstance(distribution, Disc) != (len(members(key)) == 2):
-                raise InputError(f"'disc' is the prior of the pairs {', '.join(PAIRS)}, and only of them")
+                raise InputError(
+                    f"'disc' is the prior of the pairs {', '.join(PAIRS)}, and only of them"
+                )
             check_range(key, *distribution.reach)
         return distribution
 
-    def _defaults(self, parsed: dict[str, Distribution], covered: list[str], lensed: bool) -> dict[str, Distribution]:
+    def _defaults(
+        self, parsed: dict[str, Distribution], covered: list[str], lensed: bool
+    ) -> dict[str, Distribution]:
         counts = {image: max(star_count(covered, image), 1) for image in images_of(self.system)}
         # Among several images, one whose star has no mass has no star.
-        counts = {k: n for k, n in counts.items() if not (k and n == 1 and parsed.get(f"mass_{k}") == Fixed(0))}
+        counts = {
+            k: n
+            for k, n in counts.items()
+            if not (k and n == 1 and parsed.get(f"mass_{k}") == Fixed(0))
+        }
         for image in images_of(self.system).keys() - counts.keys():
-            parsed |= {name: Fixed(0.0) for name in self.vocabulary.stars({image: 1}) if parse_name(name).image and name not in covered}
+            parsed |= {
+                name: Fixed(0.0)
+                for name in self.vocabulary.stars({image: 1})
+                if parse_name(name).image and name not in covered
+            }
         starred = self.vocabulary.stars(counts if lensed and not self.fields else {})
         missing = [name for name in ["theta_src", *starred] if name not in covered]
         found: dict[str, Distribution] = {}
@@ -145,10 +175,17 @@ class Priors(Shown):
         for image, system in images_of(self.system).items():
             ranges = []
             for stem in MACRO:
-                low, high = self.by_key.get(str(Name(stem, 1, image)), Fixed(getattr(system, stem))).reach
+                low, high = self.by_key.get(
+                    str(Name(stem, 1, image)), Fixed(getattr(system, stem))
+                ).reach
                 ranges.append([low, high, min(max(low, 1.0 if stem == "kappa" else 0.0), high)])
-            determinants = [(1 - kappa) ** 2 - g1**2 - g2**2 for kappa, g1, g2 in itertools.product(*ranges)]
-            if min(determinants) < CRITICAL_DETERMINANT and max(determinants) > -CRITICAL_DETERMINANT:
+            determinants = [
+                (1 - kappa) ** 2 - g1**2 - g2**2 for kappa, g1, g2 in itertools.product(*ranges)
+            ]
+            if (
+                min(determinants) < CRITICAL_DETERMINANT
+                and max(determinants) > -CRITICAL_DETERMINANT
+            ):
                 raise InputError(
                     "priors: kappa, gamma1 and gamma2 reach a critical macro model (det A = 0), where "
                     f"the magnification diverges; narrow them (a normal counts to {NORMAL_REACH:g} sigma)"
@@ -156,7 +193,9 @@ class Priors(Shown):
 
     def _shown(self) -> tuple[str, Table]:
         rows = [{"parameter": key, "prior": str(d)} for key, d in self.by_key.items()]
-        return "Priors", rows + [{"parameter": f"field {k}".strip(), "prior": str(f)} for k, f in self.fields.items()]
+        return "Priors", rows + [
+            {"parameter": f"field {k}".strip(), "prior": str(f)} for k, f in self.fields.items()
+        ]
 
     def as_batch(self, x: ArrayLike) -> NDArray:
         """Check the shape of some points.
@@ -184,7 +223,9 @@ class Priors(Shown):
         Returns:
             Each free and each fixed parameter, (n,).
         """
-        return dict(zip(self.names, x.T, strict=True)) | {k: np.full(len(x), v) for k, v in self.fixed.items()}
+        return dict(zip(self.names, x.T, strict=True)) | {
+            k: np.full(len(x), v) for k, v in self.fixed.items()
+        }
 
     def is_physical(self, x: NDArray) -> NDArray:
         """Whether the model can be evaluated.
@@ -236,7 +277,9 @@ class Priors(Shown):
             Standard normal variables of the same shape.
         """
         points = self.as_batch(x)
-        parts = [self.by_key[key].to_normal(points[:, columns]) for key, columns in self.blocks.items()]
+        parts = [
+            self.by_key[key].to_normal(points[:, columns]) for key, columns in self.blocks.items()
+        ]
         return np.hstack([points[:, :0], *parts]).reshape(np.shape(x))
 
     def log_density(self, x: ArrayLike) -> Any:
@@ -249,7 +292,9 @@ class Priors(Shown):
             A float for one point, and an array (n,) for a batch.
         """
         points = self.as_batch(x)
-        terms = (self.by_key[key].log_density(points[:, columns]) for key, columns in self.blocks.items())
+        terms = (
+            self.by_key[key].log_density(points[:, columns]) for key, columns in self.blocks.items()
+        )
         found = sum(terms, np.zeros(len(points)))
         return found if np.ndim(x) > 1 else float(found[0])
 
@@ -286,11 +331,17 @@ class Priors(Shown):
         """
 
         def group(name: str) -> str | None:
-            return ("" if self.campaign else parse_name(name).image) if record_of(name).odd else None
+            return (
+                ("" if self.campaign else parse_name(name).image) if record_of(name).odd else None
+            )
 
         broken = {group(name) for name, value in self.fixed.items() if value != 0}
-        groups = dict.fromkeys(g for g in map(group, self.names) if g is not None and g not in broken)
-        return [np.array([-1.0 if group(name) == g else 1.0 for name in self.names]) for g in groups]
+        groups = dict.fromkeys(
+            g for g in map(group, self.names) if g is not None and g not in broken
+        )
+        return [
+            np.array([-1.0 if group(name) == g else 1.0 for name in self.names]) for g in groups
+        ]
 
     @property
     def twin_signs(self) -> NDArray | None:
@@ -311,8 +362,14 @@ class Priors(Shown):
     @property
     def nuisance_sigma(self) -> dict[str, float]:
         """Widths of the normal priors that a Fisher forecast should count."""
-        counted = {k: d for k, d in self.by_key.items() if not is_lensing(k) or k.startswith("own_")}
-        return {key: d.sigma for key, d in counted.items() if isinstance(d, Normal) and key != "theta_src"}
+        counted = {
+            k: d for k, d in self.by_key.items() if not is_lensing(k) or k.startswith("own_")
+        }
+        return {
+            key: d.sigma
+            for key, d in counted.items()
+            if isinstance(d, Normal) and key != "theta_src"
+        }
 
     def updated(self, changes: Mapping[str, Any]) -> "Priors":
         """A copy with some priors replaced; a pair replaces its members, and the reverse.
@@ -326,7 +383,13 @@ class Priors(Shown):
         touched = {name for key in changes for name in members(key)}
         kept = {key: d for key, d in self.by_key.items() if not touched & set(members(key))}
         lensed = self.lensed or any(map(is_lensing, touched))
-        found = Priors(kept | dict(changes), system=self.system, campaign=self.campaign, lensed=lensed, field=self.fields)
+        found = Priors(
+            kept | dict(changes),
+            system=self.system,
+            campaign=self.campaign,
+            lensed=lensed,
+            field=self.fields,
+        )
         found.defaulted |= {key: d for key, d in self.defaulted.items() if key in kept}
         return found
 
@@ -343,7 +406,10 @@ class Priors(Shown):
         """
         for key in self.by_key if only is None else only:
             distribution, names = self.by_key[key], members(key)
-            absent = record_of(names[0]).role == "star" and truth.get(parse_name(key).sibling("mass")) == 0
+            absent = (
+                record_of(names[0]).role == "star"
+                and truth.get(parse_name(key).sibling("mass")) == 0
+            )
             if absent or isinstance(distribution, Fixed) or not set(names) <= set(truth):
                 continue
             if np.isinf(distribution.log_density(np.array([[truth[name] for name in names]]))[0]):
@@ -369,17 +435,30 @@ def settle(
     """A dataset and priors that agree on their system, with a zero point where one is needed."""
     if isinstance(priors, Priors):
         if priors.campaign != dataset.is_campaign:
-            raise InputError("these Priors were made for another kind of data: one epoch, or a campaign")
+            raise InputError(
+                "these Priors were made for another kind of data: one epoch, or a campaign"
+            )
         dataset = dataset.with_system(system or priors.system)
         if dataset.system != priors.system or field is not None:
             own = {key: d for key, d in priors.by_key.items() if key not in priors.defaulted}
-            priors = Priors(own, system=system or priors.system, campaign=priors.campaign, lensed=priors.lensed, field=field or priors.fields)
+            priors = Priors(
+                own,
+                system=system or priors.system,
+                campaign=priors.campaign,
+                lensed=priors.lensed,
+                field=field or priors.fields,
+            )
     else:
         dataset = dataset.with_system(system)
-        priors = Priors(priors, system=dataset.system or System(), campaign=dataset.is_campaign, field=field)
+        priors = Priors(
+            priors, system=dataset.system or System(), campaign=dataset.is_campaign, field=field
+        )
     phot, zero_points = dataset.photometry, {}
     for image in images_of(priors.system) if dataset.apparent else ():
-        values, name = phot.delta_mag[(phot.image == image) | (not image)], str(Name("zero_point", 1, image))
+        values, name = (
+            phot.delta_mag[(phot.image == image) | (not image)],
+            str(Name("zero_point", 1, image)),
+        )
         if len(values) and name not in priors.by_key:
             zero_points[name] = Normal(round(float(np.median(values)), 1), ZERO_POINT_WIDTH)
     return dataset, priors.updated(zero_points) if zero_points else priors

@@ -51,7 +51,11 @@ def draw_walk(times: NDArray, sigma: float, timescale: float, rng: np.random.Gen
 
 
 def whiten(
-    photometry: Photometry, sky: Sky, errors: NDArray, series: NDArray, values: Mapping[str, NDArray | float]
+    photometry: Photometry,
+    sky: Sky,
+    errors: NDArray,
+    series: NDArray,
+    values: Mapping[str, NDArray | float],
 ) -> tuple[NDArray, NDArray]:
     """Decorrelate series (batch, k, rows) that have errors (batch or 1, rows).
 
@@ -60,13 +64,21 @@ def whiten(
     sigma, timescale = walk_of(values, len(series))
     if not sigma.any():
         return series / errors[:, None], np.broadcast_to(2 * np.log(errors).sum(1), len(series))
-    times, errors = emission_times(photometry, sky), np.broadcast_to(errors, series[:, 0].shape).copy()
+    times, errors = (
+        emission_times(photometry, sky),
+        np.broadcast_to(errors, series[:, 0].shape).copy(),
+    )
     return _kalman(times, np.argsort(times, kind="stable"), errors, series.copy(), sigma, timescale)
 
 
 @compiled
 def _kalman(
-    time: NDArray, order: NDArray, errors: NDArray, series: NDArray, sigma: NDArray, timescale: NDArray
+    time: NDArray,
+    order: NDArray,
+    errors: NDArray,
+    series: NDArray,
+    sigma: NDArray,
+    timescale: NDArray,
 ) -> tuple[NDArray, NDArray]:
     log_det = np.zeros(len(series))
     for item in range(len(series)):

@@ -85,9 +85,16 @@ class Array:
         for key in ("area", "efficiency", "jitter"):
             if chosen(value := getattr(instrument, key)):
                 if all(chosen(getattr(station, key)) for station in stations):
-                    warn_input(f"the instrument's {key} has no effect, because every station has its own")
-                stations = tuple(s if chosen(getattr(s, key)) else replace(s, **{key: value}) for s in stations)
-        place = {key: getattr(self if chosen(getattr(self, key)) else system, key) for key in ("ra", "dec")}
+                    warn_input(
+                        f"the instrument's {key} has no effect, because every station has its own"
+                    )
+                stations = tuple(
+                    s if chosen(getattr(s, key)) else replace(s, **{key: value}) for s in stations
+                )
+        place = {
+            key: getattr(self if chosen(getattr(self, key)) else system, key)
+            for key in ("ra", "dec")
+        }
         if None in place.values():
             raise InputError(f"{system.name} has no known position; give ra and dec")
         if not all(map(chosen, place.values())) and system.geometry != System().geometry:

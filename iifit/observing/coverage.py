@@ -1,6 +1,5 @@
 """The paper's idealised uv coverage: uniform inside a contour of the macro-only vis2."""
 
-from iifit.physics.given import in_unit
 import math
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import j0
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH
+from iifit.physics.given import in_unit
 from iifit.physics.system import System
 
 EDGE_VIS2 = 0.1

@@ -32,14 +32,20 @@ def field_names(fields: Fields) -> list[str]:
 
 
 def _value(prior: Distribution, rng: np.random.Generator) -> float:
-    return float(prior.value if isinstance(prior, Fixed) else prior.from_normal(rng.standard_normal(1))[0])
+    return float(
+        prior.value if isinstance(prior, Fixed) else prior.from_normal(rng.standard_normal(1))[0]
+    )
 
 
 def traced_radius(field: Field, system: System, kappa_star: float, scale: float) -> float:
     """In µas: far enough that the stars left out change nothing that matters."""
     effective = scale * (field.masses**2).mean() / field.masses.mean()
     margin = math.sqrt(kappa_star * effective / LOST_FLUX) * system.macro.stretch
-    return system.einstein_radius() * max(TRACED_RADIUS * math.sqrt(max(effective, 1)), 1.5 * margin, math.sqrt(30 * scale * field.masses.mean() / kappa_star))
+    return system.einstein_radius() * max(
+        TRACED_RADIUS * math.sqrt(max(effective, 1)),
+        1.5 * margin,
+        math.sqrt(30 * scale * field.masses.mean() / kappa_star),
+    )
 
 
 def with_stars(rows: NDArray, stars: NDArray, time: NDArray) -> NDArray:
@@ -49,7 +55,12 @@ def with_stars(rows: NDArray, stars: NDArray, time: NDArray) -> NDArray:
 
 
 def trace_field(
-    design: Dataset, sky: Sky, fields: Fields, truth: Mapping[str, float], rng: np.random.Generator, rule: Rule = FIELD_RULE
+    design: Dataset,
+    sky: Sky,
+    fields: Fields,
+    truth: Mapping[str, float],
+    rng: np.random.Generator,
+    rule: Rule = FIELD_RULE,
 ) -> tuple[Dataset, NDArray, NDArray, dict[str, float], dict[str, NDArray]]:
     """The sorted design, its vis2 and delta_mag (1, rows), the whole truth, and the stars."""
     values = {k: v for k, v in truth.items() if not k.startswith(FIELD_QUANTITIES)}
@@ -59,16 +70,28 @@ def trace_field(
     for view in predictor.views:
         rows = view.rows({name: np.array([value]) for name, value in values.items()})[0]
         if (field := fields.get(view.label)) is not None:
-            values |= {k: values.get(k, _value(d, rng)) for k, d in field.priors(view.label).items()}
+            values |= {
+                k: values.get(k, _value(d, rng)) for k, d in field.priors(view.label).items()
+            }
             rows, stars = _populate(view, field, rows, values_of_image(values, view.label), rng)
-            tables.append(dict(zip(STAR_COLUMNS, stars.T, strict=True)) | ({"image": np.full(len(stars), view.label)} if view.label else {}))
+            tables.append(
+                dict(zip(STAR_COLUMNS, stars.T, strict=True))
+                | ({"image": np.full(len(stars), view.label)} if view.label else {})
+            )
         image = view.renderer(rows[None])
         vis2.append(image.vis2)
         delta_mag.append(image.delta_mag[:, view.mag_exposure])
         if field is not None:
             epochs, places = view.epochs, rows[None, :, FIRST_LENS:].reshape(1, len(rows), -1, 3)
-            found = field_quantities(places[:, epochs], image.centroid[:, epochs], view.time[epochs], view.system.frame.einstein2)
-            values |= {str(Name(stem, 1, view.label)): float(value[0]) for stem, value in found.items()}
+            found = field_quantities(
+                places[:, epochs],
+                image.centroid[:, epochs],
+                view.time[epochs],
+                view.system.frame.einstein2,
+            )
+            values |= {
+                str(Name(stem, 1, view.label)): float(value[0]) for stem, value in found.items()
+            }
     values["bulk_speed"] = math.hypot(values["bulk_x"], values["bulk_y"])
     stars_by_column = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
     return predictor.dataset, join(vis2), join(delta_mag), values, stars_by_column
@@ -85,11 +108,15 @@ def _populate(
     macro = MacroImage(*smooth[0, [KAPPA, GAMMA1, GAMMA2]])
     bulk = np.array([values[name] for name in BULK]) / system.speed_per_motion
     drift = np.linalg.solve(lens_matrix(macro.kappa, macro.gamma1, macro.gamma2), bulk)
-    radius = traced_radius(field, system, kappa_star, scale) + np.hypot(*drift) * np.abs(view.time).max()
+    radius = (
+        traced_radius(field, system, kappa_star, scale) + np.hypot(*drift) * np.abs(view.time).max()
+    )
     stars = draw_stars(field, system, kappa_star, scale, radius, rng)
     stars[:, 3:] += drift
     if planted[0, :, 0].any():
-        line = np.linalg.lstsq(np.vander(view.time, 2), planted.reshape(len(rows), -1))[0].reshape(2, -1, 3)
+        line = np.linalg.lstsq(np.vander(view.time, 2), planted.reshape(len(rows), -1))[0].reshape(
+            2, -1, 3
+        )
         if not np.ptp(view.time):
             line = np.stack([0 * planted[0], planted[0]])
         centre = view.renderer(with_stars(smooth, stars, 0 * view.time)[None]).centroid[0, 0]

@@ -108,7 +108,11 @@ class Instrument(Collector):
         Returns:
             σ_C, a pure number.
         """
-        wavelength, flux, hours = in_unit(wavelength, "nm", "wavelength"), in_unit(flux, "mJy", "flux"), in_unit(hours, "h", "hours")
+        wavelength, flux, hours = (
+            in_unit(wavelength, "nm", "wavelength"),
+            in_unit(flux, "mJy", "flux"),
+            in_unit(hours, "h", "hours"),
+        )
         flux, seconds = flux or self.flux, 3600 * (hours or self.exposure)
         one, other = pair or (self, self)
         area = math.sqrt(one.area * one.efficiency * other.area * other.efficiency)
@@ -121,7 +125,9 @@ class Instrument(Collector):
         damping = 2 * math.pi * blur * width
         half = min(1, 8 / damping) / 2
         shift = half * (1 + _NODES)
-        overlap = float(2 * half * _WEIGHTS @ ((1 - shift) ** 2 * np.exp(-((damping * shift) ** 2))))
+        overlap = float(
+            2 * half * _WEIGHTS @ ((1 - shift) ** 2 * np.exp(-((damping * shift) ** 2)))
+        )
         contrast2 = 0.5 if self.split_polarisation else 0.25
         dilution = 1 + self.background / flux
         return dilution / (rate * math.sqrt(seconds * contrast2 * overlap / width))

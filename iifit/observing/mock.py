@@ -66,7 +66,9 @@ def simulate(
     fields, stars = fields_by_image(field, sky), {}
     values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
     if fields:
-        entropy = seed.generate_state(4).tolist() if isinstance(seed, np.random.SeedSequence) else [seed]
+        entropy = (
+            seed.generate_state(4).tolist() if isinstance(seed, np.random.SeedSequence) else [seed]
+        )
         ordered, vis2, delta_mag, values, stars = trace_field(
             design, sky, fields, values, np.random.default_rng([*entropy, FIELD_STREAM])
         )
@@ -93,8 +95,12 @@ def add_noise(exact: Dataset, seed: Seed) -> Dataset:
     delta_mag = rng.normal(phot.delta_mag, model.delta_mag_err[0])
     (sigma,), (timescale,) = walk_of(exact.truth, 1)
     if sigma:
-        delta_mag += draw_walk(emission_times(phot, exact.system or System()), sigma, timescale, rng)
-    return replace(exact, visibilities=replace(vis, vis2=vis2), photometry=replace(phot, delta_mag=delta_mag))
+        delta_mag += draw_walk(
+            emission_times(phot, exact.system or System()), sigma, timescale, rng
+        )
+    return replace(
+        exact, visibilities=replace(vis, vis2=vis2), photometry=replace(phot, delta_mag=delta_mag)
+    )
 
 
 def with_magnified_errors(
@@ -110,7 +116,10 @@ def with_magnified_errors(
     if not len(vis):
         raise InputError("magnified errors need visibilities")
     # The design's own photometry comes along, so that a field is drawn for the same epochs.
-    probe = {k: np.append(getattr(vis, k), getattr(design.photometry, k)) for k in ("time", "wavelength", "image")}
+    probe = {
+        k: np.append(getattr(vis, k), getattr(design.photometry, k))
+        for k in ("time", "wavelength", "image")
+    }
     seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **probe))
     uncalibrated = {k: v for k, v in truth.items() if parse_name(k).stem != "zero_point"}
     mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)

@@ -1,11 +1,8 @@
 """Observing plans: datasets that have their times, uv points and errors, but no values yet."""
 
-from iifit.storage import plain
-from dataclasses import asdict
-from iifit.physics.given import DefaultCount, chosen, in_unit
-from iifit.physics.quasar import Quasar, Sky, first_image, images_of
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,7 +15,10 @@ from iifit.limits import require_within_limit
 from iifit.observing.array import Array
 from iifit.observing.coverage import uniform_uv
 from iifit.observing.instrument import Instrument
+from iifit.physics.given import DefaultCount, chosen, in_unit
+from iifit.physics.quasar import Quasar, Sky, first_image, images_of
 from iifit.physics.system import System
+from iifit.storage import plain
 
 PAPER_POINTS = DefaultCount(1000)
 MAG_ERR = 0.10966  # the paper's 0.101 in flux, most of it intrinsic variability
@@ -92,12 +92,21 @@ def plan(
     if array is not None:
         array = array._completed(first_image(sky), instrument)
         reference, record["array"] = reference or _opposition(array), asdict(array)
-    nightly = points if array is None else len(array.pairs) * instrument.exposure * 60 / array.integration
+    nightly = (
+        points if array is None else len(array.pairs) * instrument.exposure * 60 / array.integration
+    )
     require_within_limit("rows", int(nightly * len(epochs) * len(colours) * len(images_of(sky))))
 
-    tracks = [] if array is None else [
-        array.baselines(array.night((reference or 0) + YEAR * time, instrument.exposure)).reshape(-1, 2) for time in epochs
-    ]
+    tracks = (
+        []
+        if array is None
+        else [
+            array.baselines(
+                array.night((reference or 0) + YEAR * time, instrument.exposure)
+            ).reshape(-1, 2)
+            for time in epochs
+        ]
+    )
     lost = sum(not len(track) for track in tracks)
     if lost == len(epochs):
         raise InputError("the target is never above the elevation limit at night on these dates")
@@ -105,26 +114,51 @@ def plan(
     for label, own in images_of(sky).items():
         if array is None:
             middle = float(np.median(colours))
-            tracks = [uniform_uv(own, points, middle) / frequency_of_baseline(1.0, middle)] * len(epochs)
+            tracks = [uniform_uv(own, points, middle) / frequency_of_baseline(1.0, middle)] * len(
+                epochs
+            )
         pairs = [(instrument, instrument)] if array is None else array.pairs
         hours = instrument.exposure / points if array is None else array.integration / 60
         time, metres = np.repeat(epochs, [len(track) for track in tracks]), np.concatenate(tracks)
         for colour in colours:
             flux, share = instrument.flux_at(own, colour), instrument.channels / len(colours)
-            errors = [instrument.channel_error(colour, flux=flux, hours=hours * share, pair=p) for p in pairs]
-            error = np.resize(errors if vis2_err is None else in_unit(vis2_err, "", "vis2_err"), len(time))
-            blocks.append([time, *frequency_of_baseline(metres, colour).T, error, np.full(len(time), colour)])
+            errors = [
+                instrument.channel_error(colour, flux=flux, hours=hours * share, pair=p)
+                for p in pairs
+            ]
+            error = np.resize(
+                errors if vis2_err is None else in_unit(vis2_err, "", "vis2_err"), len(time)
+            )
+            blocks.append(
+                [time, *frequency_of_baseline(metres, colour).T, error, np.full(len(time), colour)]
+            )
             labels.append(np.full(len(time), label))
     time, u, v, error, wavelength = np.concatenate(blocks, axis=1)
     dates = epochs if photometry_times is None else _years(photometry_times, reference)
-    seen, nights, bands = (grid.ravel() for grid in np.meshgrid(list(images_of(sky)), dates, colours, indexing="ij"))
-    record["flux"] = None if isinstance(sky, Quasar) else instrument.flux_at(sky, DEFAULT_WAVELENGTH)
+    seen, nights, bands = (
+        grid.ravel() for grid in np.meshgrid(list(images_of(sky)), dates, colours, indexing="ij")
+    )
+    record["flux"] = (
+        None if isinstance(sky, Quasar) else instrument.flux_at(sky, DEFAULT_WAVELENGTH)
+    )
     return (
         Dataset(
-            Visibilities(time=time, u=u, v=v, vis2=0, vis2_err=error, wavelength=wavelength, image=np.concatenate(labels)),
-            Photometry(time=nights, delta_mag=0, delta_mag_err=mag_err, wavelength=bands, image=seen),
+            Visibilities(
+                time=time,
+                u=u,
+                v=v,
+                vis2=0,
+                vis2_err=error,
+                wavelength=wavelength,
+                image=np.concatenate(labels),
+            ),
+            Photometry(
+                time=nights, delta_mag=0, delta_mag_err=mag_err, wavelength=bands, image=seen
+            ),
             reference_epoch=reference,
-            notes=(f"the target is not up at night in {lost} of {len(epochs)} epochs",) if lost else (),
+            notes=(f"the target is not up at night in {lost} of {len(epochs)} epochs",)
+            if lost
+            else (),
             instrument=plain(record | {"vis2_err": vis2_err}),
         )
         .with_system(sky)
@@ -145,14 +179,28 @@ def _opposition(array: Array) -> float:
     return to_mjd(DEFAULT_REFERENCE_EPOCH) + round((array.ra - Array.ra) / 360 * YEAR)
 
 
-def _warn_of_idle_options(sky: Sky, instrument: Instrument, array: Array | None, points: int, vis2_err: float | None) -> None:
+def _warn_of_idle_options(
+    sky: Sky, instrument: Instrument, array: Array | None, points: int, vis2_err: float | None
+) -> None:
     if array is not None and chosen(points):
         warn_input("points has no effect, because the array's stations set the uv points")
     timing = ("exposure",) if array is not None else ()
-    changed = [k for k, v in asdict(instrument).items() if v != getattr(Instrument, k) and k not in timing]
+    changed = [
+        k for k, v in asdict(instrument).items() if v != getattr(Instrument, k) and k not in timing
+    ]
     if vis2_err is not None and changed:
-        warn_input(f"the instrument's {', '.join(changed)} has no effect, because vis2_err sets the errors")
+        warn_input(
+            f"the instrument's {', '.join(changed)} has no effect, because vis2_err sets the errors"
+        )
     if chosen(instrument.flux) and isinstance(sky, Quasar):
-        raise InputError("each image has its own flux, so give it to the image and not to the instrument")
-    if chosen(instrument.flux) and chosen(flux := first_image(sky).flux) and flux != instrument.flux:
-        warn_input(f"the instrument's flux, {instrument.flux:g} mJy, replaces the system's, {flux:.4g} mJy")
+        raise InputError(
+            "each image has its own flux, so give it to the image and not to the instrument"
+        )
+    if (
+        chosen(instrument.flux)
+        and chosen(flux := first_image(sky).flux)
+        and flux != instrument.flux
+    ):
+        warn_input(
+            f"the instrument's flux, {instrument.flux:g} mJy, replaces the system's, {flux:.4g} mJy"
+        )

@@ -37,7 +37,9 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
     try:
         converted = quantity.to_value(unit, equivalencies if quantity.unit != "" else [])
     except (units.UnitsError, units.UnitTypeError):
-        raise InputError(f"{name} is in '{quantity.unit}', which cannot be made {unit or 'a pure number'}") from None
+        raise InputError(
+            f"{name} is in '{quantity.unit}', which cannot be made {unit or 'a pure number'}"
+        ) from None
     return converted if getattr(converted, "ndim", 0) else float(converted)
 
 
@@ -46,4 +48,6 @@ def strip_units(record: Any, **units: str) -> None:
     for field in fields(record):
         value = getattr(record, field.name, None)
         if hasattr(value, "unit") or hasattr(value, "to_datetime"):
-            object.__setattr__(record, field.name, in_unit(value, units.get(field.name, ""), field.name))
+            object.__setattr__(
+                record, field.name, in_unit(value, units.get(field.name, ""), field.name)
+            )

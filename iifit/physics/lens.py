@@ -51,8 +51,13 @@ def make_scene(row: Real, frame: Frame) -> Scene:
     plus, cross = row[GAMMA1] * cos2 + row[GAMMA2] * sin2, row[GAMMA2] * cos2 - row[GAMMA1] * sin2
     degree = math.pi / 180.0
     # Position angles run from north (y) through east (x).
-    sxx, sxy, syy = deprojection(row[INCLINATION] * degree, (90.0 - row[POSITION_ANGLE]) * degree - frame.angle)
-    scale = 1.0 / (frame.thermal * disk_radius(row[SIZE], row[WAVELENGTH], row[SLOPE]) + (1 - frame.thermal) * row[SIZE])
+    sxx, sxy, syy = deprojection(
+        row[INCLINATION] * degree, (90.0 - row[POSITION_ANGLE]) * degree - frame.angle
+    )
+    scale = 1.0 / (
+        frame.thermal * disk_radius(row[SIZE], row[WAVELENGTH], row[SLOPE])
+        + (1 - frame.thermal) * row[SIZE]
+    )
     return Scene(
         1.0 - row[KAPPA] - plus,
         -cross,

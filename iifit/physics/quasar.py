@@ -30,8 +30,14 @@ class Quasar(Shown):
     def __post_init__(self) -> None:
         object.__setattr__(self, "images", tuple(self.images))
         labels = self.labels
-        if not labels or len(set(labels)) < len(labels) or not all(re.fullmatch(IMAGE_LABEL, x) for x in labels):
-            raise InputError(f"each image needs a label of its own in capitals, such as 'A'; got {labels}")
+        if (
+            not labels
+            or len(set(labels)) < len(labels)
+            or not all(re.fullmatch(IMAGE_LABEL, x) for x in labels)
+        ):
+            raise InputError(
+                f"each image needs a label of its own in capitals, such as 'A'; got {labels}"
+            )
         for other in self.images[1:]:
             if (other.source, other.geometry) != (self.images[0].source, self.images[0].geometry):
                 raise InputError(
@@ -40,7 +46,11 @@ class Quasar(Shown):
 
     @staticmethod
     def named(
-        name: str, images: Sequence[str] | None = None, *, catalogue: str | Path | None = None, **changes: Any
+        name: str,
+        images: Sequence[str] | None = None,
+        *,
+        catalogue: str | Path | None = None,
+        **changes: Any,
     ) -> "Quasar":
         """Images of a known quasar.
 
@@ -70,7 +80,16 @@ class Quasar(Shown):
         return self.images[self.labels.index(label)]
 
     def _shown(self) -> tuple[str, Table]:
-        keys = ("image", "kappa", "gamma1", "gamma2", "magnification", "kappa_star", "flux", "delay")
+        keys = (
+            "image",
+            "kappa",
+            "gamma1",
+            "gamma2",
+            "magnification",
+            "kappa_star",
+            "flux",
+            "delay",
+        )
         rows = [{key: getattr(system, key) for key in keys} for system in self.images]
         return f"Quasar {self.images[0].name}".strip(), rows
 

@@ -93,7 +93,9 @@ class Source:
             radius = radial.knot_radii(max(map(self.table, colours), key=lambda t: t[radial.EDGE]))
             rows = [np.asarray(profile.brightness(radius, c), float).tolist() for c in colours]
             grey = all(row == rows[0] for row in rows)
-            profile = Tabulated(radius.tolist(), rows[:1] if grey else rows, () if grey else colours)
+            profile = Tabulated(
+                radius.tolist(), rows[:1] if grey else rows, () if grey else colours
+            )
         return {"kind": profile.name} | dataclasses.asdict(profile)  # type: ignore[call-overload]
 
 

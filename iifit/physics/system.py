@@ -139,7 +139,9 @@ class System(Shown):
         if not sized and not self.source.is_disk:
             raise InputError("a magnitude gives the size of the profile 'disk' only; set theta_src")
         if not sized:
-            vars(self)["theta_src"] = thermal_size(flux / self.magnification, wavelength, self.slope)
+            vars(self)["theta_src"] = thermal_size(
+                flux / self.magnification, wavelength, self.slope
+            )
         vars(self)["flux"] = flux / self.source.spectrum(wavelength)
 
     @staticmethod
@@ -234,7 +236,8 @@ class System(Shown):
         return [
             "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
             for key in ours
-            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star") and theirs.get(key, ours[key]) != ours[key]
+            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star")
+            and theirs.get(key, ours[key]) != ours[key]
         ]
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:

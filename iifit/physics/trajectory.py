@@ -1,9 +1,9 @@
 """Straight tracks of a lens relative to the macro-image."""
 
-from iifit.physics.given import in_unit
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from iifit.physics.given import in_unit
 from iifit.physics.system import System
 
 DEFAULT_SPEED = 472.0  # km/s

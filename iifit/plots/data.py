@@ -1,17 +1,14 @@
 """Figures of the data against a model."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset, Photometry, Visibilities
-from iifit.model.predictor import predict
-from iifit.model.parameters import is_lens_parameter
-from iifit.physics.system import System
+from iifit.data.units import frequency_of_baseline
 from iifit.plots.style import BLUE, GREY, INK, SERIES, legend, panels
+from iifit.plots.subject import Drawable, Subject, subject_of
 
 BINS = 10
 
@@ -24,31 +21,38 @@ def _means(index: NDArray, errors: NDArray, *columns: NDArray) -> list[NDArray]:
 
 
 def _draw_binned(
-    ax: Any, radius: NDArray, vis: Visibilities, model: NDArray, macro: NDArray
+    ax: Axes, radius: NDArray, vis: Visibilities, model: NDArray, macro: NDArray
 ) -> None:
     edges = np.linspace(0, np.quantile(radius, 0.98), BINS + 1)[2:-1]
     error, centre, data, model, macro = _means(
         np.searchsorted(edges, radius), vis.vis2_err, radius, vis.vis2, model, macro
     )
-    ax.plot(centre, macro, "--", color=GREY, label="without the lens")
+    ax.plot(centre, macro, "--", color=GREY, label="without stars")
     ax.plot(centre, model, color=BLUE, label="model")
     ax.errorbar(centre, data, error, fmt="o", ms=4, lw=1, color=INK, label="data, binned")
-    legend(ax)
 
 
-def _draw_light_curve(
-    ax: Any, system: System, values: Mapping[str, float], dataset: Dataset
-) -> None:
+def _draw_light_curve(ax: Axes, subject: Subject) -> None:
+    dataset = subject.dataset
     phot, times = (
         dataset.photometry,
-        np.unique(np.linspace(dataset.times[0], dataset.times[-1], 150)),
+        np.unique(
+            np.linspace(dataset.times[0], dataset.times[-1], 150 if subject.field is None else 40)
+        ),
     )
     for wavelength, colour in zip(np.unique(phot.wavelength), SERIES, strict=False):
         seen = phot.take(phot.wavelength == wavelength)
         dense = Photometry(time=times, delta_mag=0, delta_mag_err=1, wavelength=wavelength)
-        curve = predict(system, Dataset(photometry=dense), values)[1]
+        curve = subject.predict(Dataset(photometry=dense)).delta_mag
         ax.errorbar(
-            seen.time, seen.delta_mag, seen.delta_mag_err, fmt="o", ms=3, lw=0.7, color=colour
+            seen.time,
+            seen.delta_mag,
+            seen.delta_mag_err,
+            fmt="o",
+            ms=3,
+            lw=0.7,
+            color=colour,
+            label=f"data, {wavelength:g} nm",
         )
         ax.plot(
             times,
@@ -62,10 +66,10 @@ def _draw_light_curve(
     legend(ax)
 
 
-def _draw_residuals(ax: Any, dataset: Dataset, vis2: NDArray, delta_mag: NDArray) -> None:
+def _draw_residuals(ax: Axes, dataset: Dataset, vis2: NDArray, delta_mag: NDArray) -> None:
     vis, phot = dataset.visibilities, dataset.photometry
     error, time, mean = _means(vis.time, vis.vis2_err, vis.time, vis.vis2 - vis2)
-    ax.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
+    ax.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0, label="±2σ")
     ax.plot(time, mean / error, "o", ms=4, color=INK, label="mean $|V|^2$")
     ax.plot(
         phot.time,
@@ -76,18 +80,36 @@ def _draw_residuals(ax: Any, dataset: Dataset, vis2: NDArray, delta_mag: NDArray
         label="Δmag",
     )
     ax.set(xlabel="time (yr)", ylabel="(data − model) / error", title="residuals by epoch")
-    legend(ax, ncols=2)
+    legend(ax)
 
 
-def data_figure(system: System, values: Mapping[str, float], dataset: Dataset) -> Figure:
-    """Binned vis2 along and across the shear axis, and a campaign's light curve and residuals."""
-    vis = dataset.visibilities
-    vis2, delta_mag = predict(system, dataset, values)
-    macro = predict(system, dataset, {k: v for k, v in values.items() if not is_lens_parameter(k)})[
-        0
-    ]
+def data_and_model(
+    source: Drawable, fig: Figure | None = None, *, image: str | None = None
+) -> Figure:
+    """Binned vis2 along and across the shear axis, and a campaign's light curve and residuals.
+
+    Args:
+        source: a result, at its best fit; or a mock, at its truth.
+        fig: an empty figure to draw in; by default a new one.
+        image: the label of one of several images; by default the first.
+
+    Returns:
+        The figure.
+    """
+    subject = subject_of(source, image)
+    system, dataset = subject.system, subject.dataset
+    vis, (vis2, delta_mag, *_) = dataset.visibilities, subject.predict(dataset)
+    macro = subject.without_stars().predict(dataset).vis2
     along, across = np.abs(vis.uv @ np.linalg.inv(system.jacobian) @ system.shear_axes.T).T
-    radius = np.hypot(along, across) * system.theta_src
+    # Baselines that see the macro-image alike are drawn together, at their length on that axis.
+    radius = np.hypot(along, across) / frequency_of_baseline(1e3, subject.wavelength)
+    shrink = dict(
+        zip(
+            ("along", "across"),
+            np.abs(np.diag(system.shear_axes @ system.jacobian @ system.shear_axes.T)),
+            strict=True,
+        )
+    )
     sides = {
         side: rows
         for side, rows in (("along", along > across), ("across", along <= across))
@@ -96,16 +118,17 @@ def data_figure(system: System, values: Mapping[str, float], dataset: Dataset) -
     has_curve = len(dataset.photometry) > 0 and (dataset.is_campaign or not sides)
     has_residuals = bool(sides) and dataset.is_campaign
 
-    figure, axes = panels(len(sides) + has_curve + has_residuals, 2)
+    figure, axes = panels(len(sides) + has_curve + has_residuals, 2, fig=fig)
     for (side, rows), ax in zip(sides.items(), axes, strict=False):
-        _draw_binned(ax, radius[rows], vis.take(rows), vis2[rows], macro[rows])
+        _draw_binned(ax, shrink[side] * radius[rows], vis.take(rows), vis2[rows], macro[rows])
         ax.set(
-            xlabel=r"$|A^{-1}u|\,\theta_\mathrm{src}$",
+            xlabel=f"equivalent baseline at {subject.wavelength:g} nm (km)",
             ylabel="$|V|^2$",
             title=f"baselines {side} the shear axis",
         )
+        legend(ax, ncols=3)
     if has_curve:
-        _draw_light_curve(axes[len(sides)], system, values, dataset)
+        _draw_light_curve(axes[len(sides)], subject)
     if has_residuals:
         _draw_residuals(axes[-1], dataset, vis2, delta_mag)
     return figure

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from numpy.typing import NDArray
 
+from iifit.analysis.design import Placement, Sweep
 from iifit.forecast.maps import EPOCH_THRESHOLD, PositionMap, best_size_uv, uv_sensitivity
 from iifit.forecast.survey import CAMPAIGN_THRESHOLD, Survey
 from iifit.observing.coverage import ellipse_axes
@@ -37,9 +39,17 @@ SURVEY_TITLES = {name: MAP_TITLES[name] for name in list(MAP_TITLES)[:4]} | {
 }
 
 
-def map_figure(found: PositionMap) -> Figure:
-    """The shear axis is upright, χ² = 6 outlined, and two Einstein radii circled."""
-    figure, axes = panels(len(MAP_TITLES), 3, size=(3.7, 3.1))
+def position_map(found: PositionMap, fig: Figure | None = None) -> Figure:
+    """χ² and errors over the star's position, with the shear axis upright.
+
+    Args:
+        found: from `iifit.forecast.position_map`.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    figure, axes = panels(len(MAP_TITLES), 3, size=(3.7, 3.1), fig=fig)
     for (name, title), ax in zip(MAP_TITLES.items(), axes, strict=True):
         values = np.ma.masked_less_equal(np.ma.masked_invalid(found.fields[name]), 0)
         limits = (
@@ -65,11 +75,29 @@ def map_figure(found: PositionMap) -> Figure:
             ylabel="along it (µas)",
         )
         ax.label_outer()
+    keys = [Line2D([], [], color=GREY, lw=0.8), Line2D([], [], color=INK, ls=":")]
+    figure.legend(
+        keys,
+        ["χ² = 6 (white)", "two Einstein radii"],
+        loc="outside upper right",
+        ncols=2,
+        frameon=False,
+    )
     return figure
 
 
-def survey_figure(surveys: Sequence[Survey]) -> Figure:
-    figure, axes = panels(len(SURVEY_TITLES), 4, size=(3.0, 2.5))
+def survey(surveys: Survey | Sequence[Survey], fig: Figure | None = None) -> Figure:
+    """Campaign errors against impact parameter: medians and 16-84% ranges over direction.
+
+    Args:
+        surveys: one or more, from `iifit.forecast.trajectory_survey`.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    surveys = [surveys] if isinstance(surveys, Survey) else surveys
+    figure, axes = panels(len(SURVEY_TITLES), 4, size=(3.0, 2.5), fig=fig)
     for (name, title), ax in zip(SURVEY_TITLES.items(), axes, strict=True):
         for index, survey in enumerate(surveys):
             low, median, high = survey.quantiles(name)
@@ -77,15 +105,26 @@ def survey_figure(surveys: Sequence[Survey]) -> Figure:
             ax.plot(survey.impacts, median, ".-", color=colour, label=f"{survey.mass:g} M☉")
             ax.fill_between(survey.impacts, low, high, color=colour, alpha=0.15, lw=0)
         if name.startswith("chi2"):
-            ax.axhline(CAMPAIGN_THRESHOLD, color=GREY, ls="--", lw=0.8)
-        ax.set(yscale="log", xlabel="|ξ| (µas)")
-        ax.set_title(title, fontsize=10)
+            ax.axhline(CAMPAIGN_THRESHOLD, color=GREY, ls="--", lw=0.8, label="χ² = 10")
+        ax.set(yscale="log", xlabel="|ξ| (µas)", ylabel=title)
     legend(axes[0])
     return figure
 
 
-def sensitivity_figure(system: System, params: NDArray, wavelength: float) -> Figure:
-    """|p ∂vis2/∂p| in the shear frame, with the sampled ellipse and the best uv for the size."""
+def sensitivity(
+    system: System, params: NDArray, wavelength: float = 570.0, fig: Figure | None = None
+) -> Figure:
+    """|p ∂vis2/∂p| in the shear frame, with the sampled ellipse and the best uv for the size.
+
+    Args:
+        system: the image.
+        params: theta_src (µas), mass (M☉), x and y (µas).
+        wavelength: in nm. Default 570.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
     ellipse = ellipse_axes(system, wavelength) @ system.shear_axes.T
     along, across = (
         half * np.linspace(-1, 1, 90) for half in np.linalg.norm(ellipse, axis=0) * [2, 1.15]
@@ -94,10 +133,10 @@ def sensitivity_figure(system: System, params: NDArray, wavelength: float) -> Fi
     slopes = uv_sensitivity(params, grid, system=system, wavelength=wavelength)
     turn = np.linspace(0, 2 * np.pi, 200)
     outline = np.stack([np.cos(turn), np.sin(turn)], -1) @ ellipse
-    figure, axes = panels(4, 2, size=(4.8, 2.8))
+    figure, axes = panels(4, 2, size=(4.8, 2.8), fig=fig)
     for index, (name, ax) in enumerate(zip(("theta_src", "mass", "x", "y"), axes, strict=True)):
         figure.colorbar(ax.pcolormesh(across, along, slopes[..., index], cmap="magma"), ax=ax)
-        ax.plot(outline[:, 1], outline[:, 0], color="white", lw=0.7)
+        ax.plot(outline[:, 1], outline[:, 0], color=GREY, lw=1, label="vis2 = 0.1")
         ax.set(
             title=label(name).split(" (")[0],
             xlabel="across the shear axis (rad/µas)",
@@ -105,5 +144,57 @@ def sensitivity_figure(system: System, params: NDArray, wavelength: float) -> Fi
         )
         ax.label_outer()
     best = best_size_uv(system, wavelength)[0] @ system.shear_axes.T
-    axes[0].plot(best[:, 1], best[:, 0], "x", color="cyan")
+    axes[0].plot(best[:, 1], best[:, 0], "x", color="cyan", label="best for the size")
+    legend(axes[0])
+    return figure
+
+
+def sweep(found: Sweep, fig: Figure | None = None) -> Figure:
+    """Relative errors against one property of the instrument or the campaign.
+
+    Args:
+        found: from `Design.sweep`.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    figure, (ax,) = panels(1, size=(6, 4.2), fig=fig)
+    for index, (name, errors) in enumerate(found.relative.items()):
+        ax.loglog(
+            found.values,
+            100 * errors,
+            "o-",
+            color=SERIES[index % len(SERIES)],
+            label=label(name).split(" (")[0],
+        )
+    ax.set(xlabel=f"{found.knob} ({found.unit})", ylabel="Fisher error (%)")
+    legend(ax)
+    return figure
+
+
+def stations(found: Placement, fig: Figure | None = None) -> Figure:
+    """An array before and after its stations were placed.
+
+    Args:
+        found: from `Design.place_stations`.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    figure, (ax,) = panels(1, size=(5.2, 5.2), fig=fig)
+    for name, array, colour, marker in (
+        ("at the start", found.start, GREY, "x"),
+        ("placed", found.array, SERIES[0], "o"),
+    ):
+        ax.plot(
+            [s.east / 1e3 for s in array.stations],
+            [s.north / 1e3 for s in array.stations],
+            marker,
+            color=colour,
+            label=name,
+        )
+    ax.set(xlabel="east (km)", ylabel="north (km)", aspect="equal", adjustable="datalim")
+    legend(ax)
     return figure

@@ -6,24 +6,26 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
-from scipy.stats import chi2, norm
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
-from iifit.sampling.diagnostics import load_arviz
+from iifit.model.parameters import is_star, parse_name
+from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, Plot, label, legend, panels
 from iifit.results.folding import fold
+from iifit.results.posterior import named
 from iifit.results.result import Result
+from iifit.sampling.diagnostics import load_arviz
 from iifit.sampling.weights import quantiles
-from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, label, legend, panels
 
 LEVELS = (0.68, 0.95)
 MAX_CORNER = 8  # parameters
 
 
-def _grid(size: int) -> tuple[Figure, NDArray]:
+def _grid(size: int, fig: Figure | None) -> tuple[Figure, NDArray]:
     side = max(4.5, min(11.0, 2.1 * size))
-    figure = Figure(figsize=(side, side))
+    figure = Plot(figsize=(side, side)) if fig is None else fig
     return figure, figure.subplots(size, size, squeeze=False)
 
 
@@ -42,13 +44,16 @@ def _draw_gaussian(
         low, high = axes[row, row].get_xlim()
         grid = np.linspace(low, high, 400)
         axes[row, row].plot(
-            grid, norm.pdf(grid, centre[names[row]], covariance[a, a] ** 0.5), **style
+            grid,
+            np.exp(-0.5 * (grid - centre[names[row]]) ** 2 / covariance[a, a])
+            / np.sqrt(2 * np.pi * covariance[a, a]),
+            **style,
         )
         for column, b in known[: known.index((row, a))]:
             values, vectors = np.linalg.eigh(covariance[np.ix_([b, a], [b, a])])
             ring = vectors * np.sqrt(values.clip(min=0)) @ [np.cos(turn), np.sin(turn)]
             for level in LEVELS:
-                x, y = np.sqrt(chi2.ppf(level, 2)) * ring
+                x, y = np.sqrt(-2 * np.log(1 - level)) * ring
                 axes[row, column].plot(
                     centre[names[column]] + x, centre[names[row]] + y, scaley=False, **style
                 )
@@ -66,15 +71,37 @@ def _key(figure: Figure, entries: Mapping[str, str]) -> None:
     )
 
 
-def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figure:
-    """Folded posteriors, all with the first one's fold, under the Fisher ellipses and the truth."""
+def shown_truth(result: Result) -> dict[str, float]:
+    """The folded truth, without the places of stars that have no mass."""
+    truth = result.dataset.truth
+    real = {
+        k: v for k, v in truth.items() if not is_star(k) or truth.get(parse_name(k).sibling("mass"))
+    }
+    return result.fold_values(real) | {k: v for k, v in real.items() if k in result.priors.linear}
+
+
+def corner(
+    results: Result | Sequence[Result], forecast: Forecast | None = None, fig: Figure | None = None
+) -> Figure:
+    """Folded posteriors, with any Fisher ellipses and the truth. Contours hold 68% and 95%.
+
+    Args:
+        results: one, or several of one model, which all take the first one's fold.
+        forecast: whose ellipses to add. Default none.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    results = [results] if isinstance(results, Result) else results
     load_arviz()  # before corner imports it with no such care
-    import corner
+    from corner import corner as draw_corner
 
     first = results[0]
-    names = first.priors.names[:MAX_CORNER]
-    truth = first.fold_values(first.dataset.truth) if first.dataset.truth.get("mass") else {}
-    truth |= {k: v for k, v in first.dataset.truth.items() if k == "theta_src"}
+    names = [
+        name for name in [*first.priors.names, *first.quantities] if np.ptp(first.folded[name])
+    ][:MAX_CORNER]
+    truth = shown_truth(first)
     ranges = []
     for name in names:
         edges = [
@@ -83,11 +110,14 @@ def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figur
         ]
         pad = 0.04 * np.ptp(edges) or 1e-3
         ranges.append((min(edges) - pad, max(edges) + pad))
-    figure, axes = _grid(len(names))
+    figure, axes = _grid(len(names), fig)
     entries = {}
     for result, colour in zip(results, SERIES, strict=False):
-        corner.corner(
-            fold(first.priors, result.points, first.fold_normal)[:, : len(names)],
+        columns = result.folded | named(
+            first.priors, fold(first.priors, result.points, first.fold_normal)
+        )
+        draw_corner(
+            np.column_stack([columns[name] for name in names]),
             weights=result.weights,
             fig=figure,
             range=ranges,
@@ -107,7 +137,7 @@ def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figur
             quiet=True,
         )
         entries[f"posterior ({result.sampler})"] = colour
-    if forecast is not None:
+    if forecast is not None and not forecast.marginalised:
         _draw_gaussian(axes, names, forecast.truth, forecast.total, ORANGE)
         entries["Fisher forecast"] = ORANGE
     for row, name in enumerate(names):
@@ -121,49 +151,149 @@ def corner_figure(results: Sequence[Result], forecast: Forecast | None) -> Figur
     return figure
 
 
-def fisher_figure(forecast: Forecast) -> Figure | None:
-    """Ellipses from interferometry alone and from all the data; None if nothing is constrained."""
+def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
+    """The 68% and 95% ellipses of interferometry alone, and of all the data.
+
+    Args:
+        forecast: from `forecast_errors`.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure, or None if nothing is constrained.
+    """
     sigma, centre = forecast.total.sigma, forecast.truth
     names = [name for name in forecast.total.names if np.isfinite(sigma[name])][:MAX_CORNER]
     if not names:
         return None
-    figure, axes = _grid(len(names))
-    figure.set_layout_engine("constrained")
+    figure, axes = _grid(len(names), fig)
+    figure.subplots_adjust(0.11, 0.09, 0.98, 0.98, 0.06, 0.06)
     spans = [(centre[name] - 4 * sigma[name], centre[name] + 4 * sigma[name]) for name in names]
     for (row, column), ax in np.ndenumerate(axes):
-        ax.set(xlim=spans[column], xlabel=label(names[column]), visible=column <= row)
+        if column > row:
+            ax.remove()
+            continue
+        # Ticks are most of the cost of a figure, so only the outer axes have them.
+        bottom, left = row == len(names) - 1, column == 0 < row
+        ax.set(xlim=spans[column], **{"xlabel": label(names[column])} if bottom else {"xticks": []})
         ax.set(
-            **(
-                {"yticks": []}
-                if row == column
-                else {"ylim": spans[row], "ylabel": label(names[row])}
-            )
+            **{"ylabel": label(names[row])} if left else {"yticks": []},
+            **{} if row == column else {"ylim": spans[row]},
         )
-        ax.locator_params(axis="x", nbins=3)
-        ax.label_outer()
+        for axis in "x" * bottom + "y" * left:
+            ax.locator_params(axis=axis, nbins=3)
     _draw_gaussian(axes, names, centre, forecast.interferometry, BLUE)
     _draw_gaussian(axes, names, centre, forecast.total, ORANGE)
     _key(figure, {"interferometry alone": BLUE, "all the data": ORANGE})
     return figure
 
 
-def diagnostics_figure(result: Result) -> Figure:
-    """Rank histograms by ensemble for emcee; for weighted draws, how the weight is spread."""
+def diagnostics(result: Result, fig: Figure | None = None) -> Figure:
+    """Rank histograms of independent chains; for weighted draws, how the weight is spread.
+
+    Args:
+        result: of a fit.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
     if len(result.draws) == 1:
-        figure, (ax,) = panels(1, size=(6, 3))
+        figure, (ax,) = panels(1, size=(6, 3), fig=fig)
         weights = np.sort(result.weights)[::-1]
-        ax.semilogx(np.arange(1, len(weights) + 1), np.cumsum(weights), color=BLUE)
+        ax.semilogx(
+            np.arange(1, len(weights) + 1),
+            np.cumsum(weights),
+            color=BLUE,
+            label="cumulative weight",
+        )
         ax.axvline(result.diagnostics["ess"], color=GREY, ls="--", label="effective samples")
         ax.set(xlabel="heaviest draws", ylabel="share of the weight")
         legend(ax)
         return figure
-    names = result.priors.names[:MAX_CORNER]
-    figure, axes = panels(len(names), 4 if len(names) != 6 else 3, size=(2.6, 2.0))
+    names = [*result.priors.names, *result.quantities][:MAX_CORNER]
+    figure, axes = panels(len(names), 4 if len(names) != 6 else 3, size=(2.6, 2.2), fig=fig)
     for name, ax in zip(names, axes, strict=True):
         ranks: Any = result.folded[name].argsort().argsort().reshape(len(result.draws), -1) / len(
             result.points
         )
-        ax.hist(list(ranks), 12, range=(0, 1), density=True, histtype="step")
-        ax.axhline(1, color=GREY, ls="--", lw=0.8)
-        ax.set(xlabel=f"rank of {label(name)}", ylim=(0, 2), yticks=[])
+        ax.hist(
+            list(ranks),
+            12,
+            range=(0, 1),
+            density=True,
+            histtype="step",
+            label=[f"chain {k + 1}" for k in range(len(ranks))],
+        )
+        ax.axhline(1, color=GREY, ls="--", lw=0.8, label="uniform")
+        ax.set(xlabel=f"rank of {label(name).split(' (')[0]}", ylabel="density", ylim=(0, 2))
+    legend(axes[0])
+    return figure
+
+
+def prior_and_posterior(
+    result: Result, forecast: Forecast | None = None, fig: Figure | None = None
+) -> Figure:
+    """Each quantity of a field's fit, before and after the data.
+
+    Args:
+        result: of a fit with a field.
+        forecast: whose errors to show about its truth. Default none.
+        fig: an empty figure to draw in; by default a new one.
+
+    Returns:
+        The figure.
+    """
+    priors, truth = result.priors, shown_truth(result)
+    drawn = named(priors, priors.sample(4000, np.random.default_rng(0)))
+    drawn |= {name: result.arrays[f"prior_{name}"] for name in result.quantities}
+    names = [name for name in result.folded if np.ptp(drawn[name])]
+    figure, axes = panels(len(names), 3, size=(3.6, 2.8), fig=fig)
+    for name, ax in zip(names, axes, strict=True):
+        both = np.concatenate([drawn[name], result.folded[name][result.pick(len(drawn[name]))]])
+        low, high = np.quantile(both, [0.002, 0.998])
+        edges = np.geomspace(low, high, 50) if low > 0 else np.linspace(low, high, 50)
+        ax.hist(
+            drawn[name],
+            edges,
+            weights=np.full(len(drawn[name]), 1 / len(drawn[name])),
+            color=GREY,
+            alpha=0.4,
+            label="prior",
+        )
+        height = ax.hist(
+            result.folded[name],
+            edges,
+            weights=result.weights,
+            color=BLUE,
+            histtype="step",
+            lw=1.6,
+            label="posterior",
+        )[0].max()
+        if name in truth:
+            ax.axvline(truth[name], color=INK, lw=0.9, label="truth")
+        if (
+            forecast is not None
+            and np.isfinite(forecast.sigma.get(name, np.inf))
+            and name in forecast.truth
+        ):
+            ax.errorbar(
+                forecast.truth[name],
+                0.6 * height,
+                xerr=forecast.sigma[name],
+                fmt="o",
+                ms=3,
+                color=ORANGE,
+                label="Fisher ±1σ",
+            )
+        ax.set(
+            xscale="log" if low > 0 else "linear",
+            xlim=(low, high),
+            xlabel=label(name),
+            ylabel="share of the draws",
+        )
+        if low > 0 and high < 30 * low:
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 4, 7) if high < 6 * low else (1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
+    legend(axes[0])
     return figure

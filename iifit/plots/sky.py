@@ -1,145 +1,335 @@
-"""Figures of the sky: the lensed image, its uv plane, and a track over the magnification map."""
+"""Figures of the sky: the lensed image, its uv plane, and a star's track."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
+from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset, Photometry
+from iifit.data.units import frequency_of_baseline
+from iifit.errors import InputError
 from iifit.forward.renderer import Renderer
 from iifit.forward.rules import RULES
-from iifit.forward.torch_path import unpack
-from iifit.results.result import Result
+from iifit.model.derived import lone_values
 from iifit.observing.coverage import ellipse_axes
-from iifit.model.predictor import Predictor
-from iifit.physics.disk import coldness
-from iifit.physics.lens import COLUMNS, FIRST_LENS, image_brightness
-from iifit.physics.system import System
-from iifit.plots.style import GREEN, INK, ORANGE, legend, panels
+from iifit.physics import radial
+from iifit.physics.disk import coldness, planck
+from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA, make_scene, to_disk
+from iifit.physics.macro import lens_matrix
+from iifit.plots.style import GREEN, GREY, INK, ORANGE, legend, one_panel
+from iifit.plots.subject import Drawable, Subject, subject_of
+from iifit.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
 
 EAST, NORTH = "x, east (µas)", "y, north (µas)"
+DIRECT_STARS = 40  # beyond these, a picture takes the far stars' deflection from a polynomial
+
+
+class Picture(NamedTuple):
+    """A lensed image on a square grid, indexed [y, x].
+
+    Args:
+        brightness: relative to its greatest, (pixels, pixels).
+        determinant: of the lens mapping, which is 0 on the critical curves.
+        extent: the left, right, bottom and top edges, in µas.
+        stars: mass (M☉), x and y (µas) of each, (n, 3).
+    """
+
+    brightness: NDArray
+    determinant: NDArray
+    extent: tuple[float, float, float, float]
+    stars: NDArray
 
 
 def _square(half: float, size: int) -> NDArray:
-    """Pixel centres (size, size, 2), with x along the second axis."""
+    """Pixel centres (size, size) as complex numbers, with x along the second axis."""
     axis = half * (2 * np.arange(size) + 1 - size) / size
-    return np.stack(np.meshgrid(axis, axis), -1)
+    return axis + 1j * axis[:, None]
 
 
-def _row_at_time_zero(system: System, values: Mapping[str, float], wavelength: float) -> NDArray:
-    moment = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, wavelength=wavelength))
-    return Predictor(system, moment, list(values), RULES["fast"]).rows(
-        np.array([list(values.values())])
-    )[0, 0]
+def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels: int) -> Picture:
+    system, z = subject.system, centre + _square(half, pixels)
+    stars = row[FIRST_LENS:].reshape(-1, 3)
+    stars = stars[stars[:, 0] > 0]
+    weight, place = stars[:, 0] * system.frame.einstein2, stars[:, 1] + 1j * stars[:, 2]
+    near = (np.abs(place - centre) < 2.2 * half) | (len(stars) <= DIRECT_STARS)
+    far = -(weight[~near] * (place[~near] - centre) ** -np.arange(1.0, 17)[:, None]).sum(1)[::-1]
+    bend, tide = (
+        (np.polyval(far, z - centre), np.polyval(np.polyder(far), z - centre))
+        if not near.all()
+        else (0 * z, 0 * z)
+    )
+    for mass, spot in zip(weight[near], place[near], strict=True):
+        inverse = 1 / (z - spot + 1e-9)
+        bend, tide = bend + mass * inverse, tide - mass * inverse**2
+    trace, shear = 1 - row[KAPPA], complex(row[GAMMA1], row[GAMMA2])
+    beta = (trace * z - shear * z.conj() - bend.conj()) * np.exp(-1j * system.shear_angle)
+    scene, table = make_scene(row, system.frame), system.source.table(subject.wavelength)
+    radius = np.hypot(*to_disk(scene, beta.real, beta.imag))
+    offset = coldness(0.0, scene.core, scene.slope)
+    light = (
+        radial.look_up(table, radius)[0]
+        if len(table)
+        else planck(coldness(radius, scene.core, scene.slope), offset)
+    )
+    extent = centre.real - half, centre.real + half, centre.imag - half, centre.imag + half
+    return Picture(
+        light.clip(min=0) / max(light.max(), 1e-300),
+        trace**2 - np.abs(shear + tide.conj()) ** 2,
+        extent,
+        stars,
+    )
 
 
-def _typical_wavelength(dataset: Dataset) -> float:
-    colours = np.union1d(dataset.visibilities.wavelength, dataset.photometry.wavelength)
-    return float(colours[len(colours) // 2])
+def frame_of(subject: Subject, row: NDArray) -> tuple[complex, float]:
+    """The centre and half-width of a square that holds the light."""
+    system = subject.system
+    blind = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])
+    centre = complex(*np.nan_to_num(blind(row[None, None], strict=False).centroid[0, 0]))
+    stretch = 1 / np.abs(np.linalg.eigvalsh(lens_matrix(*row[[KAPPA, GAMMA1, GAMMA2]]))).min()
+    size = system.source.half_light_radius(subject.wavelength) * row[0] / system.theta_src
+    reach = 5 * stretch * size + 2 * np.sqrt(
+        stretch * system.frame.einstein2 * min(row[FIRST_LENS::3].sum(), 2.0)
+    )
+    seen = _square(reach, 200)[_trace(subject, row, centre, reach, 200).brightness >= 0.01]
+    return centre, 1.2 * max(
+        np.abs(seen.real).max(initial=0), np.abs(seen.imag).max(initial=0)
+    ) + reach / 40
 
 
-def draw_image(ax: Any, system: System, row: NDArray) -> None:
-    scene, lenses = unpack(torch.from_numpy(row), system.frame)
-    offset = coldness(torch.zeros(()), scene.core, scene.slope)
+def image_array(
+    source: Drawable,
+    *,
+    image: str | None = None,
+    time: float = 0.0,
+    half_width: float | None = None,
+    pixels: int = 400,
+) -> Picture:
+    """The lensed image as an array.
 
-    def brightness(grid: NDArray) -> NDArray:
-        x, y = torch.from_numpy(grid @ system.shear_axes.T).unbind(-1)
-        return image_brightness(scene, lenses, offset, x, y).numpy()
+    Args:
+        source: a result, at its best fit; or a mock or a forecast, at its truth.
+        image: the label of one of several images; by default the first.
+        time: in years. Default 0.
+        half_width: of the square about the light's centroid, in µas; by default it fits the light.
+        pixels: on each side. Default 400.
 
-    mass, x, y = row[FIRST_LENS:].reshape(-1, 3).T
-    stretch = 1 / np.abs(np.linalg.eigvalsh(system.jacobian)).min()
-    reach = 14 * stretch * row[0] + 2 * np.sqrt(stretch * system.frame.einstein2 * mass.sum())
-    survey = _square(reach, 300)
-    light = brightness(survey)
-    half = 1.15 * np.abs(survey[light >= 0.01 * light.max()]).max() + reach / 150
-    light = brightness(_square(half, 500))
+    Returns:
+        The picture.
+    """
+    subject = subject_of(source, image)
+    centre, half = frame_of(subject, row := subject.row(time))
+    return _trace(subject, row, centre, half_width or half, pixels)
+
+
+def draw_picture(ax: Axes, picture: Picture, colourbar: bool = True) -> None:
     shown = ax.imshow(
-        light / light.max(),
+        picture.brightness,
         origin="lower",
-        extent=(-half, half, -half, half),
+        extent=picture.extent,
         cmap="magma",
         norm=LogNorm(1e-3, 1, clip=True),
     )
-    ax.plot(x[mass > 0], y[mass > 0], "x", color="white", scalex=False, scaley=False)
-    ax.axline((0, 0), system.shear_axes[0], color="white", lw=0.6, ls=":")
-    ax.set(xlabel=EAST, ylabel=NORTH, xlim=(-half, half), ylim=(-half, half))
-    ax.figure.colorbar(shown, label="surface brightness", shrink=0.85)
+    if picture.determinant.min() < 0 < picture.determinant.max():
+        ax.contour(
+            picture.determinant,
+            [0],
+            origin="lower",
+            extent=picture.extent,
+            colors="#56b4e9",
+            linewidths=0.7,
+        )
+        ax.plot([], [], color="#56b4e9", lw=0.7, label="critical curves")
+    if len(picture.stars):
+        mass, x, y = picture.stars.T
+        ax.scatter(
+            x,
+            y,
+            25 + 60 * mass,
+            "#f0e442",
+            marker="*",
+            edgecolors=INK,
+            linewidths=0.4,
+            label="stars",
+        )
+    ax.set(xlabel=EAST, ylabel=NORTH, xlim=picture.extent[:2], ylim=picture.extent[2:])
+    if colourbar:
+        ax.figure.colorbar(
+            shown, ax=ax, label="surface brightness / greatest", shrink=0.85
+        ).minorticks_off()
+    legend(ax)
 
 
-def draw_uv_plane(ax: Any, system: System, row: NDArray, sampled: NDArray) -> None:
-    wavelength = float(row[COLUMNS.index("wavelength")])
-    half = 1.1 * np.linalg.norm(ellipse_axes(system, wavelength), axis=1).max()
-    renderer = Renderer(system, [(wavelength, _square(half, 200).reshape(-1, 2))], RULES["fast"])
-    vis2 = renderer(row[None, None]).vis2.reshape(200, 200)
+def lensed_image(
+    source: Drawable,
+    ax: Axes | None = None,
+    *,
+    image: str | None = None,
+    time: float = 0.0,
+    half_width: float | None = None,
+) -> Axes:
+    """The lensed image, with its critical curves and its stars.
+
+    Args:
+        source: a result, at its best fit; or a mock or a forecast, at its truth.
+        ax: to draw in; by default a new one.
+        image: the label of one of several images; by default the first.
+        time: in years. Default 0.
+        half_width: in µas; by default it fits the light.
+
+    Returns:
+        The axes.
+    """
+    ax = one_panel(ax)
+    draw_picture(ax, image_array(source, image=image, time=time, half_width=half_width))
+    return ax
+
+
+def animate(
+    source: Drawable, *, image: str | None = None, frames: int = 30, ax: Axes | None = None
+) -> "FuncAnimation":
+    """The image through a campaign.
+
+    Args:
+        source: a result, at its best fit; or a mock or a forecast, at its truth.
+        image: the label of one of several images; by default the first.
+        frames: how many, from the first epoch to the last. Default 30.
+        ax: to draw in; by default a new one.
+
+    Returns:
+        A matplotlib animation, which can `save("campaign.gif")` or give `to_jshtml()`.
+    """
+    from matplotlib.animation import FuncAnimation  # slow to import
+
+    subject, panel = subject_of(source, image), one_panel(ax)
+    if not subject.dataset.is_campaign:
+        raise InputError("an animation needs a campaign")
+    times = np.linspace(*subject.dataset.times[[0, -1]], frames)
+    centres, halves = zip(
+        *(frame_of(subject, subject.row(time)) for time in times[[0, frames // 2, -1]]), strict=True
+    )
+    half = max(abs(centre - centres[1]) + own for centre, own in zip(centres, halves, strict=True))
+
+    def draw(index: int) -> list:
+        panel.clear()
+        panel.set_title(f"{times[index]:+.1f} yr")
+        draw_picture(
+            panel,
+            _trace(subject, subject.row(times[index]), centres[1], half, 300),
+            len(panel.figure.axes) == 1,
+        )
+        return []
+
+    return FuncAnimation(panel.figure, draw, frames, interval=120)  # type: ignore[arg-type]
+
+
+def uv_plane(
+    source: Drawable, ax: Axes | None = None, *, image: str | None = None, time: float = 0.0
+) -> Axes:
+    """vis2 over the uv plane, with some of the sampled points and the baselines in km.
+
+    Args:
+        source: a result, at its best fit; or a mock or a forecast, at its truth.
+        ax: to draw in; by default a new one.
+        image: the label of one of several images; by default the first.
+        time: in years. Default 0.
+
+    Returns:
+        The axes.
+    """
+    subject, ax = subject_of(source, image), one_panel(ax)
+    half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
+    grid = _square(half, 140).ravel()
+    renderer = Renderer(
+        subject.system,
+        [(subject.wavelength, np.column_stack([grid.real, grid.imag]))],
+        RULES["fast"],
+    )
+    vis2 = renderer(subject.row(time)[None, None], strict=False).vis2.reshape(140, 140)
     shown = ax.imshow(
         vis2, origin="lower", extent=(-half, half, -half, half), cmap="Blues", vmin=0, vmax=1
     )
-    points = np.random.default_rng(0).permutation(sampled)[:400]
-    ax.plot(*points.T, ".", color=ORANGE, ms=1, scalex=False, scaley=False)
+    points = np.random.default_rng(0).permutation(subject.dataset.visibilities.uv)[:400]
+    ax.plot(
+        *points.T, ".", color=ORANGE, ms=1, scalex=False, scaley=False, label="sampled baselines"
+    )
     ax.set(xlabel="u (rad/µas)", ylabel="v (rad/µas)")
-    ax.figure.colorbar(shown, label="$|V|^2$", shrink=0.85)
+    per_km = frequency_of_baseline(1e3, subject.wavelength)
+    ax.secondary_yaxis(
+        "right", functions=(lambda v: v / per_km, lambda km: km * per_km)
+    ).set_ylabel(f"baseline at {subject.wavelength:g} nm (km)")
+    ax.figure.colorbar(
+        shown,
+        ax=ax,
+        label="$|V|^2$",
+        shrink=0.85,
+        pad=0.02 if ax.figure.get_layout_engine() else 0.2,
+    )  # type: ignore[union-attr]
+    legend(ax, markerscale=5)
+    return ax
 
 
-def image_figure(system: System, values: Mapping[str, float], dataset: Dataset) -> Figure:
-    """The image at time 0, and its vis2 with some of the sampled points."""
-    figure, axes = panels(2, size=(4.8, 3.9))
-    row = _row_at_time_zero(system, values, _typical_wavelength(dataset))
-    draw_image(axes[0], system, row)
-    draw_uv_plane(axes[1], system, row, dataset.visibilities.uv)
-    return figure
+def track(source: Drawable, ax: Axes | None = None, *, image: str | None = None) -> Axes:
+    """A star's track over its magnification map, with any posterior draws and their twins.
 
+    Args:
+        source: a result, a mock or a forecast of a campaign with single stars.
+        ax: to draw in; by default a new one.
+        image: the label of one of several images; by default the first.
 
-def track_figure(
-    system: System, values: Mapping[str, float], dataset: Dataset, result: Result | None = None
-) -> Figure:
-    """The first lens's track over its magnification map, with posterior draws and their twins."""
-    figure, (ax,) = panels(1, size=(6.6, 5.2))
-    ends = dataset.times[[0, -1], None]
+    Returns:
+        The axes.
+    """
+    subject, ax = subject_of(source, image), one_panel(ax, (6.6, 5.4))
+    system, values, ends = subject.system, subject.values, subject.dataset.times[[0, -1], None]
+    if "xi_x" not in values:
+        raise InputError("a track needs a campaign with a star")
 
     def path(point: Mapping[str, float]) -> NDArray:
         return np.array([point["xi_x"], point["xi_y"]]) + ends * [point["nu_x"], point["nu_y"]]
 
-    draws = []
-    if result is not None:
-        draws = [
-            path(result.priors.fixed | {k: v[i] for k, v in result.folded.items()})
-            for i in result.pick(40)
+    draws, truth = [], {}
+    if isinstance(source, Result):
+        points = [
+            source.priors.fixed | {k: v[i] for k, v in source.folded.items()}
+            for i in source.pick(40)
         ]
+        draws = [path(lone_values(system, point, subject.label)) for point in points]
+        truth = lone_values(system, source.dataset.truth, subject.label)
     half = max(
         1.3 * np.quantile(np.abs([path(values), *draws]), 0.95),
         3 * system.einstein_radius(values["mass"]),
     )
-    wavelength = _typical_wavelength(dataset)
-    rows = np.tile(_row_at_time_zero(system, values, wavelength), (140**2, 1, 1))
-    rows[:, 0, FIRST_LENS + 1 : FIRST_LENS + 3] = _square(half, 140).reshape(-1, 2)
-    delta_mag = Renderer(system, [(wavelength, np.empty((0, 2)))], RULES["fast"])(rows).delta_mag
+    rows, grid = np.tile(subject.row(), (120**2, 1, 1)), _square(half, 120).ravel()
+    rows[:, 0, FIRST_LENS + 1], rows[:, 0, FIRST_LENS + 2] = grid.real, grid.imag
+    delta_mag = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])(
+        rows, strict=False
+    ).delta_mag
     shown = ax.imshow(
-        delta_mag.reshape(140, 140),
+        delta_mag.reshape(120, 120),
         origin="lower",
         extent=(-half, half, -half, half),
         cmap="RdBu",
         norm=CenteredNorm(),
         alpha=0.75,
     )
-    figure.colorbar(shown, label="Δmag with the lens here").ax.invert_yaxis()
-    for index, line in enumerate(draws):
-        for sign, colour, name in ((1, INK, "posterior draws"), (-1, "white", "their twins")):
-            ax.plot(
-                *(sign * line).T, color=colour, lw=0.7, alpha=0.6, label=None if index else name
-            )
-    truth = dataset.truth if dataset.truth.get("mass") else values
+    ax.figure.colorbar(shown, ax=ax, label="Δmag with the star here").ax.invert_yaxis()
+    for line in draws:
+        for sign, colour, name in ((1, INK, "posterior draws"), (-1, GREY, "their twins")):
+            ax.plot(*(sign * line).T, color=colour, lw=0.7, alpha=0.6, label=name)
+    known = bool(truth.get("mass")) and "xi_x" in truth
     ax.plot(
-        *path(truth).T,
+        *path(truth if known else values).T,
         color=GREEN,
         lw=2,
         marker="o",
         markevery=[1],
-        label="truth" if truth is dataset.truth else "model",
+        label="truth" if known else "model",
     )
     ax.set(xlabel=EAST, ylabel=NORTH, xlim=(-half, half), ylim=(-half, half))
-    legend(ax, frameon=True, facecolor="#c8ccd2")
-    return figure
+    legend(ax, ncols=3)
+    return ax

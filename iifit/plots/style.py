@@ -1,11 +1,13 @@
 """Colours, labels and empty figures. Nothing here touches pyplot's global state."""
 
+import io
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from iifit.model.parameters import UNITS, split_name
+from iifit.model.parameters import parse_name, record_of
 
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
     "#0072b2",
@@ -16,35 +18,46 @@ BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
     "#1c2430",
 )
 SERIES = (BLUE, GREEN, PURPLE, ORANGE, GREY, "#e69f00")
-_SYMBOLS = {
-    "theta_src": r"$\theta_\mathrm{src}$",
-    "xi_x": r"$\xi_x$",
-    "xi_y": r"$\xi_y$",
-    "nu_x": r"$\nu_x$",
-    "nu_y": r"$\nu_y$",
-    "kappa": r"$\kappa$",
-    "gamma1": r"$\gamma_1$",
-    "gamma2": r"$\gamma_2$",
-}
 
 
 def unit(name: str) -> str:
-    return UNITS.get(split_name(name)[0], "")
+    return record_of(name).unit
 
 
 def label(name: str) -> str:
-    stem, lens = split_name(name)
-    text = _SYMBOLS.get(stem, stem.replace("_", " ")) + (f", lens {lens}" if lens > 1 else "")
-    return f"{text} ({unit(name)})" if unit(name) else text
+    record, parts = record_of(name), parse_name(name)
+    text = f"${record.symbol}$" if record.symbol else parts.stem.replace("_", " ")
+    text += f", star {parts.lens}" * (parts.lens > 1) + f", {parts.image}" * bool(parts.image)
+    return f"{text} ({record.unit})" if record.unit else text
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook, without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100, bbox_inches="tight")
+        return image.getvalue()
+
+
+def one_panel(ax: Axes | None, size: tuple[float, float] = (5.2, 4.0)) -> Axes:
+    return panels(1, size=size)[1][0] if ax is None else ax
 
 
 def panels(
-    count: int, columns: int | None = None, size: tuple[float, float] = (4.6, 3.5)
+    count: int,
+    columns: int | None = None,
+    size: tuple[float, float] = (4.6, 3.5),
+    fig: Figure | None = None,
 ) -> tuple[Figure, list[Any]]:
     """A figure and its axes, row by row."""
     columns = min(columns or count, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = (
+        Plot(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        if fig is None
+        else fig
+    )
     axes = list(np.ravel(figure.subplots(rows, columns, squeeze=False)))
     for spare in axes[count:]:
         spare.remove()
@@ -53,5 +66,20 @@ def panels(
     return figure, axes[:count]
 
 
-def legend(ax: Any, **options: Any) -> None:
-    ax.legend(**{"frameon": False, "fontsize": 8} | options)
+def legend(ax: Axes, **options: Any) -> None:
+    """Above the axes, where it hides nothing; a title moves up to make room."""
+    handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    columns = options.pop("ncols", 2 if max(map(len, handles), default=0) > 12 else 3)
+    if handles:
+        placed = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1.0),
+            "borderaxespad": 0.1,
+            "columnspacing": 1.0,
+        }
+        ax.legend(
+            handles.values(),
+            handles,
+            **{"frameon": False, "fontsize": 8, "ncols": columns} | placed | options,
+        )
+        ax.set_title(ax.get_title(), pad=8 + 12 * -(-len(handles) // columns), fontsize=10)

@@ -2,102 +2,147 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from iifit import plots
+from iifit.display import interval, rounded
 from iifit.errors import ConvergenceWarning
-from iifit.forecast.errors import Forecast, forecast_errors
-from iifit.analysis.comparing import Comparison
-from iifit.results.result import Result
-from iifit.model.parameters import is_lens_parameter
-from iifit.plots.data import data_figure
-from iifit.report.html import Page, Section
-from iifit.plots.posterior import corner_figure, diagnostics_figure
-from iifit.plots.sky import image_figure, track_figure
+from iifit.forecast.errors import Forecast, forecast_errors, forecast_field
+from iifit.forecast.field import true_field
+from iifit.model.parameters import BULK, is_lensing
+from iifit.plots.page import Page, Section
+from iifit.plots.posterior import shown_truth
 from iifit.plots.style import unit
+from iifit.plots.subject import best_kept, best_values
+from iifit.report.sky import headline_names, sky_sections
+from iifit.results.cautions import Caution, prior_shares
+from iifit.results.comparison import Comparison
+from iifit.results.result import ONE_STAR, Result
+
+LOUD = {"misfit": "THE MODEL DOES NOT FIT THE DATA"}
 
 
-def best_model(result: Result) -> dict[str, float]:
-    return result.best | {
-        name: found["mean"] for name, found in result.checks["marginalised"].items()
-    }
-
-
-def _forecast(result: Result) -> tuple[Forecast, str]:
+def _forecast(result: Result) -> tuple[Forecast | None, str]:
     """At the folded truth, if that is a model of this kind; or else at the best draw."""
-    priors, values, place = result.priors, best_model(result), "best fit"
-    truth = result.fold_values(result.dataset.truth)
-    if result.dataset.truth.get("mass") and all(
-        name in truth for name in priors.names if is_lens_parameter(name)
+    priors, data = result.priors, result.dataset.with_system(result.priors.system)
+    free = [
+        name
+        for name in [*priors.names, *priors.linear]
+        if priors.vocabulary.has_mean(name) and not (priors.fields and is_lensing(name))
+    ]
+    widths = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
+    if priors.fields:
+        if data.stars:
+            defaults = {name: priors.vocabulary.default_value(name) for name in free}
+            return forecast_field(
+                data,
+                defaults | dict(data.truth),
+                free,
+                widths,
+                priors.fields,
+                true_field(data, priors.fields),
+            ), "true field"
+        if "kept" not in result.arrays:
+            return None, ""
+        draw = np.array([best_kept(result)])
+        stars = {
+            label: tuple(part[0] for part in result.field_at(draw, label))
+            for label in priors.fields
+        }
+        bulk = dict(
+            zip(
+                BULK,
+                result.arrays["bulk"][np.searchsorted(result.kept, draw[0])].tolist(),
+                strict=True,
+            )
+        )
+        return forecast_field(
+            data, best_values(result) | bulk, free, widths, priors.fields, stars
+        ), "best draw"  # type: ignore[arg-type]
+    if not free:
+        return None, ""
+    values, truth, place = best_values(result), shown_truth(result), "best fit"
+    if (
+        priors.lensed
+        and all(name in truth for name in priors.names if is_lensing(name))
+        and not data.stars
     ):
         values, place = (
             values | {name: truth[name] for name in priors.names if name in truth},
             "truth",
         )
-    free = [*priors.names, *priors.linear]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the page says so itself
-        return forecast_errors(
-            values,
-            result.dataset,
-            system=priors.system,
-            free=free,
-            prior_sigma=priors.nuisance_sigma,
-        ), place
+        return forecast_errors(values, data, free=free, prior_sigma=widths), place
+
+
+def _quoted(name: str, row: dict[str, float]) -> str:
+    median, above, below = interval(row)
+    return f"{median} (+{above}, −{below}) {unit(name)}".strip()
 
 
 def fit_verdict(result: Result) -> str:
     if not result.converged:
         return "No verdict: the fit did not converge."
-    table = result.parameters()
-    names = [
-        name for name in ("theta_src", "mass", "separation", "velocity") if name in table
-    ] or list(table)[:3]
-    parts = [
-        f"{name} = {row['q50']:.3g} "
-        f"(+{row['q84'] - row['q50']:.2g}, −{row['q50'] - row['q16']:.2g}) {unit(name)}".strip()
-        for name, row in ((name, table[name]) for name in names)
-    ]
-    return f"The fit converged: {', '.join(parts)}."
-
-
-def fit_alarms(result: Result) -> list[str]:
-    alarms = [f"NOT CONVERGED: {problem}." for problem in result.problems]
-    predictive = result.checks["predictive"]
-    if not predictive["fits"]:
-        test = min(predictive["p_values"], key=predictive["p_values"].get)
-        alarms.append(
-            f"THE MODEL DOES NOT FIT THE DATA: "
-            f"posterior-predictive p = {predictive['p_values'][test]:.1g} for {test}."
-        )
-    return alarms
-
-
-def _fit_sections(results: Sequence[Result]) -> list[Section]:
-    result = results[0]
-    system, dataset, best = result.priors.system, result.dataset, best_model(result)
-    has_mean = any(not name.startswith("variability") for name in result.priors.names)
-    forecast, place = _forecast(result) if has_mean else (None, "")
-    sigma = forecast.sigma if forecast else {}
-    truth = result.fold_values(dataset.truth) if dataset.truth.get("mass") else dataset.truth
-    rows = [
-        {
-            "parameter": name,
-            "unit": unit(name),
-            "truth": truth.get(name),
-            **{f"{int(key[1:])}%": row[key] for key in ("q05", "q16", "q50", "q84", "q95")},
-            "Fisher σ": sigma.get(name),
-            "width / σ": round((row["q84"] - row["q16"]) / 2 / sigma[name], 2)
-            if sigma.get(name)
-            else None,
-        }
-        for name, row in result.parameters().items()
-    ]
-    integrated = [
-        {"integrated out": name} | found for name, found in result.checks["marginalised"].items()
-    ]
-    text = (
-        "A lens and its mirror image through the origin fit equally well, so the two are folded "
-        "together. Contours hold 68% and 95%."
+    table, misfit = (
+        result.parameters(),
+        any(c["kind"] in ("misfit", "unlike_training") for c in result.cautions),
     )
+    opening = (
+        "The fit converged, but on a model that does not describe the data"
+        if misfit
+        else "The fit converged"
+    )
+    return f"{opening}: {', '.join(f'{name} = {_quoted(name, table[name])}' for name in headline_names(table))}."
+
+
+def _alarms(problems: Sequence[str], cautions: Sequence[Caution]) -> list[str]:
+    found = [f"NOT CONVERGED: {problem}." for problem in problems]
+    return found + [
+        f"{LOUD.get(c['kind'], 'CAUTION')} ({c['kind']}): {c['message']}." for c in cautions
+    ]
+
+
+def _notes(result: Result) -> list[str]:
+    return [
+        *result.dataset.notes,
+        *[ONE_STAR] * (result.priors.lensed and not result.priors.fields),
+    ]
+
+
+def _posterior_section(results: Sequence[Result], forecast: Forecast | None, place: str) -> Section:
+    result, sigma = results[0], forecast.sigma if forecast else {}
+    truth, shares, rows = shown_truth(result), prior_shares(result), []
+    for name, row in result.parameters().items():
+        width = (row["q84"] - row["q16"]) / 2
+        rows.append(
+            {
+                "parameter": name,
+                "unit": unit(name),
+                "truth": rounded(truth[name], width) if name in truth else None,
+                **{
+                    f"{int(key[1:])}%": rounded(row[key], width)
+                    for key in ("q05", "q16", "q50", "q84", "q95")
+                },
+                "Fisher σ": rounded(sigma[name], sigma[name]) if name in sigma else None,
+                "width / σ": round(width / sigma[name], 2) if sigma.get(name) else None,
+                "width / prior's": round(shares[name], 2) if name in shares else None,
+            }
+        )
+    integrated = [
+        {
+            "integrated out": name,
+            "mean": rounded(found["mean"], found["sd"]),
+            "sd": rounded(found["sd"], found["sd"]),
+        }
+        for name, found in result.checks.get("marginalised", {}).items()
+    ]
+    text = "Contours hold 68% and 95%."
+    if result.priors.twin_signs is not None:
+        text = f"A star and its mirror image through the origin fit equally well, so the two are folded together. {text}"
     if forecast:
         text += f" The Fisher forecast is made at the {place}."
         text += "".join(
@@ -106,116 +151,190 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
         text += (
             "" if forecast.converged else " It did not converge, so its errors are lower limits."
         )
-    sections = [
-        Section(
-            "The image and its uv plane",
-            "At the best fit, at time 0. Crosses are lenses, the dotted line is the shear axis, "
-            "and dots are sampled baselines.",
-            image_figure(system, best, dataset),
-        ),
-        Section(
-            "Data and model",
-            "The best fit, and the same disk without the lens.",
-            data_figure(system, best, dataset),
-        ),
-        Section(
-            "Posterior and Fisher forecast",
-            text,
-            corner_figure(results, forecast),
-            [rows, integrated],
-        ),
-    ]
-    if "xi_x" in best:
-        sections.append(
+    return Section(
+        "Posterior and Fisher forecast", text, plots.corner(results, forecast), [rows, integrated]
+    )
+
+
+def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
+    text = "Where the two agree, the data have said nothing."
+    sections = [Section("Prior and posterior", text, plots.prior_and_posterior(result, forecast))]
+    for label in result.priors.fields if "kept" in result.arrays else ():
+        of = f" of image {label}" * bool(label)
+        sections += [
             Section(
-                "The track",
-                "Over the magnification map of the best fit. The dot marks the end.",
-                track_figure(system, best, dataset, result),
-            )
-        )
-    modes = [
-        {"weight": mode["weight"], "Δχ²": round(mode["delta_chi2"], 1)}
-        | {name: mode["parameters"][name] for name in result.priors.names}
-        for mode in result.modes
-        if mode["weight"] >= 0.01
-    ]
-    health = [
+                f"Where the stars{of} may be",
+                "At the middle epoch. A field and its mirror image fit equally well, and both are drawn.",
+                plots.star_map(result, image=label).figure,
+            ),
+            Section(
+                f"The images that they make{of}",
+                "Three draws from the posterior.",
+                plots.field_images(result, image=label),
+            ),
+            Section(
+                f"The centroid's path{of}",
+                "Its straight part cannot be measured, and nor can its sign.",
+                plots.centroid_path(result, image=label).figure,
+            ),
+        ]
+    return sections
+
+
+def _health(results: Sequence[Result]) -> Section:
+    result = results[0]
+    rows: list[dict[str, Any]] = [
         {
             "sampler": r.sampler,
             "converged": r.converged,
             "R-hat": r.diagnostics.get("rhat"),
-            "ESS": r.diagnostics["ess"],
+            "gap between runs": r.diagnostics.get("gap_between_runs"),
+            "ESS": round(r.diagnostics["ess"]),
             "Pareto k": r.diagnostics.get("pareto_k"),
             "ln Z": r.ln_evidence and f"{r.ln_evidence:.2f} ± {r.ln_evidence_err:.2f}",
-            "model error in ln L": round(r.checks["model_error_ln_l"], 4),
+            "model error in ln L": r.checks.get("model_error_ln_l"),
             "seed": r.seed,
         }
         for r in results
     ]
-    predictive = [
-        {"posterior-predictive test": name, "p": p}
-        for name, p in result.checks["predictive"]["p_values"].items()
+    rows = [
+        {key: value for key, value in row.items() if any(other[key] is not None for other in rows)}
+        for row in rows
     ]
-    priors = [
-        {"parameter": key, "prior": str(distribution)}
-        for key, distribution in result.priors.by_key.items()
+    predictive, data = result.checks.get("predictive", {}), result.dataset
+    sizes = {"visibilities": len(data.visibilities), "photometry": len(data.photometry)}
+    fitted = len(result.priors.names) + len(result.priors.linear)
+    chi2 = []
+    for kind, value in predictive.get("chi2_per_point", {}).items():
+        freedom = max(
+            sizes[kind] * (1 - fitted / sum(sizes.values())), 1e-9
+        )  # parameters are shared by rows
+        chi2.append(
+            {
+                "data": kind,
+                "points": sizes[kind],
+                "χ²": round(value * sizes[kind], 1),
+                "χ² per degree of freedom": round(value * sizes[kind] / freedom, 2),
+            }
+        )
+    tests = [
+        {"posterior-predictive test": name, "p": float(f"{p:.2g}")}
+        for name, p in predictive.get("p_values", {}).items()
+    ]
+    scores = [
+        {"the network's own test": name} | row
+        for name, row in result.diagnostics.get("validation", {}).items()
     ]
     hint = (
-        "Each line is an independent ensemble; they agree if all are flat."
+        "Each line is an independent run; they agree if all are flat."
         if len(result.draws) > 1
         else ""
     )
-    return [
-        *sections,
-        *[
-            Section(
-                "Modes",
-                "Local maxima that hold at least 1% of the posterior, each with its twin.",
-                tables=[modes],
-            )
-        ]
-        * bool(modes),
-        Section("Diagnostics", hint, diagnostics_figure(result), [health, predictive]),
-        Section("Priors", tables=[priors]),
+    return Section(
+        "Diagnostics",
+        hint,
+        None if scores else plots.diagnostics(result),
+        [rows, chi2, tests, scores],
+    )
+
+
+def _fit_sections(results: Sequence[Result]) -> list[Section]:
+    result, (forecast, place) = results[0], _forecast(results[0])
+    modes = [
+        {"weight": round(mode["weight"], 2), "Δχ²": round(mode["delta_chi2"], 1)}
+        | {name: mode["parameters"][name] for name in result.priors.names}
+        for mode in result.modes
+        if mode["weight"] >= 0.01
     ]
+    sections = [_posterior_section(results, forecast, place)]
+    sections += _field_sections(result, forecast) if result.priors.fields else []
+    sections += (
+        sky_sections(result, "the best fit")
+        if not result.priors.fields or "kept" in result.arrays
+        else []
+    )
+    sections += [
+        Section(
+            "Modes",
+            "Local maxima that hold at least 1% of the posterior, each with its twin.",
+            tables=[modes],
+        )
+    ] * bool(modes)
+    return [*sections, _health(results), Section("Priors", tables=[result.priors._shown()[1]])]
 
 
 def fit_page(result: Result) -> Page:
+    data = result.dataset.with_system(result.priors.system)
     return Page(
         "fit",
         fit_verdict(result),
         _fit_sections([result]),
-        fit_alarms(result),
-        result.dataset.notes,
+        _alarms(result.problems, result.cautions),
+        _notes(result),
+        data,
     )
 
 
 def comparison_page(comparison: Comparison, *others: Result) -> Page:
     """`others` are more fits of the microlensing model, to be drawn beside the comparison's own."""
-    own = {"change": "as given", "converged": comparison.converged} | comparison.summary()
-    rows = [
-        {
-            "priors": row["change"],
-            "ln B": f"{row['ln_bayes_factor']:.2f} ± {row['ln_bayes_factor_err']:.2f}",
-            "converged": row["converged"],
-        }
-        for row in (own, *comparison.sensitivity)
+    micro = comparison.micro
+    found = [
+        (
+            "with stars, over macro-only",
+            comparison.ln_bayes_factor,
+            comparison.ln_bayes_factor_err,
+            comparison.converged,
+        )
     ]
-    results = [*others, comparison.micro]
-    alarms = [alarm for result in results for alarm in fit_alarms(result)]
-    alarms += [
-        f"NOT CONVERGED (macro-only): {p}."
-        for p in (comparison.macro.problems if comparison.macro else ())
+    found += [
+        ("the field, over one star", *pair, comparison.converged)
+        for pair in [comparison.over_one_star]
+        if pair
+    ]
+    found += [
+        (
+            f"with image {k}'s stars, over without",
+            r["ln_bayes_factor"],
+            r["ln_bayes_factor_err"],
+            not r["problems"],
+        )
+        for k, r in comparison.images.items()
+    ]
+    found += [
+        (r["change"], r["ln_bayes_factor"], r["ln_bayes_factor_err"], r["converged"])
+        for r in comparison.sensitivity
+    ]
+    rows = [
+        {"models and priors": name, "ln B": f"{value:.2f} ± {error:.2f}", "converged": good}
+        for name, value, error, good in found
     ]
     factor = Section(
         "Bayes factor",
-        "Microlensing over macro-only, in which the disk's size is refitted. Both twins count.",
+        "In the macro-only model the source's size is refitted. Both twins count.",
         tables=[rows],
+    )
+    alarms = _alarms(
+        [*comparison.problems, *(p for other in others for p in other.problems)],
+        comparison.cautions,
     )
     return Page(
         "comparison",
         comparison.verdict,
-        [factor, *_fit_sections(results)],
-        list(dict.fromkeys(alarms)),
-        comparison.micro.dataset.notes,
+        [factor, *_fit_sections([*others, micro])],
+        alarms,
+        _notes(micro),
+        micro.dataset,
     )
+
+
+def demo_page(comparison: Comparison, result: Result, forecast: Forecast) -> Page:
+    page, mass = comparison_page(comparison, result), result.parameters()["mass"]
+    if not (comparison.converged and result.converged):
+        return page
+    ratio = (mass["q84"] - mass["q16"]) / 2 / forecast.sigma["mass"]
+    seen = "detects" if comparison.ln_bayes_factor > 3 else "does not clearly detect"
+    answer = (
+        f"One night {seen} this {forecast.truth['mass']:g} M☉ star (ln B = {comparison.ln_bayes_factor:.1f}) and weighs it "
+        f"at {_quoted('mass', mass)}, an error {ratio:.1f} times the Fisher forecast's."
+    )
+    return replace(page, kind="demo", verdict=answer)

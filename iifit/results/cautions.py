@@ -36,13 +36,33 @@ class Caution(TypedDict):
 def find_cautions(posterior: Posterior) -> list[Caution]:
     found = [("misfit", text) for text in _misfit(posterior)]
     found += [("prior_edge", text) for text in (*_edges(posterior), *_far_epoch(posterior))]
-    found += [(caution["kind"], caution["message"]) for caution in posterior.diagnostics.get("cautions", ())]
+    found += [
+        (caution["kind"], caution["message"])
+        for caution in posterior.diagnostics.get("cautions", ())
+    ]
     if count := posterior.dataset.duplicates:
-        found.append(("duplicates", f"{count} rows are exact duplicates, which overstates the evidence and narrows the errors; remove them"))
+        found.append(
+            (
+                "duplicates",
+                f"{count} rows are exact duplicates, which overstates the evidence and narrows the errors; remove them",
+            )
+        )
     if differences := posterior.dataset.overridden:
-        found.append(("system", f"the fit's system differs from the data's own ({', '.join(differences)}); leave it out unless you mean that"))
-    if limited := [f"{k} ({share:.0%})" for k, share in prior_shares(posterior).items() if share > MOSTLY_PRIOR]:
-        found.append(("prior_limited", f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so those intervals are mostly the prior's; quote them with it, or get more data"))
+        found.append(
+            (
+                "system",
+                f"the fit's system differs from the data's own ({', '.join(differences)}); leave it out unless you mean that",
+            )
+        )
+    if limited := [
+        f"{k} ({share:.0%})" for k, share in prior_shares(posterior).items() if share > MOSTLY_PRIOR
+    ]:
+        found.append(
+            (
+                "prior_limited",
+                f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so those intervals are mostly the prior's; quote them with it, or get more data",
+            )
+        )
     return [Caution(kind=kind, message=message) for kind, message in found]
 
 
@@ -53,10 +73,17 @@ def prior_shares(posterior: Posterior) -> dict[str, float]:
     """
     priors = posterior.priors
     drawn = named(priors, priors.sample(PRIOR_DRAWS, np.random.default_rng(0)))
-    drawn |= {k.removeprefix("prior_"): v for k, v in posterior.arrays.items() if k.startswith("prior_")}
+    drawn |= {
+        k.removeprefix("prior_"): v for k, v in posterior.arrays.items() if k.startswith("prior_")
+    }
     shares = {}
     for name, values in posterior.folded.items():
-        if name in drawn and not record_of(name).odd and not name.startswith("velocity_") and np.ptp(drawn[name]):
+        if (
+            name in drawn
+            and not record_of(name).odd
+            and not name.startswith("velocity_")
+            and np.ptp(drawn[name])
+        ):
             ranks = (np.searchsorted(np.sort(drawn[name]), values) + 0.5) / (len(drawn[name]) + 1)
             shares[name] = half_width(ndtri(ranks), posterior.weights)
     return shares
@@ -79,15 +106,22 @@ def _edges(posterior: Posterior) -> Iterator[str]:
         elif record.odd and prior.is_even and prior.size == 1:  # the twins take one bound each
             ends = [("outer", prior.support[1], ndtr(-reach))]
         elif prior.size == 1:
-            ends = [("lower", prior.support[0], ndtr(z[:, 0])), ("upper", prior.support[1], ndtr(-z[:, 0]))]
-        ends = [end for end in ends if np.isfinite(end[1]) and end[1] not in (record.low, record.high)]
+            ends = [
+                ("lower", prior.support[0], ndtr(z[:, 0])),
+                ("upper", prior.support[1], ndtr(-z[:, 0])),
+            ]
+        ends = [
+            end for end in ends if np.isfinite(end[1]) and end[1] not in (record.low, record.high)
+        ]
         piled = [(side, bound) for side, bound, distance in ends if _piles(distance, weights)]
         for side, bound in piled:
             yield (
                 f"{key} piles against the {side} bound of its prior, {bound:.3g} {record.unit}".strip()
                 + f", which biases every parameter; widen priors.{key}, and fit again"
             )
-        if not ends and (pull := quantiles(reach, weights, 0.5)) > FAR_TAIL + 0.5 * (prior.size - 1):
+        if not ends and (pull := quantiles(reach, weights, 0.5)) > FAR_TAIL + 0.5 * (
+            prior.size - 1
+        ):
             yield f"{key} lies {pull:.1f} sigma out in the tail of its prior, {prior}; widen priors.{key}, and fit again"
     for key, prior in priors.linear.items():
         mean = posterior.checks.get("marginalised", {}).get(key, {}).get("mean", prior.mean)
@@ -112,14 +146,19 @@ def _misfit(posterior: Posterior) -> Iterator[str]:
         return
     test = min(predictive["p_values"], key=predictive["p_values"].get)
     chi2 = predictive.get("chi2_per_point", {})
-    if test == "scatter of visibilities" and chi2.get("visibilities", 1) < 0.05 and posterior.dataset.mock:
+    if (
+        test == "scatter of visibilities"
+        and chi2.get("visibilities", 1) < 0.05
+        and posterior.dataset.mock
+    ):
         return  # a noise-free mock
     sizes = "".join(f", χ² per point {value:.3g} for the {kind}" for kind, value in chi2.items())
     rows = "; ".join(row["text"] for row in predictive.get("outliers", ())[:5])
     yield (
         f"the best model does not fit the data (predictive p = {predictive['p_values'][test]:.1g} for "
         f"{test}{sizes}), so its errors and its evidence cannot be trusted. "
-        + f"The outlying rows are: {rows}. " * bool(rows)
+        + f"The outlying rows are: {rows}. "
+        * bool(rows)
         + "Check those data and the macro model. If the errors are misjudged, give vis2_err_scale and "
         'delta_mag_err_scale priors such as { dist = "loguniform", low = 0.3, high = 10 }'
     )

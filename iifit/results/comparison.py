@@ -49,7 +49,11 @@ class Comparison(Shown):
         """Why a fit has not converged; empty if all have."""
         rivals = {"macro-only": self.macro, "one star": self.one_star}
         found = [f"{name}: {p}" for name, fit in rivals.items() if fit for p in fit.problems]
-        found += [f"without image {k}'s stars: {p}" for k, row in self.images.items() for p in row["problems"]]
+        found += [
+            f"without image {k}'s stars: {p}"
+            for k, row in self.images.items()
+            for p in row["problems"]
+        ]
         return (*self.micro.problems, *found)
 
     @property
@@ -62,7 +66,9 @@ class Comparison(Shown):
         """Those of the fit with stars, and any bound that holds a competitive macro-only back."""
         rival = self.macro.cautions if self.macro and self.ln_bayes_factor < STRENGTHS[1][0] else []
         edges = [c for c in rival if c["kind"] == "prior_edge" and c not in self.micro.cautions]
-        return self.micro.cautions + [Caution(kind=c["kind"], message=f"in the macro-only fit, {c['message']}") for c in edges]
+        return self.micro.cautions + [
+            Caution(kind=c["kind"], message=f"in the macro-only fit, {c['message']}") for c in edges
+        ]
 
     @property
     def over_one_star(self) -> tuple[float, float] | None:
@@ -87,7 +93,12 @@ class Comparison(Shown):
         parts = [_weighed(self.ln_bayes_factor, self.ln_bayes_factor_err, subject, "none")]
         parts += [_weighed(*pair, "the field", "one star") for pair in [self.over_one_star] if pair]
         parts += [
-            _weighed(row["ln_bayes_factor"], row["ln_bayes_factor_err"], f"microlensing of image {label}", "none")
+            _weighed(
+                row["ln_bayes_factor"],
+                row["ln_bayes_factor_err"],
+                f"microlensing of image {label}",
+                "none",
+            )
             for label, row in self.images.items()
         ]
         parts += ["A prior's bound affects this."] * ("prior_edge" in kinds)
@@ -107,14 +118,25 @@ class Comparison(Shown):
             "ln_bayes_factor_over_one_star_err": over_one_err,
             "images": self.images,
             "prior_sensitivity": self.sensitivity,
-            **{key: micro[key] for key in ("assumption", "priors", "system", "instrument", "data", "data_notes")},
+            **{
+                key: micro[key]
+                for key in ("assumption", "priors", "system", "instrument", "data", "data_notes")
+            },
             "microlensing": micro,
             "macro_only": self.macro.summary() if self.macro else None,
             "one_star": self.one_star.summary() if self.one_star else None,
         }
 
     def _shown(self) -> tuple[str, Table]:
-        fits = {"field" if self.micro.priors.fields else "microlensing": self.micro, "one star": self.one_star, "macro-only": self.macro}
-        rows = [{"model": k, "ln Z": f"{r.ln_evidence:.2f}", "converged": r.converged} for k, r in fits.items() if r]
+        fits = {
+            "field" if self.micro.priors.fields else "microlensing": self.micro,
+            "one star": self.one_star,
+            "macro-only": self.macro,
+        }
+        rows = [
+            {"model": k, "ln Z": f"{r.ln_evidence:.2f}", "converged": r.converged}
+            for k, r in fits.items()
+            if r
+        ]
         kinds = ", ".join(dict.fromkeys(caution["kind"] for caution in self.cautions))
         return f"Comparison: {self.verdict}" + f"\ncautions: {kinds}" * bool(kinds), rows

@@ -10,17 +10,27 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import NO_PHOTOMETRY, NO_VISIBILITIES, Dataset, Photometry, Visibilities
 from iifit.errors import InputError
-from iifit.model.priors import Priors
-from iifit.results.posterior import Posterior
 from iifit.model.parameters import record_of
+from iifit.model.priors import Priors
 from iifit.physics.quasar import sky_config, sky_from_config
+from iifit.results.posterior import Posterior
 from iifit.storage import replacing, require_format
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 2
-_OF_DATASET = ("truth", "reference_epoch", "notes", "instrument", "files", "mock", "apparent", "duplicates", "overridden")
+_OF_DATASET = (
+    "truth",
+    "reference_epoch",
+    "notes",
+    "instrument",
+    "files",
+    "mock",
+    "apparent",
+    "duplicates",
+    "overridden",
+)
 _SCALARS = ("sampler", "seed", "ln_evidence", "ln_evidence_err")
 _TABLES = ("diagnostics", "checks", "settings", "versions")
 _MEASURED = ("vis2", "delta_mag")
@@ -48,7 +58,9 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
     full = result.unfolded
     statistics = {"ln_likelihood": result.log_likelihood}
     raw = (
-        {name: full[name] for name in [*priors.names, *result.quantities]} | statistics | {"ln_weight": result.log_weight}
+        {name: full[name] for name in [*priors.names, *result.quantities]}
+        | statistics
+        | {"ln_weight": result.log_weight}
     )
     if not priors.fields:
         statistics["lp"] = result.log_likelihood.ravel() + priors.log_density(result.points)
@@ -80,7 +92,9 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
     groups["posterior"].attrs = {
         "inference_library": result.sampler,
         "iifit_format_version": FORMAT_VERSION,
-        "iifit": json.dumps(record, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)),
+        "iifit": json.dumps(
+            record, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
+        ),
     }
     return groups
 
@@ -92,7 +106,9 @@ def write_result(result: Posterior, path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
     # Built in memory, because HDF5 cannot be trusted to survive a full disk.
     content = io.BytesIO()
-    xarray.DataTree.from_dict(to_groups(result, result.equal_draws)).to_netcdf(content, engine="h5netcdf")
+    xarray.DataTree.from_dict(to_groups(result, result.equal_draws)).to_netcdf(
+        content, engine="h5netcdf"
+    )
     with replacing(path) as partial:
         partial.write_bytes(content.getvalue())
 
@@ -116,14 +132,21 @@ def read_result(path: Path) -> dict[str, Any]:
     }
 
     def columns(kind: str, empty: Visibilities | Photometry) -> dict[str, NDArray]:
-        own = {name: stored.get(name if name in _MEASURED else f"{kind}_{name}", nothing) for name, nothing in empty.columns().items()}
+        own = {
+            name: stored.get(name if name in _MEASURED else f"{kind}_{name}", nothing)
+            for name, nothing in empty.columns().items()
+        }
         return own | {"image": stored.get(f"{kind}_image", "")}
 
     def arrays(home: str) -> dict[str, NDArray]:
-        return {name: variable.values for name, variable in tree[home].items()} if home in tree else {}
+        return (
+            {name: variable.values for name, variable in tree[home].items()} if home in tree else {}
+        )
 
     system, raw = sky_from_config(record["system"]), arrays("weighted_draws")
-    described = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET}
+    described = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET
+    }
     dataset = Dataset(
         Visibilities(**columns("visibility", NO_VISIBILITIES)),
         Photometry(**columns("photometry", NO_PHOTOMETRY)),
@@ -131,9 +154,19 @@ def read_result(path: Path) -> dict[str, Any]:
         stars=arrays("true_stars"),
         **{"mock": bool(record["truth"])} | described,
     )
-    priors = Priors(record["priors"], system=system, campaign=record["campaign"], lensed=record["lensed"], field=record.get("field"))
+    priors = Priors(
+        record["priors"],
+        system=system,
+        campaign=record["campaign"],
+        lensed=record["lensed"],
+        field=record.get("field"),
+    )
     log_likelihood, log_weight = raw.pop("ln_likelihood"), raw.pop("ln_weight")
-    draws = np.stack([raw.pop(name) for name in priors.names], -1) if priors.names else np.empty((*log_weight.shape, 0))
+    draws = (
+        np.stack([raw.pop(name) for name in priors.names], -1)
+        if priors.names
+        else np.empty((*log_weight.shape, 0))
+    )
     return {name: record[name] for name in (*_SCALARS, *_TABLES)} | {
         "dataset": dataset,
         "priors": priors,

@@ -1,6 +1,5 @@
 """Weighted draws, and their summaries."""
 
-from iifit.errors import InputError
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.results.folding import choose_fold, fold
-from iifit.model.priors import Priors
-from iifit.sampling.weights import normalised, quantiles, resample
+from iifit.errors import InputError
 from iifit.model.derived import derive
+from iifit.model.priors import Priors
+from iifit.results.folding import choose_fold, fold
+from iifit.sampling.weights import normalised, quantiles, resample
 
 LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}
 
@@ -103,7 +103,9 @@ class Posterior:
         if not self.priors.fields:
             return np.arange(len(self.points))
         if "kept" not in self.arrays:
-            raise InputError("a network's draws have no stars, so they predict no data; fit with the exact sampler")
+            raise InputError(
+                "a network's draws have no stars, so they predict no data; fit with the exact sampler"
+            )
         return self.arrays["kept"].astype(int)
 
     def field_at(self, draws: NDArray, image: str = "") -> tuple[NDArray, NDArray]:
@@ -141,7 +143,9 @@ class Posterior:
         """
         x = np.array([[values.get(name, np.nan) for name in self.priors.names]])
         columns = named(self.priors, fold(self.priors, x, self.fold_normal))
-        found = {name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])}
+        found = {
+            name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])
+        }
         return found | {name: values[name] for name in self.quantities if name in values}
 
     @property

@@ -23,13 +23,22 @@ def _render(posterior: Posterior, predictor: Predictor, draws: NDArray) -> tuple
     values = posterior.priors.named(posterior.points[draws])
     if not posterior.priors.fields:
         return predictor(values)
-    images = [view.renderer(view.with_field(values, *posterior.field_at(draws, view.label))) for view in predictor.views]
-    magnitudes = [image.delta_mag[:, view.mag_exposure] for image, view in zip(images, predictor.views, strict=True)]
+    images = [
+        view.renderer(view.with_field(values, *posterior.field_at(draws, view.label)))
+        for view in predictor.views
+    ]
+    magnitudes = [
+        image.delta_mag[:, view.mag_exposure]
+        for image, view in zip(images, predictor.views, strict=True)
+    ]
     return join([image.vis2 for image in images]), join(magnitudes)
 
 
 def _evaluate(posterior: Posterior, likelihood: Likelihood, draws: NDArray) -> Evaluation:
-    return likelihood._score(*_render(posterior, likelihood.predictor, draws), posterior.priors.named(posterior.points[draws]))
+    return likelihood._score(
+        *_render(posterior, likelihood.predictor, draws),
+        posterior.priors.named(posterior.points[draws]),
+    )
 
 
 def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None) -> Dataset:
@@ -39,10 +48,18 @@ def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None)
         raise InputError(f"there is no draw {draw}; the result has {len(posterior.points)}")
     priors, draws = posterior.priors, np.array([draw % len(posterior.points)])
     design = (design or posterior.dataset).with_system(priors.system)
-    linear = _evaluate(posterior, Likelihood(posterior.dataset, priors), draws).linear if priors.linear else {}
-    values = priors.named(posterior.points[draws]) | {name: mean for name, (mean, _) in linear.items()}
+    linear = (
+        _evaluate(posterior, Likelihood(posterior.dataset, priors), draws).linear
+        if priors.linear
+        else {}
+    )
+    values = priors.named(posterior.points[draws]) | {
+        name: mean for name, (mean, _) in linear.items()
+    }
     predictor = Predictor(priors.system, design)
-    model = in_row_order(design, calibrate(*_render(posterior, predictor, draws), values, predictor.dataset))
+    model = in_row_order(
+        design, calibrate(*_render(posterior, predictor, draws), values, predictor.dataset)
+    )
     return replace(
         design,
         visibilities=replace(design.visibilities, vis2=model.vis2),
@@ -59,21 +76,44 @@ def pointwise_groups(posterior: Posterior, chosen: NDArray) -> dict[str, "xarray
     """
     import xarray  # slow to import
 
-    likelihood = Likelihood(posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto"))
+    likelihood = Likelihood(
+        posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto")
+    )
     rng, parts = np.random.default_rng([posterior.seed, 13]), []
     for draws in np.array_split(chosen.ravel(), -(-chosen.size // likelihood.batch)):
-        found, values = _evaluate(posterior, likelihood, draws), posterior.priors.named(posterior.points[draws])
+        found, values = (
+            _evaluate(posterior, likelihood, draws),
+            posterior.priors.named(posterior.points[draws]),
+        )
         model = likelihood._fitted(found)
-        vis2, delta_mag = rng.normal(model.vis2, model.vis2_err), rng.normal(model.delta_mag, model.delta_mag_err)
+        vis2, delta_mag = (
+            rng.normal(model.vis2, model.vis2_err),
+            rng.normal(model.delta_mag, model.delta_mag_err),
+        )
         for row, sigma, timescale in zip(delta_mag, *walk_of(values, len(draws)), strict=True):
             if sigma:
-                row += draw_walk(emission_times(likelihood.dataset.photometry, posterior.priors.system), sigma, timescale, rng)
+                row += draw_walk(
+                    emission_times(likelihood.dataset.photometry, posterior.priors.system),
+                    sigma,
+                    timescale,
+                    rng,
+                )
         parts.append((np.hstack(likelihood._pointwise(found, values)), vis2, delta_mag))
-    rows, vis2, delta_mag = (np.concatenate(part).reshape(*chosen.shape, -1) for part in zip(*parts, strict=True))
+    rows, vis2, delta_mag = (
+        np.concatenate(part).reshape(*chosen.shape, -1) for part in zip(*parts, strict=True)
+    )
     coords = {"chain": range(len(chosen)), "draw": range(chosen.shape[1])}
-    back = [np.argsort(table.order()) for table in (posterior.dataset.visibilities, posterior.dataset.photometry)]
-    replicas = {"vis2": ("visibility", vis2[..., back[0]]), "delta_mag": ("photometry", delta_mag[..., back[1]])}
+    back = [
+        np.argsort(table.order())
+        for table in (posterior.dataset.visibilities, posterior.dataset.photometry)
+    ]
+    replicas = {
+        "vis2": ("visibility", vis2[..., back[0]]),
+        "delta_mag": ("photometry", delta_mag[..., back[1]]),
+    }
     return {
         "log_likelihood": xarray.Dataset({"data": (("chain", "draw", "row"), rows)}, coords),
-        "posterior_predictive": xarray.Dataset({k: (("chain", "draw", dim), v) for k, (dim, v) in replicas.items() if v.size}, coords),
+        "posterior_predictive": xarray.Dataset(
+            {k: (("chain", "draw", dim), v) for k, (dim, v) in replicas.items() if v.size}, coords
+        ),
     }

@@ -90,9 +90,13 @@ class Result(Posterior, Shown):
     def _shown(self) -> tuple[str, Table]:
         state = "converged" if self.converged else "NOT CONVERGED"
         head = [f"Result of {self.sampler}: {state}, ESS {self.diagnostics['ess']:.0f}"]
-        head += [f"caution ({c['kind']}): {c['message'].split(';')[0][:150]}" for c in self.cautions[:4]]
+        head += [
+            f"caution ({c['kind']}): {c['message'].split(';')[0][:150]}" for c in self.cautions[:4]
+        ]
         rows = [
-            {"parameter": name} | dict(zip(("median", "+", "−"), interval(row), strict=True)) | {"unit": record_of(name).unit}
+            {"parameter": name}
+            | dict(zip(("median", "+", "−"), interval(row), strict=True))
+            | {"unit": record_of(name).unit}
             for name, row in self.parameters().items()
         ]
         return "\n".join(head), rows
@@ -109,7 +113,9 @@ class Result(Posterior, Shown):
         import pandas  # slow to import
 
         columns = self.folded if folded else self.unfolded
-        return pandas.DataFrame(columns | {"weight": self.weights, "ln_likelihood": self.log_likelihood.ravel()})
+        return pandas.DataFrame(
+            columns | {"weight": self.weights, "ln_likelihood": self.log_likelihood.ravel()}
+        )
 
     def to_latex(self, names: list[str] | None = None) -> str:
         """A table for a paper.
@@ -148,9 +154,16 @@ class Result(Posterior, Shown):
         Returns:
             An InferenceData (arviz 0.x) or a DataTree (1.x).
         """
-        chosen, rows = self.equal_draws, len(self.dataset.visibilities) + len(self.dataset.photometry)
+        chosen, rows = (
+            self.equal_draws,
+            len(self.dataset.visibilities) + len(self.dataset.photometry),
+        )
         if pointwise is None:
-            pointwise = rows * chosen.size <= POINTWISE_VALUES and bool(find_spec("numba")) and not self.priors.fields
+            pointwise = (
+                rows * chosen.size <= POINTWISE_VALUES
+                and bool(find_spec("numba"))
+                and not self.priors.fields
+            )
         if not pointwise:
             return to_arviz(to_groups(self, chosen))
         from iifit.results.prediction import pointwise_groups  # it needs the compiled kernel
@@ -215,8 +228,21 @@ class Result(Posterior, Shown):
         shaped = np.asarray(points, float)
         x = likelihood.priors.as_batch(shaped.reshape(-1, shaped.shape[-1]))
         if np.isinf(likelihood.priors.log_density(x)).any():
-            raise InputError(f"some draws lie outside the priors; the columns are {', '.join(likelihood.priors.names)}")
-        evidence = None if ln_evidence is None else (float(ln_evidence), np.nan if ln_evidence_err is None else float(ln_evidence_err))
-        draws = Draws(shaped, likelihood(x), None if logs is None else np.asarray(logs, float), evidence=evidence)
-        draws = draws._judged(lambda x: Posterior.folded_quantities(likelihood.priors, x), OUTSIDE_ESS)
+            raise InputError(
+                f"some draws lie outside the priors; the columns are {', '.join(likelihood.priors.names)}"
+            )
+        evidence = (
+            None
+            if ln_evidence is None
+            else (float(ln_evidence), np.nan if ln_evidence_err is None else float(ln_evidence_err))
+        )
+        draws = Draws(
+            shaped,
+            likelihood(x),
+            None if logs is None else np.asarray(logs, float),
+            evidence=evidence,
+        )
+        draws = draws._judged(
+            lambda x: Posterior.folded_quantities(likelihood.priors, x), OUTSIDE_ESS
+        )
         return reviewed(Result, likelihood, x, draws, sampler, 0, {"ess": OUTSIDE_ESS})

@@ -30,7 +30,13 @@ def library_versions() -> dict[str, str]:
 
 
 def reviewed(
-    kind: type[Kind], likelihood: Likelihood, x: NDArray, draws: Draws, sampler: str, seed: int, settings: Mapping[str, Any]
+    kind: type[Kind],
+    likelihood: Likelihood,
+    x: NDArray,
+    draws: Draws,
+    sampler: str,
+    seed: int,
+    settings: Mapping[str, Any],
 ) -> Kind:
     """A result from judged draws, whose parameters are x (count, n), with its checks."""
     ln_evidence, ln_evidence_err = draws.evidence or (None, None)
@@ -51,11 +57,17 @@ def reviewed(
     points = x[result.pick(REVIEW_DRAWS)]
     error = model_error(likelihood, points)
     found = review(likelihood, (likelihood.evaluate(point[None]) for point in points))
-    return replace(result, problems=(*draws.problems, *model_problems(error)), checks={"model_error_ln_l": error} | found)
+    return replace(
+        result,
+        problems=(*draws.problems, *model_problems(error)),
+        checks={"model_error_ln_l": error} | found,
+    )
 
 
 def model_problems(error: float) -> list[str]:
-    return [f"the fast model errs by {error:.2f} in ln L; set sampler.accuracy = 'precise'"] * (error > MAX_MODEL_ERROR)
+    return [f"the fast model errs by {error:.2f} in ln L; set sampler.accuracy = 'precise'"] * (
+        error > MAX_MODEL_ERROR
+    )
 
 
 def model_error(likelihood: Likelihood, x: NDArray) -> float:
@@ -83,7 +95,9 @@ def _groupings(likelihood: Likelihood) -> dict[str, NDArray]:
     rings = equal_parts(np.hypot(*source.T), 5)
     sectors = equal_parts(np.arctan2(source[:, 1], source[:, 0]) % np.pi, 6)
     return {
-        "visibilities by uv bin": group_index(image, equal_parts(vis.time, 3), equal_parts(vis.wavelength, 2), rings, sectors),
+        "visibilities by uv bin": group_index(
+            image, equal_parts(vis.time, 3), equal_parts(vis.wavelength, 2), rings, sectors
+        ),
         "visibilities by epoch": group_index(image, vis.time),
     }
 
@@ -99,7 +113,9 @@ def review(likelihood: Likelihood, evaluations: Iterable[Evaluation]) -> dict[st
     linear: dict[str, list[tuple[float, float]]] = {name: [] for name in likelihood.priors.linear}
     for model in evaluations:
         white, white_mag, found = likelihood._white_vis2(model)[0], model.white_mag[0], {}
-        template = (model.model.vis2[0] + 0.1) / model.model.vis2_err[0]  # a misfit shows most where there is signal
+        template = (model.model.vis2[0] + 0.1) / model.model.vis2_err[
+            0
+        ]  # a misfit shows most where there is signal
         for name, index in groupings.items():
             scores2 = np.bincount(index, template * white) ** 2 / np.bincount(index, template**2)
             found[name] = chdtrc(len(scores2), scores2.sum())
@@ -109,7 +125,9 @@ def review(likelihood: Likelihood, evaluations: Iterable[Evaluation]) -> dict[st
         if len(white_mag):
             found["photometry"] = chdtrc(len(white_mag), (white_mag**2).sum())
         everything = np.abs(np.append(white, white_mag))
-        found["the largest residual"] = -np.expm1(len(everything) * np.log1p(-min(2 * ndtr(-everything.max()), 1 - 1e-16)))
+        found["the largest residual"] = -np.expm1(
+            len(everything) * np.log1p(-min(2 * ndtr(-everything.max()), 1 - 1e-16))
+        )
         for name, value in found.items():
             tails.setdefault(name, []).append(value)
         for name, values in linear.items():
@@ -121,7 +139,11 @@ def review(likelihood: Likelihood, evaluations: Iterable[Evaluation]) -> dict[st
     for name, values in linear.items():
         means, sigmas = np.array(values).T
         marginalised[name] = {"mean": means.mean(), "sd": np.sqrt(means.var() + (sigmas**2).mean())}
-    residuals = {kind: white for kind, white in zip(("visibilities", "photometry"), best[1:], strict=True) if len(white)}
+    residuals = {
+        kind: white
+        for kind, white in zip(("visibilities", "photometry"), best[1:], strict=True)
+        if len(white)
+    }
     predictive = {
         "fits": min(p_values.values()) > MISFIT_LEVEL / len(p_values),
         "p_values": p_values,
@@ -138,7 +160,16 @@ def _outliers(dataset: Dataset, residuals: Mapping[str, NDArray]) -> list[dict[s
         columns = getattr(dataset, kind).columns()
         for row in np.argsort(-np.abs(white))[:10].tolist():
             values = {name: column[row].item() for name, column in columns.items()}
-            shown = [f"{k} {v}" if k == "image" else f"{k} {v:.6g}" for k, v in values.items() if k != "wavelength" and "_err" not in k]
+            shown = [
+                f"{k} {v}" if k == "image" else f"{k} {v:.6g}"
+                for k, v in values.items()
+                if k != "wavelength" and "_err" not in k
+            ]
             text = f"{kind} row {row} ({', '.join(shown)}), {white[row]:+.1f} sigma"
-            rows.append({"kind": kind, "row": row, "residual": float(white[row]), "text": text} | values)
-    return sorted((row for row in rows if abs(row["residual"]) > OUTLYING), key=lambda row: -abs(row["residual"]))[:10]
+            rows.append(
+                {"kind": kind, "row": row, "residual": float(white[row]), "text": text} | values
+            )
+    return sorted(
+        (row for row in rows if abs(row["residual"]) > OUTLYING),
+        key=lambda row: -abs(row["residual"]),
+    )[:10]

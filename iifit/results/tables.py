@@ -22,10 +22,19 @@ def latex_table(posterior: Posterior, names: list[str] | None) -> str:
     for name in names or table:
         if name not in table:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
-        record, parts, (median, above, below) = record_of(name), parse_name(name), interval(table[name])
+        record, parts, (median, above, below) = (
+            record_of(name),
+            parse_name(name),
+            interval(table[name]),
+        )
         label = f"${record.symbol}$" if record.symbol else parts.stem.replace("_", " ")
         label += f" {parts.lens}" * (parts.lens > 1) + f" ({parts.image})" * bool(parts.image)
-        cells = label, _escaped(record.unit), f"${median}^{{+{above}}}_{{-{below}}}$", _escaped(priors.get(name, "derived"))
+        cells = (
+            label,
+            _escaped(record.unit),
+            f"${median}^{{+{above}}}_{{-{below}}}$",
+            _escaped(priors.get(name, "derived")),
+        )
         lines.append(" & ".join(cells) + r" \\")
     head = ["% NOT CONVERGED"] * (not posterior.converged) + [r"\begin{tabular}{llll}", r"\hline"]
     head += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]

@@ -5,7 +5,6 @@ back to exactly where it stopped. A sampler with too many calls for that keeps i
 `Journal.state` instead. The file holds numbers only: there is nothing to unpickle.
 """
 
-from contextlib import ExitStack
 import json
 import signal
 import threading
@@ -15,6 +14,7 @@ import zipfile
 import zlib
 from array import array
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -123,7 +123,9 @@ class Journal:
             with np.load(path, allow_pickle=False) as stored:
                 self.version = stored["format_version"].item()
                 require_format(self.version, FORMAT_VERSION, path)
-                self.state = {k.removeprefix("state_"): stored[k] for k in stored if k.startswith("state_")}
+                self.state = {
+                    k.removeprefix("state_"): stored[k] for k in stored if k.startswith("state_")
+                }
                 identity = json.loads(stored["identity"].item())
                 self._checksums = array("q", stored["checksums"].tobytes())
                 self._ends = array("q", stored["ends"].tobytes())
@@ -145,7 +147,9 @@ class Journal:
 
     def __enter__(self) -> Self:
         if self.path is not None:
-            self._lock.enter_context(exclusive(self.path.with_name(f".{self.path.name}.lock"), self.path))
+            self._lock.enter_context(
+                exclusive(self.path.with_name(f".{self.path.name}.lock"), self.path)
+            )
         if self.path is not None and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._handlers[number] = signal.signal(number, self._note_signal)

@@ -1,6 +1,5 @@
 """The few things that iifit asks of arviz, alike in its versions 0.x and 1.x."""
 
-from iifit.sampling.weights import effective_size
 import os
 import tempfile
 import warnings
@@ -10,6 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from iifit.sampling.weights import effective_size
 
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
@@ -69,15 +70,21 @@ def judge_draws(
     else:
         halves = max(len(log_weight), 2)  # one chain is judged against itself
         kept = log_weight.size // halves * halves
-        checks = {k: chain_diagnostics(v[:kept].reshape(halves, 1, -1)) for k, v in quantities.items()}
+        checks = {
+            k: chain_diagnostics(v[:kept].reshape(halves, 1, -1)) for k, v in quantities.items()
+        }
         found = {
             "ess": min(check["ess"] for check in checks.values()),
             "rhat": max(check["rhat"] for check in checks.values()),
             "by_parameter": checks,
         }
-    problems = [f"the draws have ESS {found['ess']:.0f} (needs {needed:.0f}); sample for longer"] * (not found["ess"] >= needed)
+    problems = [
+        f"the draws have ESS {found['ess']:.0f} (needs {needed:.0f}); sample for longer"
+    ] * (not found["ess"] >= needed)
     if not found.get("rhat", 1) < MAX_RHAT:
-        problems.append(f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); sample for longer")
+        problems.append(
+            f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); sample for longer"
+        )
     return found, problems
 
 

@@ -1,7 +1,7 @@
 """emcee: independent ensembles, run until they agree."""
 
-from dataclasses import dataclass
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,13 @@ class Emcee(Sampler):
     ensembles: int = Settings.ensembles
     walkers: int = Settings.walkers
 
-    def run(self, target: Target, guide: Callable[[], Guide], settings: Settings, rng: np.random.Generator) -> Draws:
+    def run(
+        self,
+        target: Target,
+        guide: Callable[[], Guide],
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> Draws:
         import emcee  # slow to import
 
         proposal = guide().proposal
@@ -48,12 +54,16 @@ class Emcee(Sampler):
             local = emcee.moves.DEMove(gamma0=0.6 / np.sqrt(target.size))
             moves = [(emcee.moves.MHMove(hop), 0.7), (emcee.moves.DEMove(), 0.15), (local, 0.15)]
             samplers.append(
-                emcee.EnsembleSampler(walkers, target.size, log_posterior, moves=moves, vectorize=True)
+                emcee.EnsembleSampler(
+                    walkers, target.size, log_posterior, moves=moves, vectorize=True
+                )
             )
             random = np.random.RandomState(rng.integers(2**32)).get_state()
             start = emcee.State(proposal.sample(walkers, rng), random_state=random)
             chains.append(
-                samplers[-1].sample(start, iterations=None, store=False, skip_initial_state_check=True)
+                samplers[-1].sample(
+                    start, iterations=None, store=False, skip_initial_state_check=True
+                )
             )
 
         history: list[NDArray] = []
@@ -67,7 +77,9 @@ class Emcee(Sampler):
             settled = history[int(BURN_IN * len(history)) :]
             kept = np.stack(settled[:: -(-len(settled) // MAX_KEPT_STEPS)], axis=2)
             quantities = target.problem.quantities(kept[..., :-1].reshape(-1, target.size))
-            checks = {k: chain_diagnostics(v.reshape(kept.shape[:3])) for k, v in quantities.items()}
+            checks = {
+                k: chain_diagnostics(v.reshape(kept.shape[:3])) for k, v in quantities.items()
+            }
             rhat = max(check["rhat"] for check in checks.values())
             ess = min(check["ess"] for check in checks.values())
             converged = rhat < MAX_RHAT and ess >= settings.ess and len(history) >= LEAST_STEPS

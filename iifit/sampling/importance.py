@@ -1,6 +1,7 @@
 """Importance sampling from the guide: the quickest way to a posterior and an evidence."""
 
 from collections.abc import Callable
+
 import numpy as np
 
 from iifit.sampling.diagnostics import MAX_PARETO_K, pareto_k
@@ -18,7 +19,13 @@ class Importance(Sampler):
 
     name, stream = "importance", 3
 
-    def run(self, target: Target, guide: Callable[[], Guide], settings: Settings, rng: np.random.Generator) -> Draws:
+    def run(
+        self,
+        target: Target,
+        guide: Callable[[], Guide],
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> Draws:
         proposal = guide().proposal
         budget = min(settings.max_calls, MAX_DRAWS_PER_SAMPLE * settings.ess)
         z, log_likelihood, log_weight = np.empty((0, target.size)), np.empty(0), np.empty(0)
@@ -33,11 +40,18 @@ class Importance(Sampler):
             target.tick(f"importance sampling, ESS {ess:.0f}, Pareto k {k:.2f}")
             if len(z) >= budget or (ess >= settings.ess and k < MAX_PARETO_K):
                 break
-        remedy = "raise sampler.max_calls" if budget == settings.max_calls else "use emcee or dynesty"
+        remedy = (
+            "raise sampler.max_calls" if budget == settings.max_calls else "use emcee or dynesty"
+        )
         problems = weight_problems(ess, k, settings.ess, remedy)
         diagnostics = {"ess": ess, "pareto_k": k, "draws": len(z)}
         return Draws(
-            z[None], log_likelihood[None], log_weight[None], diagnostics, problems, log_mean(log_weight)
+            z[None],
+            log_likelihood[None],
+            log_weight[None],
+            diagnostics,
+            problems,
+            log_mean(log_weight),
         )
 
 

@@ -74,17 +74,20 @@ class Mixture:
     def sample(self, count: int, rng: np.random.Generator | np.random.RandomState) -> NDArray:
         return self.from_cube(rng.random((count, self.size + 2)))
 
-    def wander(self, z: NDArray, steps: NDArray, rng: np.random.Generator) -> NDArray:
+    def wander(self, z: NDArray, steps: NDArray, held: int, rng: np.random.Generator) -> NDArray:
         """A Crank-Nicolson step from each point, which is reversible with respect to the mixture.
 
-        A step of 1 is a fresh draw from the point's own component.
+        A step of 1 is a fresh draw from the point's own component, given its first `held` coordinates.
         """
         rows = np.arange(len(z))
         which = (self.log_terms(z) + rng.gumbel(size=(len(z), len(self.weights)))).argmax(1)
-        spread = (DEGREES + self.distances2(z)[rows, which]) / rng.chisquare(DEGREES + self.size, len(z))
-        kicks = np.einsum("bij,bj->bi", self._roots[which], rng.standard_normal(z.shape))
-        offsets = np.sqrt(1 - steps**2)[:, None] * (z - self.centres[which])
-        return self.centres[which] + offsets + (steps * np.sqrt(spread))[:, None] * kicks
+        spread = (DEGREES + self.distances2(z)[rows, which]) / rng.chisquare(
+            DEGREES + self.size, len(z)
+        )
+        white = (z @ self._whiten - self._shift).reshape(len(z), self.size, -1)[rows, :, which]
+        kicks = (steps * np.sqrt(spread))[:, None] * rng.standard_normal(z.shape)
+        white[:, held:] = (np.sqrt(1 - steps**2)[:, None] * white + kicks)[:, held:]
+        return self.centres[which] + np.einsum("bij,bj->bi", self._roots[which], white)
 
 
 def fit_mixture(

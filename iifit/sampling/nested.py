@@ -1,8 +1,8 @@
 """dynesty: nested sampling for the posterior and the evidence."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,13 @@ class Dynesty(Sampler):
     live_points: int | None = Settings.live_points
     guided: bool = Settings.guided
 
-    def run(self, target: Target, guide: Callable[[], Guide], settings: Settings, rng: np.random.Generator) -> Draws:
+    def run(
+        self,
+        target: Target,
+        guide: Callable[[], Guide],
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> Draws:
         import dynesty  # slow to import
 
         proposal, size = guide().proposal, target.size
@@ -95,4 +101,6 @@ class Dynesty(Sampler):
             )
         diagnostics = {"ess": ess, "live_points": live, "iterations": int(results.niter)}
         log_likelihoods = results.logl - log_ratio(z)
-        return Draws(z[None], log_likelihoods[None], results.logwt[None], diagnostics, problems, evidence)
+        return Draws(
+            z[None], log_likelihoods[None], results.logwt[None], diagnostics, problems, evidence
+        )

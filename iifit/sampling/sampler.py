@@ -1,20 +1,20 @@
 """What a sampler is, what it returns, and how one is found by name."""
 
+import dataclasses
 import importlib
 import pkgutil
-from functools import cache
-from pathlib import Path
-from iifit.plugins import load_plugins
-import dataclasses
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError, suggest
+from iifit.plugins import load_plugins
 from iifit.sampling.diagnostics import judge_draws
 
 if TYPE_CHECKING:
@@ -49,9 +49,15 @@ class Draws:
         """With a chain axis, weights and diagnostics."""
         z = np.asarray(self.z, float)
         z, given = z[None] if z.ndim == 2 else z, (self.log_likelihood, self.log_weight)
-        if z.ndim != 3 or any(part is not None and np.size(part) != z[..., 0].size for part in given):
-            raise InputError("a sampler must give draws (n, size), with one ln L and one weight for each")
-        log_likelihood, log_weight = (np.zeros(z.shape[:2]) if v is None else np.reshape(v, z.shape[:2]) for v in given)
+        if z.ndim != 3 or any(
+            part is not None and np.size(part) != z[..., 0].size for part in given
+        ):
+            raise InputError(
+                "a sampler must give draws (n, size), with one ln L and one weight for each"
+            )
+        log_likelihood, log_weight = (
+            np.zeros(z.shape[:2]) if v is None else np.reshape(v, z.shape[:2]) for v in given
+        )
         if np.isnan(log_weight).any() or not np.isfinite(log_weight.max()):
             raise InputError("the draws' weights must be finite, and not all zero")
         diagnostics, problems = dict(self.diagnostics), list(self.problems)
@@ -82,7 +88,11 @@ class Sampler:
         SAMPLERS[cls.name] = cls
 
     def run(
-        self, target: "Target", guide: Callable[[], "Guide"], settings: "Settings", rng: np.random.Generator
+        self,
+        target: "Target",
+        guide: Callable[[], "Guide"],
+        settings: "Settings",
+        rng: np.random.Generator,
     ) -> Draws:
         """Sample the posterior.
 
@@ -112,7 +122,11 @@ def known_samplers() -> dict[str, type[Sampler]]:
 
 
 def option_names(kind: type) -> list[str]:
-    return [option.name for option in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    return (
+        [option.name for option in dataclasses.fields(kind)]
+        if dataclasses.is_dataclass(kind)
+        else []
+    )
 
 
 def find_sampler(given: "str | Sampler | type[Sampler]", settings: "Settings") -> Sampler:

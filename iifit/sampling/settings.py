@@ -55,7 +55,9 @@ class Settings:
         require_at_least(self, ess=50, max_calls=1, starts=1, checkpoint_seconds=0)
         require_at_least(self, ensembles=2, walkers=8, live_points=50)
         if self.accuracy not in ACCURACIES:
-            raise InputError(f"unknown accuracy '{self.accuracy}'; {suggest(str(self.accuracy), ACCURACIES)}")
+            raise InputError(
+                f"unknown accuracy '{self.accuracy}'; {suggest(str(self.accuracy), ACCURACIES)}"
+            )
 
     def changed(self) -> dict[str, Any]:
         """The settings and options that differ from their defaults, by name."""
@@ -71,10 +73,14 @@ class Settings:
         Returns:
             The sampler, with those of these settings that are its options.
         """
-        return kind(**{key: value for key, value in self.changed().items() if key in option_names(kind)})
+        return kind(
+            **{key: value for key, value in self.changed().items() if key in option_names(kind)}
+        )
 
 
-def warn_of_idle_settings(settings: Settings, samplers: Sequence[object], also: Sequence[str] = ()) -> None:
+def warn_of_idle_settings(
+    settings: Settings, samplers: Sequence[object], also: Sequence[str] = ()
+) -> None:
     """Name each sampler's option, and each of `also`, that was set and that nothing will read."""
     used = {name for sampler in samplers for name in option_names(type(sampler))}
     for key, value in settings.changed().items():

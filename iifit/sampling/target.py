@@ -52,7 +52,9 @@ class Target:
         calls: evaluations so far.
     """
 
-    def __init__(self, problem: Problem, journal: Journal | None = None, bar: tqdm | None = None) -> None:
+    def __init__(
+        self, problem: Problem, journal: Journal | None = None, bar: tqdm | None = None
+    ) -> None:
         self.problem, self.size, self.mirror, self.calls = problem, problem.size, problem.mirror, 0
         self.journal, self.bar = journal or Journal(), tqdm(disable=True) if bar is None else bar
         self._batch = max(1, min(problem.batch, COST_PER_CALL // problem.cost))

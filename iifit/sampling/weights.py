@@ -25,12 +25,15 @@ def quantiles(values: NDArray, weights: NDArray, levels: ArrayLike) -> NDArray:
     return np.quantile(values, np.asarray(levels), weights=weights, method="inverted_cdf")
 
 
-def resample(weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
-    """Indices of `count` equally weighted draws, by systematic resampling, shuffled."""
+def resample_in_order(weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+    """Rising indices of `count` equally weighted draws, by systematic resampling."""
     positions = (np.arange(count) + rng.random()) / count
-    return rng.permutation(
-        np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
-    )
+    return np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
+
+
+def resample(weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+    """The same, shuffled."""
+    return rng.permutation(resample_in_order(weights, count, rng))
 
 
 def half_width(values: NDArray, weights: NDArray | None = None) -> float:

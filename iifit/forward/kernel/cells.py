@@ -71,7 +71,14 @@ def find_cells(
     while waiting or unread:
         while unread and waiting < LANES:
             unread -= 1
-            _put(stack, waiting, roots[unread, 0], roots[unread, 1], roots[unread, 2], roots[unread, 3])
+            _put(
+                stack,
+                waiting,
+                roots[unread, 0],
+                roots[unread, 1],
+                roots[unread, 2],
+                roots[unread, 3],
+            )
             waiting += 1
         if found + LANES > len(cells) or waiting + 4 * LANES > spare:
             return -1
@@ -87,7 +94,11 @@ def find_cells(
             store(stack, field * STACK + spare, batch[field])
         verdict = _judge(scene, gauge, table, stars, rule, allowed, band, batch)
         large = bits(maximum(batch[2], batch[3]) > finest)
-        keep, split_x, split_y = bits(verdict[0]), bits(verdict[1]) & large, bits(verdict[2]) & large
+        keep, split_x, split_y = (
+            bits(verdict[0]),
+            bits(verdict[1]) & large,
+            bits(verdict[2]) & large,
+        )
         # Every candidate is written and the counters decide which stay: branches cost more.
         for lane in range(taken):
             kept, in_x, in_y = keep >> lane & 1, split_x >> lane & 1, split_y >> lane & 1

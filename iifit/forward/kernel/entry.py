@@ -68,7 +68,9 @@ def render(
         gauge = make_gauge(scene, table, rule.tolerance)
         stars = place_stars(row, frame, LEAST_MASS if len(columns) else 0.0, nodes)
         while True:
-            drawing = draw(scene, gauge, table, stars, rule, faintest, band, nodes, stack, cells, light)
+            drawing = draw(
+                scene, gauge, table, stars, rule, faintest, band, nodes, stack, cells, light
+            )
             if drawing.count >= 0 or len(cells) >= MAX_CELLS:
                 break
             cells, light = _workspace(4 * len(cells), nodes)

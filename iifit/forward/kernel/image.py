@@ -53,7 +53,13 @@ def moments(cells: NDArray, nodes: NDArray, light: NDArray) -> tuple[float, floa
 
 @inlined
 def _shade(
-    scene: Scene, table: NDArray, stars: NDArray, offset: float, cells: NDArray, nodes: NDArray, light: NDArray
+    scene: Scene,
+    table: NDArray,
+    stars: NDArray,
+    offset: float,
+    cells: NDArray,
+    nodes: NDArray,
+    light: NDArray,
 ) -> None:
     """Write the flux of each node. Two short loops keep more nodes in flight than one long one."""
     for c in range(len(cells)):
@@ -85,7 +91,9 @@ def draw(
     """Find and shade the cells. A star's image brighter than `faintest` tolerances gets cells."""
     # Long baselines cut the faint outskirts into many small cells, and those dropped add up.
     expected = gauge.flux * gauge.magnification
-    allowed = rule.tolerance * expected * max(min(RESOLVED / (expected * band[0] * band[1]), 1.0), 0.4)
+    allowed = (
+        rule.tolerance * expected * max(min(RESOLVED / (expected * band[0] * band[1]), 1.0), 0.4)
+    )
     final, width = False, 0.0
     while True:
         share = allowed / gauge.flux
@@ -95,7 +103,19 @@ def draw(
         finest = 0.5 * math.sqrt(stars[0].max()) if star_count(stars) > SWEPT_FROM else 0.0
         acting, patch, roots = stars, roots, roots[:0]
         while True:
-            found = find_cells(scene, gauge, table, acting, rule, allowed, band, patch, finest, stack, cells[count:])
+            found = find_cells(
+                scene,
+                gauge,
+                table,
+                acting,
+                rule,
+                allowed,
+                band,
+                patch,
+                finest,
+                stack,
+                cells[count:],
+            )
             if found < 0:
                 count = -1
                 break
@@ -103,7 +123,15 @@ def draw(
                 roots, width, finest = cells[:found].copy(), PATCH_WIDTH * finest, 0.0
             else:
                 first, count = count, count + found
-                _shade(scene, table, acting, gauge.offset, cells[first:count], nodes, light[first * nodes.shape[1] :])
+                _shade(
+                    scene,
+                    table,
+                    acting,
+                    gauge.offset,
+                    cells[first:count],
+                    nodes,
+                    light[first * nodes.shape[1] :],
+                )
             if not len(roots):
                 break
             patch, roots = _take_patch(roots, width)

@@ -36,9 +36,14 @@ class _Announcer(event.Listener):
     spoken = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.spoken and started.data["dispatcher"].py_func.__module__.endswith("kernel.entry"):
+        if not self.spoken and started.data["dispatcher"].py_func.__module__.endswith(
+            "kernel.entry"
+        ):
             self.spoken = True
-            print("iifit: compiling the kernel, which is then cached (up to a minute)", file=sys.stderr)
+            print(
+                "iifit: compiling the kernel, which is then cached (up to a minute)",
+                file=sys.stderr,
+            )
 
     def on_end(self, _: event.Event) -> None:
         pass

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-
 from iifit.forward.rules import Rule
 
 BLOCK = 64  # points transformed together; four registers hide the latency of the recurrence

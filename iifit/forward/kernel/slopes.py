@@ -71,10 +71,16 @@ def _scene_slope(row: NDArray, column: int, frame: Frame) -> Scene:
 
 
 @inlined
-def _star_change(row: NDArray, column: int, frame: Frame) -> tuple[float, float, float, float, float]:
+def _star_change(
+    row: NDArray, column: int, frame: Frame
+) -> tuple[float, float, float, float, float]:
     """The position of a column's star, the change in its θ_E², and θ_E² times its displacement."""
     kind = (column - FIRST_LENS) % 3
-    einstein2, east, north = row[column - kind] * frame.einstein2, row[column - kind + 1], row[column - kind + 2]
+    einstein2, east, north = (
+        row[column - kind] * frame.einstein2,
+        row[column - kind + 1],
+        row[column - kind + 2],
+    )
     return (
         east * frame.cos + north * frame.sin,
         north * frame.cos - east * frame.sin,
@@ -85,7 +91,9 @@ def _star_change(row: NDArray, column: int, frame: Frame) -> tuple[float, float,
 
 
 @inlined
-def _bend_change(star: tuple[float, float, float, float, float], x: Real, y: Real) -> tuple[Real, Real]:
+def _bend_change(
+    star: tuple[float, float, float, float, float], x: Real, y: Real
+) -> tuple[Real, Real]:
     """The change in β at a point, for a `_star_change`."""
     dx, dy = x - star[0], y - star[1]
     inverse2 = 1.0 / (dx * dx + dy * dy + 1e-16)
@@ -94,7 +102,9 @@ def _bend_change(star: tuple[float, float, float, float, float], x: Real, y: Rea
 
 
 @inlined
-def point_responses(row: NDArray, frame: Frame, scene: Scene, points: NDArray, floor: float) -> NDArray:
+def point_responses(
+    row: NDArray, frame: Frame, scene: Scene, points: NDArray, floor: float
+) -> NDArray:
     """For each point image above `floor`, (n, 7): itself, the inverse Jacobian there, and the
     first column of its star."""
     found = np.empty((len(points), 7))
@@ -179,7 +189,9 @@ def shade_slope(
                 beta_x = load(responses, BETA_X * size + at, LANES)
                 beta_y = load(responses, BETA_Y * size + at, LANES)
                 scaled = to_disk(change, beta_x, beta_y)
-                moved = to_disk(scene, x * change.axx + y * change.axy, x * change.axy + y * change.ayy)
+                moved = to_disk(
+                    scene, x * change.axx + y * change.axy, x * change.axy + y * change.ayy
+                )
                 slope = load(responses, PULL_X * size + at, LANES) * (scaled[0] + moved[0])
                 slope = slope + load(responses, PULL_Y * size + at, LANES) * (scaled[1] + moved[1])
                 slope = slope + load(responses, BY_CORE * size + at, LANES) * change.core

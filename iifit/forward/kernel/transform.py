@@ -39,9 +39,17 @@ def plan_transform(
     low_y = high_y = cells[0, 1] if len(cells) else 0.0
     taps, per_cell, most = rule.taps, nodes.shape[1], 0
     for c in range(len(cells)):
-        low_x, high_x = min(low_x, cells[c, 0] - cells[c, 2]), max(high_x, cells[c, 0] + cells[c, 2])
-        low_y, high_y = min(low_y, cells[c, 1] - cells[c, 3]), max(high_y, cells[c, 1] + cells[c, 3])
-        most += (int(2 * cells[c, 2] * per_x + taps) // LANES + 1) * (int(2 * cells[c, 3] * per_y + taps) // LANES + 1)
+        low_x, high_x = (
+            min(low_x, cells[c, 0] - cells[c, 2]),
+            max(high_x, cells[c, 0] + cells[c, 2]),
+        )
+        low_y, high_y = (
+            min(low_y, cells[c, 1] - cells[c, 3]),
+            max(high_y, cells[c, 1] + cells[c, 3]),
+        )
+        most += (int(2 * cells[c, 2] * per_x + taps) // LANES + 1) * (
+            int(2 * cells[c, 3] * per_y + taps) // LANES + 1
+        )
     border = taps // 2 + 2
     origin = (border - math.floor(low_x * per_x), border - math.floor(low_y * per_y))
     rows = origin[0] + math.ceil(high_x * per_x) + border
@@ -102,7 +110,12 @@ def transform(plan: Plan, light: NDArray, trim: float, blocks: NDArray, out: NDA
 
 @called
 def add_points(
-    images: NDArray, floor: float, rule: Rule, band: tuple[float, float], blocks: NDArray, out: NDArray
+    images: NDArray,
+    floor: float,
+    rule: Rule,
+    band: tuple[float, float],
+    blocks: NDArray,
+    out: NDArray,
 ) -> None:
     """Add point images (n, 5: flux, x, y, dipole) to `out`. Faint ones add to the flux alone."""
     per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
@@ -161,7 +174,9 @@ def _bright_patches(grid: NDArray, trim: float) -> list[tuple[int, int, int, int
             strip = abs(load(grid, row * columns + left, LANES)) * 0.0
             for column in range(left, right, LANES):
                 inside = (right - column) > load(ramp, 0, LANES)
-                strip = strip + where(inside, abs(load(grid, row * columns + column, LANES)), strip * 0.0)
+                strip = strip + where(
+                    inside, abs(load(grid, row * columns + column, LANES)), strip * 0.0
+                )
             by_row[row] = total(strip)
         top, bottom = _next_run(by_row, 0, trim * light)
         while top < bottom:

@@ -1,0 +1,71 @@
+"""The neural posterior: an encoder of compressed data, and a flow conditioned on it."""
+
+import torch
+import zuko
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from iifit.fields.summaries import SEGMENT_SIZE
+
+LEADING, TRENDS, SEGMENT_WIDTH, SEGMENT_CODE, WIDTH, BLOCKS, CONTEXT = 24, 3, 128, 32, 256, 3, 96
+
+
+class Estimator(nn.Module):
+    """The density of standardised quantities (batch, size), given data (batch, segments + 1, n).
+
+    One small network reads each segment beside the campaign's mean. A larger one takes their
+    codes, and the leading components' trends in time, which hold the size and the shear.
+    """
+
+    scale: Tensor
+    trends: Tensor
+
+    def __init__(self, segments: int, size: int) -> None:
+        super().__init__()
+        powers = torch.linspace(-1, 1, segments)[:, None] ** torch.arange(min(TRENDS, segments))
+        self.register_buffer("trends", torch.linalg.qr(powers)[0].T.contiguous())
+        self.register_buffer("scale", torch.ones(segments + 1, SEGMENT_SIZE))
+        self.own, self.mean = (
+            nn.Linear(SEGMENT_SIZE, SEGMENT_WIDTH),
+            nn.Linear(SEGMENT_SIZE * len(self.trends), SEGMENT_WIDTH),
+        )
+        self.code = nn.Linear(SEGMENT_WIDTH, SEGMENT_CODE)
+        self.gather = nn.Linear(
+            segments * SEGMENT_CODE + SEGMENT_WIDTH + (len(self.trends) + 1) * LEADING, WIDTH
+        )
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(WIDTH), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH)
+            )
+            for _ in range(BLOCKS)
+        )
+        self.context, self.centre = nn.Linear(WIDTH, CONTEXT), nn.Linear(WIDTH, 2 * size)
+        nn.init.zeros_(self.centre.weight)
+        self.flow = zuko.flows.NSF(
+            size, CONTEXT, transforms=2, hidden_features=(96, 96), bins=8, activation=nn.SiLU
+        )
+
+    def _condition(self, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The flow's context, and a shift and ln scale that leave it a shape of order 1 to learn."""
+        data = data / self.scale
+        trends = self.trends @ data[:, :-1]
+        hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
+        leading = torch.cat([trends / len(self.scale) ** 0.5, data[:, -1:]], 1)[..., :LEADING]
+        state = self.gather(
+            torch.cat([self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)], 1)
+        )
+        for block in self.blocks:
+            state = state + block(state)
+        shift, log_scale = self.centre(state).chunk(2, -1)
+        return self.context(silu(state)), shift, 5 * torch.tanh(log_scale / 5)
+
+    def log_density(self, values: Tensor, data: Tensor) -> Tensor:
+        context, shift, log_scale = self._condition(data)
+        return self.flow(context).log_prob((values - shift) / log_scale.exp()) - log_scale.sum(-1)
+
+    @torch.no_grad()
+    def sample(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """(batch, count, size)."""
+        context, shift, log_scale = self._condition(data)
+        normal = torch.randn(count, *shift.shape, generator=generator)
+        return (shift + log_scale.exp() * self.flow(context).transform.inv(normal)).transpose(0, 1)

@@ -1,0 +1,120 @@
+"""What a figure shows: a mock at its truth, a result at its best fit, or a forecast."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import Dataset, Photometry
+from iifit.errors import InputError
+from iifit.forecast.errors import Forecast
+from iifit.forecast.field import true_field
+from iifit.forward.rules import RULES
+from iifit.model.derived import lone_values
+from iifit.model.nuisances import Prediction, calibrate
+from iifit.model.parameters import is_lensing
+from iifit.model.predictor import Predictor, in_row_order
+from iifit.physics.quasar import images_of
+from iifit.physics.system import System
+from iifit.results.result import Result
+
+Drawable = Result | Dataset | Forecast
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One image, its data, and one model of it.
+
+    Attributes:
+        values: the parameters, without the image's label.
+        field: any field's stars (n, 5), and what it adds to the smooth κ, γ1 and γ2.
+    """
+
+    system: System
+    label: str
+    dataset: Dataset
+    values: Mapping[str, float]
+    field: tuple[NDArray, NDArray] | None = None
+
+    @property
+    def wavelength(self) -> float:
+        return self.dataset.wavelengths[len(self.dataset.wavelengths) // 2]
+
+    def _rows(self, predictor: Predictor) -> NDArray:
+        view, values = predictor.views[0], {k: np.array([v]) for k, v in self.values.items()}
+        return (
+            view.rows(values)
+            if self.field is None
+            else view.with_field(values, self.field[0][None], self.field[1][None])
+        )
+
+    def row(self, time: float = 0.0) -> NDArray:
+        """For the renderer."""
+        moment = Photometry(time=time, delta_mag=0, delta_mag_err=1, wavelength=self.wavelength)
+        return self._rows(Predictor(self.system, Dataset(photometry=moment), RULES["fast"]))[0, 0]
+
+    def predict(self, dataset: Dataset) -> Prediction:
+        predictor = Predictor(self.system, dataset, RULES["fast"].tightened(0.3))
+        image = predictor.views[0].renderer(self._rows(predictor), strict=False)
+        delta_mag = image.delta_mag[:, predictor.views[0].mag_exposure]
+        return in_row_order(
+            dataset, calibrate(image.vis2, delta_mag, self.values, predictor.dataset)
+        )
+
+    def without_stars(self) -> "Subject":
+        return replace(
+            self, values={k: v for k, v in self.values.items() if not is_lensing(k)}, field=None
+        )
+
+
+def best_values(result: Result) -> dict[str, float]:
+    """The best draw, with the parameters that were integrated out at their means."""
+    best = result.best
+    if result.priors.fields and "kept" in result.arrays:
+        best = {
+            k: float(v[best_kept(result)]) for k, v in result.folded.items()
+        } | result.priors.fixed
+    return best | {
+        name: float(found["mean"]) for name, found in result.checks.get("marginalised", {}).items()
+    }
+
+
+def best_kept(result: Result) -> int:
+    return int(result.kept[result.log_likelihood.ravel()[result.kept].argmax()])
+
+
+def subjects(source: Drawable) -> dict[str, Subject]:
+    """Each image of a result, a mock or a forecast, by label."""
+    fields: dict[str, tuple[NDArray, NDArray]] = {}
+    if isinstance(source, Result):
+        dataset, values = source.dataset.with_system(source.priors.system), best_values(source)
+        for label in source.priors.fields:
+            stars, sheet = source.field_at(np.array([best_kept(source)]), label)
+            fields[label] = stars[0], sheet[0]
+    else:
+        dataset = source if isinstance(source, Dataset) else source.design
+        if dataset is None or not source.truth:
+            raise InputError("this figure needs a result, a forecast, or a mock with its truth")
+        dataset, values = dataset.with_system(), dict(source.truth)
+        if dataset.stars:
+            fields = dict(true_field(dataset, np.unique(dataset.stars.get("image", "")).tolist()))
+    return {
+        label: Subject(
+            system,
+            label,
+            dataset.of_images(label) if label else dataset,
+            lone_values(system, values, label),
+            fields.get(label),
+        )
+        for label, system in images_of(dataset.system or System()).items()
+    }
+
+
+def subject_of(source: Drawable | Subject, image: str | None) -> Subject:
+    found = {source.label: source} if isinstance(source, Subject) else subjects(source)
+    if image is not None and image not in found:
+        raise InputError(
+            f"there is no image '{image}' to draw; there are: {', '.join(found) or 'no labels'}"
+        )
+    return found[next(iter(found)) if image is None else image]

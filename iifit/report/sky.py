@@ -1,0 +1,54 @@
+"""Sections that the pages of mocks, forecasts and fits share."""
+
+from collections.abc import Iterable
+
+from iifit import plots
+from iifit.model.parameters import parse_name
+from iifit.plots.page import Section
+from iifit.plots.style import panels
+from iifit.plots.subject import Drawable, subjects
+
+HEADLINE = ("theta_src", "mass", "separation", "velocity", "dominant_mass", "bulk_speed")
+
+
+def headline_names(names: Iterable[str]) -> list[str]:
+    names = list(names)
+    return [
+        name for name in names if parse_name(name).stem in HEADLINE and parse_name(name).lens == 1
+    ] or names[:3]
+
+
+def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Section]:
+    """Each image with its uv plane, and unless told not to, its data and any star's track."""
+    sections = []
+    for label, subject in subjects(source).items():
+        figure, axes = panels(2, size=(4.9, 4.1))
+        figure.set_layout_engine("none")  # the automatic layout takes longer than a forecast
+        figure.subplots_adjust(0.07, 0.13, 0.97, 0.9, 0.3)
+        plots.lensed_image(subject, axes[0])
+        plots.uv_plane(subject, axes[1])
+        image = f"Image {label}" if label else "The image"
+        sections.append(Section(f"{image} and its uv plane", f"At {where}, at time 0.", figure))
+        if data:
+            sections.append(
+                Section(
+                    f"Data and model{f' of image {label}' * bool(label)}",
+                    f"The model is {where}.",
+                    plots.data_and_model(subject),
+                )
+            )
+        if (
+            data
+            and subject.field is None
+            and subject.values.get("mass")
+            and "xi_x" in subject.values
+        ):
+            text = "Over the star's magnification map. The dot marks the end."
+            sections.append(
+                Section(
+                    f"The track{f' in image {label}' * bool(label)}",
+                    text,
+                    plots.track(source, image=label).figure,
+                )
+            )
+    return sections
