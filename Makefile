@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism benchmark
+STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism benchmark \
+	cautions resilience profiles fields exact_fields targets
 
-.PHONY: install demo test lint studies-quick
+.PHONY: install demo test docs lint studies-quick
 
 install: .venv/installed
 
@@ -16,6 +17,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

@@ -72,7 +72,11 @@ def test_simulate_then_forecast_fit_compare_and_reweight(cli, tmp_path):
     assert set(summary["parameters"]["separation"]) >= {"q05", "q16", "q50", "q84", "q95", "ess"}
     page = (tmp_path / "fit" / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert len(re.findall('src="data:image/png', page)) == page.count('href="data:application/pdf') == 4
+    assert (
+        len(re.findall('src="data:image/png', page))
+        == page.count('href="data:application/pdf')
+        == 4
+    )
     assert not re.search('(src|href)="(?!data:)', page)
 
     code, error = cli("fit", "mock/analysis.toml", "--out", "fit")

@@ -181,9 +181,9 @@ def test_compare_refits_the_size_and_varies_the_priors():
 @pytest.mark.parametrize(
     ("truth", "priors", "name"),
     [
-        ({"kappa": 0.41}, {"kappa": normal(0.385, 0.02)}, "kappa"),
+        ({"kappa": 0.43}, {"kappa": normal(0.385, 0.02)}, "kappa"),
         (
-            {"inclination": 50, "position_angle": 20},
+            {"inclination": 60, "position_angle": 20},
             {"inclination": uniform(0, 80), "position_angle": 20},
             "inclination",
         ),
@@ -205,5 +205,7 @@ def test_other_parameters_are_recovered(truth, priors, name):
         settings=replace(scenario.settings, starts=48),
     )
     row, scale = result.parameters()[name], result.checks["marginalised"]["vis2_scale"]
-    assert abs(row["q50"] - truth[name]) < 4 * row["sd"] < 0.5 * truth[name]
+    # A fit that ignored the data would return the prior, which these widths rule out.
+    prior = result.priors.named(result.priors.sample(1000, np.random.default_rng(0)))[name]
+    assert abs(row["q50"] - truth[name]) < 4 * row["sd"] < abs(np.median(prior) - truth[name])
     assert abs(scale["mean"] - 0.8) < 4 * scale["sd"] < 0.15

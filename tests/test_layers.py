@@ -9,14 +9,20 @@ LAYERS = [
     "physics",
     "forward",
     "data",
+    "model",
     "observing",
     "forecast",
-    "inference",
+    "sampling",
+    "results",
+    "fields",
+    "analysis",
+    "plots",
     "checks",
     "report",
     "config",
     "cli",
 ]
+LENSING = {"physics", "forward", "data", "model", "observing", "forecast"}
 
 
 def imported_layers(source):
@@ -28,20 +34,32 @@ def imported_layers(source):
                     yield parts[1]
 
 
-def test_the_scan_sees_every_form_of_import():
+def forbidden(layer, source):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - (LENSING if layer == "sampling" else set())
+    return set(imported_layers(source)) - allowed
+
+
+def test_the_scan_sees_every_form_of_import_that_points_the_wrong_way():
     source = "import iifit.cli.fit\nfrom iifit import checks\nif 1:\n from iifit.data import text"
-    assert set(imported_layers(source)) == {"cli", "checks", "data"}
+    assert forbidden("model", source) == {"cli", "checks"}
+    assert forbidden("sampling", source) == {"cli", "checks", "data"}
+    assert not forbidden("cli", source)
+
+
+def test_every_package_has_a_place():
+    packages = {path.parent.name for path in (ROOT / "iifit").glob("*/__init__.py")}
+    assert packages - {"scenarios"} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_before_it(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     for path in (ROOT / "iifit" / layer).rglob("*.py"):
-        assert set(imported_layers(path.read_text("utf-8"))) <= allowed, path
+        assert not forbidden(layer, path.read_text("utf-8")), path
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
+@pytest.mark.parametrize("module", [iifit, iifit.forecast, iifit.checks, iifit.plots])
+def test_every_public_name_loads_and_is_in_the_reference(module):
     manual = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for module in (iifit, iifit.forecast, iifit.checks):
-        for name in module.__all__:
-            assert getattr(module, name) and name in manual, name
+    for name in module.__all__:
+        assert getattr(module, name) is not None
+        assert f"`{name}`" in manual, name

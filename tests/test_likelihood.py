@@ -48,7 +48,9 @@ def test_the_searchs_curvature_is_the_fisher_matrix():
     scenario = small_scenario(TRACK, epochs=4)
     priors = scenario.priors
     z = priors.to_normal(scenario.true_point()[None])
-    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors)).local_model(z)
+    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors)).local_model(
+        z
+    )
     steps = 1e-6 * np.eye(6)
     stretch = (priors.from_normal(z + steps) - priors.from_normal(z - steps)) / 2e-6
     expected = stretch @ scenario.forecast().total.matrix @ stretch.T
@@ -74,4 +76,7 @@ def test_the_predictive_check_flags_a_second_star(extra, fits):
     scenario = small_scenario(noise=0.2)
     data = replace(scenario, truth=dict(scenario.truth) | extra).mock(0)
     likelihood = Likelihood(data, scenario.priors)
-    assert review(likelihood, [likelihood.evaluate(scenario.true_point()[None])])["predictive"]["fits"] == fits
+    assert (
+        review(likelihood, [likelihood.evaluate(scenario.true_point()[None])])["predictive"]["fits"]
+        == fits
+    )

@@ -32,7 +32,8 @@ def test_the_proposal_follows_the_ridge_of_a_weak_campaign():
         return effective_size(target.many(z) + log_prior(z) - proposal.log_density(z)) / len(z)
 
     modes_alone = mode_mixture(modes).mirrored(target.mirror)
-    assert efficiency(modes_alone) < 0.15 < efficiency(build_guide(target, modes, rng).proposal)
+    grown = efficiency(build_guide(target, modes, rng).proposal)
+    assert grown > max(0.25, 3 * efficiency(modes_alone))
 
 
 def test_starts_reach_the_narrow_mode_of_a_close_track_more_often_than_plain_draws():
@@ -45,4 +46,4 @@ def test_starts_reach_the_narrow_mode_of_a_close_track_more_often_than_plain_dra
         (climb(target, starts).height > best - 1).sum()
         for starts in (draws[np.argsort(-target.many(draws))[:48]], choose_starts(target, 48, rng))
     )
-    assert plain < 6 <= chosen
+    assert chosen >= max(6, 2 * plain)

@@ -1,9 +1,7 @@
 """Speed beside ray-shooting with caustics, and how it scales. Run it on an idle machine."""
 
 import platform
-import time
 import tracemalloc
-from collections.abc import Callable
 from typing import Any
 
 import caustics
@@ -14,21 +12,13 @@ from scipy.ndimage import map_coordinates
 
 import iifit
 from iifit import forecast
+from iifit.checks.device import best_time, measure_device, random_parameters
 from iifit.forward.threads import core_count
 from iifit.model.likelihood import Likelihood
-from validation.accuracy import CASES, random_parameters
+from validation.accuracy import CASES
 from validation.study import SYSTEM, Study, campaign_truth
 
 PAPER_FIELD = 82.5  # µas: the paper's 4e-10 rad
-
-
-def best_time(work: Callable[[], Any], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 class RayShooter:
@@ -57,13 +47,22 @@ class RayShooter:
         return map_coordinates(power.numpy(), self.modes, order=3)
 
 
+def star_fields(count: int, stars: int) -> NDArray:
+    """Discs of 0.4 M☉ stars at κ* = 0.04."""
+    rng, shape = np.random.default_rng(0), (count, stars)
+    radius = SYSTEM.einstein_radius(0.4) * np.sqrt(stars / 0.04 * rng.random(shape))
+    angle = rng.uniform(0, 2 * np.pi, shape)
+    lenses = np.stack([np.full(shape, 0.4), radius * np.cos(angle), radius * np.sin(angle)], -1)
+    return np.column_stack([np.full(count, SYSTEM.theta_src), lenses.reshape(count, -1)])
+
+
 def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, Any]]:
     uv, params = iifit.uniform_uv(SYSTEM), random_parameters(batch)
     tried = params[:12]
     exact = iifit.ForwardModel(SYSTEM, uv, accuracy="precise")(tried).vis2.numpy()
     rows = []
     for pixels, dtype in grids.items():
-        shooter, count = RayShooter(uv, pixels, dtype), len(tried) if pixels < 4000 else 1
+        shooter, count = RayShooter(uv, pixels, dtype), len(tried)
         error = max(
             np.abs(shooter(p) - e).max() for p, e in zip(tried[:count], exact, strict=False)
         )
@@ -84,7 +83,7 @@ def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, A
         rows.append(
             {
                 "method": name,
-                "seconds": best_time(work, 3 if gradient else 12) / len(values),
+                "seconds": best_time(work, 12) / len(values),
                 "vis2_error": error,
             }
         )
@@ -93,11 +92,16 @@ def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, A
     timed("iifit fast", iifit.ForwardModel(SYSTEM, uv), params)
     timed("iifit fast, saddle", iifit.ForwardModel(saddle, iifit.uniform_uv(saddle)), params)
     timed("iifit fast, five lenses", iifit.ForwardModel(SYSTEM, uv), random_parameters(batch, 5))
+    gaussian = SYSTEM.varied(profile="gaussian")
+    timed("iifit fast, Gaussian source", iifit.ForwardModel(gaussian, uv), params)
+    smooth = iifit.ForwardModel(SYSTEM.varied(kappa=SYSTEM.kappa - 0.04), uv)
+    for stars in (1000, 10_000):
+        timed(f"iifit fast, {stars} stars", smooth, star_fields(max(2, 40 * batch // stars), stars))
     timed("iifit precise", iifit.ForwardModel(SYSTEM, uv, accuracy="precise"), params[: batch // 4])
     timed(
-        "iifit fast, torch with gradient",
+        "iifit fast, forward and backward",
         iifit.ForwardModel(SYSTEM, uv),
-        params[:16],
+        params,
         gradient=True,
     )
     return [row | {"times_caustics": rows[0]["seconds"] / row["seconds"]} for row in rows]
@@ -136,8 +140,9 @@ def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     study = Study.from_command_line("benchmark", __doc__)
-    grids = {256: torch.float32} if study.quick else {1280: torch.float32, 8000: torch.float64}
+    grids = {256: torch.float32} if study.quick else {1280: torch.float32}
     study.table("forward", forward_speed(16 if study.quick else 1000, grids))
+    study.numbers("torch_path", measure_device("cpu", 16 if study.quick else 64))
     study.table("scaling", likelihood_scaling(*((2, 50) if study.quick else (33, 1000))))
     size = 2 if study.quick else 40
     seconds = {f"map_{size}x{size}": best_time(lambda: forecast.position_map(size=size), 1)}

@@ -17,11 +17,15 @@ def main() -> None:
         cases = {
             "epoch": (scenario(iifit.plan(SYSTEM), ess=400), {"simulations": 100}),
             "campaign": (campaign, {"simulations": 50}),
-            # Many fresh truths, to tell a chance low p-value above from a real fault.
-            "replication": (campaign, {"simulations": 200, "samplers": ["importance"], "seed": 1}),
+            "fresh": (
+                scenario(thinned_campaign(5, 60), ess=200, starts=12),
+                {"simulations": 400, "samplers": ["importance"], "seed": 2},
+            ),
         }
-    rows = []
     for kind, (setup, options) in cases.items():
+        if not study.wants(kind):
+            continue
+        rows = []
         check = checks.calibration(setup, runner=study.runner(kind), **options)
         print(f"{kind}: {check.verdict}")
         for sampler, found in check.values["samplers"].items():
@@ -41,7 +45,7 @@ def main() -> None:
                 for name, p in found["p_values"].items()
             ]
         study.keep_check(kind, check)
-    study.table("ranks", rows)
+        study.table(f"{kind}_ranks", rows)
 
 
 if __name__ == "__main__":

@@ -4,11 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 import iifit
 from iifit import checks
 from iifit.checks.cramer_rao import posterior_widths
+from iifit.model.derived import derive
 from iifit.plots.style import GREY, label, legend, panels
-from validation.study import FIDUCIAL_EPOCH, SYSTEM, Study, campaign_truth, scenario
+from validation.study import (
+    FIDUCIAL_EPOCH,
+    SYSTEM,
+    Study,
+    campaign_truth,
+    scenario,
+    thinned_campaign,
+)
 
 # Along and across the shear axis, in µas.
 POSITIONS = [
@@ -26,6 +36,7 @@ POSITIONS = [
     (5, 3),
 ]
 TRACKS = [(mass, impact) for mass in (0.1, 0.4, 0.8) for impact in (0.7, 2.0, 4.6, 10.0)]
+DIRECTIONS = [22.5 * step for step in range(8)]  # the other half turn holds their twins
 COMPARED = ("theta_src", "mass", "separation", "proper_motion")
 
 
@@ -40,8 +51,13 @@ def compare_widths(setup: iifit.Scenario, truth: Mapping[str, float], seed: int)
     ]
     row = {"chi2": sum((pull**2).sum() for pull in pulls), "converged": not found["problems"]}
     row |= {"rhat": found["rhat"], "ess": found["ess"]}
+    prior = setup.priors.named(setup.priors.sample(20_000, np.random.default_rng(0)))
+    prior |= derive(SYSTEM, prior)
     for name in (name for name in COMPARED if name in sigma):
         row |= {f"fisher_{name}": sigma[name], f"ratio_{name}": found["width"][name] / sigma[name]}
+        row[f"prior_share_{name}"] = found["width"][name] / (
+            np.ptp(np.quantile(prior[name], [0.16, 0.84])) / 2
+        )
     return row
 
 
@@ -51,8 +67,11 @@ def main() -> None:
         (1, 100, {"ess": 100, "starts": 8}) if study.quick else (None, 1000, {"ess": 1000})
     )
     epoch = scenario(iifit.plan(SYSTEM, points=points), FIDUCIAL_EPOCH, **settings)
-    times = iifit.cadence(3 if study.quick else 33)
-    campaign = scenario(iifit.plan(SYSTEM, times, points=points), campaign_truth(), **settings)
+    campaign = scenario(
+        thinned_campaign(3, 100) if study.quick else thinned_campaign(),
+        campaign_truth(),
+        **settings,
+    )
     places = {
         (("along", a), ("across", b)): {"mass": 0.4}
         | dict(zip("xy", ([a, b] @ SYSTEM.shear_axes).tolist(), strict=True))
@@ -87,13 +106,21 @@ def main() -> None:
     study.figure("ratios", figure)
     if study.quick:
         return
+    turned = {str(angle): campaign_truth(direction=angle) for angle in DIRECTIONS}
+    done = study.run("directions", compare_widths, campaign, turned)
+    study.table("directions", [{"direction": angle} | row for angle, row in done.items()])
+    if not study.wants("checks"):
+        return
     study.keep_check("mirror", checks.mirror(epoch))
     study.keep_check("quartic", checks.quartic(epoch, runner=study.runner("quartic")))
     study.keep_check(
         "cramer_rao_epoch", checks.cramer_rao(epoch, runner=study.runner("cramer_rao_epoch"))
     )
     check = checks.cramer_rao(
-        campaign, realisations=100, noise_levels=[0.3], runner=study.runner("cramer_rao_campaign")
+        scenario(iifit.plan(SYSTEM, iifit.cadence()), campaign_truth(), **settings),
+        realisations=100,
+        noise_levels=[0.3],
+        runner=study.runner("cramer_rao_campaign"),
     )
     study.keep_check("cramer_rao_campaign", check)
 

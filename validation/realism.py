@@ -1,10 +1,7 @@
 """What each of the paper's idealisations is worth, and the bias when the model is wrong."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 import iifit
 from iifit.model.derived import derive
@@ -13,7 +10,7 @@ from iifit.plots.style import BLUE, GREY, INK, ORANGE, legend, panels
 from validation.study import SYSTEM, Study, campaign_truth, scenario, thinned_campaign
 
 REPORTED = ("theta_src", "mass", "velocity")
-KAPPA_STAR, FIELD_RADIUS = 0.04, 30.0  # µas
+FIELD = iifit.Field(kappa_star=0.04, mass=0.4)
 
 
 def normal(mean: float, sigma: float) -> dict[str, Any]:
@@ -67,31 +64,20 @@ def forecast_with(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict
     }
 
 
-def field_stars(seed: int) -> dict[str, float]:
-    """Stars of 0.4 M☉ scattered over a disc, whose mass is taken out of the smooth sheet."""
-    rng, truth = np.random.default_rng(seed), {"kappa": SYSTEM.kappa - KAPPA_STAR}
-    for lens in range(
-        2, 2 + rng.poisson(KAPPA_STAR * (FIELD_RADIUS / SYSTEM.einstein_radius(0.4)) ** 2)
-    ):
-        radius, angle = FIELD_RADIUS * math.sqrt(rng.random()), rng.uniform(0, 2 * math.pi)
-        nu = iifit.track(SYSTEM, 0, rng.uniform(0, 360))[1]
-        star = {
-            "mass": 0.4,
-            "xi_x": radius * math.cos(angle),
-            "xi_y": radius * math.sin(angle),
-            "nu_x": nu[0],
-            "nu_y": nu[1],
-        }
-        truth |= {f"{name}_{lens}": float(value) for name, value in star.items()}
-    return truth
-
-
-def misfit(setup: iifit.Scenario, extra: Mapping[str, float], seed: int) -> dict[str, Any]:
-    """One-lens fits of data made with `extra`: noise-free for the bias, noisy for the flag."""
+def misfit(setup: iifit.Scenario, extra: Mapping[str, float] | None, seed: int) -> dict[str, Any]:
+    """One-star fits of data made with `extra`, or else in a field: noise-free for the bias, and
+    noisy for the flag.
+    """
     truth = campaign_truth() | {"theta_src": SYSTEM.theta_src}
     exact, noisy = (
         iifit.fit(
-            setup.mock(seed, truth | dict(extra), noise),
+            iifit.simulate(
+                truth | dict(extra or {}),
+                setup.design,
+                seed=seed,
+                noise=noise,
+                field=FIELD if extra is None else None,
+            ),
             setup.priors,
             sampler="importance",
             seed=seed,
@@ -117,13 +103,13 @@ def main() -> None:
     study = Study.from_command_line("realism", __doc__)
     setup = scenario(thinned_campaign(), ess=300)
     ladder = {"the paper": [], **{name: [name] for name in CHANGES}, "all together": list(CHANGES)}
-    wrong: dict[str, dict[str, float]] = {"right model": {}}
+    wrong: dict[str, dict[str, float] | None] = {"right model": {}}
     wrong |= {
         f"{name} {shift:+}": {name: getattr(SYSTEM, name) + shift}
         for name in ("kappa", "gamma1")
         for shift in (-0.02, 0.02)
     }
-    wrong |= {f"field {seed}": field_stars(seed) for seed in range(16)}
+    wrong |= {f"field {seed}": None for seed in range(16)}
     if study.quick:
         ladder, wrong = (
             {name: ladder[name] for name in ("the paper", "all together")},

@@ -30,6 +30,8 @@ class Study:
     out: Path
     work: Path
     scheduler: str | None
+    workers: int | None
+    only: tuple[str, ...]
 
     @classmethod
     def from_command_line(cls, name: str, description: str | None) -> "Study":
@@ -41,13 +43,25 @@ class Study:
             "--work", type=Path, default=HERE / "work", help="where finished tasks are kept"
         )
         parser.add_argument("--scheduler", help="address of a Dask scheduler")
+        parser.add_argument("--workers", type=int, help="local workers; 0 runs in this process")
+        parser.add_argument("--only", nargs="*", default=(), help="the parts to run, if it has any")
         options = parser.parse_args()
         work = options.work / (f"{name}-quick" if options.quick else name)
         out = work / "results" if options.quick else HERE / "results" / name
-        return cls(options.quick, writable_folder(out), work, options.scheduler)
+        return cls(
+            options.quick,
+            writable_folder(out),
+            work,
+            options.scheduler,
+            options.workers,
+            tuple(options.only),
+        )
+
+    def wants(self, part: str) -> bool:
+        return not self.only or part in self.only
 
     def runner(self, part: str) -> Runner:
-        workers = 0 if self.quick else None
+        workers = 0 if self.quick else self.workers
         return Runner(
             folder=self.work / part, scheduler=self.scheduler, workers=workers, progress=True
         )

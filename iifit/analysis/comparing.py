@@ -67,8 +67,10 @@ def compare(
         The fits, the Bayes factor and a verdict.
 
     Example:
-        >>> data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50, vis2_err=0.05))
-        >>> found = iifit.compare(data, {"x": 0.1, "y": 2.06}, sampler="importance", sensitivity=False)
+        >>> data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50,
+        vis2_err=0.05))
+        >>> found = iifit.compare(data, {"x": 0.1, "y": 2.06}, sampler="importance",
+        sensitivity=False)
         >>> found.ln_bayes_factor > 5
         True
     """
@@ -76,7 +78,8 @@ def compare(
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")
     if not chosen.gives_evidence:
         raise InputError(
-            f"{chosen.name} gives no evidence; compare with {'smc' if priors.fields else 'dynesty or importance'}"
+            f"{chosen.name} gives no evidence; compare with "
+            f"{'smc' if priors.fields else 'dynesty or importance'}"
         )
     if not priors.lensed:
         raise InputError(

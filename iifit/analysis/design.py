@@ -117,7 +117,8 @@ class Placement(Shown):
             for station in self.array.stations
         ]
         return (
-            f"Placing the stations takes the error on {self.quantity} from {self.before:.1%} to {self.after:.1%}",
+            f"Placing the stations takes the error on {self.quantity} from {self.before:.1%} "
+            f"to {self.after:.1%}",
             rows,
         )
 
@@ -168,7 +169,8 @@ class Design:
         """
         if scenario.planned is None:
             raise InputError(
-                "a design varies the plan of [observing] and [instrument], so it takes no files in [data]"
+                "a design varies the plan of [observing] and [instrument], so it takes no "
+                "files in [data]"
             )
         design = object.__new__(Design)
         design.scenario = scenario
@@ -304,7 +306,8 @@ class Design:
                 else f"the best is {errors[best]:.1%}, at {grid[best]:.3g} {unit}"
             )
             raise InputError(
-                f"no {knob} from {grid.min():g} to {grid.max():g} {unit} gives {name} to {100 * goal:.3g}%: {cause}"
+                f"no {knob} from {grid.min():g} to {grid.max():g} {unit} gives {name} to "
+                f"{100 * goal:.3g}%: {cause}"
             )
         enough, short, reached = grid[len(errors) - 1], grid[max(len(errors) - 2, 0)], errors[-1]
         while abs(math.log(enough / short)) > 0.005:

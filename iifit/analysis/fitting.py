@@ -122,7 +122,8 @@ def choose_sampler(
         return find_field_sampler(given, settings)
     if isinstance(given, FieldSampler) or given in FIELD_SAMPLERS:
         raise InputError(
-            f"the sampler '{getattr(given, 'name', given)}' fits a field of stars, so it needs a [field]"
+            f"the sampler '{getattr(given, 'name', given)}' fits a field of stars, so it "
+            "needs a [field]"
         )
     return find_sampler(default if given is None else given, settings)
 

@@ -69,7 +69,8 @@ def run_jobs(
             seen = reminded = now
         elif now - seen > patience:
             raise InputError(
-                f"the Dask scheduler has had no workers for {patience:g} s; start some, and run again to resume"
+                f"the Dask scheduler has had no workers for {patience:g} s; start some, and "
+                "run again to resume"
             )
         elif now - reminded > REMINDER:
             print(

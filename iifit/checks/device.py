@@ -28,9 +28,9 @@ def random_parameters(
     """Log-uniform sizes and masses; separations crowd inwards, where images are hardest."""
     rng, shape = np.random.default_rng(0), (count, lenses)
     radius, angle = closest + reach * rng.random(shape) ** 2, rng.uniform(0, 2 * np.pi, shape)
-    mass = np.exp(rng.uniform(*np.log(masses), shape))
+    mass = np.exp(rng.uniform(np.log(masses[0]), np.log(masses[1]), shape))
     stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
-    return np.column_stack([np.exp(rng.uniform(*np.log(sizes), count)), stars])
+    return np.column_stack([np.exp(rng.uniform(np.log(sizes[0]), np.log(sizes[1]), count)), stars])
 
 
 def best_time(work: Callable[[], object], repeats: int) -> float:

@@ -173,7 +173,8 @@ def quartic(
         or not min(*noise_levels, reach) > 0
     ):
         raise InputError(
-            "quartic needs one image with one star, a positive reach, and two or more positive noise levels"
+            "quartic needs one image with one star, a positive reach, and two or more "
+            "positive noise levels"
         )
     values: dict[str, Any] = {"curves": {}, "fisher_against_separation": {}}
     for index, name in enumerate(AXES):

@@ -160,7 +160,7 @@ class Runner:
             if self.folder is not None:
                 stack.enter_context(exclusive(writable_folder(self.folder) / ".lock", self.folder))
             records = {name: self._read(name) for name in arguments}
-            former = next(
+            former: dict[str, Any] = next(
                 (r["identity"] for r in records.values() if r.get("format_version") == 1), {}
             )
             scenario = replace(
@@ -223,7 +223,8 @@ class Runner:
         for name, record in stored.items():
             if differences := list_differences(record["identity"], identities[name]):
                 raise ForeignWork(
-                    f"{self._path(name)} belongs to another study, with different {', '.join(differences)}; "
+                    f"{self._path(name)} belongs to another study, with different "
+                    f"{', '.join(differences)}; "
                     "use another folder, or start again with --overwrite"
                 )
         stale = [name for name, record in stored.items() if record.get("code", code) != code]
@@ -235,11 +236,13 @@ class Runner:
             records[name] = {}
         if stale:
             warn_input(
-                f"{len(stale)} stored tasks were made by other code, and are run again; the old ones are in {shelf}"
+                f"{len(stale)} stored tasks were made by other code, and are run again; the "
+                f"old ones are in {shelf}"
             )
         if released := sum("code" not in record for record in stored.values()):
             warn_input(
-                f"{released} stored tasks of iifit 0.1 are used as they are; delete {self.folder} to run them again"
+                f"{released} stored tasks of iifit 0.1 are used as they are; delete "
+                f"{self.folder} to run them again"
             )
 
     def _execute(

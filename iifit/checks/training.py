@@ -107,7 +107,8 @@ def train(
         )
     if scenario.magnified or {"vis2_err_scale", "delta_mag_err_scale"} & priors.by_key.keys():
         raise InputError(
-            "a network needs fixed errors, so it takes neither observing.magnified nor an error scale"
+            "a network needs fixed errors, so it takes neither observing.magnified nor an "
+            "error scale"
         )
     space, rng = _space(scenario), np.random.default_rng([seed, 31])
     dataset = space.likelihood.dataset
@@ -271,7 +272,8 @@ def _resume(
     with np.load(path, allow_pickle=False) as stored:
         if stored["identity"].tolist() != identity:
             raise ForeignWork(
-                f"{path} belongs to a training with other simulations, steps or seed; use another folder, or start again with --overwrite"
+                f"{path} belongs to a training with other simulations, steps or seed; use "
+                "another folder, or start again with --overwrite"
             )
         estimator.load_state_dict(
             {
@@ -290,7 +292,9 @@ def _resume(
 
 
 def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, float]:
-    """The coverage of 90% intervals, their median width, and their mean width plus 20 times any miss."""
+    """The coverage of 90% intervals, their median width, and their mean width plus 20 times any
+    miss.
+    """
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
         "coverage_90": float((miss == 0).mean()),
@@ -302,7 +306,9 @@ def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, fl
 def _validated(
     network: Network, space: FieldSpace, exact: NDArray, values: NDArray, rng: np.random.Generator
 ) -> Network:
-    """With its scores, in ln for positive quantities, and the limits of the usual, from held-out fields."""
+    """With its scores, in ln for positive quantities, and the limits of the usual, from held-out
+    fields.
+    """
     priors, shared, data = (
         space.priors,
         len(space.priors.names),
@@ -331,7 +337,8 @@ def _validated(
         )  # type: ignore[call-arg]
         if table[name]["coverage_90"] < 0.88 - 3 * math.sqrt(0.09 / len(truth)):
             problems.append(
-                f"the network's 90% intervals held only {table[name]['coverage_90']:.0%} of the true {name} in its own test; train on more simulations"
+                f"the network's 90% intervals held only {table[name]['coverage_90']:.0%} of "
+                f"the true {name} in its own test; train on more simulations"
             )
     usual = np.quantile(network._strangeness(data), [UNUSUAL, 1 - UNUSUAL], axis=0) * [
         [0.98, 0],

@@ -20,7 +20,10 @@ app = typer.Typer(
 Knob = Annotated[
     str,
     typer.Argument(
-        help="area (m²), jitter (ps), channels, hours, cadence (epochs a year), span (years) or baseline (km)."
+        help=(
+            "area (m²), jitter (ps), channels, hours, cadence (epochs a year), span (years) or "
+            "baseline (km)."
+        )
     ),
 ]
 Quantity = Annotated[

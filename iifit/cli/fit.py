@@ -15,7 +15,10 @@ def fit(
     sampler: Annotated[
         str | None,
         typer.Option(
-            help="emcee, dynesty or importance; for a field, smc or neural.  [default: emcee, or smc]"
+            help=(
+                "emcee, dynesty or importance; for a field, smc or neural.  [default: emcee, or "
+                "smc]"
+            )
         ),
     ] = None,
     network: Annotated[

@@ -76,7 +76,8 @@ def systems(
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
     print(
-        "S/N is that of the macro-image's vis2 in 8 hours with the paper's instrument. A dash has no source: give it yourself."
+        "S/N is that of the macro-image's vis2 in 8 hours with the paper's instrument. A "
+        "dash has no source: give it yourself."
     )
     for text in dict.fromkeys(entries[0].sources.values()) if name else ():
         print(f"{', '.join(key for key, own in entries[0].sources.items() if own == text)}: {text}")

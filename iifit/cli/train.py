@@ -35,7 +35,10 @@ def train(
     )
     record = network.record
     verdict = f"Next: iifit fit {config} --sampler neural --network {output.folder}"
-    text = f"On {record['held_out']} fields that it did not train on. Widths and scores of positive quantities are in ln."
+    text = (
+        f"On {record['held_out']} fields that it did not train on. Widths and scores of positive "
+        "quantities are in ln."
+    )
     alarms = [f"NOT CONVERGED: {problem}." for problem in record["problems"]]
     page = Page(
         "training",

@@ -99,7 +99,8 @@ def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
     }:
         if isinstance(sky, Quasar):
             raise InputError(
-                "several images share one motion: give bulk_x and bulk_y, and each star's xi_x and xi_y"
+                "several images share one motion: give bulk_x and bulk_y, and each star's "
+                "xi_x and xi_y"
             )
         impact, direction, speed = (values.pop(star.sibling(key), None) for key in TRACK_KEYS)
         names = [star.sibling(stem) for stem in CAMPAIGN_STAR[1:]]

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any, Literal, get_type_hints
+from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 from pydantic import (
     BaseModel,
@@ -70,13 +70,22 @@ _SYSTEM_KEYS: dict[str, Any] = {
     "magnitude_wavelength": PositiveFloat,
     "magnitude_zero_point": PositiveFloat,
 }
-SystemTable = _table_for(System, image=str | list[str], catalogue=str, **_SYSTEM_KEYS)
-FieldTable = _table_for(Field)
-ImageTable = _table_for(System, field=FieldTable | bool, **_SYSTEM_KEYS)
-InstrumentTable = _table_for(Instrument)
-StationTable = _table_for(Station)
-ArrayTable = _table_for(Array, stations=list[StationTable])  # type: ignore[valid-type]
-SamplerTable = _table_for(Settings, OpenTable)
+if TYPE_CHECKING:  # a checker cannot follow classes that are made at run time
+    SystemTable: Any
+    FieldTable: Any
+    ImageTable: Any
+    InstrumentTable: Any
+    StationTable: Any
+    ArrayTable: Any
+    SamplerTable: Any
+else:
+    SystemTable = _table_for(System, image=str | list[str], catalogue=str, **_SYSTEM_KEYS)
+    FieldTable = _table_for(Field)
+    ImageTable = _table_for(System, field=FieldTable | bool, **_SYSTEM_KEYS)
+    InstrumentTable = _table_for(Instrument)
+    StationTable = _table_for(Station)
+    ArrayTable = _table_for(Array, stations=list[StationTable])
+    SamplerTable = _table_for(Settings, OpenTable)
 
 
 class DataTable(Table):
@@ -142,7 +151,8 @@ def validate(content: Mapping[str, Any]) -> Config:
         ]
         if key not in options:
             raise InputError(
-                f"unknown key 'sampler.{key}'; {suggest(key, [*SamplerTable.model_fields, *options])}"
+                f"unknown key 'sampler.{key}'; "
+                f"{suggest(key, [*SamplerTable.model_fields, *options])}"
             )
     return config
 

@@ -41,7 +41,8 @@ def build_sky(config: Config, folder: Path, seen: Sequence[str] = ()) -> Sky:
             return look_up_quasar(name, labels, catalogue, given | own)
         if len(labels) > 1:
             raise InputError(
-                f"the images {', '.join(labels)} need a name from `iifit systems`, or an [images.{labels[0]}] table each"
+                f"the images {', '.join(labels)} need a name from `iifit systems`, or an "
+                f"[images.{labels[0]}] table each"
             )
         complete = {"kappa", "z_lens", "z_source", "theta_src", "flux"} <= given.keys() and {
             "gamma",
@@ -88,7 +89,7 @@ def _with_profile(given: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def build_fields(config: Config, sky: Sky) -> Field | Fields | None:
-    """[field] serves every image. An image's own `field` table changes it, and `false` removes it."""
+    """[field] serves every image. An image's own `field` changes it, and `false` removes it."""
     shared = None if config.field is None else config.field.given()
     with blaming("[field]"):
         if not isinstance(sky, Quasar):

@@ -91,7 +91,8 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     )
     excess = np.sqrt(np.maximum(chi2 / np.maximum(np.bincount(index) - 1, 1), 1))
     note = (
-        f"{len(phot)} magnitudes were averaged into {len(binned)} bins of {days:g} days; their scatter "
+        f"{len(phot)} magnitudes were averaged into {len(binned)} bins of {days:g} days; "
+        "their scatter "
         f"enlarged {(excess > 1).sum()} errors, by up to {excess.max():.1f} times"
     )
     binned = replace(binned, delta_mag_err=binned.delta_mag_err * excess)

@@ -214,7 +214,8 @@ class RawTable:
                     and not passed & {bare, heading.casefold()}
                 ):
                     raise InputError(
-                        f"{self.source}: the column '{heading}' looks like a {kind}, and no other gives "
+                        f"{self.source}: the column '{heading}' looks like a {kind}, and no "
+                        "other gives "
                         f'one; use it with columns = {{ {kind} = "{heading}" }}, or pass it over '
                         f'with ignore = ["{heading}"], under [data] or in read_dataset'
                     )

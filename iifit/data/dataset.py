@@ -279,7 +279,8 @@ class Dataset(Shown):
         """
         for label in set(labels) - set(self.images):
             raise InputError(
-                f"the data have no image '{label}'; they have {', '.join(self.images) or 'no labels'}"
+                f"the data have no image '{label}'; they have "
+                f"{', '.join(self.images) or 'no labels'}"
             )
         sky = self.system
         if isinstance(sky, Quasar):
@@ -302,7 +303,8 @@ class Dataset(Shown):
             differences = sky_differences(system, self.system)
         if differences:
             notes.append(
-                f"the system given differs from the data's own, and is used: {', '.join(differences)}"
+                "the system given differs from the data's own, and is used: "
+                f"{', '.join(differences)}"
             )
         notes += [note for own in images_of(sky).values() for note in own.notes]
         if isinstance(sky, Quasar):

@@ -52,7 +52,9 @@ def read_magnitudes(table: RawTable) -> tuple[NDArray, NDArray, bool, list[str]]
         table.note("these are apparent magnitudes, so each image gets a fitted zero point")
     elif (far := np.abs(value) > LARGEST_DELTA_MAG).any():
         table.note(
-            f"delta_mag is {value[far][0]:g} at {table.row_word} {table.row_numbers[far][0]}, which "
-            "looks like an apparent magnitude; a fit needs the column named 'mag', or a zero_point prior"
+            f"delta_mag is {value[far][0]:g} at {table.row_word} {table.row_numbers[far][0]}, "
+            "which "
+            "looks like an apparent magnitude; a fit needs the column named 'mag', or a "
+            "zero_point prior"
         )
     return value, error, kind == "mag", used

@@ -211,6 +211,7 @@ def check_uv_scale(dataset: Dataset) -> None:
 
     if not any(map(plausible, images_of(sky).values())):
         raise InputError(
-            f"{dataset.files[0]}: u and v (median length {np.median(np.hypot(u, v)):.3g}) look like "
+            f"{dataset.files[0]}: u and v (median length {np.median(np.hypot(u, v)):.3g}) "
+            "look like "
             "another unit than rad/µas; give it in the headings, as in 'u [m]', or as data.uv_unit"
         )

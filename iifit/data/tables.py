@@ -105,10 +105,10 @@ def _open_fits(raw: bytes, source: str, target: str | None, given: Headings) -> 
     )
     dated = set()
     for number, column in enumerate(useful[0].columns, start=1):
-        if column.coord_type or cards.get(f"TCTYP{number}"):  # an astropy Time, in two parts
-            if content[column.name].shape[1:] == (2,):
-                content[column.name] = np.ma.asarray(content[column.name]).sum(1) - JD_OF_MJD_ZERO
-                dated.add(column.name)
+        is_time = column.coord_type or cards.get(f"TCTYP{number}")
+        if is_time and content[column.name].shape[1:] == (2,):  # an astropy Time, in two parts
+            content[column.name] = np.ma.asarray(content[column.name]).sum(1) - JD_OF_MJD_ZERO
+            dated.add(column.name)
     table = _from_astropy(content, source, given, dated)
     _count_from_header(table, cards)
     return table

@@ -118,7 +118,7 @@ def _find_header(lines: Sequence[str], source: str, given: Headings) -> tuple[in
         return found
     for number, line in enumerate(lines[:HEADER_SEARCH] if given.names else ()):
         for delimiter in DELIMITERS if not _is_comment(line) else ():
-            cells = next(_split([line.replace("\0", "")], delimiter), [])
+            cells: list[str] = next(_split([line.replace("\0", "")], delimiter), [])
             if len(cells) == len(given.names) and _is_row_of_numbers(cells):
                 return number - 1, delimiter, list(given.names)
     if found is not None:
@@ -127,7 +127,8 @@ def _find_header(lines: Sequence[str], source: str, given: Headings) -> tuple[in
         raise InputError(f"{source}: no row has the {len(given.names)} columns that were named")
     raise InputError(
         f"{source}: no header line names the columns; expected time, u, v, vis2, vis2_err or time, "
-        'delta_mag, delta_mag_err. Name them in order, as in columns = ["mjd", "mag_A", "magerr_A", '
+        "delta_mag, delta_mag_err. Name them in order, as in "
+        'columns = ["mjd", "mag_A", "magerr_A", '
         '"mag_B", "magerr_B"], under [data] or in read_dataset'
     )
 
@@ -220,8 +221,8 @@ def add_numbers(
             try:
                 values[row] = float(word)
             except ValueError:
-                if (
-                    name == "epoch" or len(heading) < 3 and ":" in name
+                if name == "epoch" or (
+                    len(heading) < 3 and ":" in name
                 ):  # a label under a heading that could be ours
                     table.unknown[heading] = True
                     return

@@ -109,7 +109,8 @@ def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArr
         return values + offset - JD_OF_MJD_ZERO
     if values.min() < 15_000:
         table.note(
-            "its MJDs lie before 1900; if they are shortened, say so in the heading, as in 'MJD-50000'"
+            "its MJDs lie before 1900; if they are shortened, say so in the heading, as in "
+            "'MJD-50000'"
         )
     return values
 

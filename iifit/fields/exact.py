@@ -75,7 +75,9 @@ class Tempered(FieldSampler):
                 bar.update(sum(run.progress.calls for run in runs) - bar.n)
                 lengths = [run.trace["reported"].shape[1] if run.trace else 0 for run in runs]
                 mixing = _mixing(space, runs) if min(lengths) >= LEAST_SWEEPS else {}
-                spent = sum(run.progress.calls for run in runs) >= settings.changed().get("max_calls", DEFAULT_CALLS)
+                spent = sum(run.progress.calls for run in runs) >= settings.changed().get(
+                    "max_calls", DEFAULT_CALLS
+                )
                 if spent or (
                     mixing and _is_ample(mixing, settings.ess, self.particles * self.runs)
                 ):
@@ -101,7 +103,9 @@ class Tempered(FieldSampler):
 
 
 def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:
-    """Each array of the runs' traces, (runs, members, sweeps, ...); or their last members, if they have none."""
+    """Each array of the runs' traces, (runs, members, sweeps, ...); or their last members, if they
+    have none.
+    """
     length = min(run.trace["reported"].shape[1] if run.trace else 0 for run in runs)
     keys = ("shared", "reported", "log_likelihood")
     if not length:
@@ -145,11 +149,14 @@ def _problems(mixing: dict[str, dict[str, float]]) -> list[str]:
     found = []
     if mixing[apart]["gap"] > MAX_GAP:
         found.append(
-            f"the field has not mixed: independent runs differ by {mixing[apart]['gap']:.2f} in the cumulative probability of {apart} (needs < {MAX_GAP}); {remedy}"
+            f"the field has not mixed: independent runs differ by {mixing[apart]['gap']:.2f} "
+            f"in the cumulative probability of {apart} (needs < {MAX_GAP}); {remedy}"
         )
     if mixing[stuck]["turnover"] < LEAST_TURNOVER:
         found.append(
-            f"the field has not mixed: each particle has had only {mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs {LEAST_TURNOVER}); {remedy}"
+            "the field has not mixed: each particle has had only "
+            f"{mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs "
+            f"{LEAST_TURNOVER}); {remedy}"
         )
     return found
 

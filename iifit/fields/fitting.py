@@ -15,8 +15,10 @@ def find_field_sampler(given: object, settings: Settings) -> FieldSampler:
         return settings.build(Tempered)
     if given == "neural":
         raise InputError(
-            "the sampler 'neural' needs a trained network: give --network, or in Python sampler=iifit.Network.load(folder)"
+            "the sampler 'neural' needs a trained network: give --network, or in Python "
+            "sampler=iifit.Network.load(folder)"
         )
     raise InputError(
-        f"the sampler '{getattr(given, 'name', given)}' cannot fit a [field]; choose from {', '.join(FIELD_SAMPLERS)}"
+        f"the sampler '{getattr(given, 'name', given)}' cannot fit a [field]; choose from "
+        f"{', '.join(FIELD_SAMPLERS)}"
     )

@@ -46,7 +46,7 @@ class Estimator(nn.Module):
         )
 
     def _condition(self, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The flow's context, and a shift and ln scale that leave it a shape of order 1 to learn."""
+        """The flow's context, and a shift and ln scale that leave it a shape of order 1."""
         data = data / self.scale
         trends = self.trends @ data[:, :-1]
         hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])

@@ -38,7 +38,8 @@ class BlockMove:
             [-1, -1, -1, -1, 1, 1],
             np.tile(STAR_SIGNS, leading),
         ]
-        mirror, size = np.concatenate(signs), points.shape[1]
+        mirror: NDArray = np.hstack(signs)
+        size = points.shape[1]
         self.mixture: Mixture | None = None
         if len(points) > 4 * size:
             count = int(np.clip(len(points) // (15 * size), 1, MAX_COMPONENTS if leading else 2))

@@ -44,7 +44,7 @@ def design_columns(dataset: Dataset) -> dict[str, NDArray]:
 
 
 class Scales:
-    """Maps the shared and reported values (n, size) to unbounded ones, so no draw leaves the prior."""
+    """Maps values (n, size) to unbounded ones, so that no draw leaves the prior."""
 
     def __init__(self, priors: Priors, reported: list[str]) -> None:
         self.priors, self.reported, self.shared = priors, reported, len(priors.names)
@@ -83,7 +83,8 @@ class Scales:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(FieldSampler, Shown):
-    """A posterior for every dataset of one design, which `train` makes. Give it to `fit` as `sampler`.
+    """A posterior for every dataset of one design, which `train` makes. Give it to `fit` as
+    `sampler`.
 
     Args:
         record: its priors, system, names, and scores on simulations that it did not train on.
@@ -160,7 +161,8 @@ class Network(FieldSampler, Shown):
             key for key in {**ours, **theirs} if not same(ours.get(key), theirs.get(key))
         ]:
             raise InputError(
-                f"the network was trained for another design, with different {', '.join(unlike[:4])}; train one for these data"
+                "the network was trained for another design, with different "
+                f"{', '.join(unlike[:4])}; train one for these data"
             )
         described = plain({"priors": priors.to_config(), "field": priors.field_config()})
         unlike = list_differences({key: self.record[key] for key in described}, described)
@@ -249,7 +251,11 @@ class Network(FieldSampler, Shown):
             )
             if not least <= value <= most
         ]
-        message = f"these data are unlike the network's simulations ({'; '.join(strange)}), so its posterior cannot be trusted; check the errors and the priors, or use the exact sampler"
+        message = (
+            f"these data are unlike the network's simulations ({'; '.join(strange)}), so its "
+            "posterior cannot be trusted; check the errors and the priors, or use the exact "
+            "sampler"
+        )
         reported = self.record["reported"]
         return Result(
             dataset=dataset,

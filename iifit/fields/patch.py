@@ -127,7 +127,9 @@ class Patch:
         ] + 1j * stars[..., Y]
 
     def terms(self, mass: NDArray, place: NDArray, count: int = 2) -> list[NDArray]:
-        """The stars' miss, shear and further terms at the origin, fading for those very close to it."""
+        """The stars' miss, shear and further terms at the origin, fading for those very close to
+        it.
+        """
         distance2 = place.real**2 + place.imag**2
         inverse = place * (distance2 / (distance2**2 + (SOFTENING * self.einstein2) ** 2))
         shares = itertools.accumulate([inverse] * count, operator.mul)
@@ -193,9 +195,14 @@ class Patch:
     def recentred(
         self, stars: NDArray, count: NDArray, local: NDArray, around: Surroundings, shift: NDArray
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """The same field with its stars and its light shifted, and whether it is still in the patch."""
+        """The same field with its stars and its light shifted, and whether it is still in the
+        patch.
+        """
         (mass, place), moved = self.unpack(stars, count, around.scale), stars.copy()
-        (miss, shear), (new_miss, new_shear) = self.terms(mass, place), self.terms(mass, place + shift[:, None])
+        (miss, shear), (new_miss, new_shear) = (
+            self.terms(mass, place),
+            self.terms(mass, place + shift[:, None]),
+        )
         total = around.shear + local[:, 2] + 1j * local[:, 3] - shear
         change = new_miss - miss - around.trace * shift - total * shift.conj(), new_shear - shear
         moved[..., X] += shift.real[:, None]

@@ -74,9 +74,9 @@ class FieldSpace:
                 view.renderer.rule,
             )
             density = (np.exp(-0.5 * (miss**2).sum(1)[:, None] / widths**2) / widths**2).sum(1)
-            log_weight = patch.log_gauge(blind(rows, strict=False).centroid[:, 0] @ [1, 1j] - origin) - np.log(
-                density
-            )
+            log_weight = patch.log_gauge(
+                blind(rows, strict=False).centroid[:, 0] @ [1, 1j] - origin
+            ) - np.log(density)
             groups = np.nan_to_num(log_weight, nan=-1e300).reshape(count, CANDIDATES)
             chosen = np.arange(count) * CANDIDATES + [
                 rng.choice(CANDIDATES, p=normalised(g)) for g in groups
@@ -153,10 +153,19 @@ class FieldSpace:
             old = members[f"offset{label}"]
             new = patch.gauge * rng.standard_normal((len(old), 2)) @ [1, 1j]
             parts = (members[key + label] for key in ("stars", "count", "local"))
-            stars, local, inside = patch.recentred(*parts, self.surroundings(patch, members), new - old)
+            stars, local, inside = patch.recentred(
+                *parts, self.surroundings(patch, members), new - old
+            )
             log_prior = members["log_prior"] + patch.log_gauge(new) - patch.log_gauge(old)
-            for key, values in {f"stars{label}": stars, f"local{label}": local, f"offset{label}": new, "log_prior": log_prior}.items():
-                members[key] = np.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, members[key])
+            for key, values in {
+                f"stars{label}": stars,
+                f"local{label}": local,
+                f"offset{label}": new,
+                "log_prior": log_prior,
+            }.items():
+                members[key] = np.where(
+                    inside.reshape(-1, *[1] * (values.ndim - 1)), values, members[key]
+                )
         return members
 
     def moves(self, history: Members, rng: np.random.Generator) -> Sequence[Move]:

@@ -70,7 +70,8 @@ def _components(data: NDArray, size: int, rng: np.random.Generator) -> NDArray:
 
 @dataclass(frozen=True)
 class Compression:
-    """Orthonormal projections, so that the noise of every number that comes out is a standard normal.
+    """Orthonormal projections, so that the noise of every number that comes out is a standard
+    normal.
 
     The visibilities are cut into segments in time. Segments with the same uv points share their
     components, which lets one encoder learn what a fringe looks like from all of them.
@@ -119,7 +120,7 @@ class Compression:
         return np.array([self.basis[a:b].any(0) for a, b in itertools.pairwise(self.edges)])
 
     def __call__(self, data: NDArray) -> NDArray:
-        """(n, segments + 1, SEGMENT_SIZE) from whitened data (n, rows); the magnitudes come last."""
+        """(n, segments + 1, SEGMENT_SIZE) from whitened data (n, rows); magnitudes come last."""
         centred = (data - self.mean).astype(np.float32)
         return np.stack(
             [centred[:, a:b] @ self.basis[a:b] for a, b in itertools.pairwise(self.edges)], 1

@@ -184,12 +184,14 @@ def forecast_errors(
     now = np.abs(predictor.views[0].time).argmin()
 
     def compute(tolerance: float, _: NDArray) -> tuple[NDArray, ...]:
-        *model, centroids = predictor.linearise(
+        vis2, mag, d_vis2, d_mag, centroids = predictor.linearise(
             centre, above, below, predictor.rule._replace(tolerance=tolerance)
         )
         steps = np.array([above[name][k] - below[name][k] for k, name in enumerate(free)])
         parts = matrices_of(
-            calibrated_slopes(predictor.dataset, sky, *model, centre, above, below)
+            calibrated_slopes(
+                predictor.dataset, sky, vis2, mag, d_vis2, d_mag, centre, above, below
+            )
         ) / np.outer(steps, steps)
         judged = np.stack([parts[0], parts.sum(0) + prior])
         return (
@@ -222,7 +224,9 @@ def forecast_field(
     fields: Fields,
     stars: FieldStars,
 ) -> Forecast:
-    """The forecast at some given stars. Its matrices are those of `free`, with the field marginalised."""
+    """The forecast at some given stars. Its matrices are those of `free`, with the field
+    marginalised.
+    """
     found = field_information(design, values, free, widths, fields, stars)
     fishers = [Fisher(list(free), matrix) for matrix in found.matrices]
     sky = design.system or System()
@@ -249,10 +253,12 @@ def _checked_widths(
             raise InputError(f"prior_sigma: unknown parameter '{name}'; {suggest(name, free)}")
         if not width > 0:
             raise InputError(
-                f"prior_sigma: {name} must be positive, not {width}; leave it out of `free` to fix it"
+                f"prior_sigma: {name} must be positive, not {width}; leave it out of `free` "
+                "to fix it"
             )
         if name not in free and vocabulary.has_mean(name):
             warn_input(
-                f"prior_sigma['{name}'] has no effect, because {name} is not among the free parameters"
+                f"prior_sigma['{name}'] has no effect, because {name} is not among the free "
+                "parameters"
             )
     return widths

@@ -113,7 +113,8 @@ def field_information(
         np.cumsum([len(free) + 2, *(len(own.widths) for own in steps.values())]),
     )
     _, above, below = stencil(smooth, free, starts[-1] - len(free))
-    parts, outputs, centroids = [], {}, []
+    parts, centroids = [], []
+    outputs: dict[str, NDArray] = {}
     for view in predictor.views:
         if view.label in steps:
             first = starts[list(steps).index(view.label)]

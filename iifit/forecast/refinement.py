@@ -49,7 +49,8 @@ def refine(
         items = items[~converged[items]]
     if (~converged & ~_lost(found[0])).any():
         warnings.warn(
-            "a Fisher matrix did not converge: it is so nearly singular that its largest errors are lower limits",
+            "a Fisher matrix did not converge: it is so nearly singular that its largest "
+            "errors are lower limits",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -95,7 +96,8 @@ def calibrated_slopes(
     """
     up = calibrate(vis2 + d_vis2[0] / 2, delta_mag + d_mag[0] / 2, above, dataset)
     down = calibrate(vis2 - d_vis2[0] / 2, delta_mag - d_mag[0] / 2, below, dataset)
-    # The differences lose digits that a far star needs, so only calibration's share comes from them.
+    # The differences lose digits that a far star needs, so only calibration's share comes from
+    # them.
     changes = [
         exact[0] + ((high - low) - ((value + exact[0] / 2) - (value - exact[0] / 2)))
         for high, low, value, exact in zip(

@@ -239,6 +239,7 @@ def trajectory_survey(
     survey = Survey(mass, np.sort(impacts), angles, values, converged)
     if survey.unrendered:
         warn_input(
-            f"{survey.unrendered} of {len(impacts) * directions} tracks could not be rendered, and hold NaN"
+            f"{survey.unrendered} of {len(impacts) * directions} tracks could not be "
+            "rendered, and hold NaN"
         )
     return survey

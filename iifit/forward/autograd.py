@@ -47,7 +47,7 @@ class KernelModel:
         return outputs
 
     def product(self, params: NDArray, vectors: list[NDArray]) -> list[NDArray]:
-        """The Jacobian times one tangent (k, n, 1 + 3N), or three cotangents (k, n, ...) times it."""
+        """The Jacobian times one tangent (k, n, 1 + 3N), or cotangents (k, n, ...) times it."""
         rule, forward = self.renderer.rule.for_gradients(), len(vectors) == 1
         columns = np.array(param_columns(params.shape[1]))
         wanted = vectors[0].any((0, 1)) if forward else np.ones(len(columns), bool)

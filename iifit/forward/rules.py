@@ -42,7 +42,7 @@ class Rule(NamedTuple):
 # In theory reach is 7.2 for order 4 and 13.0 for order 8. The fast rule's is larger, because the
 # bound on a cell's light is generous; validation/accuracy.py measures what each rule delivers.
 RULES = {
-    "fast": Rule(4, True, 7e-5, reach=9.0, taps=6, oversampling=1.45, degree=6, trim=1e-5),
+    "fast": Rule(4, True, 7e-5, reach=9.0, taps=7, oversampling=1.35, degree=9, trim=4e-6),
     "precise": Rule(8, False, 1e-8, reach=13.0, taps=12, oversampling=2.0, degree=17, trim=1e-13),
 }
 

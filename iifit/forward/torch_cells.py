@@ -99,12 +99,7 @@ class CellSearch:
             needed = torch.minimum(torch.maximum(smooth, (wide * cusp) ** (1 / 3)), wide.sqrt())
             longest = needed.amax(-1, keepdim=True)
             most_parts = 3 if on_host else MOST_PARTS  # small steps overshoot less
-            parts = (
-                (needed / longest.clamp(min=most_parts) * (most_parts - 1e-3))
-                .ceil()
-                .clamp(min=1)
-                .long()
-            )
+            parts = (needed / longest.clamp(min=most_parts) * (most_parts - 1e-3)).long() + 1
             keep = load > DROP
             if round_number == rounds - 1:
                 undecided = (load > UNRESOLVED) & (longest[..., 0] > 2 * MOST_PARTS)
@@ -140,7 +135,9 @@ class CellSearch:
         most: Tensor,
         least: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A bound on each cell's light, its e-folds and cusp's error along each side, and its shear."""
+        """A bound on each cell's light, its e-folds and cusp's error along each side, and its
+        shear.
+        """
         reach = half.norm(dim=-1, keepdim=True)
         offset = (centre[..., None] - lens.stars).add(reach, alpha=1e-4)
         gap = (torch.view_as_real(offset).abs() - half[:, :, None]).clamp(min=0).norm(dim=-1)
@@ -164,14 +161,16 @@ class CellSearch:
             - others
             - (half * norms).sum(-1)
         )
-        nearest = torch.maximum(radius - inward - curve * diagonal, least * ruled).clamp(min=0)
+        nearest = torch.maximum(
+            (radius - inward).addcmul(curve, diagonal, value=-1), least * ruled
+        ).clamp(min=0)
         spans = torch.addcmul(sides.abs(), curve[..., None], half)
         span = spans.sum(-1)
         if len(self.table):
             peak, steepness = radial.worst_between(self.table, nearest, radius + span)
             cusp = ((span + nearest) * steepness).clamp(max=1) * (2 * self.table[radial.CONE])
         else:
-            soft = nearest + (0.1 * span).clamp(max=0.05) + lens.core
+            soft = (nearest + lens.core).add(span.clamp(max=0.5), alpha=0.1)
             x, spike = soft**lens.slope, soft.reciprocal()
             peak, steepness = (
                 (lens.offset - x).clamp(min=-40).exp() / -(-x).expm1(),
@@ -200,5 +199,5 @@ def _split(
     parts = parts.gather(1, pair)
     place = torch.cat([child, child // parts[..., :1]], -1) % parts
     half = half.gather(1, pair) / parts
-    shift = torch.view_as_complex(half * (2 * place + 1 - parts))
+    shift = torch.view_as_complex(half * (1 - parts).add(place, alpha=2))
     return centre.gather(1, parent) + shift, half, slots < count

@@ -168,7 +168,7 @@ def _run(recompute: bool, function, *arguments):  # type: ignore[no-untyped-def]
 
 
 def _power(local: Tensor, centre: Tensor, uv: Tensor, basis: Tensor) -> Tensor:
-    """|V|² from each cell's own transform (batch, terms, cells) and its centre (batch, cells, 2)."""
+    """|V|² from each cell's transform (batch, terms, cells) and its centre (batch, cells, 2)."""
     phase = torch.addcmul(centre[..., :1] * uv[0], centre[..., 1:], uv[1])
     cos, sin, (real, imag) = local @ phase.cos(), local @ phase.sin(), basis
     first = torch.addcmul(cos * real, sin, imag, value=-1).sum(1)

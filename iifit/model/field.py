@@ -139,7 +139,8 @@ def fields_by_image(field: Field | Mapping[str, Any] | None, sky: Sky) -> dict[s
             own = replace(own, kappa_star=kappa_star)
         if own.kappa_star.reach[1] > system.kappa:
             raise InputError(
-                f"kappa_star reaches {own.kappa_star.reach[1]:g}, more than the total kappa, {system.kappa:g}"
+                f"kappa_star reaches {own.kappa_star.reach[1]:g}, more than the total kappa, "
+                f"{system.kappa:g}"
             )
         found[image if isinstance(sky, Quasar) else ""] = own
     if len({own.bulk_dispersion for own in found.values()}) > 1:

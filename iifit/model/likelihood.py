@@ -41,7 +41,7 @@ def choose_rule(dataset: Dataset, accuracy: str) -> Rule:
     )
 
 
-ROUGH = RULES["fast"]._replace(tolerance=4e-4, oversampling=1.3, trim=4e-5)
+ROUGH = RULES["fast"]._replace(tolerance=4e-4, trim=4e-5)
 
 
 class Evaluation(NamedTuple):
@@ -268,7 +268,8 @@ def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
     for name, errors in (("vis2_err", vis.vis2_err), ("delta_mag_err", phot.delta_mag_err)):
         if len(errors) and errors.min() < max(LOPSIDED * np.median(errors), SMALLEST_ERROR):
             raise InputError(
-                f"{name}[{errors.argmin()}] is {errors.min():g}, against a median of {np.median(errors):g}; "
+                f"{name}[{errors.argmin()}] is {errors.min():g}, against a median of "
+                f"{np.median(errors):g}; "
                 "an error so small is beyond the model, and would outweigh every other row"
             )
     for image in () if dataset.mock else np.unique(phot.image).tolist():
@@ -281,7 +282,8 @@ def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
         )
         if far.any():
             raise InputError(
-                f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is {phot.delta_mag[far][0]:g}, which no "
+                f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is "
+                f"{phot.delta_mag[far][0]:g}, which no "
                 "microlens can make: it is an apparent magnitude (name the column 'mag', or give "
                 "zero_point a prior), or marks missing data (leave the row out)"
             )

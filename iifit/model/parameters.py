@@ -208,7 +208,10 @@ class Vocabulary:
         if role and parsed.image not in labels and str(parsed._replace(image=labels[0])) in known:
             if not labels[0]:
                 return f"'{name}' names an image, but the system is a single one"
-            return f"'{name}' needs the label of one of the images {', '.join(labels)}, as in '{parsed.stem}_{labels[0]}'"
+            return (
+                f"'{name}' needs the label of one of the images {', '.join(labels)}, as in "
+                f"'{parsed.stem}_{labels[0]}'"
+            )
         if role in ("star", "motion"):
             kind = "several epochs, which take" if self.campaign else "one epoch, which takes"
             shared = f", and the shared {', '.join(BULK)}" * (self.stems == SHARED_STAR)

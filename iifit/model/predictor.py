@@ -72,7 +72,7 @@ class View:
         return rows
 
     def with_field(self, values: Values, stars: NDArray, sheet: NDArray) -> NDArray:
-        """Rows with stars (batch, n, 5: mass, x, y, motion), and changes (batch, 3) to κ, γ1, γ2."""
+        """Rows with stars (batch, n, 5: mass, x, y, speed), and changes (batch, 3) in κ, γ1, γ2."""
         rows = np.empty((len(stars), len(self.time), FIRST_LENS + 3 * stars.shape[1]))
         rows[..., :FIRST_LENS] = self.rows(values)[..., :FIRST_LENS]
         rows[..., KAPPA : GAMMA2 + 1] += sheet[:, None]
@@ -84,7 +84,7 @@ class View:
         return rows
 
     def chain(self, d_vis2: NDArray, d_mag: NDArray, d_rows: NDArray) -> tuple[NDArray, NDArray]:
-        """Slopes (batch, k, rows) from those by column and d_rows (batch, k, exposures, columns)."""
+        """Slopes (batch, k, rows) from the columns' and d_rows (batch, k, exposures, columns)."""
         vis2 = np.empty((*d_rows.shape[:2], d_vis2.shape[-1]), d_vis2.dtype)
         for exposure, (_, points, start) in enumerate(self.renderer.samplings.layout):
             part = slice(start, start + points)

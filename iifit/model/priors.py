@@ -187,8 +187,10 @@ class Priors(Shown):
                 and max(determinants) > -CRITICAL_DETERMINANT
             ):
                 raise InputError(
-                    "priors: kappa, gamma1 and gamma2 reach a critical macro model (det A = 0), where "
-                    f"the magnification diverges; narrow them (a normal counts to {NORMAL_REACH:g} sigma)"
+                    "priors: kappa, gamma1 and gamma2 reach a critical macro model (det A = "
+                    "0), where "
+                    "the magnification diverges; narrow them (a normal counts to "
+                    f"{NORMAL_REACH:g} sigma)"
                 )
 
     def _shown(self) -> tuple[str, Table]:

@@ -80,7 +80,7 @@ class Array:
                 raise InputError(f"{name} must lie within ±90 degrees")
 
     def _completed(self, system: System, instrument: Collector) -> "Array":
-        """With the system's position and the instrument's values, wherever it has none of its own."""
+        """With the system's position and the instrument's values, where it has none of its own."""
         stations = self.stations
         for key in ("area", "efficiency", "jitter"):
             if chosen(value := getattr(instrument, key)):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iifit.data.binning import bin_uv
 from iifit.data.dataset import Dataset, Photometry
@@ -63,7 +64,8 @@ def simulate(
         [-0.73]
     """
     design, sky = design_for(truth, design, system, bool(field))
-    fields, stars = fields_by_image(field, sky), {}
+    fields = fields_by_image(field, sky)
+    stars: dict[str, NDArray] = {}
     values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
     if fields:
         entropy = (
@@ -88,7 +90,7 @@ def simulate(
 
 
 def add_noise(exact: Dataset, seed: Seed) -> Dataset:
-    """A noise realisation of a noise-free mock, with the variability and error scales of its truth."""
+    """A noisy copy of a noise-free mock, with the variability and error scales of its truth."""
     rng, vis, phot = np.random.default_rng(seed), exact.visibilities, exact.photometry
     model = calibrate(vis.vis2[None], phot.delta_mag[None], exact.truth, exact)
     vis2 = rng.normal(vis.vis2, model.vis2_err[0])

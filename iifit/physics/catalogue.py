@@ -17,7 +17,8 @@ from iifit.physics.system import System, band_flux
 from iifit.storage import require_format
 
 FORMAT_VERSION = 1
-# Johnson V and Cousins I stand for F555W and F814W: nm, and Vega's flux in Jy (Bessell et al. 1998).
+# Johnson V and Cousins I stand for F555W and F814W: nm, and Vega's flux in Jy (Bessell et al.
+# 1998).
 BANDS = {"v_mag": (545.0, 3636.0), "i_mag": (798.0, 2416.0)}
 _MAGNITUDE = ("magnitude", "magnitude_wavelength", "magnitude_zero_point")
 KEYS = (
@@ -135,7 +136,7 @@ def _overridden(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[s
 
 
 def _shared_size(images: Sequence[Mapping[str, Any]]) -> float | None:
-    """The median of the images' sizes, each from its reddest magnitude, which stars change least."""
+    """The median of the images' sizes, each from its reddest magnitude, which varies least."""
     sizes = []
     for values in images:
         band = next((key for key in ("magnitude", "i_mag", "v_mag") if key in values), None)
@@ -176,7 +177,8 @@ def build_system(name: str, image: str, values: Mapping[str, Any], size: float |
     if missing:
         instead = ", or magnitude with magnitude_wavelength" * ("flux" in missing)
         raise InputError(
-            f"{name} {image} has no known {', '.join(missing)}; give {'it' if len(missing) == 1 else 'them'}{instead}"
+            f"{name} {image} has no known {', '.join(missing)}; give "
+            f"{'it' if len(missing) == 1 else 'them'}{instead}"
         )
     with blaming(f"{name} {image}"):
         return System(name=name, image=image, **own)

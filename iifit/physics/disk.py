@@ -11,8 +11,8 @@ from iifit.physics.ops import Real, cos, exp, expm1, log, minimum, sin, sqrt
 PIVOT_WAVELENGTH = 500.0  # nm; kT = hc/λ at radius theta_src
 # Gauss nodes in the fourth root of hc/λkT's excess over the centre, where the integrand is smooth.
 _NODES, _SHARES = np.polynomial.legendre.leggauss(24)
-_ROOTS = ((np.arange(16)[:, None] + (1 + _NODES) / 2) * 0.175).ravel()
-_WEIGHTS = np.tile(_SHARES, 16) * 0.175 / 2
+_ROOTS = ((np.arange(64)[:, None] + (1 + _NODES) / 2) * 0.044).ravel()
+_WEIGHTS = np.tile(_SHARES, 64) * 0.044 / 2
 
 
 def disk_radius(theta_src: Real, wavelength: Real, slope: Real) -> Real:

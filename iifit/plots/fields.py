@@ -53,9 +53,9 @@ def star_map(result: Result, ax: Axes | None = None, *, image: str | None = None
         - result.arrays[f"centroid{label}"][:, None, middle]
     ).reshape(-1, 2)
     both, edges = np.vstack([places, -places]), np.linspace(-half, half, 41)
-    density = np.histogram2d(*both.T, [edges, edges], weights=np.tile(stars[..., 0].ravel(), 2))[
-        0
-    ].T
+    density = np.histogram2d(
+        both[:, 0], both[:, 1], [edges, edges], weights=np.tile(stars[..., 0].ravel(), 2)
+    )[0].T
     shown = ax.imshow(
         density / (2 * len(stars) * np.diff(edges)[0] ** 2),
         origin="lower",

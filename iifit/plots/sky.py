@@ -208,7 +208,7 @@ def animate(
     subject, panel = subject_of(source, image), one_panel(ax)
     if not subject.dataset.is_campaign:
         raise InputError("an animation needs a campaign")
-    times = np.linspace(*subject.dataset.times[[0, -1]], frames)
+    times = np.linspace(subject.dataset.times[0], subject.dataset.times[-1], frames)
     centres, halves = zip(
         *(frame_of(subject, subject.row(time)) for time in times[[0, frames // 2, -1]]), strict=True
     )

@@ -96,7 +96,10 @@ def fit_verdict(result: Result) -> str:
         if misfit
         else "The fit converged"
     )
-    return f"{opening}: {', '.join(f'{name} = {_quoted(name, table[name])}' for name in headline_names(table))}."
+    return (
+        f"{opening}: "
+        f"{', '.join(f'{name} = {_quoted(name, table[name])}' for name in headline_names(table))}."
+    )
 
 
 def _alarms(problems: Sequence[str], cautions: Sequence[Caution]) -> list[str]:
@@ -142,7 +145,10 @@ def _posterior_section(results: Sequence[Result], forecast: Forecast | None, pla
     ]
     text = "Contours hold 68% and 95%."
     if result.priors.twin_signs is not None:
-        text = f"A star and its mirror image through the origin fit equally well, so the two are folded together. {text}"
+        text = (
+            "A star and its mirror image through the origin fit equally well, so the two are "
+            f"folded together. {text}"
+        )
     if forecast:
         text += f" The Fisher forecast is made at the {place}."
         text += "".join(
@@ -164,7 +170,8 @@ def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
         sections += [
             Section(
                 f"Where the stars{of} may be",
-                "At the middle epoch. A field and its mirror image fit equally well, and both are drawn.",
+                "At the middle epoch. A field and its mirror image fit equally well, and "
+                "both are drawn.",
                 plots.star_map(result, image=label).figure,
             ),
             Section(
@@ -334,7 +341,8 @@ def demo_page(comparison: Comparison, result: Result, forecast: Forecast) -> Pag
     ratio = (mass["q84"] - mass["q16"]) / 2 / forecast.sigma["mass"]
     seen = "detects" if comparison.ln_bayes_factor > 3 else "does not clearly detect"
     answer = (
-        f"One night {seen} this {forecast.truth['mass']:g} M☉ star (ln B = {comparison.ln_bayes_factor:.1f}) and weighs it "
+        f"One night {seen} this {forecast.truth['mass']:g} M☉ star (ln B = "
+        f"{comparison.ln_bayes_factor:.1f}) and weighs it "
         f"at {_quoted('mass', mass)}, an error {ratio:.1f} times the Fisher forecast's."
     )
     return replace(page, kind="demo", verdict=answer)

@@ -14,7 +14,10 @@ from iifit.plots.page import Page, Section
 from iifit.plots.style import unit
 from iifit.report.sky import headline_names, sky_sections
 
-ONE_FIELD = "These errors are those of one drawn field, with its stars marginalised; another seed gives others."
+ONE_FIELD = (
+    "These errors are those of one drawn field, with its stars marginalised; another seed gives "
+    "others."
+)
 UNSETTLED = (
     "NOT CONVERGED: a Fisher matrix is so nearly singular that its largest errors are lower limits."
 )

@@ -25,7 +25,7 @@ def _uri(kind: str, content: bytes) -> str:
 
 
 def _series(figure: Figure) -> Iterator[tuple[int, str, str, str, np.ndarray]]:
-    """Each panel's number, axis labels, and each of its lines, bars and maps as rows x, y, value."""
+    """Each panel's number, axis labels, and its lines, bars and maps as rows x, y, value."""
     panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
     for panel, ax in enumerate(panels, start=1):
         drawn = [(line.get_label(), line.get_xydata()) for line in ax.lines]

@@ -24,7 +24,8 @@ def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Sectio
     for label, subject in subjects(source).items():
         figure, axes = panels(2, size=(4.9, 4.1))
         figure.set_layout_engine("none")  # the automatic layout takes longer than a forecast
-        figure.subplots_adjust(0.07, 0.13, 0.97, 0.9, 0.3)
+        axes[0].set_position((0.07, 0.13, 0.39, 0.77))
+        axes[1].set_position((0.58, 0.13, 0.39, 0.77))
         plots.lensed_image(subject, axes[0])
         plots.uv_plane(subject, axes[1])
         image = f"Image {label}" if label else "The image"

@@ -44,14 +44,16 @@ def find_cautions(posterior: Posterior) -> list[Caution]:
         found.append(
             (
                 "duplicates",
-                f"{count} rows are exact duplicates, which overstates the evidence and narrows the errors; remove them",
+                f"{count} rows are exact duplicates, which overstates the evidence and "
+                "narrows the errors; remove them",
             )
         )
     if differences := posterior.dataset.overridden:
         found.append(
             (
                 "system",
-                f"the fit's system differs from the data's own ({', '.join(differences)}); leave it out unless you mean that",
+                f"the fit's system differs from the data's own ({', '.join(differences)}); "
+                "leave it out unless you mean that",
             )
         )
     if limited := [
@@ -60,7 +62,8 @@ def find_cautions(posterior: Posterior) -> list[Caution]:
         found.append(
             (
                 "prior_limited",
-                f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so those intervals are mostly the prior's; quote them with it, or get more data",
+                f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so "
+                "those intervals are mostly the prior's; quote them with it, or get more data",
             )
         )
     return [Caution(kind=kind, message=message) for kind, message in found]
@@ -116,17 +119,25 @@ def _edges(posterior: Posterior) -> Iterator[str]:
         piled = [(side, bound) for side, bound, distance in ends if _piles(distance, weights)]
         for side, bound in piled:
             yield (
-                f"{key} piles against the {side} bound of its prior, {bound:.3g} {record.unit}".strip()
+                f"{key} piles against the {side} bound of its prior, {bound:.3g} "
+                f"{record.unit}".strip()
                 + f", which biases every parameter; widen priors.{key}, and fit again"
             )
         if not ends and (pull := quantiles(reach, weights, 0.5)) > FAR_TAIL + 0.5 * (
             prior.size - 1
         ):
-            yield f"{key} lies {pull:.1f} sigma out in the tail of its prior, {prior}; widen priors.{key}, and fit again"
+            yield _in_the_tail(key, pull, prior)
     for key, prior in priors.linear.items():
         mean = posterior.checks.get("marginalised", {}).get(key, {}).get("mean", prior.mean)
         if (pull := abs(mean - prior.mean) / prior.sigma) > FAR_TAIL:
-            yield f"{key} lies {pull:.1f} sigma out in the tail of its prior, {prior}; widen priors.{key}, and fit again"
+            yield _in_the_tail(key, pull, prior)
+
+
+def _in_the_tail(key: str, pull: float, prior: object) -> str:
+    return (
+        f"{key} lies {pull:.1f} sigma out in the tail of its prior, {prior}; widen priors.{key}, "
+        "and fit again"
+    )
 
 
 def _far_epoch(posterior: Posterior) -> Iterator[str]:
@@ -135,8 +146,8 @@ def _far_epoch(posterior: Posterior) -> Iterator[str]:
     placed = any(parse_name(name).stem in ("xi_x", "xi_y") for name in posterior.priors.names)
     if placed and (gap := max(first, -last)) > max(last - first, 5.0):
         yield (
-            f"time 0 is {gap:.0f} years from the data, and the prior on xi holds there, so its bounds "
-            "cut off tracks that pass the image; set reference_epoch within the data"
+            f"time 0 is {gap:.0f} years from the data, and the prior on xi holds there, so "
+            "its bounds cut off tracks that pass the image; set reference_epoch within the data"
         )
 
 
@@ -155,10 +166,12 @@ def _misfit(posterior: Posterior) -> Iterator[str]:
     sizes = "".join(f", χ² per point {value:.3g} for the {kind}" for kind, value in chi2.items())
     rows = "; ".join(row["text"] for row in predictive.get("outliers", ())[:5])
     yield (
-        f"the best model does not fit the data (predictive p = {predictive['p_values'][test]:.1g} for "
+        "the best model does not fit the data (predictive p = "
+        f"{predictive['p_values'][test]:.1g} for "
         f"{test}{sizes}), so its errors and its evidence cannot be trusted. "
         + f"The outlying rows are: {rows}. "
         * bool(rows)
-        + "Check those data and the macro model. If the errors are misjudged, give vis2_err_scale and "
+        + "Check those data and the macro model. If the errors are misjudged, give "
+        "vis2_err_scale and "
         'delta_mag_err_scale priors such as { dist = "loguniform", low = 0.3, high = 10 }'
     )

@@ -19,7 +19,10 @@ def _weighed(value: float, error: float, subject: str, rival: str) -> str:
     if strength is None:
         return f"The data cannot tell {subject} from {rival} ({figure})."
     against = f", over {rival}" * (rival != "none")
-    return f"There is {strength} evidence {'for' if value > 0 else 'against'} {subject}{against} ({figure})."
+    return (
+        f"There is {strength} evidence {'for' if value > 0 else 'against'} {subject}{against} "
+        f"({figure})."
+    )
 
 
 @dataclass(frozen=True, repr=False)

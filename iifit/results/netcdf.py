@@ -37,7 +37,7 @@ _MEASURED = ("vis2", "delta_mag")
 
 
 def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]:
-    """`posterior` has the `chosen` draws and both twins; `weighted_draws` is what the sampler gave."""
+    """`posterior` has the `chosen` draws and both twins; `weighted_draws` has the sampler's own."""
     import xarray  # slow to import
 
     priors, dataset, shape = result.priors, result.dataset, result.log_weight.shape

@@ -99,12 +99,15 @@ class Posterior:
 
     @property
     def kept(self) -> NDArray:
-        """Indices of the draws whose model can be computed: for a field, those that kept their stars."""
+        """Indices of the draws whose model can be computed: for a field, those that kept their
+        stars.
+        """
         if not self.priors.fields:
             return np.arange(len(self.points))
         if "kept" not in self.arrays:
             raise InputError(
-                "a network's draws have no stars, so they predict no data; fit with the exact sampler"
+                "a network's draws have no stars, so they predict no data; fit with the "
+                "exact sampler"
             )
         return self.arrays["kept"].astype(int)
 

@@ -229,7 +229,8 @@ class Result(Posterior, Shown):
         x = likelihood.priors.as_batch(shaped.reshape(-1, shaped.shape[-1]))
         if np.isinf(likelihood.priors.log_density(x)).any():
             raise InputError(
-                f"some draws lie outside the priors; the columns are {', '.join(likelihood.priors.names)}"
+                "some draws lie outside the priors; the columns are "
+                f"{', '.join(likelihood.priors.names)}"
             )
         evidence = (
             None

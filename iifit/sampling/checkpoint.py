@@ -81,7 +81,8 @@ class Journal:
             # A run that met its budget cut its last batch short, and a larger one does not.
             if not self._new_budget:
                 warnings.warn(
-                    f"{self.path} was written on another kind of machine or by other library versions; "
+                    f"{self.path} was written on another kind of machine or by other library "
+                    "versions; "
                     f"{index} of its {len(self._checksums)} steps apply; the rest is redone",
                     stacklevel=2,
                 )

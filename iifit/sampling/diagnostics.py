@@ -64,7 +64,7 @@ def chain_diagnostics(values: NDArray) -> dict[str, float]:
 def judge_draws(
     quantities: Mapping[str, NDArray], log_weight: NDArray, needed: float
 ) -> tuple[dict[str, Any], list[str]]:
-    """Diagnostics and problems of draws whose sampler gave none. `log_weight` is (chains, draws)."""
+    """Diagnostics and problems for a sampler that gave none. `log_weight` is (chains, draws)."""
     if np.ptp(log_weight) > 0:
         found: dict[str, Any] = {"ess": effective_size(log_weight.ravel())}
     else:
@@ -83,7 +83,8 @@ def judge_draws(
     ] * (not found["ess"] >= needed)
     if not found.get("rhat", 1) < MAX_RHAT:
         problems.append(
-            f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); sample for longer"
+            f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); "
+            "sample for longer"
         )
     return found, problems
 

@@ -77,7 +77,8 @@ class Mixture:
     def wander(self, z: NDArray, steps: NDArray, held: int, rng: np.random.Generator) -> NDArray:
         """A Crank-Nicolson step from each point, which is reversible with respect to the mixture.
 
-        A step of 1 is a fresh draw from the point's own component, given its first `held` coordinates.
+        A step of 1 is a fresh draw from the point's own component, given its first `held`
+        coordinates.
         """
         rows = np.arange(len(z))
         which = (self.log_terms(z) + rng.gumbel(size=(len(z), len(self.weights)))).argmax(1)

@@ -24,7 +24,7 @@ class Move(Protocol):
     def __call__(
         self, members: Members, step: float, rng: np.random.Generator
     ) -> tuple[Members, NDArray]:
-        """Proposals, and ln of their acceptance ratios apart from "log_prior" and the likelihood."""
+        """Proposals, and ln of their acceptance ratios but for "log_prior" and the likelihood."""
 
 
 class Space(Protocol):
@@ -66,7 +66,8 @@ class Run:
     """One independent population.
 
     Attributes:
-        trace: "reported" and "log_likelihood" of every member, (members, sweeps, ...), once settled.
+        trace: "reported" and "log_likelihood" of every member, (members, sweeps, ...), once
+            settled.
     """
 
     def __init__(
@@ -167,8 +168,13 @@ class Run:
     def _apply(self, move: tuple[Move, Move], step: float, rng: np.random.Generator) -> float:
         """One Metropolis-Hastings step of every member; returns the share that moved."""
         halves = slice(self.size // 2), slice(self.size // 2, None)
-        parts = [own(take(self.members, half), step, rng) for own, half in zip(move, halves, strict=True)]
-        proposed, log_ratio = concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        parts = [
+            own(take(self.members, half), step, rng) for own, half in zip(move, halves, strict=True)
+        ]
+        proposed, log_ratio = (
+            concatenate([part[0] for part in parts]),
+            np.concatenate([part[1] for part in parts]),
+        )
         tried = np.flatnonzero(log_ratio > -np.inf)
         threshold = np.log(rng.random(self.size))[tried] - log_ratio[tried]
         old, new = take(self.members, tried), self.space.evaluate(take(proposed, tried))

@@ -71,12 +71,12 @@ def render(
             drawing = draw(
                 scene, gauge, table, stars, rule, faintest, band, nodes, stack, cells, light
             )
-            if drawing.count >= 0 or len(cells) >= MAX_CELLS:
+            if drawing.cells >= 0 or len(cells) >= MAX_CELLS:
                 break
             cells, light = _workspace(4 * len(cells), nodes)
-        if drawing.count < 0 or not drawing.flux > 0:
+        if drawing.cells < 0 or not drawing.flux > 0:
             continue
-        used, flux = cells[: drawing.count], drawing.flux
+        used, flux = cells[: drawing.cells], drawing.flux
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
         real, imag = parts[0, 0, 1:], parts[0, 1, 1:]

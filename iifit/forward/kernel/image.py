@@ -22,7 +22,7 @@ PATCH_WIDTH = 4.0  # of the first search's finest half-widths
 
 
 class Drawing(NamedTuple):
-    count: int  # of cells; -1 if they did not fit
+    cells: int  # their number; -1 if they did not fit
     points: NDArray  # (n, 5): the quiet stars' images
     flux: float  # of cells and points together
     moment_x: float

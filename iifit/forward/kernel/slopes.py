@@ -23,7 +23,9 @@ STEP = 1e-5  # the scene is a smooth function of a row, and is differenced in fl
 def node_responses(
     scene: Scene, table: NDArray, stars: NDArray, offset: float, cells: NDArray, nodes: NDArray
 ) -> NDArray:
-    """For each node, (6, nodes): β, and the light's slopes in its place on the disk, core and slope."""
+    """For each node, (6, nodes): β, and the light's slopes in its place on the disk, core and
+    slope.
+    """
     size = len(cells) * nodes.shape[1]
     responses = np.empty((6, size), nodes.dtype)
     for c in range(len(cells)):

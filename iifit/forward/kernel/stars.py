@@ -26,7 +26,9 @@ SWEEP_RADIUS = 2.5  # of the ring, in radii of the light
 
 @inlined
 def place_stars(row: NDArray, frame: Frame, least: float, like: NDArray) -> NDArray:
-    """A row's stars in the shear frame, with masses of at least `least`; massless ones are left out."""
+    """A row's stars in the shear frame, with masses of at least `least`; massless ones are left
+    out.
+    """
     count = 0
     for first in range(FIRST_LENS, len(row), 3):
         count += max(row[first], least) > 0

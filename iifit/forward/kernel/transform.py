@@ -80,8 +80,8 @@ def plan_transform(
                         store(weights, (8 * count + 4 + k) * LANES, ramp + down)
                     count, row = count + 1, row + LANES
                 column += LANES
-    for at in range(0, 8 * LANES * count, BLOCK):
-        store(weights, at, _window(load(weights, at, BLOCK), taps, window))
+    for first in range(0, 8 * LANES * count, BLOCK):
+        store(weights, first, _window(load(weights, first, BLOCK), taps, window))
     return Plan(rows, columns, origin, pieces[:count], weights)
 
 
@@ -119,11 +119,12 @@ def add_points(
 ) -> None:
     """Add point images (n, 5: flux, x, y, dipole) to `out`. Faint ones add to the flux alone."""
     per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
+    faint = 0.0
     for image in range(len(images)):
         flux, x, y = images[image, 0], images[image, 1] * per_x, images[image, 2] * per_y
         dipole_x, dipole_y = images[image, 3] * per_x, images[image, 4] * per_y
         if abs(flux) + abs(dipole_x) + abs(dipole_y) < floor:
-            out[0, 0] += flux
+            faint += flux
             continue
         for block in range(len(blocks)):
             at, real, imag = block * FIELDS * BLOCK, block * BLOCK, out.shape[1] + block * BLOCK
@@ -131,6 +132,11 @@ def add_points(
             along, across, lag = cos(u * x + v * y), sin(u * x + v * y), u * dipole_x + v * dipole_y
             store(out, real, load(out, real, BLOCK) + along * flux - across * lag)
             store(out, imag, load(out, imag, BLOCK) + across * flux + along * lag)
+    for block in range(len(blocks) if faint else 0):
+        at = block * FIELDS * BLOCK
+        u, v = load(blocks, at, BLOCK), load(blocks, at + 3 * BLOCK, BLOCK)
+        at_origin = maximum(1.0 - (u * u + v * v) * 1e12, 0.0)
+        store(out, block * BLOCK, load(out, block * BLOCK, BLOCK) + at_origin * faint)
 
 
 @inlined

@@ -1,0 +1,168 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import REFERENCE, run_iifit, strict_json
+from scipy.stats import ks_2samp, kstest
+
+import iifit
+from iifit.checks import Runner
+from iifit.fields.space import FieldSpace
+from iifit.fields.summaries import simulate_fields
+from iifit.forward.rules import RULES
+from iifit.model.field import draw_stars
+from iifit.observing.field_mock import trace_field
+
+FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
+DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
+PRIORS = iifit.Priors(system=iifit.System(), campaign=True, field=FIELD)
+REPORTED = {
+    "theta_src",
+    "dominant_mass",
+    "dominant_distance",
+    "bulk_speed",
+    "centroid_acceleration",
+}
+unmixed = pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
+
+
+@pytest.mark.parametrize(
+    "case", json.loads((REFERENCE / "many_stars.json").read_text()), ids=lambda case: case["name"]
+)
+def test_many_stars_match_the_reference(case):
+    model = iifit.ForwardModel(iifit.System(**case["system"]), case["uv"], case["wavelength"])
+    found = model([case["theta_src"], *np.ravel(case["lenses"])])
+    np.testing.assert_allclose(found.vis2, case["vis2"], atol=2e-3)
+    assert float(found.delta_mag) == pytest.approx(case["delta_mag"], abs=3e-3)
+
+
+def test_too_many_stars_are_refused():
+    with pytest.raises(iifit.InputError, match="100,000"):
+        iifit.ForwardModel(iifit.System(), [[0.1, 0.1]])(np.ones(1 + 3 * 100_001))
+
+
+def discs(count, kappa_star, radius):
+    rng, field = np.random.default_rng(0), iifit.Field(kappa_star=kappa_star, mass=1.0)
+    for _ in range(count):
+        yield draw_stars(field, iifit.System(), kappa_star, 1.0, radius, rng)[:, :3]
+
+
+def test_the_stars_shear_and_deflection_follow_the_literature():
+    einstein, places = (
+        iifit.System().einstein_radius(),
+        [s[:, 1] + 1j * s[:, 2] for s in discs(2000, 0.1, 100)],
+    )
+    shear = [abs((einstein**2 / z**2).sum()) for z in places]
+
+    def fits(kappa):  # Nityananda and Ostriker (1984)
+        return kstest(shear, lambda gamma: 1 - kappa / np.hypot(kappa, gamma)).pvalue
+
+    assert fits(0.1) > 0.01 > fits(0.12)
+    k, deflection = 0.3, np.array([(einstein**2 / z).sum().real for z in places])
+    expected = np.exp(
+        -0.05 * (einstein * k) ** 2 * np.log(305.24 / (k * einstein**2))
+    )  # Katz et al.
+    assert np.cos(k * deflection).mean() == pytest.approx(expected, abs=0.015)
+
+
+def test_the_mean_magnification_is_that_of_the_total_convergence():
+    smooth = iifit.System(kappa=0.2, gamma1=0.1, gamma2=0, theta_src=1.0, profile="gaussian")
+    model = iifit.ForwardModel(smooth, [[0.01, 0.0]])
+    gain = [10 ** (-0.4 * float(model([1.0, *s.ravel()]).delta_mag)) for s in discs(600, 0.1, 100)]
+    expected, error = (0.8**2 - 0.01) / (0.7**2 - 0.01), np.std(gain) / len(gain) ** 0.5
+    assert abs(np.mean(gain) - expected) < 3 * error < (expected - 1) / 2
+
+
+def test_a_fits_patch_has_the_prior_of_fields_traced_whole():
+    rng, design = np.random.default_rng(0), iifit.plan(times=[-4, 0, 4], points=2)
+    whole = [
+        trace_field(design, PRIORS.system, PRIORS.fields, {"theta_src": 0.04}, rng, RULES["fast"])[
+            3
+        ]
+        for _ in range(400)
+    ]
+
+    def least_p(field):
+        priors = iifit.Priors({"theta_src": 0.04}, system=PRIORS.system, campaign=True, field=field)
+        space = FieldSpace(iifit.Likelihood(iifit.simulate({}, design), priors))
+        drawn = simulate_fields(space, 1500, rng)[1].T
+        return min(
+            ks_2samp(values, [truth[name] for truth in whole]).pvalue
+            for name, values in zip(space.reported, drawn, strict=True)
+        )
+
+    assert least_p(FIELD) > 0.002 > least_p(replace(FIELD, kappa_star=0.08))
+
+
+@unmixed
+def test_with_no_information_the_exact_sampler_returns_the_prior():
+    data = iifit.simulate({}, iifit.plan(times=[-4, 0, 4], points=2), field=FIELD)
+    settings = iifit.Settings(max_calls=25_000, options={"particles": 150})
+    result = iifit.fit(data.with_errors_scaled(1e3), PRIORS, settings=settings)
+    for name in REPORTED - {"theta_src"}:
+        last, prior = (
+            result.quantities[name].ravel()[result.arrays["kept"]],
+            result.arrays[f"prior_{name}"],
+        )
+        assert ks_2samp(last, prior).pvalue > 0.002 > ks_2samp(2 * last, prior).pvalue, name
+
+
+def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):
+    config, out = tmp_path / "field.toml", tmp_path / "out"
+    text = (
+        "[field]\nkappa_star = 0.04\n[observing]\nepochs = 3\npoints = 20\n[sampler]\nparticles "
+        "= 40\n"
+    )
+    for budget in (1000, 8000):
+        config.write_text(f"{text}max_calls = {budget}\n")
+        ran = run_iifit("fit", config, "--out", out)
+        assert ran.returncode == 3 and "NOT CONVERGED" in ran.stdout + ran.stderr, ran.stderr
+        assert ("resuming" in ran.stderr) == (budget == 8000)
+    assert set(strict_json(out / "summary.json")["parameters"]) >= REPORTED
+    assert set(iifit.Result.load(out / "result.nc").parameters()) >= REPORTED
+
+
+@unmixed
+def test_compare_weighs_the_field_against_one_star_and_none(tmp_path):
+    star = {"mass": 0.4, "xi_x": 0.1, "xi_y": 2.06, "nu_x": 0.1, "nu_y": 0.0}
+    settings = iifit.Settings(ess=100, starts=8, max_calls=12_000, options={"particles": 40})
+    data = iifit.simulate(star, DESIGN.with_errors_scaled(2))
+    found = iifit.compare(data, PRIORS, settings=settings)
+    assert found.ln_bayes_factor > 5 and found.one_star.ln_evidence > found.macro.ln_evidence + 5
+    iifit.write_report(found, tmp_path / "report.html")
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("network")
+    scenario = iifit.Scenario(DESIGN, PRIORS)
+    iifit.train(scenario, folder, simulations=4000, steps=200, runner=Runner(workers=0))
+    return iifit.Network.load(folder)
+
+
+def test_a_network_learns_keeps_to_its_prior_and_refuses_what_it_was_not_trained_for(network):
+    size = network.record["validation"]["theta_src"]
+    assert size["coverage_90"] > 0.85 and size["median_width"] < 0.5 * 0.9 * np.log(4)
+    data = iifit.simulate({}, DESIGN, field=FIELD)
+    result = iifit.fit(data, PRIORS, sampler=network)
+    mass = result.folded["dominant_mass"]
+    assert mass.min() >= 0.1 and mass.max() <= 1.5
+    assert "unlike_training" not in [caution["kind"] for caution in result.cautions]
+    with pytest.raises(iifit.InputError, match="vis2_err"):
+        iifit.fit(data.with_errors_scaled(2), PRIORS, sampler=network)
+    with pytest.raises(iifit.InputError, match="kappa_star"):
+        iifit.fit(data, field=replace(FIELD, kappa_star=0.1), sampler=network)
+    noisy = data.visibilities.vis2 + np.random.default_rng(0).normal(0, 0.5, 90)
+    with pytest.warns(iifit.CautionWarning, match="unlike"):
+        iifit.fit(
+            replace(data, visibilities=replace(data.visibilities, vis2=noisy)),
+            PRIORS,
+            sampler=network,
+        )
+
+
+def test_marginalising_a_field_widens_the_forecast():
+    setup = iifit.Scenario(DESIGN, PRIORS, {"theta_src": 0.04})
+    known = iifit.forecast_errors({"theta_src": 0.04}, DESIGN).sigma["theta_src"]
+    assert known < np.median([setup.forecast(seed=k).sigma["theta_src"] for k in range(3)]) < 0.01

@@ -1,0 +1,50 @@
+"""Runs on a Dask cluster in which a worker is killed, against a clean run."""
+
+import os
+import signal
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from distributed import LocalCluster
+
+import iifit
+from iifit.checks import Runner
+from validation.study import SYSTEM, Study, scenario
+
+RUNS, TASKS = 50, 8
+
+
+def draw_or_die(_: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, float]:
+    """The victim kills its worker, the first time that it runs."""
+    time.sleep(0.02)
+    if task["marker"] and not Path(task["marker"]).exists():
+        Path(task["marker"]).touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"value": np.random.default_rng(seed).random()}
+
+
+def main() -> None:
+    study, setup = (
+        Study.from_command_line("resilience", __doc__),
+        scenario(iifit.plan(SYSTEM, points=5)),
+    )
+    tasks = {f"task-{k}": {"marker": ""} for k in range(TASKS)}
+    clean, same, killed = Runner(workers=0).run(draw_or_die, setup, tasks, 0), 0, 0
+    runs = 1 if study.quick else RUNS
+    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
+        for run in range(runs):
+            with TemporaryDirectory() as folder:
+                marker = Path(folder) / "killed"
+                runner = Runner(Path(folder) / "tasks", scheduler=cluster.scheduler_address)
+                fatal = tasks | {f"task-{run % TASKS}": {"marker": str(marker)}}
+                same += runner.run(draw_or_die, setup, fatal, 0) == clean
+                killed += marker.exists()
+    study.numbers("killed_workers", {"runs": runs, "killed": killed, "same_as_clean": same})
+
+
+if __name__ == "__main__":
+    main()
