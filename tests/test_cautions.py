@@ -32,7 +32,8 @@ def test_a_good_fit_has_no_caution():
 )
 def test_a_posterior_against_a_bound_warns(truth, design, priors):
     with pytest.warns(iifit.CautionWarning):
-        result = iifit.fit(iifit.simulate(truth, design), priors, **QUICK)
+        data = iifit.simulate(truth, design, seed=1)
+        result = iifit.fit(data, priors, sampler="importance", settings=iifit.Settings(ess=300))
     assert "prior_edge" in kinds(result) and result.converged
 
 

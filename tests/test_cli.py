@@ -228,7 +228,7 @@ def test_the_template_works_and_its_comments_show_the_defaults(cli, tmp_path):
 def test_ready_scenarios_load(name):
     scenario = iifit.load_scenario(name)
     scenario.priors.check_truth(scenario.truth)
-    assert scenario.title and scenario.truth
+    assert scenario.title and (scenario.truth or scenario.priors.fields)
 
 
 @pytest.mark.parametrize(

@@ -40,5 +40,5 @@ def test_slopes_among_many_stars_match_finite_differences():
 @pytest.mark.parametrize("inner", [torch.func.jacfwd, torch.func.jacrev])
 def test_second_derivatives_are_refused(outer, inner):
     model = iifit.ForwardModel(SYSTEM, UV[:3])
-    with pytest.raises(Exception, match=r"(?i)second"):
+    with pytest.raises(Exception, match="first derivatives only"):
         outer(inner(lambda p: model(p).vis2.sum()))(STAR)

@@ -48,7 +48,7 @@ def test_the_searchs_curvature_is_the_fisher_matrix():
     scenario = small_scenario(TRACK, epochs=4)
     priors = scenario.priors
     z = priors.to_normal(scenario.true_point()[None])
-    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors)).local_model(
+    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors, "precise")).local_model(
         z
     )
     steps = 1e-6 * np.eye(6)

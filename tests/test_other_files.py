@@ -43,11 +43,12 @@ def test_an_unknown_time_heading_is_refused_until_it_is_mapped(tmp_path):
 
 
 @pytest.mark.parametrize("value", [17.5, 99.999, -99])
-def test_an_impossible_delta_mag_is_refused_with_its_line(tmp_path, value):
-    with pytest.raises(iifit.InputError, match="line 3"):
-        read(
+def test_an_impossible_delta_mag_is_refused_by_value(tmp_path, value):
+    with pytest.raises(iifit.InputError, match=rf"{value}"):
+        data = read(
             tmp_path, "time delta_mag delta_mag_err", [(0, 0.1, 0.1), (1, value, 0.1), (2, 0, 0.1)]
         )
+        iifit.fit(data)
 
 
 @pytest.mark.parametrize("kind", ["ascii.rdb", "ascii.ipac", "votable", "ascii.mrt", "fits"])

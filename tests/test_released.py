@@ -79,3 +79,11 @@ def test_a_checks_stored_tasks_are_accepted(tmp_path):
     ran = run_iifit("check", "calibration", FORMAT_1 / "epoch.toml", *options)
     assert ran.returncode == 0, ran.stderr
     assert strict_json(tmp_path / "summary.json")["simulations"] == 5
+
+
+def test_a_half_finished_fit_of_another_mock_is_still_refused(tmp_path):
+    shutil.copy(FORMAT_1 / "checkpoint.npz", tmp_path)
+    other = (FORMAT_1 / "campaign.toml").read_text().replace("mass = 0.4", "mass = 0.5")
+    (tmp_path / "other.toml").write_text(other)
+    ran = run_iifit("fit", tmp_path / "other.toml", "--sampler", "importance", "--out", tmp_path)
+    assert ran.returncode == 2 and "different data" in ran.stderr, ran.stderr

@@ -164,7 +164,7 @@ def _journalled(
         "seed": seed,
         "settings": {key: value for key, value in own.items() if key != "options"},
     }
-    with Journal(checkpoint, identity, settings.checkpoint_seconds) as journal:
+    with Journal(checkpoint, identity, settings.checkpoint_seconds, dataset.mock) as journal:
         label = f"resuming from {checkpoint}" if journal.resumed else "fitting"
         with tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
             yield journal, bar

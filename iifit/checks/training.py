@@ -23,8 +23,8 @@ from iifit.physics.quasar import sky_config
 from iifit.storage import replacing, writable_folder
 
 PROGRESS = "training"
-# The defaults take about 12 minutes on two cores. A costlier design gets fewer simulations.
-SIMULATIONS, STANDARD_COST, STEPS = 300_000, 9 * 15, 14_000
+# The defaults fit in 15 minutes on two cores. A costlier design gets fewer simulations.
+SIMULATIONS, STANDARD_COST, STEPS = 300_000, 9 * 15, 11_000
 PER_TASK, PILOT, HELD_OUT, BANK = 5000, 4000, 2000, 20_000
 BATCH, LEARNING_RATE, STEPS_PER_CHECKPOINT = 512, 2e-3, 500
 UNUSUAL = 0.002  # share of simulations beyond each limit of the usual
@@ -89,7 +89,7 @@ def train(
         scenario: with a field. Its epochs, uv points, errors and priors are simulated.
         folder: for the network, and for the work in progress.
         simulations: how many fields; by default 300,000, or fewer for a costly design.
-        steps: of the optimiser; by default 14,000, or fewer for few simulations.
+        steps: of the optimiser; by default 11,000, or fewer for few simulations.
         seed: of everything that is drawn. Default 0.
         runner: where the simulations run; by default on this machine's cores.
 

@@ -13,7 +13,7 @@ def train(
         int | None, typer.Option(help="Fields to train on.  [default: up to 300000]")
     ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="Of the optimiser.  [default: up to 14000]")
+        int | None, typer.Option(help="Of the optimiser.  [default: up to 11000]")
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,

@@ -106,6 +106,11 @@ class Headings:
     used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
+        # A mapping may be written either way round.
+        vars(self)["mapped"] = dict(
+            (text, name) if not parse_heading(name)[0] and parse_heading(text)[0] else (name, text)
+            for name, text in self.mapped.items()
+        )
         for name in self.mapped:
             if parse_heading(name)[0] is None:
                 raise InputError(f"columns: iifit has no column '{name}'; {suggest(name, ALIASES)}")

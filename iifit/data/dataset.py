@@ -223,11 +223,10 @@ class Dataset(Shown):
                     for (k, t), time in zip(tables.items(), times, strict=True)
                 }
             )
-        if not (self.mock or self.duplicates) and (
+        if not self.duplicates and (
             count := sum(t._repeats() for t in tables.values())
         ):
-            note = f"{count} rows are exact duplicates of others, and count twice"
-            vars(self).update(duplicates=count, notes=(*self.notes, note))
+            vars(self).update(duplicates=count, notes=(*self.notes, duplicates_note(count)))
         require_within_limit("epochs", len(self.times))
 
     @property
@@ -378,3 +377,7 @@ class Dataset(Shown):
         sizes = {k: v for k, v in self.provenance()["data"].items() if k != "files"}
         sizes |= {"images": " ".join(self.images)} if self.images else {}
         return "\n".join(["Dataset", *(f"note: {note}" for note in self.notes[:5])]), [sizes]
+
+
+def duplicates_note(count: int) -> str:
+    return f"{count} rows are exact duplicates of others, and count twice"

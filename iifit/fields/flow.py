@@ -8,6 +8,8 @@ from torch.nn.functional import silu
 from iifit.fields.summaries import SEGMENT_SIZE
 
 LEADING, TRENDS, SEGMENT_WIDTH, SEGMENT_CODE, WIDTH, BLOCKS, CONTEXT = 24, 3, 128, 32, 256, 3, 96
+# Where the processor has it, half precision in the encoder halves the time of a training step.
+HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
 
 
 class Estimator(nn.Module):
@@ -49,13 +51,13 @@ class Estimator(nn.Module):
         """The flow's context, and a shift and ln scale that leave it a shape of order 1."""
         data = data / self.scale
         trends = self.trends @ data[:, :-1]
-        hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
         leading = torch.cat([trends / len(self.scale) ** 0.5, data[:, -1:]], 1)[..., :LEADING]
-        state = self.gather(
-            torch.cat([self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)], 1)
-        )
-        for block in self.blocks:
-            state = state + block(state)
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.training and HAS_BFLOAT16):
+            hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
+            codes = [self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)]
+            state = self.gather(torch.cat(codes, 1)).float()
+            for block in self.blocks:
+                state = state + block(state)
         shift, log_scale = self.centre(state).chunk(2, -1)
         return self.context(silu(state)), shift, 5 * torch.tanh(log_scale / 5)
 
@@ -66,6 +68,7 @@ class Estimator(nn.Module):
     @torch.no_grad()
     def sample(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """(batch, count, size)."""
+        self.eval()
         context, shift, log_scale = self._condition(data)
         normal = torch.randn(count, *shift.shape, generator=generator)
         return (shift + log_scale.exp() * self.flow(context).transform.inv(normal)).transpose(0, 1)

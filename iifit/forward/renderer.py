@@ -88,7 +88,13 @@ class Renderer:
         rule = rule or self.rule
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
         exact = not rule.single and rows.shape[-1] <= FIRST_LENS + 3 * FEW_STARS
-        return self._run(rows, columns, rule, 1e-4 if exact else math.inf, strict)
+        image, slopes = self._run(rows, columns, rule, 1e-4 if exact else math.inf, strict)
+        # Where the twins meet, the data have no slope in position; rounding must not give them one.
+        mass, x, y = (rows[..., FIRST_LENS + k :: 3] for k in range(3))
+        if (centred := ~(mass * np.hypot(x, y)).any((1, 2))).any():
+            places = [column >= FIRST_LENS and (column - FIRST_LENS) % 3 > 0 for column in columns]
+            slopes.vis2[np.ix_(centred, places)] = slopes.delta_mag[np.ix_(centred, places)] = 0
+        return image, slopes
 
     def _run(
         self, rows: NDArray, columns: Sequence[int], rule: Rule, faintest: float, strict: bool

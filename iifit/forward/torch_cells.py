@@ -100,7 +100,7 @@ class CellSearch:
             longest = needed.amax(-1, keepdim=True)
             most_parts = 3 if on_host else MOST_PARTS  # small steps overshoot less
             parts = (needed / longest.clamp(min=most_parts) * (most_parts - 1e-3)).long() + 1
-            keep = load > DROP
+            keep = load > (DROP if on_host else DROP / 4)  # large steps leave more cells to drop
             if round_number == rounds - 1:
                 undecided = (load > UNRESOLVED) & (longest[..., 0] > 2 * MOST_PARTS)
                 whole = whole & ~undecided.any(-1, keepdim=True)

@@ -1,9 +1,12 @@
 """The paper's idealised uv coverage: uniform inside a contour of the macro-only vis2."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import quad_vec
+from scipy.optimize import brentq
 from scipy.special import j0
 
 from iifit.data.dataset import DEFAULT_WAVELENGTH
@@ -20,8 +23,32 @@ def disk_vis2(system: System, wavelength: float, frequency: NDArray | float) -> 
     return (j0(np.multiply.outer(np.atleast_1d(frequency), radius)) @ light) ** 2
 
 
+@lru_cache
+def _disk_edge(radius: float, core: float, slope: float) -> float:
+    """Stored tasks know a plan by a digest of its points, so this must stay the same to the bit."""
+    core /= radius
+    centre = core**slope
+
+    def excess(frequency: float) -> float:
+        def ring(above: float) -> NDArray:
+            x = centre + above
+            outer = x ** (1 / slope)
+            weight = (outer - core) * outer / x * math.exp(-above) / -math.expm1(-x)
+            return weight * j0(np.array([frequency, 0.0]) * radius * (outer - core))
+
+        transform = quad_vec(ring, 0, 50, epsrel=1e-9)[0]
+        return ((transform[:1] / transform[1]) ** 2)[0] - EDGE_VIS2
+
+    high = 1e-3 / radius
+    while excess(high) > 0:
+        high *= 4
+    return brentq(excess, 0, high, rtol=1e-9)
+
+
 def _edge_frequency(system: System, wavelength: float) -> float:
     """The lowest at which vis2 falls to that of the edge."""
+    if system.profile == "disk":
+        return _disk_edge(system.disk_radius(wavelength), system.core, system.slope)
     low, high = 0.0, 4 / system.source.half_light_radius(wavelength)
     while high - low > 1e-12 * high:
         trials = np.linspace(low, high, 17)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.binning import bin_uv
-from iifit.data.dataset import Dataset, Photometry
+from iifit.data.dataset import Dataset, Photometry, duplicates_note
 from iifit.errors import InputError
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.nuisances import calibrate
@@ -101,7 +101,11 @@ def add_noise(exact: Dataset, seed: Seed) -> Dataset:
             emission_times(phot, exact.system or System()), sigma, timescale, rng
         )
     return replace(
-        exact, visibilities=replace(vis, vis2=vis2), photometry=replace(phot, delta_mag=delta_mag)
+        exact,
+        visibilities=replace(vis, vis2=vis2),
+        photometry=replace(phot, delta_mag=delta_mag),
+        duplicates=0,  # redundant baselines are alike only without noise
+        notes=tuple(note for note in exact.notes if note != duplicates_note(exact.duplicates)),
     )
 
 

@@ -40,7 +40,8 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
     """`posterior` has the `chosen` draws and both twins; `weighted_draws` has the sampler's own."""
     import xarray  # slow to import
 
-    priors, dataset, shape = result.priors, result.dataset, result.log_weight.shape
+    priors, shape = result.priors, result.log_weight.shape
+    dataset = result.dataset.with_system(priors.system)
 
     def group(columns: dict[str, NDArray], index: NDArray) -> xarray.Dataset:
         variables = {

@@ -54,6 +54,7 @@ class Journal:
         path: str | Path | None = None,
         identity: Mapping[str, Any] | None = None,
         seconds: float = 5.0,
+        mock: bool = False,
     ) -> None:
         self.path = None if path is None else Path(path)
         self._identity, self._seconds = plain(identity or {}), seconds
@@ -62,6 +63,7 @@ class Journal:
         self._handlers: dict[int, Any] = {}
         self.version, self._lock, self._new_budget = FORMAT_VERSION, ExitStack(), False
         self.state: Mapping[str, NDArray] = {}
+        self._mock, self._unproven = mock, False
         if self.path is not None:
             writable_folder(self.path.parent)
             if self.path.exists():
@@ -77,7 +79,11 @@ class Journal:
         self._position += 1
         if index < len(self._checksums):
             if self._checksums[index] == checksum:
-                return np.array(self._values[self._ends[index] : self._ends[index + 1]])
+                stored = np.array(self._values[self._ends[index] : self._ends[index + 1]])
+                if self._unproven and not np.allclose(function(points).ravel(), stored, 0.01, 0.2):
+                    raise self._foreign(["data"])
+                self._unproven = False
+                return stored
             # A run that met its budget cut its last batch short, and a larger one does not.
             if not self._new_budget:
                 warnings.warn(
@@ -140,11 +146,17 @@ class Journal:
         old, new = identity.get("settings", {}), self._identity.get("settings", {})
         self._new_budget = old.get("max_calls") != new.get("max_calls")
         old.update({key: new[key] for key in BUDGETS if key in new})
-        if differences := list_differences(identity, self._identity):
-            raise ForeignWork(
-                f"the checkpoint {path} belongs to another fit, with different "
-                f"{', '.join(differences)}; use another folder, or start again with --overwrite"
-            )
+        differences = list_differences(identity, self._identity)
+        # Version 1 rounded a mock's last digits otherwise, so its ln L must vouch for it instead.
+        self._unproven = differences == ["data"] and self._mock and self.version == 1
+        if differences and not self._unproven:
+            raise self._foreign(differences)
+
+    def _foreign(self, differences: list[str]) -> ForeignWork:
+        return ForeignWork(
+            f"the checkpoint {self.path} belongs to another fit, with different "
+            f"{', '.join(differences)}; use another folder, or start again with --overwrite"
+        )
 
     def __enter__(self) -> Self:
         if self.path is not None:

@@ -1,0 +1,52 @@
+site_name: iifit
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
+markdown_extensions: [tables, pymdownx.superfences, { toc: { permalink: true } }]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - primer.md
+  - Tutorials:
+      - tutorial-target.md
+      - tutorial-campaign.md
+      - tutorial-comparison.md
+      - tutorial-fisher.md
+      - tutorial-field.md
+      - tutorial-images.md
+      - tutorial-design.md
+      - tutorial-sampler.md
+      - tutorial-cluster.md
+  - Manual:
+      - model.md
+      - targets.md
+      - fields.md
+      - configuration.md
+      - files.md
+      - priors.md
+      - checks.md
+      - cautions.md
+      - troubleshooting.md
+      - glossary.md
+  - Results: [findings.md, realism.md, paper.md, performance.md]
+  - Code: [api.md, reference.md, extending.md, architecture.md]
