@@ -14,9 +14,9 @@ def slopes(model, params):
     return torch.vmap(torch.func.jacfwd(lambda p: model(p).vis2))(params)
 
 
-@pytest.mark.parametrize("profile", ["disk", "gaussian"])
-def test_fast_slopes_are_within_five_percent_out_to_twenty_microarcseconds(profile):
-    system = iifit.System(profile=profile)
+@pytest.mark.parametrize("source", [{}, {"core": 0.0}, {"profile": "gaussian"}], ids=str)
+def test_fast_slopes_are_within_five_percent_out_to_twenty_microarcseconds(source):
+    system = iifit.System(**source)
     params = torch.tensor(np.vstack([[0.04, 0.1, 2.6, 5.1], random_parameters(30, reach=20)]))
     fast, exact = (
         slopes(iifit.ForwardModel(system, iifit.uniform_uv(system, 100), accuracy=rule), params)
@@ -42,3 +42,11 @@ def test_second_derivatives_are_refused(outer, inner):
     model = iifit.ForwardModel(SYSTEM, UV[:3])
     with pytest.raises(Exception, match="first derivatives only"):
         outer(inner(lambda p: model(p).vis2.sum()))(STAR)
+
+
+def test_a_bare_disks_slopes_match_finite_differences():
+    model = iifit.ForwardModel(iifit.System(core=0.0), UV[:20], accuracy="precise")
+    steps = torch.diag(torch.tensor([1e-4, 1e-3, 1e-3, 1e-3], dtype=torch.float64))
+    found = torch.func.jacfwd(lambda p: model(p).delta_mag)(STAR)
+    change = model(STAR + steps).delta_mag - model(STAR - steps).delta_mag
+    torch.testing.assert_close(found, change / (2 * steps.diag()), rtol=0.01, atol=1e-3)

@@ -48,9 +48,9 @@ def test_the_searchs_curvature_is_the_fisher_matrix():
     scenario = small_scenario(TRACK, epochs=4)
     priors = scenario.priors
     z = priors.to_normal(scenario.true_point()[None])
-    gradient, curvature = target_of(Likelihood(scenario.mock(0, noise=False), priors, "precise")).local_model(
-        z
-    )
+    gradient, curvature = target_of(
+        Likelihood(scenario.mock(0, noise=False), priors, "precise")
+    ).local_model(z)
     steps = 1e-6 * np.eye(6)
     stretch = (priors.from_normal(z + steps) - priors.from_normal(z - steps)) / 2e-6
     expected = stretch @ scenario.forecast().total.matrix @ stretch.T

@@ -89,7 +89,9 @@ class Exponential(iifit.Profile):
         return np.exp(-radius)
 
 
-@pytest.mark.parametrize("profile", ["ring", "edged_disk", Exponential()], ids=["ring", "edged", "own"])
+@pytest.mark.parametrize(
+    "profile", ["ring", "edged_disk", Exponential()], ids=["ring", "edged", "own"]
+)
 def test_a_profile_is_fitted_and_stored(profile, tmp_path):
     design = iifit.plan(iifit.System(profile=profile), points=40).with_errors_scaled(0.1)
     data = iifit.simulate(LENS, design, noise=False)
@@ -114,7 +116,13 @@ def test_each_image_is_simulated_with_its_own_macro_model():
 def test_compare_names_the_image_that_is_microlensed(tmp_path):
     design = iifit.plan(PAIR, points=40).with_errors_scaled(0.2)
     data = iifit.simulate({f"{name}_A": value for name, value in LENS.items()}, design)
-    found = iifit.compare(data, {"x_B": 3, "y_B": 3}, sampler="importance", settings=iifit.Settings(ess=200), sensitivity=False)
+    found = iifit.compare(
+        data,
+        {"x_B": 3, "y_B": 3},
+        sampler="importance",
+        settings=iifit.Settings(ess=200),
+        sensitivity=False,
+    )
     assert found.images["A"]["ln_bayes_factor"] > 5 > 1 > found.images["B"]["ln_bayes_factor"]
     iifit.write_report(found, tmp_path / "report.html")
     found.micro.save(tmp_path / "result.nc")

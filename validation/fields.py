@@ -16,18 +16,18 @@ from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
 QUANTITIES = ("theta_src", "bulk_speed", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
-SMALL = {"simulations": 30_000, "steps": 2000}
+SMALL = {"simulations": 20_000, "steps": 1000}
 MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
 # Changes to the field, a factor on the noise, the training, and the number of test fields.
 CASES: dict[str, tuple[dict[str, Any], float, dict[str, int], int]] = {
     "standard": ({}, 1.0, {}, 1000),
-    "standard, small": ({}, 1.0, SMALL, 100),
+    "small": ({}, 1.0, SMALL, 100),
     "sparse": ({"kappa_star": 0.003}, 1.0, SMALL, 100),
     "dense": ({"kappa_star": 0.1}, 1.0, SMALL, 100),
     "quiet": ({}, 0.1, SMALL, 100),
-    "mean mass": ({"mean_mass": MEAN_MASS}, 1.0, SMALL, 100),
+    "mean_mass": ({"mean_mass": MEAN_MASS}, 1.0, SMALL, 100),
 }
-PER_TASK, FORECASTS = 25, 40
+PER_TASK, FORECASTS = 25, 20
 
 
 def field_scenario(noise: float = 1.0, **changes: Any) -> iifit.Scenario:
@@ -77,7 +77,12 @@ load_network = cache(iifit.Network.load)
 
 
 def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    network, settings, scores, strange = load_network(task["network"]), iifit.Settings(400), [], 0
+    network, settings, scores, strange = (
+        load_network(task["network"]),
+        iifit.Settings(ess=400),
+        [],
+        0,
+    )
     for own in range(seed, seed + task["count"]):
         data = drawn_mock(setup, own)
         result = iifit.fit(data, setup.priors, sampler=network, settings=settings, seed=own)
@@ -103,10 +108,11 @@ def forecasts(setup: iifit.Scenario, count: int) -> list[dict[str, Any]]:
 
 
 def main() -> None:
-    study, rows = Study.from_command_line("fields", __doc__), []
+    study = Study.from_command_line("fields", __doc__)
     quick = {"standard": ({}, 1.0, {"simulations": 400, "steps": 10}, 3)}
-    study.table("fisher", forecasts(field_scenario(), 1 if study.quick else FORECASTS))
     for name, (changes, noise, size, count) in (quick if study.quick else CASES).items():
+        if not study.wants(name):
+            continue
         setup = field_scenario(noise, **changes)
         task = {"network": str(network_for(study, name, setup, **size))}
         tasks = {
@@ -115,8 +121,17 @@ def main() -> None:
         }
         done = study.run(name, fit_fields, setup, tasks).values()
         shared = {"case": name, "unlike_training": sum(part["strange"] for part in done)}
-        rows += [shared | row for row in summarised([s for part in done for s in part["scores"]])]
-        study.table("networks", rows)
+        rows = [shared | row for row in summarised([s for part in done for s in part["scores"]])]
+        study.table(f"network_{name}", rows)
+    if study.wants("fisher"):
+        rows = [
+            {"case": name} | row
+            for name in ("standard",) + ("sparse", "dense", "quiet") * (not study.quick)
+            for row in forecasts(
+                field_scenario(CASES[name][1], **CASES[name][0]), 1 if study.quick else FORECASTS
+            )
+        ]
+        study.table("fisher", rows)
 
 
 if __name__ == "__main__":

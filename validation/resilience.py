@@ -39,7 +39,7 @@ def main() -> None:
         for run in range(runs):
             with TemporaryDirectory() as folder:
                 marker = Path(folder) / "killed"
-                runner = Runner(Path(folder) / "tasks", scheduler=cluster.scheduler_address)
+                runner = Runner(folder=Path(folder) / "tasks", scheduler=cluster.scheduler_address)
                 fatal = tasks | {f"task-{run % TASKS}": {"marker": str(marker)}}
                 same += runner.run(draw_or_die, setup, fatal, 0) == clean
                 killed += marker.exists()

@@ -67,10 +67,9 @@ def compare(
         The fits, the Bayes factor and a verdict.
 
     Example:
-        >>> data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50,
-        vis2_err=0.05))
-        >>> found = iifit.compare(data, {"x": 0.1, "y": 2.06}, sampler="importance",
-        sensitivity=False)
+        >>> star = {"mass": 0.4, "x": 0.1, "y": 2.06}
+        >>> data = iifit.simulate(star, iifit.plan(points=50, vis2_err=0.05))
+        >>> found = iifit.compare(data, star, sampler="importance")
         >>> found.ln_bayes_factor > 5
         True
     """
@@ -85,7 +84,9 @@ def compare(
         raise InputError(
             "these priors have no star, so there is nothing to compare with macro-only"
         )
-    micro = run_fit(dataset, priors, chosen, seed, settings, checkpoint, device, progress)
+    # A field's own sampler has no search, whose settings are for the rivals.
+    own = replace(settings, starts=Settings.starts, symmetry=True) if priors.fields else settings
+    micro = run_fit(dataset, priors, chosen, seed, own, checkpoint, device, progress)
     priors = micro.priors
 
     def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:

@@ -185,7 +185,7 @@ def train(
             arrays,
         ),
         space,
-        *drawn(HELD_OUT),
+        *drawn(min(HELD_OUT, max(200, simulations // 20))),
         rng,
     )
     network.save(folder)

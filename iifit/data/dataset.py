@@ -223,9 +223,7 @@ class Dataset(Shown):
                     for (k, t), time in zip(tables.items(), times, strict=True)
                 }
             )
-        if not self.duplicates and (
-            count := sum(t._repeats() for t in tables.values())
-        ):
+        if not self.duplicates and (count := sum(t._repeats() for t in tables.values())):
             vars(self).update(duplicates=count, notes=(*self.notes, duplicates_note(count)))
         require_within_limit("epochs", len(self.times))
 

@@ -27,6 +27,11 @@ class TooLarge(InputError):
     """An image cannot be rendered."""
 
 
+# A bare disk's gradient is too singular at its centre to integrate, so slopes take a core of at
+# least this share of the size, by whether the rule is single. They change by about that share.
+LEAST_CORE = {True: 1e-2, False: 1e-3}
+
+
 class Rendered(NamedTuple):
     """Observables. Their derivatives have a further axis after the first, for the columns."""
 
@@ -76,7 +81,7 @@ class Renderer:
 
     def __call__(self, rows: NDArray, strict: bool = True) -> Rendered:
         """Rows are (batch, exposures, columns). Unless `strict`, an image too large gives NaN."""
-        return self._run(rows, (), self.rule, math.inf, strict)[0]
+        return self._run(rows, (), self.rule, math.inf, strict, self.setup)[0]
 
     def linearise(
         self, rows: NDArray, columns: Sequence[int], rule: Rule | None = None, strict: bool = True
@@ -88,7 +93,13 @@ class Renderer:
         rule = rule or self.rule
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
         exact = not rule.single and rows.shape[-1] <= FIRST_LENS + 3 * FEW_STARS
-        image, slopes = self._run(rows, columns, rule, 1e-4 if exact else math.inf, strict)
+        frame, least = self.setup.frame, LEAST_CORE[rule.single] * self.system.theta_src
+        softened = bool(frame.thermal) and frame.core < least
+        setup = self.setup._replace(frame=frame._replace(core=least)) if softened else self.setup
+        finer = rule.tightened(0.1) if softened and rule.single else rule
+        image, slopes = self._run(rows, columns, finer, 1e-4 if exact else math.inf, strict, setup)
+        if softened:
+            image = self._run(rows, (), rule, math.inf, strict, self.setup)[0]
         # Where the twins meet, the data have no slope in position; rounding must not give them one.
         mass, x, y = (rows[..., FIRST_LENS + k :: 3] for k in range(3))
         if (centred := ~(mass * np.hypot(x, y)).any((1, 2))).any():
@@ -97,7 +108,13 @@ class Renderer:
         return image, slopes
 
     def _run(
-        self, rows: NDArray, columns: Sequence[int], rule: Rule, faintest: float, strict: bool
+        self,
+        rows: NDArray,
+        columns: Sequence[int],
+        rule: Rule,
+        faintest: float,
+        strict: bool,
+        setup: Setup,
     ) -> tuple[Rendered, Rendered]:
         rows, wanted = np.ascontiguousarray(rows, float), np.array(columns, np.int64)
         vis2: NDArray = np.empty((len(rows), 1 + len(wanted), self.points), rule.dtype)
@@ -109,7 +126,7 @@ class Renderer:
 
         def run(start: int) -> None:
             end = min(start + step, images)
-            render(rows, start, end, wanted, rule, faintest, self.setup, vis2, sums)
+            render(rows, start, end, wanted, rule, faintest, setup, vis2, sums)
 
         thread_map(run, range(0, images, step))
         if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():
