@@ -15,7 +15,8 @@ FIELDS = 9
 def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, float]:
     """Median errors over drawn fields: relative ones, and absolute ones for the macro model."""
     setup = iifit.Scenario(
-        design, iifit.Priors(system=design.system, campaign=True, field=iifit.Field(), **options)
+        design,
+        iifit.Priors(system=design.system, campaign=True, field=iifit.Field(), **options),  # type: ignore[arg-type]
     )
     found = [setup.forecast(seed=seed) for seed in range(count)]
     return {

@@ -178,8 +178,8 @@ def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
             fields = {key: own for key, own in priors.fields.items() if key != label}
             others = fields or (
                 not priors.fields
-                and any(priors.fixed.get(f"mass_{k}") != 0 for k in sky.labels if k != label)
-            )  # type: ignore[union-attr]
+                and any(priors.fixed.get(f"mass_{k}") != 0 for k in sky.labels if k != label)  # type: ignore[union-attr]
+            )
             kept |= {} if priors.fields else {f"mass_{label}": 0.0}  # type: ignore[dict-item]
             yield (
                 label,

@@ -77,7 +77,7 @@ def best_sites(
         sites, variance = rng.integers(-STEPS // 3, STEPS // 3 + 1, (count, 2)), np.inf
         for station in itertools.chain(*(rng.permutation(count) for _ in range(4))):
             others = np.delete(np.arange(count), station)
-            known = rest + sum(added(sites, k, others[others > k], sites[[k]])[0] for k in others)
+            known = rest + sum(added(sites, k, others[others > k], sites[[k]])[0] for k in others)  # type: ignore[arg-type]
             trials = lattice.reshape(-1, 2) + sites[others[0]]
             distance = np.linalg.norm(trials[:, None] - sites[others], axis=-1)
             trials = trials[(distance.max(1) <= STEPS) & (distance.min(1) > 0)]
@@ -91,7 +91,7 @@ def best_sites(
                 @ wanted
             )
             sites[station], variance = trials[variances.argmin()], variances.min()
-        best = min(best, (variance, sites), key=lambda pair: pair[0])
+        best = min(best, (variance, sites), key=lambda pair: pair[0])  # type: ignore[assignment]
     return step * (best[1] - best[1].mean(0))
 
 
@@ -139,7 +139,7 @@ def _pair_information(
             )
             *model, _ = predictor.linearise(centre, above, below, predictor.rule.for_gradients())
             slopes = (
-                calibrated_slopes(predictor.dataset, system, *model, centre, above, below)[0]
+                calibrated_slopes(predictor.dataset, system, *model, centre, above, below)[0]  # type: ignore[arg-type, call-arg]
                 / size[:, None]
             )
             slopes = slopes[:, np.argsort(rows.order())].reshape(len(names), len(parts), len(half))

@@ -42,7 +42,7 @@ class LensProblem:
         """The twins that `mirror` does not give, and that the priors allow."""
         groups = self.priors.twin_groups[self.mirror is not None :] if self.symmetry else []
         choices = itertools.product(*([1.0, signs] for signs in groups))
-        flips = [np.prod(np.broadcast_arrays(*choice), 0) for choice in list(choices)[1:]]
+        flips = [np.prod(np.broadcast_arrays(*choice), 0) for choice in list(choices)[1:]]  # type: ignore[arg-type]
         x = np.vstack([z[:0], *(self.priors.from_normal(z) * signs for signs in flips)])
         return self.priors.to_normal(x[np.isfinite(self.priors.log_density(x))])
 

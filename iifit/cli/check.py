@@ -80,8 +80,8 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
             option = typer.Option(
                 f"--{flag.replace('_', '-')}", help=texts.get(key, ""), show_default=False
             )
-            options.append((key, Annotated[kind, option], default))  # type: ignore[arg-type]
-    options.append(("overwrite", Overwrite, False))
+            options.append((key, Annotated[kind, option], default))
+    options.append(("overwrite", Overwrite, False))  # type: ignore[arg-type]
     parameters = [
         inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, annotation=a, default=d)
         for k, a, d in options

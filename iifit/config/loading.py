@@ -163,7 +163,8 @@ def _plan_options(
         warn_input("observing.span has no effect on one epoch")
     moving = any(name.startswith(("xi", "nu", "bulk")) for name in [*truth, *config.priors])
     options.setdefault(
-        "times", cadence(**spacing) if spacing or moving or config.field is not None else 0.0
+        "times",
+        cadence(**spacing) if spacing or moving or config.field is not None else 0.0,  # type: ignore[arg-type]
     )
     if truth.get("variability") or "variability" in config.priors:
         options.setdefault("mag_err", MAG_ERR_WITHOUT_VARIABILITY)

@@ -119,16 +119,16 @@ class ObservingTable(Table):
 class Config(Table):
     format_version: int = FORMAT_VERSION
     title: str = ""
-    system: SystemTable = SystemTable()  # type: ignore[valid-type]
-    images: dict[str, ImageTable] = {}  # type: ignore[valid-type]
-    field: FieldTable | None = None  # type: ignore[valid-type]
+    system: SystemTable = SystemTable()
+    images: dict[str, ImageTable] = {}
+    field: FieldTable | None = None
     data: DataTable = DataTable()
     truth: dict[str, float] = {}
     observing: ObservingTable = ObservingTable()
-    instrument: InstrumentTable = InstrumentTable()  # type: ignore[valid-type]
-    array: ArrayTable = ArrayTable()  # type: ignore[valid-type]
+    instrument: InstrumentTable = InstrumentTable()
+    array: ArrayTable = ArrayTable()
     priors: dict[str, Any] = {}
-    sampler: SamplerTable = SamplerTable()  # type: ignore[valid-type]
+    sampler: SamplerTable = SamplerTable()
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -184,4 +184,4 @@ def _describe(problem: Any) -> str:
     for name, other in tables.items():
         if place[-1] in getattr(other, "model_fields", ()) and other is not table:
             return f"unknown key '{key}'; did you mean '{name}.{place[-1]}'?"
-    return f"unknown key '{key}'; {suggest(place[-1], table.model_fields)}"
+    return f"unknown key '{key}'; {suggest(place[-1], table.model_fields)}"  # type: ignore[union-attr]

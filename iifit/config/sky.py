@@ -50,7 +50,7 @@ def build_sky(config: Config, folder: Path, seen: Sequence[str] = ()) -> Sky:
         } & given.keys()
         if name is None or (complete and catalogue is None and not _is_known(name)):
             return System(
-                **({"ra": None, "dec": None} if name else {}) | given,
+                **({"ra": None, "dec": None} if name else {}) | given,  # type: ignore[arg-type]
                 name=name or "",
                 image="".join(labels[:1]),
             )

@@ -99,7 +99,7 @@ class _Table(Shown):
     def _repeats(self) -> int:
         """How many rows are exact copies of an earlier one."""
         measured = vars(self).get("vis2", vars(self).get("delta_mag"))
-        if not measured.any() or len(np.unique(measured)) == len(self):  # a plan, or no suspects
+        if not measured.any() or len(np.unique(measured)) == len(self):  # type: ignore[arg-type, union-attr]  # a plan, or no suspects
             return 0
         order = self.order()
         return int(
@@ -283,7 +283,7 @@ class Dataset(Shown):
         if isinstance(sky, Quasar):
             sky = Quasar([sky[label] for label in labels]) if len(labels) > 1 else sky[labels[0]]
         vis, phot = (t.take(np.isin(t.image, labels)) for t in (self.visibilities, self.photometry))
-        return replace(self, visibilities=vis, photometry=phot, system=sky, truth={})
+        return replace(self, visibilities=vis, photometry=phot, system=sky, truth={})  # type: ignore[arg-type]
 
     def with_system(self, system: Sky | None = None) -> "Dataset":
         """Settle which system the data are analysed with.

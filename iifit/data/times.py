@@ -30,7 +30,7 @@ def dates_of(values: object) -> NDArray | None:
         return (np.asarray(values) - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
     items = values if isinstance(values, list | tuple) else [values]
     if len(items) and (isinstance(items[0], date) or hasattr(items[0], "jd1")):
-        return np.array([to_mjd(item) for item in items])
+        return np.array([to_mjd(item) for item in items])  # type: ignore[arg-type]
     return None
 
 

@@ -38,7 +38,7 @@ class BlockMove:
             [-1, -1, -1, -1, 1, 1],
             np.tile(STAR_SIGNS, leading),
         ]
-        mirror: NDArray = np.hstack(signs)
+        mirror: NDArray = np.hstack(signs)  # type: ignore[arg-type]
         size = points.shape[1]
         self.mixture: Mixture | None = None
         if len(points) > 4 * size:

@@ -110,8 +110,8 @@ class Network(FieldSampler, Shown):
                 file,
                 format_version=FORMAT_VERSION,
                 record=json.dumps(plain(self.record)),
-                **self.arrays,
-            )  # type: ignore[arg-type]
+                **self.arrays,  # type: ignore[arg-type]
+            )
 
     @staticmethod
     def load(folder: str | Path) -> "Network":

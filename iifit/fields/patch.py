@@ -91,8 +91,8 @@ class Patch:
         return (
             [float(prior.value)] * 3
             if isinstance(prior, Fixed)
-            else prior.from_normal(np.array([-3.0, 0.0, 3.0])).tolist()
-        )  # type: ignore[attr-defined]
+            else prior.from_normal(np.array([-3.0, 0.0, 3.0])).tolist()  # type: ignore[attr-defined]
+        )
 
     def surroundings(self, values: Mapping[str, NDArray], bulk: NDArray) -> Surroundings:
         """From parameters by name, and the shared velocity (members, 2) as standard normals."""

@@ -82,17 +82,17 @@ class FieldSpace:
                 rng.choice(CANDIDATES, p=normalised(g)) for g in groups
             ]
             members |= {
-                f"stars{label}": stars[chosen],
-                f"count{label}": counts[chosen],
-                f"local{label}": local[chosen],
+                f"stars{label}": stars[chosen],  # type: ignore[index]
+                f"count{label}": counts[chosen],  # type: ignore[index]
+                f"local{label}": local[chosen],  # type: ignore[index]
             }
         return members
 
     def realise(self, members: Members) -> dict[str, tuple[NDArray, NDArray, NDArray, NDArray]]:
         """`Patch.realise` of every patch."""
         return {
-            label: patch.realise(
-                *(members[key + label] for key in ("stars", "count", "local")),
+            label: patch.realise(  # type: ignore[call-arg]
+                *(members[key + label] for key in ("stars", "count", "local")),  # type: ignore[arg-type]
                 self.surroundings(patch, members),
             )
             for label, patch in self.patches.items()
@@ -153,8 +153,10 @@ class FieldSpace:
             old = members[f"offset{label}"]
             new = patch.gauge * rng.standard_normal((len(old), 2)) @ [1, 1j]
             parts = (members[key + label] for key in ("stars", "count", "local"))
-            stars, local, inside = patch.recentred(
-                *parts, self.surroundings(patch, members), new - old
+            stars, local, inside = patch.recentred(  # type: ignore[call-arg]
+                *parts,  # type: ignore[arg-type]
+                self.surroundings(patch, members),
+                new - old,
             )
             log_prior = members["log_prior"] + patch.log_gauge(new) - patch.log_gauge(old)
             for key, values in {

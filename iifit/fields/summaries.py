@@ -108,8 +108,10 @@ class Compression:
             if alike[0].stop > alike[0].start:
                 pooled = np.vstack([data[:, part] - mean[part] for part in alike])
                 found = _components(
-                    pooled, SEGMENT_SIZE, np.random.default_rng(rng.bit_generator.seed_seq)
-                )  # type: ignore[arg-type]
+                    pooled,
+                    SEGMENT_SIZE,
+                    np.random.default_rng(rng.bit_generator.seed_seq),  # type: ignore[arg-type]
+                )
                 for part in alike:
                     basis[part] = found
         return Compression(mean, edges, basis)

@@ -162,17 +162,17 @@ def field_information(
     # A stencil spans two steps, and everything from here on is per step.
     data = (
         matrices_of(
-            calibrated_slopes(
+            calibrated_slopes(  # type: ignore[call-arg]
                 predictor.dataset,
                 sky,
-                *(join(part) for part in zip(*parts, strict=True)),
+                *(join(part) for part in zip(*parts, strict=True)),  # type: ignore[arg-type]
                 centre,
                 above,
                 below,
             )
         )
         / 4
-    )  # type: ignore[call-arg]
+    )
     size = np.array([(above[name][k] - below[name][k]) / 2 for k, name in enumerate(free)])
     dispersion = max(next(iter(fields.values())).bulk_dispersion, 1e-6)
     loose = (

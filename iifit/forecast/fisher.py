@@ -52,7 +52,7 @@ class Information(NamedTuple):
 
 
 def _as_array(values: "ArrayLike | Tensor") -> NDArray:
-    return np.asarray(values.tolist() if hasattr(values, "detach") else values, dtype=float)
+    return np.asarray(values.tolist() if hasattr(values, "detach") else values, dtype=float)  # type: ignore[union-attr]
 
 
 def _weights(errors: ArrayLike | None, size: int, name: str) -> NDArray:

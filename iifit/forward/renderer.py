@@ -93,6 +93,8 @@ class Renderer:
         rule = rule or self.rule
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
         exact = not rule.single and rows.shape[-1] <= FIRST_LENS + 3 * FEW_STARS
+        if rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS:  # resolving every star would never end
+            rule = rule._replace(leverage=0.0)
         frame, least = self.setup.frame, LEAST_CORE[rule.single] * self.system.theta_src
         softened = bool(frame.thermal) and frame.core < least
         setup = self.setup._replace(frame=frame._replace(core=least)) if softened else self.setup

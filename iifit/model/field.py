@@ -58,8 +58,9 @@ class Field:
             if given is not None:
                 with blaming(f"field.{name}"):
                     prior = parse_distribution(
-                        given, lambda value, name=name: in_own_unit(name, value)
-                    )  # type: ignore[misc]
+                        given,
+                        lambda value, name=name: in_own_unit(name, value),  # type: ignore[misc]
+                    )
                     check_range("mean_mass" if name == "mass" else name, *prior.reach)
                     if prior.size > 1:
                         raise InputError("needs a prior on one number")

@@ -82,7 +82,7 @@ def nuisance(
             )
         ours = {key: NUISANCES.pop(key) for key in ("vis2_scale", "zero_point") if key in NUISANCES}
         NUISANCES[name] = Nuisance(name, effect, default, unit, low, high, per_image, noise_only)
-        NUISANCES.update(ours)  # the likelihood integrates these out, so they must act last
+        NUISANCES.update(ours)  # type: ignore[arg-type]  # the likelihood integrates these out, so they must act last
         return effect
 
     return register

@@ -36,7 +36,7 @@ class View:
         self.vis, self.mag = (
             slice(*(np.searchsorted(table.image, label, side) for side in ("left", "right")))
             if label
-            else slice(None)  # type: ignore[call-overload]
+            else slice(None)
             for table in (dataset.visibilities, dataset.photometry)
         )
         vis, phot = dataset.visibilities, dataset.photometry

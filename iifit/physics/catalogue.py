@@ -181,7 +181,7 @@ def build_system(name: str, image: str, values: Mapping[str, Any], size: float |
             f"{'it' if len(missing) == 1 else 'them'}{instead}"
         )
     with blaming(f"{name} {image}"):
-        return System(name=name, image=image, **own)
+        return System(name=name, image=image, **own)  # type: ignore[arg-type]
 
 
 def look_up(

@@ -129,7 +129,7 @@ def field_images(
         subject = replace(best, values=sized, field=(stars, sheet))
         draw_picture(
             ax,
-            image_array(subject, time=time, half_width=4 * best.system.einstein_radius()),
+            image_array(subject, time=time, half_width=4 * best.system.einstein_radius()),  # type: ignore[arg-type]
             ax is axes[-1],
-        )  # type: ignore[arg-type]
+        )
     return figure

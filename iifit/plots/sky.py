@@ -268,7 +268,7 @@ def uv_plane(
         label="$|V|^2$",
         shrink=0.85,
         pad=0.02 if ax.figure.get_layout_engine() else 0.2,
-    )  # type: ignore[union-attr]
+    )
     legend(ax, markerscale=5)
     return ax
 

@@ -77,7 +77,7 @@ def legend(ax: Axes, **options: Any) -> None:
             "borderaxespad": 0.1,
             "columnspacing": 1.0,
         }
-        ax.legend(
+        ax.legend(  # type: ignore[call-overload]
             handles.values(),
             handles,
             **{"frameon": False, "fontsize": 8, "ncols": columns} | placed | options,

@@ -93,7 +93,7 @@ def subjects(source: Drawable) -> dict[str, Subject]:
             stars, sheet = source.field_at(np.array([best_kept(source)]), label)
             fields[label] = stars[0], sheet[0]
     else:
-        dataset = source if isinstance(source, Dataset) else source.design
+        dataset = source if isinstance(source, Dataset) else source.design  # type: ignore[assignment]
         if dataset is None or not source.truth:
             raise InputError("this figure needs a result, a forecast, or a mock with its truth")
         dataset, values = dataset.with_system(), dict(source.truth)

@@ -61,7 +61,7 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
         )
         return forecast_field(
             data, best_values(result) | bulk, free, widths, priors.fields, stars
-        ), "best draw"  # type: ignore[arg-type]
+        ), "best draw"
     if not free:
         return None, ""
     values, truth, place = best_values(result), shown_truth(result), "best fit"

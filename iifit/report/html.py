@@ -50,10 +50,10 @@ def _series(figure: Figure) -> Iterator[tuple[int, str, str, str, np.ndarray]]:
                 drawn.append(
                     (
                         "map",
-                        np.column_stack([centres, np.ma.filled(part.get_array(), np.nan).ravel()]),
+                        np.column_stack([centres, np.ma.filled(part.get_array(), np.nan).ravel()]),  # type: ignore[arg-type]
                     )
                 )
-            elif len(part.get_offsets()) > 1 or part.get_offsets().any():
+            elif len(part.get_offsets()) > 1 or part.get_offsets().any():  # type: ignore[arg-type, union-attr]
                 drawn.append((part.get_label(), part.get_offsets()))
             else:
                 drawn += [(part.get_label(), path.vertices) for path in part.get_paths()]
@@ -91,7 +91,7 @@ def _embedded(figure: Figure) -> dict[str, str]:
             image,
             format=kind,
             dpi=120,
-            **{"pil_kwargs": {"compress_level": 3}} if kind == "png" else {},
+            **{"pil_kwargs": {"compress_level": 3}} if kind == "png" else {},  # type: ignore[arg-type]
         )
         figure.set_layout_engine("none")  # it has been laid out once, which is slow
         found[kind] = _uri(media, image.getvalue())

@@ -153,7 +153,7 @@ def read_result(path: Path) -> dict[str, Any]:
         Photometry(**columns("photometry", NO_PHOTOMETRY)),
         system=system,
         stars=arrays("true_stars"),
-        **{"mock": bool(record["truth"])} | described,
+        **{"mock": bool(record["truth"])} | described,  # type: ignore[arg-type]
     )
     priors = Priors(
         record["priors"],

@@ -122,7 +122,7 @@ class Journal:
                     values=np.array(self._values),
                     **{f"state_{name}": values for name, values in self.state.items()},  # type: ignore[arg-type]
                 )
-        self._saved, self._saved_state = len(self._checksums), self.state
+        self._saved, self._saved_state = len(self._checksums), self.state  # type: ignore[assignment]
         self._saved_at = time.monotonic()
 
     def _load(self, path: Path) -> None:
