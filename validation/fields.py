@@ -109,7 +109,7 @@ def forecasts(setup: iifit.Scenario, count: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     study = Study.from_command_line("fields", __doc__)
-    quick = {"standard": ({}, 1.0, {"simulations": 400, "steps": 10}, 3)}  # type: ignore[var-annotated]
+    quick = {"standard": (CASES["standard"][0], 1.0, {"simulations": 400, "steps": 10}, 3)}
     for name, (changes, noise, size, count) in (quick if study.quick else CASES).items():
         if not study.wants(name):
             continue

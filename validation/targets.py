@@ -16,7 +16,9 @@ def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, flo
     """Median errors over drawn fields: relative ones, and absolute ones for the macro model."""
     setup = iifit.Scenario(
         design,
-        iifit.Priors(system=design.system, campaign=True, field=iifit.Field(), **options),  # type: ignore[arg-type]
+        iifit.Priors(
+            system=design.system or iifit.System(), campaign=True, field=iifit.Field(), **options
+        ),
     )
     found = [setup.forecast(seed=seed) for seed in range(count)]
     return {

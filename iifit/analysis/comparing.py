@@ -19,7 +19,7 @@ from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import is_lensing, parse_name
 from iifit.model.priors import Priors, members, settle
-from iifit.physics.quasar import Quasar, Sky
+from iifit.physics.quasar import Quasar, Sky, images_of
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
@@ -178,7 +178,7 @@ def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
             fields = {key: own for key, own in priors.fields.items() if key != label}
             others = fields or (
                 not priors.fields
-                and any(priors.fixed.get(f"mass_{k}") != 0 for k in sky.labels if k != label)  # type: ignore[union-attr]
+                and any(priors.fixed.get(f"mass_{k}") != 0 for k in images_of(sky) if k != label)
             )
             kept |= {} if priors.fields else {f"mass_{label}": 0.0}  # type: ignore[dict-item]
             yield (

@@ -205,7 +205,8 @@ class Design:
                 instrument = replace(instrument, **{"exposure" if knob == "hours" else knob: value})
         if array is not None and "baseline" in knobs:
             array = array_within(array, knobs["baseline"], grow=True)
-        design = plan(base.system, **options | {"instrument": instrument, "array": array})  # type: ignore[arg-type]
+        options.update(instrument=instrument, array=array)
+        design = plan(base.system, **options)
         if array is None and "baseline" in knobs:
             vis = design.visibilities
             scale = (

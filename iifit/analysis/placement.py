@@ -77,7 +77,9 @@ def best_sites(
         sites, variance = rng.integers(-STEPS // 3, STEPS // 3 + 1, (count, 2)), np.inf
         for station in itertools.chain(*(rng.permutation(count) for _ in range(4))):
             others = np.delete(np.arange(count), station)
-            known = rest + sum(added(sites, k, others[others > k], sites[[k]])[0] for k in others)  # type: ignore[arg-type]
+            known = rest + sum(
+                added(sites, k, others[others > k], sites[[k]])[0] for k in others.tolist()
+            )
             trials = lattice.reshape(-1, 2) + sites[others[0]]
             distance = np.linalg.norm(trials[:, None] - sites[others], axis=-1)
             trials = trials[(distance.max(1) <= STEPS) & (distance.min(1) > 0)]
@@ -137,9 +139,9 @@ def _pair_information(
             predictor = Predictor(
                 Quasar([system]) if label else system, Dataset(rows), RULES["fast"]
             )
-            *model, _ = predictor.linearise(centre, above, below, predictor.rule.for_gradients())
+            model = predictor.linearise(centre, above, below, predictor.rule.for_gradients())[:4]
             slopes = (
-                calibrated_slopes(predictor.dataset, system, *model, centre, above, below)[0]  # type: ignore[arg-type, call-arg]
+                calibrated_slopes(predictor.dataset, system, *model, centre, above, below)[0]
                 / size[:, None]
             )
             slopes = slopes[:, np.argsort(rows.order())].reshape(len(names), len(parts), len(half))

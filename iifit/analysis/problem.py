@@ -41,8 +41,8 @@ class LensProblem:
     def relatives(self, z: NDArray) -> NDArray:
         """The twins that `mirror` does not give, and that the priors allow."""
         groups = self.priors.twin_groups[self.mirror is not None :] if self.symmetry else []
-        choices = itertools.product(*([1.0, signs] for signs in groups))
-        flips = [np.prod(np.broadcast_arrays(*choice), 0) for choice in list(choices)[1:]]  # type: ignore[arg-type]
+        choices = itertools.product(*([np.ones_like(signs), signs] for signs in groups))
+        flips = [np.prod(choice, 0) for choice in list(choices)[1:]]
         x = np.vstack([z[:0], *(self.priors.from_normal(z) * signs for signs in flips)])
         return self.priors.to_normal(x[np.isfinite(self.priors.log_density(x))])
 

@@ -98,8 +98,8 @@ class _Table(Shown):
 
     def _repeats(self) -> int:
         """How many rows are exact copies of an earlier one."""
-        measured = vars(self).get("vis2", vars(self).get("delta_mag"))
-        if not measured.any() or len(np.unique(measured)) == len(self):  # type: ignore[arg-type, union-attr]  # a plan, or no suspects
+        measured = vars(self)["vis2" if "vis2" in vars(self) else "delta_mag"]
+        if not measured.any() or len(np.unique(measured)) == len(self):  # a plan, or no suspects
             return 0
         order = self.order()
         return int(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,9 +29,9 @@ def dates_of(values: object) -> NDArray | None:
     kind = getattr(getattr(values, "dtype", None), "kind", "")
     if kind == "M":
         return (np.asarray(values) - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
-    items = values if isinstance(values, list | tuple) else [values]
+    items: Any = values if isinstance(values, list | tuple) else [values]
     if len(items) and (isinstance(items[0], date) or hasattr(items[0], "jd1")):
-        return np.array([to_mjd(item) for item in items])  # type: ignore[arg-type]
+        return np.array([to_mjd(item) for item in items])
     return None
 
 

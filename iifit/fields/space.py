@@ -78,21 +78,21 @@ class FieldSpace:
                 blind(rows, strict=False).centroid[:, 0] @ [1, 1j] - origin
             ) - np.log(density)
             groups = np.nan_to_num(log_weight, nan=-1e300).reshape(count, CANDIDATES)
-            chosen = np.arange(count) * CANDIDATES + [
-                rng.choice(CANDIDATES, p=normalised(g)) for g in groups
-            ]
+            chosen = np.arange(count) * CANDIDATES + np.array(
+                [rng.choice(CANDIDATES, p=normalised(g)) for g in groups]
+            )
             members |= {
-                f"stars{label}": stars[chosen],  # type: ignore[index]
-                f"count{label}": counts[chosen],  # type: ignore[index]
-                f"local{label}": local[chosen],  # type: ignore[index]
+                f"stars{label}": stars[chosen],
+                f"count{label}": counts[chosen],
+                f"local{label}": local[chosen],
             }
         return members
 
     def realise(self, members: Members) -> dict[str, tuple[NDArray, NDArray, NDArray, NDArray]]:
         """`Patch.realise` of every patch."""
         return {
-            label: patch.realise(  # type: ignore[call-arg]
-                *(members[key + label] for key in ("stars", "count", "local")),  # type: ignore[arg-type]
+            label: patch.realise(
+                *_parts(members, label),
                 self.surroundings(patch, members),
             )
             for label, patch in self.patches.items()
@@ -152,9 +152,9 @@ class FieldSpace:
         for label, patch in self.patches.items():
             old = members[f"offset{label}"]
             new = patch.gauge * rng.standard_normal((len(old), 2)) @ [1, 1j]
-            parts = (members[key + label] for key in ("stars", "count", "local"))
-            stars, local, inside = patch.recentred(  # type: ignore[call-arg]
-                *parts,  # type: ignore[arg-type]
+            parts = _parts(members, label)
+            stars, local, inside = patch.recentred(
+                *parts,
                 self.surroundings(patch, members),
                 new - old,
             )
@@ -182,3 +182,7 @@ class FieldSpace:
             )
             moves += [blocks[0], far, blocks[1], middling, blocks[2], near, blocks[1]]
         return moves
+
+
+def _parts(members: Members, label: str) -> tuple[NDArray, NDArray, NDArray]:
+    return members[f"stars{label}"], members[f"count{label}"], members[f"local{label}"]

@@ -160,12 +160,16 @@ def field_information(
             }
 
     # A stencil spans two steps, and everything from here on is per step.
+    vis2, delta_mag, d_vis2, d_mag = (join(part) for part in zip(*parts, strict=True))
     data = (
         matrices_of(
-            calibrated_slopes(  # type: ignore[call-arg]
+            calibrated_slopes(
                 predictor.dataset,
                 sky,
-                *(join(part) for part in zip(*parts, strict=True)),  # type: ignore[arg-type]
+                vis2,
+                delta_mag,
+                d_vis2,
+                d_mag,
                 centre,
                 above,
                 below,

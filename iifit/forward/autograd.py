@@ -54,7 +54,7 @@ class KernelModel:
         shapes = ([self.renderer.points], [], [2]) if forward else ([len(columns)],)
         outputs = [np.zeros((*vectors[0].shape[:2], *shape), params.dtype) for shape in shapes]
         for chunk, rows in self._chunks(params, 1 + wanted.sum()):
-            slopes = self.renderer.linearise(rows, columns[wanted], rule)[1]  # type: ignore[arg-type]
+            slopes = self.renderer.linearise(rows, columns[wanted].tolist(), rule)[1]
             for index, slope in enumerate(_one_exposure(slopes)):
                 slope = slope if slope.ndim == 3 else slope[..., None]
                 vector = vectors[0 if forward else index][:, chunk].swapaxes(0, 1)

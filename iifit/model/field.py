@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ class Field:
                 with blaming(f"field.{name}"):
                     prior = parse_distribution(
                         given,
-                        lambda value, name=name: in_own_unit(name, value),  # type: ignore[misc]
+                        partial(in_own_unit, name),
                     )
                     check_range("mean_mass" if name == "mass" else name, *prior.reach)
                     if prior.size > 1:

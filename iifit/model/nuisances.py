@@ -80,9 +80,10 @@ def nuisance(
             raise InputError(
                 f"a nuisance's name must be in lower case, with no number last: '{name}'"
             )
-        ours = {key: NUISANCES.pop(key) for key in ("vis2_scale", "zero_point") if key in NUISANCES}
+        last: list[str] = [key for key in ("vis2_scale", "zero_point") if key in NUISANCES]
+        ours = {key: NUISANCES.pop(key) for key in last}
         NUISANCES[name] = Nuisance(name, effect, default, unit, low, high, per_image, noise_only)
-        NUISANCES.update(ours)  # type: ignore[arg-type]  # the likelihood integrates these out, so they must act last
+        NUISANCES.update(ours)  # the likelihood integrates these out, so they must act last
         return effect
 
     return register

@@ -174,7 +174,8 @@ def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
             continue
         # Ticks are most of the cost of a figure, so only the outer axes have them.
         bottom, left = row == len(names) - 1, column == 0 < row
-        ax.set(xlim=spans[column], **{"xlabel": label(names[column])} if bottom else {"xticks": []})  # type: ignore[dict-item]
+        ax.set_xlim(spans[column])
+        ax.update({"xlabel": label(names[column])} if bottom else {"xticks": []})  # type: ignore[dict-item]
         ax.set(
             **{"ylabel": label(names[row])} if left else {"yticks": []},  # type: ignore[dict-item]
             **{} if row == column else {"ylim": spans[row]},

@@ -78,7 +78,7 @@ def legend(ax: Axes, **options: Any) -> None:
             "columnspacing": 1.0,
         }
         ax.legend(  # type: ignore[call-overload]
-            handles.values(),
+            list(handles.values()),
             handles,
             **{"frameon": False, "fontsize": 8, "ncols": columns} | placed | options,
         )

@@ -53,7 +53,7 @@ def _series(figure: Figure) -> Iterator[tuple[int, str, str, str, np.ndarray]]:
                         np.column_stack([centres, np.ma.filled(part.get_array(), np.nan).ravel()]),  # type: ignore[arg-type]
                     )
                 )
-            elif len(part.get_offsets()) > 1 or part.get_offsets().any():  # type: ignore[arg-type, union-attr]
+            elif np.size(part.get_offsets()) > 2 or np.any(part.get_offsets()):
                 drawn.append((part.get_label(), part.get_offsets()))
             else:
                 drawn += [(part.get_label(), path.vertices) for path in part.get_paths()]

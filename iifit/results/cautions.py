@@ -126,7 +126,7 @@ def _edges(posterior: Posterior) -> Iterator[str]:
         if not ends and (pull := quantiles(reach, weights, 0.5)) > FAR_TAIL + 0.5 * (
             prior.size - 1
         ):
-            yield _in_the_tail(key, pull, prior)  # type: ignore[arg-type]
+            yield _in_the_tail(key, float(pull), prior)
     for key, prior in priors.linear.items():
         mean = posterior.checks.get("marginalised", {}).get(key, {}).get("mean", prior.mean)
         if (pull := abs(mean - prior.mean) / prior.sigma) > FAR_TAIL:

@@ -63,6 +63,7 @@ class Journal:
         self._handlers: dict[int, Any] = {}
         self.version, self._lock, self._new_budget = FORMAT_VERSION, ExitStack(), False
         self.state: Mapping[str, NDArray] = {}
+        self._saved_state: Mapping[str, NDArray]
         self._mock, self._unproven = mock, False
         if self.path is not None:
             writable_folder(self.path.parent)
@@ -122,7 +123,7 @@ class Journal:
                     values=np.array(self._values),
                     **{f"state_{name}": values for name, values in self.state.items()},  # type: ignore[arg-type]
                 )
-        self._saved, self._saved_state = len(self._checksums), self.state  # type: ignore[assignment]
+        self._saved, self._saved_state = len(self._checksums), self.state
         self._saved_at = time.monotonic()
 
     def _load(self, path: Path) -> None:
