@@ -121,7 +121,7 @@ def corner(
             weights=result.weights,
             fig=figure,
             range=ranges,
-            labels=[label(name) for name in names],
+            labels=[label(name).replace(" (", "\n(") for name in names],
             color=colour,
             bins=30,
             smooth=1.0,

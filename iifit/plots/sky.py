@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
 
 from iifit.data.units import frequency_of_baseline
@@ -267,7 +268,7 @@ def uv_plane(
         ax=ax,
         label="$|V|^2$",
         shrink=0.85,
-        pad=0.02 if ax.figure.get_layout_engine() else 0.2,
+        pad=0.02 if isinstance(ax.figure.get_layout_engine(), ConstrainedLayoutEngine) else 0.2,
     )
     legend(ax, markerscale=5)
     return ax

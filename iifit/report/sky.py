@@ -24,8 +24,8 @@ def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Sectio
     for label, subject in subjects(source).items():
         figure, axes = panels(2, size=(4.9, 4.1))
         figure.set_layout_engine("none")  # the automatic layout takes longer than a forecast
-        axes[0].set_position((0.07, 0.13, 0.39, 0.77))
-        axes[1].set_position((0.58, 0.13, 0.39, 0.77))
+        axes[0].set_position((0.07, 0.13, 0.36, 0.77))
+        axes[1].set_position((0.53, 0.13, 0.44, 0.77))
         plots.lensed_image(subject, axes[0])
         plots.uv_plane(subject, axes[1])
         image = f"Image {label}" if label else "The image"
