@@ -8,8 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import dask
 import numpy as np
 from distributed import LocalCluster
+from distributed.utils import get_mp_context
 
 import iifit
 from iifit.checks import Runner
@@ -35,14 +37,17 @@ def main() -> None:
     tasks = {f"task-{k}": {"marker": ""} for k in range(TASKS)}
     clean, same, killed = Runner(workers=0).run(draw_or_die, setup, tasks, 0), 0, 0
     runs = 1 if study.quick else RUNS
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
-        for run in range(runs):
-            with TemporaryDirectory() as folder:
-                marker = Path(folder) / "killed"
-                runner = Runner(folder=Path(folder) / "tasks", scheduler=cluster.scheduler_address)
-                fatal = tasks | {f"task-{run % TASKS}": {"marker": str(marker)}}
-                same += runner.run(draw_or_die, setup, fatal, 0) == clean
-                killed += marker.exists()
+    # Workers that are forked with iifit loaded start in a moment.
+    dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    get_mp_context().set_forkserver_preload(["distributed", "validation.study"])
+    for run in range(runs):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
+        with cluster, TemporaryDirectory() as folder:
+            marker = Path(folder) / "killed"
+            runner = Runner(folder=Path(folder) / "tasks", scheduler=cluster.scheduler_address)
+            fatal = tasks | {f"task-{run % TASKS}": {"marker": str(marker)}}
+            same += runner.run(draw_or_die, setup, fatal, 0) == clean
+            killed += marker.exists()
     study.numbers("killed_workers", {"runs": runs, "killed": killed, "same_as_clean": same})
 
 
