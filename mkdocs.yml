@@ -1,8 +1,8 @@
 site_name: iifit
-site_dir: build/site
+site_dir: site
 use_directory_urls: false
 exclude_docs: |
-  *.py
+  /hooks.py
   __pycache__/
 hooks: [docs/hooks.py]
 theme:

@@ -65,7 +65,8 @@ def test_reference_campaign():
 
 
 def test_samplers_agree_on_a_weak_campaign():
-    scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, epochs=3, ess=1000)
+    fast = dict.fromkeys(("nu_x", "nu_y"), uniform(-1.5, 1.5))  # which allows several modes
+    scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, fast, epochs=3, ess=1000)
     first, *others = all_samplers(scenario, scenario.mock(0))
     even = {
         name: row

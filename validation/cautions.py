@@ -25,7 +25,8 @@ def main() -> None:
     study, rows = Study.from_command_line("cautions", __doc__), []
     designs = {"epoch": iifit.plan(SYSTEM, points=100), "campaign": thinned_campaign(5, 60)}
     for kind, design in designs.items():
-        tasks = dict.fromkeys(f"mock-{k}" for k in range(1 if study.quick else MOCKS))
+        # The thresholds were chosen on other seeds than these.
+        tasks = dict.fromkeys(f"fresh-{k}" for k in range(1 if study.quick else MOCKS))
         done = study.run(kind, cautions_of, scenario(design, ess=200, starts=12), tasks)
         counts = Counter(name for found in done.values() for name in found["kinds"])
         names = ("prior_edge", "misfit", "prior_limited", "unconverged")

@@ -40,7 +40,7 @@ def main() -> None:
     rows = []
     for labels in ("A", "ABC"):
         quasar = iifit.Quasar.named("B1422+231", list(labels))
-        for width in (0.0,) if study.quick else (0.0, 0.003, 0.01, 0.03):
+        for width in (0.0,) if study.quick else (0.0, 0.002, 0.005):
             given = {
                 f"{name}_{label}": {
                     "dist": "normal",

@@ -22,6 +22,7 @@ from iifit.physics.quasar import Sky
 BATCH_VALUES = 1 << 22  # model values held at once
 # The fast model's error in ln L grows with the square root of the data's total weight.
 FAST_WEIGHT, PRECISE_WEIGHT = 300.0, 2000.0
+ROUGH = RULES["fast"]._replace(tolerance=2e-4, trim=2e-5)  # for fields, which need many calls
 LOPSIDED = 1e-5  # an error this far below the median of its kind is taken for a mistake
 
 
@@ -30,18 +31,15 @@ def total_weight(dataset: Dataset) -> float:
     return math.sqrt((errors**-2.0).sum())
 
 
-def choose_rule(dataset: Dataset, accuracy: str) -> Rule:
+def choose_rule(dataset: Dataset, priors: Priors, accuracy: str) -> Rule:
     """For "auto", the cheapest rule whose error in ln L stays well under 0.1 on these data."""
     if accuracy != "auto":
         return rule_for(accuracy)
     if (weight := total_weight(dataset)) > PRECISE_WEIGHT:
         return RULES["precise"]
-    return (RULES["fast"] if weight > FAST_WEIGHT / 2 else ROUGH).tightened(
-        min(1.0, FAST_WEIGHT / weight)
-    )
-
-
-ROUGH = RULES["fast"]._replace(tolerance=4e-4, trim=4e-5)
+    rule = ROUGH if priors.fields and weight < FAST_WEIGHT / 2 else RULES["fast"]
+    # With no star the fit may be very bad, and large residuals magnify the model's error.
+    return rule.tightened(min(1.0, FAST_WEIGHT / weight) * (1.0 if priors.lensed else 0.2))
 
 
 class Evaluation(NamedTuple):
@@ -83,7 +81,7 @@ class Likelihood:
     ) -> None:
         dataset, self.priors = settle(dataset, priors, system)
         _refuse_absurd(dataset, self.priors)
-        rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, accuracy)
+        rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, priors, accuracy)
         self.predictor = Predictor(self.priors.system, dataset, rule, device)
         self.dataset, self._arguments = self.predictor.dataset, (rule, device)
         vis, phot = self.dataset.visibilities, self.dataset.photometry

@@ -15,6 +15,7 @@ from iifit.sampling.weights import half_width, quantiles
 
 WARNED = ("prior_edge", "misfit", "unlike_training")
 EDGE, PILED = 0.05, 0.2  # piled: this share of the posterior, in the outer twentieth of the prior
+PILED_POSITION = 0.4  # a weak star leans outwards even when it lies well inside
 TOUCHING = 0.35  # its 10% point's distance from the bound over its median's; 0.19 for a cut normal
 FAR_TAIL = 3.5  # sigma, for priors with no bound
 MOSTLY_PRIOR = 0.7  # a Gaussian this much of its prior's width owes it half of its precision
@@ -92,10 +93,10 @@ def prior_shares(posterior: Posterior) -> dict[str, float]:
     return shares
 
 
-def _piles(distance: NDArray, weights: NDArray) -> bool:
+def _piles(distance: NDArray, weights: NDArray, share: float) -> bool:
     """Whether draws crowd a bound, given the share of the prior between each and it."""
     low, middle = quantiles(distance, weights, [0.1, 0.5])
-    return bool(weights @ (distance < EDGE) > PILED and (low <= TOUCHING * middle or middle < 1e-4))
+    return bool(weights @ (distance < EDGE) > share and (low <= TOUCHING * middle or middle < 1e-4))
 
 
 def _edges(posterior: Posterior) -> Iterator[str]:
@@ -116,7 +117,8 @@ def _edges(posterior: Posterior) -> Iterator[str]:
         ends = [
             end for end in ends if np.isfinite(end[1]) and end[1] not in (record.low, record.high)
         ]
-        piled = [(side, bound) for side, bound, distance in ends if _piles(distance, weights)]
+        share = PILED_POSITION if record.odd else PILED
+        piled = [(side, bound) for side, bound, gap in ends if _piles(gap, weights, share)]
         for side, bound in piled:
             yield (
                 f"{key} piles against the {side} bound of its prior, {bound:.3g} "
