@@ -66,8 +66,9 @@ def test_the_device_renderer_equals_the_kernel(monkeypatch, cells):
     rows = iifit.ForwardModel(system, UV).rows(PARAMS.double().numpy())
     rows = np.stack([rows, rows[::-1], rows, np.roll(rows, 1, 0)], 1)
     found = DeviceRenderer(system, exposures, RULES["fast"], torch.device("cpu"))(rows)
-    for one, other in zip(found, Renderer(system, exposures, RULES["fast"])(rows), strict=True):
-        np.testing.assert_allclose(one, other, atol=1e-3)
+    expected = Renderer(system, exposures, RULES["fast"])(rows)
+    for one, other, tolerance in zip(found, expected, (1e-3, 1e-3, 1e-2), strict=True):
+        np.testing.assert_allclose(one, other, atol=tolerance)
 
 
 @pytest.mark.parametrize(

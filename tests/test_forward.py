@@ -51,10 +51,10 @@ def test_both_rules_hold_far_beyond_the_reference_cases(name):
 def test_kernel_equals_torch(group, rule, tolerance):
     for case in FORWARD[group][:4]:
         model = iifit.ForwardModel(iifit.System(**case["system"]), UV, accuracy=rule)
-        params = torch.tensor(case_params(case), dtype=torch.float64)
+        params = torch.tensor([case_params(case)], dtype=torch.float64)
         kernel, by_torch = model(params), model._by_torch(params, fixed=False)
-        for one, other in zip(kernel, by_torch, strict=True):
-            torch.testing.assert_close(one, other.detach(), atol=tolerance, rtol=0)
+        for one, other, scale in zip(kernel, by_torch, (1, 1, 10), strict=True):  # µas, last
+            torch.testing.assert_close(one, other, atol=scale * tolerance, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -159,6 +159,11 @@ def _fit_rival(
             device,
             progress and priors.lensed,
         )
+    # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
+    if not result.converged and not priors.fields:
+        best = result.points[np.argsort(-result.log_likelihood.ravel())[:12]]
+        likelihood = Likelihood(dataset, priors, settings.accuracy, device)
+        (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
     if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR and not priors.fields:
         result = move_to(result, {}, precise=True, draws=400)

@@ -84,7 +84,7 @@ class CellSearch:
         )
         used = torch.ones_like(centre, dtype=torch.bool)
         whole, norms = used[:, :1], columns.abs()[:, None]
-        rounds = 40 if on_host else self.rounds
+        rounds = 40 if on_host else self.rounds + 2 * gradient
         for round_number in range(rounds):
             light, rate, cusp, tide = self._measure(lens, centre, half, norms, most, least)
             light = light * used

@@ -81,7 +81,9 @@ class Likelihood:
     ) -> None:
         dataset, self.priors = settle(dataset, priors, system)
         _refuse_absurd(dataset, self.priors)
-        rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, priors, accuracy)
+        rule = (
+            accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, self.priors, accuracy)
+        )
         self.predictor = Predictor(self.priors.system, dataset, rule, device)
         self.dataset, self._arguments = self.predictor.dataset, (rule, device)
         vis, phot = self.dataset.visibilities, self.dataset.photometry
