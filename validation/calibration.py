@@ -13,11 +13,9 @@ def main() -> None:
         small = scenario(iifit.plan(SYSTEM, points=60), ess=100, starts=8)
         cases: dict[str, Any] = {"epoch": (small, {"simulations": 5})}
     else:
-        campaign = scenario(thinned_campaign(), ess=400)
         cases = {
             "epoch": (scenario(iifit.plan(SYSTEM), ess=400), {"simulations": 100}),
-            "campaign": (campaign, {"simulations": 50}),
-            "fresh": (
+            "campaign": (
                 scenario(thinned_campaign(5, 60), ess=200, starts=12),
                 {"simulations": 400, "samplers": ["importance"], "seed": 2},
             ),
