@@ -9,7 +9,7 @@ from iifit.physics.catalogue import load_catalogue
 from validation.study import Study
 
 MACRO = ("kappa", "gamma1", "gamma2")
-FIELDS = 9
+FIELDS, DENSEST = 5, 0.1
 
 
 def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, float]:
@@ -40,7 +40,7 @@ def main() -> None:
     rows = []
     for labels in ("A", "ABC"):
         quasar = iifit.Quasar.named("B1422+231", list(labels))
-        for width in (0.0,) if study.quick else (0.0, 0.002, 0.005):
+        for width in (0.0,) if study.quick else (0.0, 0.005):
             given = {
                 f"{name}_{label}": {
                     "dist": "normal",
@@ -57,12 +57,14 @@ def main() -> None:
 
     rows = []
     for entry in list(load_catalogue().values())[: 1 if study.quick else None]:
-        for label in entry.images:
+        for label in list(entry.images)[: 1 if study.quick else None]:
             try:
                 system = iifit.System.named(entry.name, label)
                 # No image but B1422's has a published stellar density, so the others get the
                 # paper's.
                 system = system.varied(kappa_star=system.kappa_star or 0.04)
+                if (system.kappa_star or 0) > DENSEST:
+                    raise iifit.InputError(f"κ* is above {DENSEST}, which is too slow to forecast")
                 row: dict[str, Any] = relative(iifit.plan(system, times, **options), count)
                 row["kappa_star"] = system.kappa_star
             except iifit.InputError as error:

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.errors import warn_input
 from iifit.forecast.covariance import marginal_errors
 from iifit.forecast.refinement import STEP, calibrated_slopes, matrices_of, stencil
+from iifit.forward.renderer import TooLarge
 from iifit.forward.rules import RULES
 from iifit.model.field import Field, Fields, field_quantities
 from iifit.model.parameters import BULK, Name
@@ -130,9 +132,12 @@ def field_information(
             rows, up, down = (view.rows(part) for part in (centre, above, below))
         width, change = up.shape[-1], (up - down)[None]
         columns = np.flatnonzero(change.any((0, 1, 2)))
-        image, slopes = view.renderer.linearise(
-            rows, columns.tolist(), predictor.rule.for_gradients()
-        )
+        try:
+            rule = predictor.rule.for_gradients()
+            image, slopes = view.renderer.linearise(rows, columns.tolist(), rule)
+        except TooLarge:
+            warn_input("this field is so intricate that its forecast rests on rougher slopes")
+            image, slopes = view.renderer.linearise(rows, columns.tolist())
         parts.append(
             (
                 image.vis2.astype(float),

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.errors import warn_input
+from iifit.forward.renderer import TooLarge
 from iifit.forward.rules import RULES, Rule
 from iifit.model.distributions import Distribution, Fixed
 from iifit.model.field import Field, Fields, draw_stars, field_quantities
@@ -67,7 +69,7 @@ def trace_field(
     drawn = rng.normal(0, next(iter(fields.values())).bulk_dispersion, 2).tolist()
     values |= {name: values.get(name, value) for name, value in zip(BULK, drawn, strict=True)}
     predictor, vis2, delta_mag, tables = Predictor(sky, design, rule), [], [], []
-    for view in predictor.views:
+    for index, view in enumerate(predictor.views):
         rows = view.rows({name: np.array([value]) for name, value in values.items()})[0]
         if (field := fields.get(view.label)) is not None:
             values |= {
@@ -78,7 +80,14 @@ def trace_field(
                 dict(zip(STAR_COLUMNS, stars.T, strict=True))
                 | ({"image": np.full(len(stars), view.label)} if view.label else {})
             )
-        image = view.renderer(rows[None])
+        try:
+            image = view.renderer(rows[None])
+        except TooLarge:
+            warn_input(
+                "this field is too intricate for the precise model, so its mock uses the fast one, "
+                "which is good to 2e-3 in vis2"
+            )
+            image = Predictor(sky, design, RULES["fast"]).views[index].renderer(rows[None])
         vis2.append(image.vis2)
         delta_mag.append(image.delta_mag[:, view.mag_exposure])
         if field is not None:
