@@ -14,7 +14,7 @@ from iifit.checks.training import interval_scores
 from iifit.model.parameters import FIELD_QUANTITIES
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
-QUANTITIES = ("theta_src", "bulk_speed", *FIELD_QUANTITIES)
+QUANTITIES = ("theta_src", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
 SMALL = {"simulations": 20_000, "steps": 1000}
 MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
@@ -34,7 +34,8 @@ def field_scenario(noise: float = 1.0, **changes: Any) -> iifit.Scenario:
     """The design and priors of the reference fields."""
     given = iifit.load_scenario(REFERENCE / "fields" / "00" / "analysis.toml")
     field = replace(given.priors.fields[""], **changes)
-    priors = iifit.Priors(given.priors.to_config(), system=SYSTEM, campaign=True, field=field)
+    size = {"theta_src": given.priors.to_config()["theta_src"]}
+    priors = iifit.Priors(size, system=SYSTEM, campaign=True, field=field)
     return iifit.Scenario(replace(given.design, mock=True).with_errors_scaled(noise), priors)
 
 
