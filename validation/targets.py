@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import iifit
 from iifit.physics.catalogue import load_catalogue
 from validation.study import Study
 
 MACRO = ("kappa", "gamma1", "gamma2")
-FIELDS, DENSEST = 5, 0.1
+FIELDS, RANKED_FIELDS, DENSEST = 5, 3, 0.1
 
 
 def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, float]:
@@ -32,11 +33,7 @@ def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, flo
     }
 
 
-def main() -> None:
-    study = Study.from_command_line("targets", __doc__)
-    count, times = (1, iifit.cadence(3)) if study.quick else (FIELDS, iifit.cadence(9))
-    # Nine epochs of 29 hours collect the photons of the paper's 33 of 8.
-    options: dict[str, Any] = {"points": 100, "instrument": iifit.Instrument(exposure=8 * 33 / 9)}
+def together(study: Study, times: NDArray, count: int, options: dict[str, Any]) -> None:
     rows = []
     for labels in ("A", "ABC"):
         quasar = iifit.Quasar.named("B1422+231", list(labels))
@@ -55,6 +52,8 @@ def main() -> None:
             rows.append({"images": labels, "macro_prior": width} | errors)
     study.table("b1422", rows)
 
+
+def ranking(study: Study, times: NDArray, count: int, options: dict[str, Any]) -> None:
     rows = []
     for entry in list(load_catalogue().values())[: 1 if study.quick else None]:
         for label in list(entry.images)[: 1 if study.quick else None]:
@@ -70,7 +69,19 @@ def main() -> None:
             except iifit.InputError as error:
                 row = {"left_out": str(error)}
             rows.append({"system": entry.name, "image": label} | row)
+            print(rows[-1], flush=True)
     study.table("ranking", sorted(rows, key=lambda row: row.get("theta_src", np.inf)))
+
+
+def main() -> None:
+    study = Study.from_command_line("targets", __doc__)
+    count, times = (1, iifit.cadence(3)) if study.quick else (FIELDS, iifit.cadence(9))
+    # Nine epochs of 29 hours collect the photons of the paper's 33 of 8.
+    options: dict[str, Any] = {"points": 100, "instrument": iifit.Instrument(exposure=8 * 33 / 9)}
+    if study.wants("b1422"):
+        together(study, times, count, options)
+    if study.wants("ranking"):
+        ranking(study, times, min(count, RANKED_FIELDS), options)
 
 
 if __name__ == "__main__":
