@@ -90,10 +90,10 @@ class Renderer:
 
         A `rule` may differ from the renderer's own in its tolerances only.
         """
-        rule = rule or self.rule
+        rule, crowded = rule or self.rule, rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
-        exact = not rule.single and rows.shape[-1] <= FIRST_LENS + 3 * FEW_STARS
-        if rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS:  # resolving every star would never end
+        exact = not rule.single and not crowded
+        if crowded:  # resolving every star would never end
             rule = rule._replace(leverage=0.0)
         frame, least = self.setup.frame, LEAST_CORE[rule.single] * self.system.theta_src
         softened = bool(frame.thermal) and frame.core < least
