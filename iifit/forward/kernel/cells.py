@@ -9,19 +9,41 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.gauge import Gauge
+from iifit.forward.kernel.gauge import Gauge, disk_coldness
 from iifit.forward.kernel.jit import called, inlined
-from iifit.forward.kernel.simd import LANES, bits, load, store
+from iifit.forward.kernel.simd import LANES, bits, load, shuffler, store
 from iifit.forward.kernel.stars import star_count
 from iifit.forward.rules import BRANCH_ERROR, DROP, FRINGE, Rule, margin
 from iifit.physics import radial
-from iifit.physics.disk import coldness, planck
+from iifit.physics.disk import planck
 from iifit.physics.lens import Scene, length, to_disk
 from iifit.physics.ops import Real, maximum, minimum, sqrt, where
 
 ROOT_SPLIT = 4  # the search starts from this many cells a side
 STACK = 4096  # cells waiting to be judged; each level of splitting leaves at most 48
 Cell = tuple[Real, Real, Real, Real]  # centre x, y and half-widths (µas)
+# What each of four children adds to its parent, in the parent's half-widths, by the sides halved.
+CHILDREN = 0.5 * np.array(
+    [
+        [(x * in_x, y * in_y, -in_x, -in_y) for x, y in ((-1, -1), (1, 1), (-1, 1), (1, -1))]
+        for in_y in (0, 1)
+        for in_x in (0, 1)
+    ]
+).reshape(16, 4)
+ASIDE, RECIPES = STACK, STACK + LANES  # rows after the stack: a batch of parents, and CHILDREN
+_evens, _odds = shuffler(range(0, 2 * LANES, 2)), shuffler(range(1, 2 * LANES, 2))
+_four_times, _halves_eight_times = shuffler([0, 1, 2, 3] * 4), shuffler([2, 3] * 8)
+
+
+@inlined
+def make_stack(like: NDArray) -> NDArray:
+    """The workspace of `find_cells`."""
+    stack = np.empty((RECIPES + len(CHILDREN), 4), like.dtype)
+    stack[:256] = 1  # idle lanes read ahead, and garbage could be a slow denormal
+    for row in range(len(CHILDREN)):
+        for field in range(4):
+            stack[RECIPES + row, field] = CHILDREN[row, field]
+    return stack
 
 
 @inlined
@@ -67,59 +89,47 @@ def find_cells(
         band: largest spatial frequency in x and in y (rad/µas).
         finest: cells whose half-widths are both below this (µas) are not split.
     """
-    found, waiting, unread, spare = 0, 0, len(roots), STACK - LANES
+    found, waiting, unread = 0, 0, len(roots)
     while waiting or unread:
         while unread and waiting < LANES:
             unread -= 1
-            _put(
-                stack,
-                waiting,
-                roots[unread, 0],
-                roots[unread, 1],
-                roots[unread, 2],
-                roots[unread, 3],
-            )
+            store(stack, 4 * waiting, load(roots, 4 * unread, 4))
             waiting += 1
-        if found + LANES > len(cells) or waiting + 4 * LANES > spare:
+        if found + LANES > len(cells) or waiting + 4 * LANES > STACK:
             return -1
         taken = min(waiting, LANES)
         waiting -= taken
-        batch = (
-            load(stack, waiting, LANES),
-            load(stack, STACK + waiting, LANES),
-            load(stack, 2 * STACK + waiting, LANES),
-            load(stack, 3 * STACK + waiting, LANES),
-        )
-        for field in range(4):  # children overwrite their parents, so set these aside
-            store(stack, field * STACK + spare, batch[field])
+        for at in range(0, 4 * LANES, LANES):  # children overwrite their parents
+            store(stack, 4 * ASIDE + at, load(stack, 4 * waiting + at, LANES))
+        batch = _sixteen_cells(stack, waiting)
         verdict = _judge(scene, gauge, table, stars, rule, allowed, band, batch)
         large = bits(maximum(batch[2], batch[3]) > finest)
-        keep, split_x, split_y = (
-            bits(verdict[0]),
-            bits(verdict[1]) & large,
-            bits(verdict[2]) & large,
-        )
+        keep = bits(verdict[0])
+        split_x, split_y = bits(verdict[1]) & large & keep, bits(verdict[2]) & large & keep
+        whole = keep & ~(split_x | split_y)
         # Every candidate is written and the counters decide which stay: branches cost more.
         for lane in range(taken):
-            kept, in_x, in_y = keep >> lane & 1, split_x >> lane & 1, split_y >> lane & 1
-            x, y = stack[0, spare + lane], stack[1, spare + lane]
-            half_x, half_y = stack[2, spare + lane], stack[3, spare + lane]
-            at = np.uintp(found)
-            cells[at, 0], cells[at, 1], cells[at, 2], cells[at, 3] = x, y, half_x, half_y
-            found += kept & ~(in_x | in_y)
-            dx, dy = half_x * np.float32(0.5 * in_x), half_y * np.float32(0.5 * in_y)
-            _put(stack, waiting, x - dx, y - dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 1, x + dx, y + dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 2, x - dx, y + dy, half_x - dx, half_y - dy)
-            _put(stack, waiting + 3, x + dx, y - dy, half_x - dx, half_y - dy)
-            waiting += 2 * kept * (in_x + in_y)
+            in_x, in_y = split_x >> lane & 1, split_y >> lane & 1
+            parent = load(stack, 4 * (ASIDE + lane), 4)
+            store(cells, 4 * found, parent)
+            recipe = load(stack, 4 * RECIPES + LANES * (in_x + 2 * in_y), LANES)
+            change = _halves_eight_times(parent, parent) * recipe
+            store(stack, 4 * waiting, _four_times(parent, parent) + change)
+            found, waiting = found + (whole >> lane & 1), waiting + 2 * (in_x + in_y)
     return found
 
 
 @inlined
-def _put(stack: NDArray, at: int, x: float, y: float, half_x: float, half_y: float) -> None:
-    slot = np.uintp(at)
-    stack[0, slot], stack[1, slot], stack[2, slot], stack[3, slot] = x, y, half_x, half_y
+def _sixteen_cells(cells: NDArray, first: int) -> Cell:
+    one, two = load(cells, 4 * first, LANES), load(cells, 4 * first + LANES, LANES)
+    three, four = load(cells, 4 * first + 32, LANES), load(cells, 4 * first + 48, LANES)
+    in_x, in_y = (_evens(one, two), _evens(three, four)), (_odds(one, two), _odds(three, four))
+    return (
+        _evens(in_x[0], in_x[1]),
+        _evens(in_y[0], in_y[1]),
+        _odds(in_x[0], in_x[1]),
+        _odds(in_y[0], in_y[1]),
+    )
 
 
 @inlined
@@ -142,7 +152,7 @@ def _judge(
         cusp = minimum((span + nearest) * steepness, 1.0) * (2.0 * table[radial.CONE])
     else:
         radius = nearest + minimum(0.1 * span, 0.05)  # a coreless disk is infinitely bright at 0
-        x, spike = coldness(radius, scene.core, scene.slope), 1.0 / (radius + scene.core)
+        x, spike = disk_coldness(scene, radius), 1.0 / (radius + scene.core)
         peak, steepness = planck(x, gauge.offset), scene.slope * x * spike
         cusp = minimum((span + nearest) * (steepness + spike), 1.0) * (1.0 + spike)
     light = 4.0 * half_x * half_y * peak * (1.0 + rule.leverage * minimum(tide, 300.0))

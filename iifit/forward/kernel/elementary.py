@@ -6,7 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 from iifit.forward.kernel.simd import FUSE, define_unary, llvm_call
 from iifit.physics import ops
@@ -103,7 +103,9 @@ def register() -> None:
     define_unary(ops.log, _log)
     define_unary(ops.cos, lambda builder, x: _wave(builder, x, 0))
     define_unary(ops.sin, lambda builder, x: _wave(builder, x, 1))
-    for name in ("sqrt", "exp", "expm1", "log", "cos", "sin"):
+    for name in ("sqrt", "exp", "log", "cos", "sin"):
         _define_scalar(getattr(ops, name), getattr(math, name))
+    # LLVM lifts exp out of a loop, but calls the library's expm1 on every pass.
+    _define_scalar(ops.expm1, register_jitable(forceinline=True)(lambda x: math.exp(x) - 1.0))
     _define_scalar_pair(ops.maximum, max)
     _define_scalar_pair(ops.minimum, min)

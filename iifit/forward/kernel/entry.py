@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.cells import STACK
+from iifit.forward.kernel.cells import make_stack
 from iifit.forward.kernel.gauge import make_gauge
+from iifit.forward.kernel.gridding import plan_gridding, spread
 from iifit.forward.kernel.image import draw, moments
 from iifit.forward.kernel.jit import compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
 from iifit.forward.kernel.slopes import node_responses, point_responses, point_slopes, shade_slope
 from iifit.forward.kernel.stars import place_stars
-from iifit.forward.kernel.transform import add_points, plan_transform, transform
+from iifit.forward.kernel.transform import add_points, transform
 from iifit.forward.rules import Rule
 from iifit.physics.lens import Frame, make_scene
 
@@ -57,8 +58,7 @@ def render(
     with respect to the k `columns`. An image that is too big keeps the NaN that `sums` came with.
     """
     frame, nodes, window, samplings = setup.frame, setup.nodes, setup.window, setup.samplings
-    stack, (cells, light) = np.empty((4, STACK), nodes.dtype), _workspace(1024, nodes)
-    stack[:, :256] = 1  # idle lanes read ahead, and garbage could be a slow denormal
+    stack, (cells, light) = make_stack(nodes), _workspace(1024, nodes)
     parts = np.empty((2, 2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
     for image in range(start, end):
         item, exposure = divmod(image, rows.shape[1])
@@ -80,11 +80,11 @@ def render(
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
         real, imag = parts[0, 0, 1:], parts[0, 1, 1:]
-        plan = plan_transform(used if points else used[:0], nodes, rule, window, band)
+        plan = plan_gridding(used if points else used[:0], nodes, rule, window, band)
         if not plan.rows:
             continue
         if points:
-            transform(plan, light, rule.trim, blocks, parts[0])
+            transform(spread(plan, light), plan.origin, rule.trim, blocks, parts[0])
             add_points(drawing.points, rule.trim * flux, rule, band, blocks, parts[0])
             out, norm = vis2[item, 0, column:], np.reciprocal(parts[0, 0, 0])
             for point in range(points):
@@ -110,7 +110,7 @@ def render(
             own[k, 0] = change / flux if abs(change / flux) > noise else 0.0
             own[k, 1], own[k, 2] = (moment_x - change * x) / flux, (moment_y - change * y) / flux
             if points:
-                transform(plan, light, rule.trim, blocks, parts[1])
+                transform(spread(plan, light), plan.origin, rule.trim, blocks, parts[1])
                 add_points(moves, 0.0, rule, band, blocks, parts[1])
                 d_real, d_imag = parts[1, 0, 1:], parts[1, 1, 1:]
                 value, out = vis2[item, 0, column:], vis2[item, k, column:]

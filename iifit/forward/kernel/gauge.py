@@ -11,7 +11,7 @@ from iifit.forward.kernel.simd import LANES, load, total
 from iifit.physics import radial
 from iifit.physics.disk import coldness, planck
 from iifit.physics.lens import Scene, length
-from iifit.physics.ops import Real, exp, log
+from iifit.physics.ops import Real, exp, log, sqrt
 
 # Gauss nodes and weights for hc/λkT's excess over the centre, spaced evenly in its square root.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
@@ -58,4 +58,11 @@ def make_gauge(scene: Scene, table: NDArray, tolerance: float) -> Gauge:
 def brightness(scene: Scene, table: NDArray, offset: float, radius: Real) -> Real:
     if len(table):
         return radial.look_up(table, radius)[0]
-    return planck(coldness(radius, scene.core, scene.slope), offset)
+    return planck(disk_coldness(scene, radius), offset)
+
+
+@inlined
+def disk_coldness(scene: Scene, radius: Real) -> Real:
+    if scene.slope == 0.75:  # the usual disk's power is two square roots
+        return sqrt((radius + scene.core) * sqrt(radius + scene.core))
+    return coldness(radius, scene.core, scene.slope)

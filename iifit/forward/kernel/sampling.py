@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from iifit.forward.rules import Rule
 
-BLOCK = 64  # points transformed together; four registers hide the latency of the recurrence
+BLOCK = 32  # points transformed together; their four sums fill the registers of AVX2
 FIELDS = 7
 
 

@@ -4,7 +4,7 @@ Auto-vectorisation gives up on exp, log and scattered updates; with this type no
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -91,6 +91,21 @@ def total(_: Any, vector: Any) -> Any:
         return lanes[0]
 
     return vector.dtype(vector), emit
+
+
+def shuffler(indices: Sequence[int]) -> Any:
+    """An intrinsic that picks these lanes from two vectors laid end to end."""
+
+    @intrinsic
+    def function(_: Any, a: Any, b: Any) -> Any:
+        pattern = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), list(indices))
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.shuffle_vector(*args, pattern)
+
+        return Vector(a.dtype, len(indices))(a, b), emit
+
+    return function
 
 
 def lanewise(build: Callable[..., Any], compares: bool = False) -> Any:

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.gauge import make_gauge
+from iifit.forward.kernel.gauge import disk_coldness, make_gauge
 from iifit.forward.kernel.image import tile_nodes
 from iifit.forward.kernel.jit import called, inlined
 from iifit.forward.kernel.simd import LANES, load, store
 from iifit.forward.kernel.stars import source_position
 from iifit.physics import radial
-from iifit.physics.disk import coldness, planck
+from iifit.physics.disk import planck
 from iifit.physics.lens import FIRST_LENS, SIZE, Frame, Scene, length, make_scene, to_disk
 from iifit.physics.ops import Real, log
 
@@ -38,7 +38,7 @@ def node_responses(
                 by_radius = radial.look_up(table, radius)[1] * area
                 by_slope = area * 0.0
             else:
-                cold = coldness(radius, scene.core, scene.slope)
+                cold = disk_coldness(scene, radius)
                 value = planck(cold, offset)
                 by_log = area * value * (value * -math.exp(-offset) - 1.0) * cold
                 by_radius = by_log * scene.slope / (radius + scene.core)
