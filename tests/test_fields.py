@@ -8,6 +8,7 @@ from scipy.stats import ks_2samp, kstest
 
 import iifit
 from iifit.checks import Runner
+from iifit.fields.fringes import FringeMap
 from iifit.fields.space import FieldSpace
 from iifit.fields.summaries import simulate_fields
 from iifit.forward.rules import RULES
@@ -80,7 +81,7 @@ def test_a_fits_patch_has_the_prior_of_fields_traced_whole():
         trace_field(design, PRIORS.system, PRIORS.fields, {"theta_src": 0.04}, rng, RULES["fast"])[
             3
         ]
-        for _ in range(400)
+        for _ in range(800)
     ]
 
     def least_p(field):
@@ -97,15 +98,31 @@ def test_a_fits_patch_has_the_prior_of_fields_traced_whole():
 
 @unmixed
 def test_with_no_information_the_exact_sampler_returns_the_prior():
-    data = iifit.simulate({}, iifit.plan(times=[-4, 0, 4], points=2), field=FIELD)
-    settings = iifit.Settings(max_calls=25_000, options={"particles": 150})
+    data = iifit.simulate({}, iifit.plan(times=[-4, -2, 0, 2, 4], points=20), field=FIELD)
+    settings = iifit.Settings(max_calls=40_000, options={"particles": 200})
     result = iifit.fit(data.with_errors_scaled(1e3), PRIORS, settings=settings)
     for name in REPORTED - {"theta_src"}:
         last, prior = (
             result.quantities[name].ravel()[result.arrays["kept"]],
             result.arrays[f"prior_{name}"],
         )
-        assert ks_2samp(last, prior).pvalue > 0.002 > ks_2samp(2 * last, prior).pvalue, name
+        shifted = last * np.exp(0.5 * np.log(prior).std())
+        assert ks_2samp(last, prior).pvalue > 0.002 > ks_2samp(shifted, prior).pvalue, name
+
+
+def test_the_fringe_map_finds_a_faint_far_image():
+    design = iifit.plan(times=[-1, 0, 1], points=400, vis2_err=0.1)
+    along = iifit.System().shear_axes[0]
+
+    def share(mass):
+        star = dict(zip(("xi_x", "xi_y"), 14 * along, strict=True))
+        data = iifit.simulate(star | {"mass": mass, "nu_x": 0, "nu_y": 0}, design, seed=1)
+        patch = FieldSpace(iifit.Likelihood(data, PRIORS)).patches[""]
+        places = FringeMap(patch, data.visibilities).draw(2000, np.random.default_rng(0))
+        seen = places * np.conj(along @ [1, 1j])
+        return np.mean((abs(seen.imag) < 1) & (abs(abs(seen.real) - 16) < 3))  # just beyond it
+
+    assert share(0.3) > 0.5 > 5 * share(1e-4)
 
 
 def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):
@@ -126,7 +143,7 @@ def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_pa
 @unmixed
 def test_compare_weighs_the_field_against_one_star_and_none(tmp_path):
     star = {"mass": 0.4, "xi_x": 0.1, "xi_y": 2.06, "nu_x": 0.1, "nu_y": 0.0}
-    settings = iifit.Settings(ess=100, starts=8, max_calls=30_000, options={"particles": 40})
+    settings = iifit.Settings(ess=100, starts=8, max_calls=60_000, options={"particles": 40})
     data = iifit.simulate(star, DESIGN.with_errors_scaled(2))
     found = iifit.compare(data, PRIORS, settings=settings)
     assert found.ln_bayes_factor > 5 and found.one_star.ln_evidence > found.macro.ln_evidence + 5

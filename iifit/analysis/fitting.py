@@ -25,10 +25,10 @@ from iifit.model.priors import Priors, settle
 from iifit.physics.quasar import Sky, sky_config
 from iifit.results.cautions import WARNED, Caution
 from iifit.results.result import Result
-from iifit.results.review import reviewed
+from iifit.results.review import REVIEW_DRAWS, model_problems, reviewed
 from iifit.sampling.checkpoint import Journal, stored_identity
 from iifit.sampling.modes import climb, distinct
-from iifit.sampling.proposal import Guide, build_guide, mode_mixture
+from iifit.sampling.proposal import TYPICAL_POINTS, Guide, build_guide, mode_mixture
 from iifit.sampling.sampler import Sampler, find_sampler
 from iifit.sampling.settings import Settings, warn_of_idle_settings
 from iifit.sampling.target import Target
@@ -37,6 +37,7 @@ SamplerLike = str | Sampler | type[Sampler] | FieldSampler
 MISSED_MODE = (
     10.0  # a draw this far above the best mode, in ln posterior, shows that one was missed
 )
+GUIDE_ERROR, SAMPLING_ERROR = 0.3, 0.02  # in ln L, that interpolation in time may add
 SEARCH_STREAM = 11  # stream 0 is that of a mock's noise, which checkpoints of format 1 shared
 _UNFITTED = ("flux", "ra", "dec", "kappa_star", "name", "image")  # no likelihood depends on them
 
@@ -189,7 +190,8 @@ def sample(
 ) -> list[Result]:
     """One result for each sampler, from one search. `starts` (z) replace the global search."""
     chosen = [find_sampler(sampler, settings) for sampler in samplers]  # type: ignore[arg-type]
-    target = Target(LensProblem(likelihood, settings.symmetry), journal, bar)
+    problem = LensProblem(likelihood, settings.symmetry)
+    target = Target(problem, journal, bar)
     if not target.size:
         raise InputError(
             "every parameter is fixed or integrated out, so there is nothing to sample"
@@ -198,9 +200,17 @@ def sample(
     @cache
     def guide() -> Guide:
         rng = np.random.default_rng([seed, 0 if target.journal.version == 1 else SEARCH_STREAM])
-        if starts is not None:
-            return build_guide(target, distinct(target.mirror, climb(target, starts)), rng)
-        return build_guide(target, search(target, likelihood, settings.starts, rng), rng)
+        if starts is None:
+            modes = search(target, likelihood, settings.starts, rng)
+        else:
+            modes = distinct(target.mirror, climb(target, starts))
+        if target.journal.version == 1:
+            return build_guide(target, modes, rng)
+        peaks = mode_mixture(modes, 3.0).sample(TYPICAL_POINTS, np.random.default_rng(seed))
+        problem.interpolate(peaks, GUIDE_ERROR)
+        found = build_guide(target, modes, rng)
+        problem.interpolate(found.typical, SAMPLING_ERROR)
+        return found
 
     results = []
     with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
@@ -227,12 +237,26 @@ def sample(
             result = replace(
                 result, diagnostics=dict(result.diagnostics) | {"likelihood_calls": target.calls}
             )
+            result = _with_interpolation(result, problem, draws.z) if problem.knots else result
             results.append(
                 _with_modes(result, target, guide(), draws.z)
                 if guide.cache_info().currsize
                 else result
             )
     return results
+
+
+def _with_interpolation(result: Result, problem: LensProblem, z: NDArray) -> Result:
+    """Count the interpolation's error, on the posterior's own draws, in the model's."""
+    draws = z.reshape(-1, problem.size)[result.pick(REVIEW_DRAWS)]
+    own = result.checks["model_error_ln_l"]
+    error = own + problem.interpolation_error(draws)
+    return replace(
+        result,
+        problems=(*result.problems, *([] if model_problems(own) else model_problems(error))),
+        checks=dict(result.checks) | {"model_error_ln_l": error},
+        diagnostics=dict(result.diagnostics) | {"knots": problem.knots},
+    )
 
 
 def _with_modes(result: Result, target: Target, guide: Guide, z: NDArray) -> Result:

@@ -1,16 +1,20 @@
 """A likelihood and its priors, as the samplers see them."""
 
+import copy
 import itertools
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.model.interpolation import Interpolation
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of
 from iifit.results.posterior import Posterior
 from iifit.sampling.target import Target
 
 STEP = 1e-4  # in z, for the priors' maps and the nuisances
+KNOTS = (7, 9, 11, 14, 18, 24)
+WORTHWHILE = 0.7  # the largest share of the full model's cost at which to interpolate
 
 
 class LensProblem:
@@ -23,11 +27,31 @@ class LensProblem:
             likelihood.predictor.exposures,
             likelihood.batch,
         )
+        self._sampled, self.knots = likelihood, 0
         self.mirror = self.priors.twin_signs if symmetry and self.priors.is_even else None
         self.crowded = np.array([record_of(name).odd for name in self.priors.names], bool)
 
     def log_likelihood(self, z: NDArray) -> NDArray:
-        return self.likelihood(self.priors.from_normal(z))
+        return self._sampled(self.priors.from_normal(z))
+
+    def interpolate(self, z: NDArray, tolerance: float) -> None:
+        """From now on, interpolate the model in time, if that keeps ln L at all these points."""
+        full, x, exact = self.likelihood.predictor, self.priors.from_normal(z), None
+        self._sampled, self.knots = self.likelihood, 0
+        for knots in (k for k in KNOTS if full.rule.single and k < WORTHWHILE * full.exposures):
+            quick = copy.copy(self.likelihood)
+            quick._model = model = Interpolation(full, knots, full.rule)
+            if model.cost > WORTHWHILE:
+                return
+            exact = self.likelihood(x) if exact is None else exact
+            if np.abs(quick(x) - exact).max() < tolerance:
+                self._sampled, self.knots = quick, knots
+                return
+
+    def interpolation_error(self, z: NDArray) -> float:
+        """The largest in ln L."""
+        x = self.priors.from_normal(z)
+        return float(np.abs(self._sampled(x) - self.likelihood(x)).max()) if self.knots else 0.0
 
     def local_model(self, z: NDArray) -> tuple[NDArray, NDArray]:
         nearby = self.priors.from_normal(

@@ -28,9 +28,9 @@ from iifit.sampling.settings import Settings, require_at_least
 from iifit.sampling.tempering import Members, Run, concatenate, disagreement, take, turnover
 
 STREAM = 21
-DEFAULT_CALLS = 1_200_000  # under ten minutes on two cores, for nine epochs
+DEFAULT_CALLS = 1_100_000  # under ten minutes on two cores, for nine epochs
 MAX_GAP = 0.1  # between two runs' cumulative probabilities
-LEAST_SWEEPS, MAX_KEPT_SWEEPS = 12, 60
+LEAST_ROUNDS, MAX_KEPT_ROUNDS = 4, 40
 LEAST_TURNOVER = 1.5  # a member that keeps its values has not shown that the run mixes
 PRIOR_DRAWS, KEPT_FIELDS = 1000, 400
 
@@ -74,7 +74,7 @@ class Tempered(FieldSampler):
             while True:
                 bar.update(sum(run.progress.calls for run in runs) - bar.n)
                 lengths = [run.trace["reported"].shape[1] if run.trace else 0 for run in runs]
-                mixing = _mixing(space, runs) if min(lengths) >= LEAST_SWEEPS else {}
+                mixing = _mixing(space, runs) if min(lengths) >= LEAST_ROUNDS else {}
                 spent = sum(run.progress.calls for run in runs) >= settings.changed().get(
                     "max_calls", DEFAULT_CALLS
                 )
@@ -103,7 +103,7 @@ class Tempered(FieldSampler):
 
 
 def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:
-    """Each array of the runs' traces, (runs, members, sweeps, ...); or their last members, if they
+    """Each array of the runs' traces, (runs, members, rounds, ...); or their last members, if they
     have none.
     """
     length = min(run.trace["reported"].shape[1] if run.trace else 0 for run in runs)
@@ -111,7 +111,7 @@ def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:
     if not length:
         return {key: np.stack([run.members[key][:, None] for run in runs]) for key in keys}
     # The first quarter still remembers the cooling.
-    kept = np.arange(length - 1, length // 4 - 1, -(1 + 3 * length // 4 // MAX_KEPT_SWEEPS))[::-1]
+    kept = np.arange(length - 1, length // 4 - 1, -(1 + 3 * length // 4 // MAX_KEPT_ROUNDS))[::-1]
     return {key: np.stack([run.trace[key][:, kept] for run in runs]) for key in keys}
 
 
@@ -169,12 +169,12 @@ def _assemble(
     settings: Settings,
 ) -> Result:
     priors, likelihood, traces = space.priors, space.likelihood, _traces(space, runs)
-    count, members, sweeps = traces["log_likelihood"].shape
+    count, members, rounds = traces["log_likelihood"].shape
     rng = np.random.default_rng([seed, STREAM])
-    # The last sweep's members still have their stars.
+    # The last round's members still have their stars.
     chosen = np.sort(rng.permutation(count * members)[:KEPT_FIELDS])
     last = take(concatenate([run.members for run in runs]), chosen)
-    arrays = {"kept": chosen * sweeps + sweeps - 1} | _field_arrays(space, last)
+    arrays = {"kept": chosen * rounds + rounds - 1} | _field_arrays(space, last)
     drawn = space.evaluate(space.draw(min(PRIOR_DRAWS, 2 * members), rng))["reported"]
     arrays |= {f"prior_{name}": drawn[:, k] for k, name in enumerate(space.reported)}
 
@@ -198,11 +198,11 @@ def _assemble(
         priors=priors,
         sampler=Tempered.name,
         seed=seed,
-        draws=priors.from_normal(traces["shared"].reshape(count * members * sweeps, -1)).reshape(
-            count, members * sweeps, -1
+        draws=priors.from_normal(traces["shared"].reshape(count * members * rounds, -1)).reshape(
+            count, members * rounds, -1
         ),
         log_likelihood=traces["log_likelihood"].reshape(count, -1),
-        log_weight=np.zeros((count, members * sweeps)),
+        log_weight=np.zeros((count, members * rounds)),
         ln_evidence=float(np.logaddexp.reduce(evidences) - np.log(count)) if cooled else np.nan,
         ln_evidence_err=float(np.sqrt(variance / count)) if cooled else np.nan,
         diagnostics={

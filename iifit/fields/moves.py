@@ -6,14 +6,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.fields.patch import MASS, SCORES, Patch, Surroundings, X, Y
+from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORES, Patch, Surroundings, X, Y
 from iifit.fields.reshuffle import reshuffle
 from iifit.sampling.mixture import Mixture, fit_mixture
 from iifit.sampling.tempering import Members, take
 
 Around = Callable[[Patch, Members], Surroundings]
-FIT_POINTS, MAX_COMPONENTS = 2000, 5
-HELD = 4  # the other stars' shear and its slope, on which a block's proposal is conditioned
+FIT_POINTS, MAX_COMPONENTS = 3000, 8
+# A block's proposal is conditioned on the other stars' shear, its slope and bend, and their drift.
+HELD_SIGNS = [1, 1, -1, -1, 1, 1, -1, -1]
+HELD = len(HELD_SIGNS)
 STAR_SIGNS = np.array([1.0, -1, -1, -1, -1])
 
 
@@ -33,7 +35,7 @@ class BlockMove:
         order, enough = self._ranking(history)
         points = np.unique(self._gather(history, order)[enough], axis=0)
         signs = [
-            [1, 1, -1, -1],
+            HELD_SIGNS,
             np.ones(history["shared"].shape[1]),
             [-1, -1, -1, -1, 1, 1],
             np.tile(STAR_SIGNS, leading),
@@ -63,7 +65,8 @@ class BlockMove:
         stars, count = (members[key + self.patch.label] for key in ("stars", "count"))
         mass, place = self.patch.unpack(stars, count, np.ones(len(count)))
         np.put_along_axis(mass, order, 0, 1)
-        others = np.column_stack(self.patch.terms(mass, place, 3)[1:]).view(float)
+        drift = self.patch.terms(mass * (stars[..., OWN_X] - 1j * stars[..., OWN_Y]), place)[1]
+        others = np.column_stack([*self.patch.terms(mass, place, 4)[1:], drift]).view(float)
         leaders = np.take_along_axis(stars, order[..., None], 1).reshape(len(stars), -1)
         return np.hstack([others, *(members[key] for key in self.keys), leaders])
 
@@ -107,6 +110,7 @@ class StarMove:
         span, width = max(float(patch.view.time.std()), 1e-9), 0.5 * math.sqrt(patch.einstein2)
         # Beside a strong star there are fringes, which show the light's least drift.
         self.levers = np.array([2 * width, 3 * width**2, 2 * span, (0.1 + 4 * strongest) * span])
+        self.fringe_levers = 2.5 * np.array([1.0, width, span])
 
     def __call__(
         self, members: Members, step: float, rng: np.random.Generator
@@ -120,18 +124,25 @@ class StarMove:
             return np.exp(rng.uniform(math.log(low), math.log(high), size))
 
         strongest, inner = np.full(size, np.inf), np.full(size, patch.radius)
+        reach = min(step, 1.0) ** 0.3
         if self.kind == "far":
             strongest, steps = (
-                spread(0.008, 0.08),
-                spread(10, 60) * around.density * math.pi * patch.radius**2,
+                spread(0.015, 0.1) * reach,
+                spread(6, 30) * around.density * math.pi * patch.radius**2,
             )
         elif self.kind == "all":
-            strongest, steps = spread(0.04, 0.5), spread(30, 600)
+            strongest, steps = spread(0.06, 0.6) * reach, spread(30, 400)
         else:
             inner, steps = (
                 np.minimum(spread(2, 6) * math.sqrt(patch.einstein2), patch.radius),
                 spread(2, 60) * min(step, 1) ** 0.5 + 1,
             )
+        # The strongest star can be a probe only if it stays where it is.
+        mass, place = patch.unpack(stars, count, around.scale)
+        strength = patch.strength(mass, place)
+        leader = np.arange(size), strength.argmax(1)
+        fixed = strength[leader] > strongest
+        levers = np.outer(np.where(fixed, strength[leader], 1e-9), self.fringe_levers)
         reshuffle(
             stars,
             count,
@@ -146,10 +157,10 @@ class StarMove:
                     0.01 * step * spread(0.4, 2.5),
                 ]
             ),
-            np.column_stack([local[:, 2] + 1j * local[:, 3], around.drift]),
+            np.column_stack([local[:, 2] + 1j * local[:, 3], around.drift, fixed * place[leader]]),
             patch.masses,
-            self.levers,
-            (patch.einstein2, patch.radius, patch.own_motion),
+            np.hstack([np.tile(self.levers, (size, 1)), levers]),
+            (patch.einstein2, patch.radius, patch.own_motion, *patch.macro),
             int(rng.integers(2**31)),
         )
         # The steps were reversible under the prior, so its ratio must be taken out again.

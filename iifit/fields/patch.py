@@ -1,7 +1,7 @@
 """One image's neighbourhood: the stars within a radius, and a Gaussian shear for all the rest.
 
 Positions are complex numbers, at the middle epoch. Moving every star and the source together
-changes no datum, so the origin is free. A narrow Gaussian holds it on the light's centroid, which
+changes no datum, so the origin is free. A narrow Gaussian holds it on the main image, which
 leaves the prior of everything else exact, and keeps the light in the middle of the patch.
 
 Rather than the source's position and the far shear, a member holds the miss β and the stars' total
@@ -9,25 +9,31 @@ shear at the origin. The data measure those two, so a far star can then change w
 the fit.
 """
 
+import copy
 import itertools
 import math
 import operator
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.forward.renderer import Renderer
 from iifit.model.distributions import Fixed
-from iifit.model.field import Field
+from iifit.model.field import Field, field_quantities
 from iifit.model.parameters import MACRO, Name
 from iifit.model.predictor import View
+from iifit.physics.lens import FIRST_LENS, WAVELENGTH
 
 MASS, X, Y, OWN_X, OWN_Y = range(5)  # of a star; its mass and own motion are standard normals
 SCORES = np.linspace(-5, 5, 401)
+SCORE_STEP = float(SCORES[1] - SCORES[0])
 LEAST_RADIUS, LEAST_STARS = 11.7, 12  # in solar Einstein radii; and expected in the patch
+WIDER = 2.5  # how much wider a patch holds the main image, and the stars about it
 SOFTENING = 0.3  # of θ_E², within which a star's terms at the origin fade
-GAUGE_WIDTH = 0.08  # solar Einstein radii
+OWN_IMAGE = 0.25  # what a star's own image counts for in its strength, beside its tide
+GAUGE_WIDTH, FOCUS = 0.04, 1.6  # solar Einstein radii
 
 
 class Surroundings(NamedTuple):
@@ -40,6 +46,14 @@ class Surroundings(NamedTuple):
     trace: NDArray  # the smooth sheet's Jacobian takes z to trace z + shear conj(z)
     shear: NDArray
     drift: NDArray  # the apparent shared motion, µas/yr
+
+
+def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: complex) -> Any:
+    """How much a star of θ_E² = `weight` matters. Along the macro-image's stretch, even a far one
+    makes a bright image of its own."""
+    miss = trace * place + shear * place.conjugate()
+    tide, own = place.real**2 + place.imag**2, miss.real**2 + miss.imag**2
+    return weight * (1 / (tide + einstein2) + OWN_IMAGE / (own + einstein2))
 
 
 def solve(trace: NDArray, shear: NDArray, target: NDArray) -> NDArray:
@@ -57,6 +71,7 @@ class Patch:
             system.frame.einstein2,
             int(view.epochs[len(view.epochs) // 2]),
         )
+        self.macro = 1.0 - system.kappa, -complex(system.gamma1, system.gamma2)
         self.own_motion = field.star_dispersion / system.speed_per_motion
         self.masses = (
             np.full(len(SCORES), masses[0])
@@ -84,7 +99,10 @@ class Patch:
         )
         most = high * self.radius**2 / (self.einstein2 * lightest)
         self.slots = int(most + 5 * math.sqrt(most) + 5)
-        self.gauge = GAUGE_WIDTH * system.einstein_radius()
+        self.gauge, self.focus = np.array([GAUGE_WIDTH, FOCUS]) * system.einstein_radius()
+        blind = [(view.base[self.middle, WAVELENGTH], np.empty((0, 2)))]
+        self._finder = Renderer(system, blind, view.renderer.rule)
+        self._finder.focus(self.focus)
 
     @staticmethod
     def _spread(prior: object) -> list[float]:
@@ -122,37 +140,47 @@ class Patch:
     def unpack(self, stars: NDArray, count: NDArray, scale: NDArray) -> tuple[NDArray, NDArray]:
         """Each slot's mass, which is 0 if it is empty, and its position, (members, slots)."""
         filled = np.arange(stars.shape[1]) < count[:, None]
-        return np.interp(stars[..., MASS], SCORES, self.masses) * scale[:, None] * filled, stars[
-            ..., X
-        ] + 1j * stars[..., Y]
+        position = (stars[..., MASS].clip(SCORES[0], SCORES[-1] - 1e-9) - SCORES[0]) / SCORE_STEP
+        knot = position.astype(int)
+        mass = self.masses[knot] + (position - knot) * np.diff(self.masses)[knot]
+        return mass * scale[:, None] * filled, stars[..., X] + 1j * stars[..., Y]
 
     def terms(self, mass: NDArray, place: NDArray, count: int = 2) -> list[NDArray]:
-        """The stars' miss, shear and further terms at the origin, fading for those very close to
-        it.
-        """
+        """The stars' miss, shear and further terms at the origin; very close stars' fade."""
         distance2 = place.real**2 + place.imag**2
         inverse = place * (distance2 / (distance2**2 + (SOFTENING * self.einstein2) ** 2))
         shares = itertools.accumulate([inverse] * count, operator.mul)
         return [(self.einstein2 * mass * share).sum(1) for share in shares]
 
     def strength(self, mass: NDArray, place: NDArray) -> NDArray:
-        return mass * self.einstein2 / (place.real**2 + place.imag**2 + self.einstein2)
+        return strength_of(mass * self.einstein2, place, self.einstein2, *self.macro)
 
     def draw(
-        self, around: Surroundings, rng: np.random.Generator
+        self, values: Mapping[str, NDArray], bulk: NDArray, rng: np.random.Generator
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """Stars (members, slots, 5), their count, and their total shear, from the prior."""
-        size = len(around.scale)
-        count = rng.poisson(around.density * math.pi * self.radius**2).clip(max=self.slots)
-        stars = rng.standard_normal((size, self.slots, 5))
-        place = (
-            self.radius
-            * np.sqrt(rng.random(stars.shape[:2]))
-            * np.exp(2j * math.pi * rng.random(stars.shape[:2]))
-        )
+        """Stars (members, slots, 5), their count, and the miss and shear, from the prior.
+
+        Images avoid stars, so the stars about one are not a Poisson field. Instead the source is
+        put behind the middle of a wider patch, and this one is cut out about its main image.
+        """
+        wide = copy.copy(self)
+        wide.radius, size = WIDER * self.radius, len(bulk)
+        around = wide.surroundings(values, bulk)
+        count = rng.poisson(around.density * math.pi * wide.radius**2)
+        stars = rng.standard_normal((size, max(count.max(), self.slots), 5))
+        distance, turn = rng.random((2, *stars.shape[:2]))
+        place = wide.radius * np.sqrt(distance) * np.exp(2j * math.pi * turn)
         stars[..., X], stars[..., Y] = place.real, place.imag
+        miss, shear = wide.terms(*wide.unpack(stars, count, around.scale))
         far = rng.standard_normal((size, 2)) @ [1, 1j] * np.sqrt(around.far_variance)
-        return stars, count, far + self.terms(*self.unpack(stars, count, around.scale))[1]
+        local = np.column_stack([miss, shear + far]).view(float)
+        placed, sheet, origin, _ = wide.realise(stars, count, local, around)
+        light = self.main_image(self.view.with_field(values, placed, sheet)) - origin
+        stars, local, _ = wide.recentred(stars, count, local, around, -np.nan_to_num(light))
+        mass, place = wide.unpack(stars, count, around.scale)
+        outside = (mass == 0) | (np.abs(place) >= self.radius)
+        kept = np.argsort(outside, axis=1, kind="stable")[:, : self.slots, None]
+        return np.take_along_axis(stars, kept, 1), (~outside).sum(1).clip(max=self.slots), local
 
     def realise(
         self, stars: NDArray, count: NDArray, local: NDArray, around: Surroundings
@@ -188,8 +216,19 @@ class Patch:
             log_prior,
         )
 
+    def quantities(self, rows: NDArray, centroid: NDArray) -> dict[str, NDArray]:
+        """What is reported, from the renderer's rows and the centroid at each epoch."""
+        places = rows[..., FIRST_LENS:].reshape(*rows.shape[:2], -1, 3)
+        times = self.view.time[self.view.epochs]
+        found = field_quantities(places, np.nan_to_num(centroid), times, self.einstein2)
+        return {str(Name(stem, 1, self.label)): value for stem, value in found.items()}
+
+    def main_image(self, rows: NDArray) -> NDArray:
+        """Its place at the middle epoch, from the renderer's rows at every exposure."""
+        return self._finder(rows[:, self.middle, None], strict=False).centroid[:, 0] @ [1, 1j]
+
     def log_gauge(self, offset: NDArray) -> NDArray:
-        """For the centroid's offset from the origin at the middle epoch."""
+        """For the main image's offset from the origin at the middle epoch."""
         return -0.5 * np.abs(offset) ** 2 / self.gauge**2
 
     def recentred(

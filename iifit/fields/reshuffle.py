@@ -10,11 +10,22 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORES, SOFTENING, X, Y
+from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORE_STEP, SCORES, SOFTENING, X, Y, strength_of
 from iifit.forward.kernel.jit import compiled, inlined
 
-TERMS = 5  # the shear, then its slope and bend on the sky, its rate, and the light's own drift
-TOP_SCORE, SCORE_STEP = float(SCORES[-1]), float(SCORES[1] - SCORES[0])
+# At the light: the shear, its slope and bend on the sky, its rate, and the light's own drift. At
+# the strongest star, where a second image lies: what that shear leaves of the deflection, of the
+# shear, and of the drift.
+TERMS = 8
+TOP_SCORE = float(SCORES[-1])
+Constants = tuple[float, float, float, float, complex]
+inlined(strength_of)
+
+
+@inlined
+def _inverse(place: complex, einstein2: float) -> complex:
+    distance2 = place.real**2 + place.imag**2
+    return place * (distance2 / (distance2**2 + (SOFTENING * einstein2) ** 2))
 
 
 @inlined
@@ -22,25 +33,28 @@ def _terms(
     star: NDArray,
     scale: float,
     drift: complex,
+    probe: complex,
     masses: NDArray,
-    constants: tuple[float, float, float],
+    constants: Constants,
     out: NDArray,
 ) -> float:
     """Write a star's share of each term to `out`, and return its strength."""
-    einstein2, _, own_motion = constants
+    einstein2, _, own_motion, trace, shear = constants
     position = (min(max(star[MASS], -TOP_SCORE), TOP_SCORE - 1e-9) + TOP_SCORE) / SCORE_STEP
     knot = int(position)
     weight = (
         einstein2 * scale * (masses[knot] + (position - knot) * (masses[knot + 1] - masses[knot]))
     )
-    distance2, own = star[X] ** 2 + star[Y] ** 2, own_motion * complex(star[OWN_X], -star[OWN_Y])
-    inverse = complex(star[X], star[Y]) * (
-        distance2 / (distance2**2 + (SOFTENING * einstein2) ** 2)
-    )
+    own = own_motion * complex(star[OWN_X], -star[OWN_Y])
+    place = complex(star[X], star[Y])
+    inverse, beside = _inverse(place, einstein2), _inverse(place - probe, einstein2)
     out[0] = weight * inverse * inverse
     out[1] = out[0] * inverse
     out[2], out[3], out[4] = out[1] * inverse, out[1] * (own + drift.conjugate()), out[0] * own
-    return weight / (distance2 + einstein2)
+    out[5] = weight * (beside - inverse) - out[0] * probe.conjugate()
+    out[6] = weight * beside * beside - out[0]
+    out[7] = out[6] * own
+    return strength_of(weight, place, einstein2, trace, shear)
 
 
 @compiled
@@ -51,7 +65,7 @@ def reshuffle(
     held: NDArray,
     masses: NDArray,
     levers: NDArray,
-    constants: tuple[float, float, float],
+    constants: Constants,
     seed: int,
 ) -> None:
     """Run each member's chain, in place.
@@ -59,9 +73,10 @@ def reshuffle(
     Args:
         options: (members, 7): the mass scale, the density, the far shear's variance, the strength
             and the radius beyond which stars stay as they are, the steps, and the Gaussian's width.
-        held: (members, 2): the total shear, and the shared motion.
-        levers: (4,): what turns each further term into a change of shear across the data.
-        constants: θ_E² of a solar mass, the patch's radius, and the stars' own motion.
+        held: (members, 3): the total shear, the shared motion, and the strongest star's place.
+        levers: (members, TERMS - 1): what turns each further term into a change of shear.
+        constants: θ_E² of a solar mass, the patch's radius, the stars' own motion, and the macro
+            Jacobian's trace and shear.
     """
     np.random.seed(seed)
     slots = stars.shape[1]
@@ -71,14 +86,16 @@ def reshuffle(
     for member in range(len(stars)):
         scale, density, far_variance, strongest, inner, steps, width = options[member]
         own, drift, size, movable = stars[member], held[member, 1], count[member], 0
-        misses[0], weights[0] = -held[member, 0], 0.5 / far_variance
+        misses[0], weights[0], probe = -held[member, 0], 0.5 / far_variance, held[member, 2]
         for star in range(size):
-            strengths[star] = _terms(own[star], scale, drift, masses, constants, shares[star])
+            strengths[star] = _terms(
+                own[star], scale, drift, probe, masses, constants, shares[star]
+            )
             misses[0] += shares[star, 0]
             if strengths[star] < strongest and math.hypot(own[star, X], own[star, Y]) < inner:
                 free[movable], movable = star, movable + 1
         for term in range(1, TERMS):
-            sigma = width / levers[term - 1]
+            sigma = width / levers[member, term - 1]
             misses[term], weights[term] = (
                 sigma * complex(np.random.randn(), np.random.randn()),
                 0.5 / sigma**2,
@@ -117,7 +134,7 @@ def reshuffle(
             strength, change = 0.0, 0.0
             new[:] = 0
             if not dies:
-                strength = _terms(trial, scale, drift, masses, constants, new)
+                strength = _terms(trial, scale, drift, probe, masses, constants, new)
                 if strength >= strongest or trial[X] ** 2 + trial[Y] ** 2 >= inner**2:
                     continue
             for term in range(TERMS):

@@ -6,23 +6,25 @@ shear.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.fields.fringes import FringeMap, FringeMove
 from iifit.fields.moves import BlockMove, StarMove
 from iifit.fields.patch import Patch, Surroundings
-from iifit.forward.renderer import Renderer
-from iifit.model.field import field_quantities
+from iifit.forward.renderer import Rendered
+from iifit.model.interpolation import Interpolation, knot_weights
 from iifit.model.likelihood import Evaluation, Likelihood
 from iifit.model.parameters import Name
-from iifit.model.predictor import join
-from iifit.physics.lens import FIRST_LENS, WAVELENGTH
+from iifit.model.predictor import View, join
 from iifit.sampling.tempering import Members, Move
-from iifit.sampling.weights import normalised
 
-CANDIDATES = 24  # for each member, of which one has its light near enough to the origin
-MISS_WIDTHS = np.array([0.02, 0.08, 0.4])  # solar Einstein radii; candidates' misses are drawn so
+PARTS = ("stars", "count", "local")
+# The sketches of the likelihood: their knots in time, and the factor on their tolerance.
+SKETCHES = ((3, 12.0), (5, 4.0), (9, 2.0), (17, 1.0))
+MOVE_COST, DEAREST_SKETCH = 0.08, 0.6  # as shares of a call to the likelihood
 LEADING_STARS = (0, 1, 2)  # moved together with the shared parameters
 
 
@@ -39,7 +41,6 @@ class FieldSpace:
         self.patches = {
             view.label: Patch(view, fields[view.label]) for view in views if view.label in fields
         }
-        self.move_count = len(self.patches) * 7
         self.dispersion = next(iter(fields.values())).bulk_dispersion
         self.reported = ["bulk_speed"] * (likelihood.dataset.is_campaign and self.dispersion > 0)
         for label, patch in self.patches.items():
@@ -47,6 +48,39 @@ class FieldSpace:
                 len(patch.view.epochs) >= 3
             )
             self.reported += [str(Name(stem, 1, label)) for stem in stems]
+
+    @cached_property
+    def sketches(self) -> list[tuple[Interpolation, float]]:
+        """Cheap stand-ins for the model, from the roughest to the finest, with their costs."""
+        full = self.likelihood.predictor
+        found: list[tuple[Interpolation, float]] = []
+        for knots, loosening in SKETCHES:
+            sketch = Interpolation(full, knots, full.rule.tightened(loosening))
+            cost = MOVE_COST + sketch.cost * loosening**-0.18  # the cells go as this power
+            if cost > (DEAREST_SKETCH if found else 1):
+                break
+            for view in (view for view in sketch.views if view.label in self.patches):
+                view.renderer.focus(self.patches[view.label].focus)
+            found.append((sketch, cost))
+        return found
+
+    @cached_property
+    def _fringe_moves(self) -> list[Move]:
+        rows = self.likelihood.dataset.visibilities
+        seen = [(patch, rows.take(patch.view.vis)) for patch in self.patches.values()]
+        return [
+            FringeMove(self.surroundings, patch, FringeMap(patch, vis))
+            for patch, vis in seen
+            if len(vis)
+        ]
+
+    @property
+    def move_count(self) -> int:
+        return 7 * len(self.patches) + len(self._fringe_moves)
+
+    @property
+    def costs(self) -> list[float]:
+        return [cost for _, cost in self.sketches]
 
     def values(self, members: Members) -> dict[str, NDArray]:
         return self.priors.named(self.priors.from_normal(members["shared"]))
@@ -59,33 +93,10 @@ class FieldSpace:
             "shared": rng.standard_normal((count, len(self.priors.names))),
             "bulk": rng.standard_normal((count, 2)),
         }
-        many = {key: values.repeat(CANDIDATES, 0) for key, values in members.items()}
+        values = self.values(members)
         for label, patch in self.patches.items():
-            view, around = patch.view, self.surroundings(patch, many)
-            stars, counts, shear = patch.draw(around, rng)
-            widths = MISS_WIDTHS * view.system.einstein_radius()
-            miss = rng.standard_normal((len(stars), 2)) * rng.choice(widths, (len(stars), 1))
-            local = np.column_stack([miss, shear.real, shear.imag])
-            placed, sheet, origin, _ = patch.realise(stars, counts, local, around)
-            rows = view.with_field(self.values(many), placed, sheet)[:, patch.middle, None]
-            blind = Renderer(
-                view.system,
-                [(view.base[patch.middle, WAVELENGTH], np.empty((0, 2)))],
-                view.renderer.rule,
-            )
-            density = (np.exp(-0.5 * (miss**2).sum(1)[:, None] / widths**2) / widths**2).sum(1)
-            log_weight = patch.log_gauge(
-                blind(rows, strict=False).centroid[:, 0] @ [1, 1j] - origin
-            ) - np.log(density)
-            groups = np.nan_to_num(log_weight, nan=-1e300).reshape(count, CANDIDATES)
-            chosen = np.arange(count) * CANDIDATES + np.array(
-                [rng.choice(CANDIDATES, p=normalised(g)) for g in groups]
-            )
-            members |= {
-                f"stars{label}": stars[chosen],
-                f"count{label}": counts[chosen],
-                f"local{label}": local[chosen],
-            }
+            keys = (f"{key}{label}" for key in PARTS)
+            members |= dict(zip(keys, patch.draw(values, members["bulk"], rng), strict=True))
         return members
 
     def realise(self, members: Members) -> dict[str, tuple[NDArray, NDArray, NDArray, NDArray]]:
@@ -99,50 +110,46 @@ class FieldSpace:
         }
 
     def observe(
-        self, members: Members
+        self, members: Members, sketch: Interpolation | None = None
     ) -> tuple[Evaluation, NDArray, dict[str, NDArray], dict[str, NDArray]]:
-        """The likelihood, ln prior, the reported quantities, and each patch's centroids."""
+        """The likelihood, ln prior, the reported quantities, and each patch's centroids.
+
+        A sketch gives the first two alone, and the offsets of the light among the third.
+        """
         values, realised = self.values(members), self.realise(members)
         log_prior = -0.5 * ((members["shared"] ** 2).sum(1) + (members["bulk"] ** 2).sum(1))
         found = {"bulk_speed": self.dispersion * np.linalg.norm(members["bulk"], axis=1)}
         vis2, delta_mag, centroids = [], [], {}
-        for view in self.likelihood.predictor.views:
+        for view in (sketch or self.likelihood.predictor).views:
             if view.label not in realised:
                 image = view.renderer(view.rows(values), strict=False)
             else:
-                patch, (stars, sheet, origin, own_prior) = (
-                    self.patches[view.label],
-                    realised[view.label],
-                )
+                patch = self.patches[view.label]
+                stars, sheet, origin, own_prior = realised[view.label]
                 rows = view.with_field(values, stars, sheet)
                 image = view.renderer(rows, strict=False)
-                found[f"offset{view.label}"] = image.centroid[:, patch.middle] @ [1, 1j] - origin
+                light = _main_image(view, patch, image) if sketch else patch.main_image(rows)
+                found[f"offset{view.label}"] = light - origin
                 log_prior = log_prior + own_prior + patch.log_gauge(found[f"offset{view.label}"])
-                centroids[view.label] = centroid = image.centroid[:, view.epochs]
-                places = rows[:, view.epochs, FIRST_LENS:].reshape(
-                    len(rows), len(view.epochs), -1, 3
-                )
-                own = field_quantities(
-                    places, np.nan_to_num(centroid), view.time[view.epochs], patch.einstein2
-                )
-                found |= {str(Name(stem, 1, view.label)): value for stem, value in own.items()}
+                if not sketch:
+                    centroids[view.label] = image.centroid[:, view.epochs]
+                    found |= patch.quantities(rows[:, view.epochs], centroids[view.label])
             vis2.append(image.vis2)
-            delta_mag.append(image.delta_mag[:, view.mag_exposure])
-        return (
-            self.likelihood._score(join(vis2), join(delta_mag), values),
-            log_prior,
-            found,
-            centroids,
-        )
+            delta_mag.append(image.delta_mag if sketch else image.delta_mag[:, view.mag_exposure])
+        model = sketch.blend(vis2, delta_mag) if sketch else (join(vis2), join(delta_mag))
+        scored = self.likelihood._score(*model, values)
+        return scored, log_prior, found, centroids
 
-    def evaluate(self, members: Members) -> Members:
+    def evaluate(self, members: Members, level: int | None = None) -> Members:
         if not len(members["bulk"]):
             return members
-        model, log_prior, found, _ = self.observe(members)
+        sketch = None if level is None else self.sketches[level][0]
+        model, log_prior, found, _ = self.observe(members, sketch)
+        if not sketch:
+            members = members | {"reported": np.column_stack([found[k] for k in self.reported])}
         return members | {
             "log_likelihood": np.nan_to_num(model.log_likelihood, nan=-np.inf, neginf=-np.inf),
             "log_prior": np.nan_to_num(log_prior, nan=-np.inf, neginf=-np.inf),
-            "reported": np.column_stack([found[name] for name in self.reported]),
             **{f"offset{label}": found[f"offset{label}"] for label in self.patches},
         }
 
@@ -181,7 +188,13 @@ class FieldSpace:
                 StarMove(self.surroundings, patch, kind, history) for kind in ("far", "all", "near")
             )
             moves += [blocks[0], far, blocks[1], middling, blocks[2], near, blocks[1]]
-        return moves
+        return [*moves, *self._fringe_moves]
+
+
+def _main_image(view: View, patch: Patch, image: Rendered) -> NDArray:
+    """`Patch.main_image`, from a sketch's view."""
+    weights = knot_weights(view.time[view.epochs], patch.view.time[[patch.middle]])[0]
+    return weights @ image.centroid[:, view.epochs] @ [1, 1j]
 
 
 def _parts(members: Members, label: str) -> tuple[NDArray, NDArray, NDArray]:

@@ -27,20 +27,10 @@ def simulate_fields(
 ) -> tuple[NDArray, NDArray]:
     """Whitened data (n, rows) with no measurement noise, and their shared and reported values.
 
-    No origin needs holding here, so the source simply lies behind the middle of each patch. The
-    rare field that cannot be rendered, or has no star, is left out.
+    The rare field that cannot be rendered, or has no star, is left out.
     """
     priors, dataset = space.priors, space.likelihood.dataset
-    members = {
-        "shared": rng.standard_normal((count, len(priors.names))),
-        "bulk": rng.standard_normal((count, 2)),
-    }
-    for label, patch in space.patches.items():
-        around = space.surroundings(patch, members)
-        stars, counts, shear = patch.draw(around, rng)
-        miss = patch.terms(*patch.unpack(stars, counts, around.scale))[0]
-        local = np.column_stack([miss.real, miss.imag, shear.real, shear.imag])
-        members |= {f"stars{label}": stars, f"count{label}": counts, f"local{label}": local}
+    members = space.draw(count, rng)
     evaluation, _, found, _ = space.observe(members)
     linear = {
         name: rng.normal(prior.mean, prior.sigma, count) for name, prior in priors.linear.items()

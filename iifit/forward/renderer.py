@@ -83,6 +83,10 @@ class Renderer:
         """Rows are (batch, exposures, columns). Unless `strict`, an image too large gives NaN."""
         return self._run(rows, (), self.rule, math.inf, strict, self.setup)[0]
 
+    def focus(self, radius: float) -> None:
+        """From now on, give the centroid of the main image: the light within about `radius`."""
+        self.setup = self.setup._replace(focus=radius)
+
     def linearise(
         self, rows: NDArray, columns: Sequence[int], rule: Rule | None = None, strict: bool = True
     ) -> tuple[Rendered, Rendered]:

@@ -1,7 +1,7 @@
 """The one Gaussian likelihood: visibilities, photometry, and their nuisance parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +85,7 @@ class Likelihood:
             accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, self.priors, accuracy)
         )
         self.predictor = Predictor(self.priors.system, dataset, rule, device)
+        self._model: Callable[[Values], tuple[NDArray, NDArray]] = self.predictor
         self.dataset, self._arguments = self.predictor.dataset, (rule, device)
         vis, phot = self.dataset.visibilities, self.dataset.photometry
         self._plain = self._vis_terms(vis.vis2_err[None])
@@ -148,7 +149,7 @@ class Likelihood:
             The evaluation.
         """
         values = self.priors.named(x)
-        return self._score(*self.predictor(values or {"": np.zeros(len(x))}), values)
+        return self._score(*self._model(values or {"": np.zeros(len(x))}), values)
 
     def _vis_terms(self, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         weight = errors**-2.0

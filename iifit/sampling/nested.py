@@ -16,6 +16,7 @@ from iifit.sampling.weights import effective_size, log_mean
 
 REMAINING = 0.1  # on the bare prior, stop when the live points could add only this to ln Z
 LIVE_SHARE = 0.2  # guided, they are a fair sample: stop when they hold this share of Z
+CLOSE_GUIDE, CLOSE_SHARE = 0.5, 0.5  # a guide so efficient has even weights, and may stop so early
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Dynesty(Sampler):
             z = point[None, :size]
             return float(target(z)[0] + log_ratio(z)[0])
 
-        live = self.live_points or max(100, 3 * settings.ess // 4)
+        close = self.guided and guide().efficiency > CLOSE_GUIDE and target.journal.version > 1
+        live = self.live_points or max(100, settings.ess if close else 3 * settings.ess // 4)
         spent = target.calls
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -74,7 +76,9 @@ class Dynesty(Sampler):
                 target.tick(f"dynesty, ln X {state.logvol:.1f}")
                 if self.guided and sampler.it % 20 == 0:
                     held = log_mean(sampler.live_logl)[0] + state.logvol
-                    if held - np.logaddexp(held, state.logz) < np.log(LIVE_SHARE):
+                    if held - np.logaddexp(held, state.logz) < np.log(
+                        CLOSE_SHARE if close else LIVE_SHARE
+                    ):
                         break
                 if target.calls - spent >= settings.max_calls:
                     finished = False

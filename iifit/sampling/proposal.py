@@ -9,12 +9,13 @@ from scipy.optimize import brentq
 from iifit.sampling.mixture import Mixture, fit_mixture, log_sum
 from iifit.sampling.modes import Modes
 from iifit.sampling.target import Target, log_prior
-from iifit.sampling.weights import effective_size, normalised
+from iifit.sampling.weights import effective_size, normalised, resample
 
 MAX_ROUNDS = 10
 GOOD_EFFICIENCY = 0.3
 MAX_COMPONENTS = 40
 FIT_POINTS = 3000
+TYPICAL_POINTS = 48
 PATCHES_PER_PARAMETER = 2
 PATCH_ROUNDS = 5  # how long a patch is kept
 SHARES = (0.65, 0.23, 0.05, 0.07)  # fitted mixture, patches, modes, and the prior as a safety net
@@ -24,6 +25,8 @@ class Guide(NamedTuple):
     modes: Modes
     proposal: Mixture
     ln_evidence: float  # a first estimate
+    typical: NDArray  # (n, size): some points from across the posterior
+    efficiency: float  # the effective share of the last proposal's draws
 
 
 def mode_mixture(modes: Modes, temperature: float = 1.0) -> Mixture:
@@ -66,7 +69,11 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
             break
         if round_number > 4 and min(history[-2:]) > GOOD_EFFICIENCY / 3:
             break
-    return Guide(modes, proposals[-1], float(log_sum(log_weights) - np.log(count)))
+    # Flattened weights reach into the tails. The search's stream has no further use.
+    typical = z[resample(normalised(0.5 * log_weights), TYPICAL_POINTS, rng)]
+    return Guide(
+        modes, proposals[-1], float(log_sum(log_weights) - np.log(count)), typical, history[-1]
+    )
 
 
 def _patch(target: Target, z: NDArray, log_weights: NDArray) -> Mixture:

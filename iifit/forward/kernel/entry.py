@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from iifit.forward.kernel.cells import make_stack
 from iifit.forward.kernel.gauge import make_gauge
 from iifit.forward.kernel.gridding import plan_gridding, spread
-from iifit.forward.kernel.image import draw, moments
+from iifit.forward.kernel.image import draw, focused_centroid, moments
 from iifit.forward.kernel.jit import compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
 from iifit.forward.kernel.slopes import node_responses, point_responses, point_slopes, shade_slope
@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     samplings: Samplings
     tables: NDArray  # (wavelengths, n): the profile's; n is 0 for the disk
     table_of: NDArray  # (exposures,)
+    focus: float = 0.0  # µas; if positive, `focused_centroid` is given in place of the centroid
 
 
 @inlined
@@ -91,6 +92,8 @@ def render(
                 real[point], imag[point] = real[point] * norm, imag[point] * norm
                 out[point] = real[point] * real[point] + imag[point] * imag[point]
         x, y = drawing.moment_x / flux, drawing.moment_y / flux
+        if setup.focus > 0:
+            x, y = focused_centroid(used, nodes, light, x, y, setup.focus)
         own = sums[item, :, exposure]
         own[0, 0], own[0, 1], own[0, 2] = math.log(flux) - gauge.offset, x, y
         if not len(columns):

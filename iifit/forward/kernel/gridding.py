@@ -81,7 +81,7 @@ def _sides(
             memo[slot] = of_tile[at] = side + new * (count - side)  # a branch would cost more
             count, at = count + new, at + one
     spans, offsets, used = np.empty((count, 3), np.int32), np.empty((count, 4), cells.dtype), 0
-    for side in range(one, count):
+    for side in range(one, count):  # type: ignore[assignment]
         first, half = keys[side, 0] * scale + origin, keys[side, 1] * scale
         start, node = int(first - 0.5 * taps) + 1, np.uintp(starts[side])
         for k in range(4):
@@ -92,7 +92,7 @@ def _sides(
         used += (end - start + LANES - 1) // LANES
     weights = np.empty((used, 4, LANES), cells.dtype)
     ramp, used = load(np.arange(LANES).astype(cells.dtype), 0, LANES), 0
-    for side in range(one, count):
+    for side in range(one, count):  # type: ignore[assignment]
         for line in range(0, spans[side, 1] - spans[side, 0], LANES):
             for k in range(4):
                 store(weights, used + k * LANES, ramp + (offsets[side, k] + np.float32(line)))

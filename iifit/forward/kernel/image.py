@@ -52,6 +52,28 @@ def moments(cells: NDArray, nodes: NDArray, light: NDArray) -> tuple[float, floa
 
 
 @inlined
+def focused_centroid(
+    cells: NDArray, nodes: NDArray, light: NDArray, x: float, y: float, radius: float
+) -> tuple[float, float]:
+    """The centroid of the light within about a radius, which faint, far images do not pull."""
+    for _ in range(2):
+        flux = moment_x = moment_y = load(nodes, 0, LANES) * 0.0
+        for c in range(len(cells)):
+            for tile in range(0, nodes.shape[1], LANES):
+                dx, dy, _ = tile_nodes(cells, nodes, c, tile)
+                dx, dy = dx - x, dy - y
+                spread = dx * dx + dy * dy + radius * radius
+                value = load(light, c * nodes.shape[1] + tile, LANES) / (spread * spread)
+                flux, moment_x, moment_y = (
+                    flux + value,
+                    moment_x + value * dx,
+                    moment_y + value * dy,
+                )
+        x, y = x + total(moment_x) / total(flux), y + total(moment_y) / total(flux)
+    return x, y
+
+
+@inlined
 def _shade(
     scene: Scene,
     table: NDArray,
