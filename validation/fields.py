@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.stats import kstest
 
 import iifit
@@ -21,11 +22,10 @@ MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
 # Changes to the field, a factor on the noise, the training, and the number of test fields.
 CASES: dict[str, tuple[dict[str, Any], float, dict[str, int], int]] = {
     "standard": ({}, 1.0, {}, 1000),
-    "small": ({}, 1.0, SMALL, 100),
     "sparse": ({"kappa_star": 0.003}, 1.0, SMALL, 100),
     "dense": ({"kappa_star": 0.1}, 1.0, SMALL, 100),
     "quiet": ({}, 0.1, SMALL, 100),
-    "mean_mass": ({"mean_mass": MEAN_MASS}, 1.0, SMALL, 100),
+    "mean_mass": ({"mean_mass": MEAN_MASS}, 1.0, {"simulations": 80_000, "steps": 3000}, 100),
 }
 PER_TASK, FORECASTS = 25, 20
 
@@ -78,18 +78,25 @@ load_network = cache(iifit.Network.load)
 
 
 def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    network, settings, scores, strange = (
-        load_network(task["network"]),
-        iifit.Settings(ess=400),
-        [],
-        0,
-    )
+    network, settings = load_network(task["network"]), iifit.Settings(ess=400)
+    scores, variances, strange = [], [], 0
     for own in range(seed, seed + task["count"]):
         data = drawn_mock(setup, own)
         result = iifit.fit(data, setup.priors, sampler=network, settings=settings, seed=own)
         scores.append(scored(result, data.truth))
         strange += any(caution["kind"] == "unlike_training" for caution in result.cautions)
-    return {"scores": scores, "strange": strange}
+        if "mean_mass" in result.folded:
+            variances.append(np.log(result.folded["mean_mass"]).var())
+    return {"scores": scores, "variances": variances, "strange": strange}
+
+
+def campaigns_needed(variances: NDArray, goal: float = 0.2) -> dict[str, float]:
+    """For the mean mass, if each adds the same precision in ln to the prior's, as Gaussians do."""
+    prior, mean = np.log(MEAN_MASS["high"] / MEAN_MASS["low"]) ** 2 / 12, variances.mean()
+    gain, gain_err = 1 / mean - 1 / prior, variances.std() / len(variances) ** 0.5 / mean**2
+    count = (goal**-2 - 1 / prior) / gain
+    widths = {"prior_sd": prior**0.5, "posterior_sd": mean**0.5}
+    return widths | {"campaigns": count, "campaigns_err": count * gain_err / gain}
 
 
 def forecasts(setup: iifit.Scenario, count: int) -> list[dict[str, Any]]:
@@ -124,6 +131,8 @@ def main() -> None:
         shared = {"case": name, "unlike_training": sum(part["strange"] for part in done)}
         rows = [shared | row for row in summarised([s for part in done for s in part["scores"]])]
         study.table(f"network_{name}", rows)
+        if name == "mean_mass":
+            study.numbers(name, campaigns_needed(np.hstack([part["variances"] for part in done])))
     if study.wants("fisher"):
         rows = [
             {"case": name} | row

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -26,6 +27,8 @@ from iifit.cli import (
 )
 from iifit.cli.common import HELD
 from iifit.errors import CautionWarning, ConvergenceWarning, InputError
+
+RARE_COLLECTIONS = 200_000  # allocations; imports make many objects, and little garbage
 
 app = typer.Typer(
     add_completion=False,
@@ -74,6 +77,7 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 def main() -> None:
     """Exit with 2 for bad input, 1 for a system error, and 3 for a run that did not converge."""
+    gc.set_threshold(RARE_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
@@ -85,3 +89,5 @@ def main() -> None:
     except (InputError, OSError) as error:
         print(f"iifit: error: {' '.join(str(error).split())}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # or Python spends half a second collecting as it exits

@@ -1,0 +1,92 @@
+"""Whole jobs, timed beside release 0.1.0 in one run. Run it in a git clone, on an idle machine."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).resolve()
+RELEASE = "f3527ce"
+CAMPAIGN = HERE.parents[1] / "tests" / "reference" / "fits" / "campaign" / "analysis.toml"
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def campaign() -> dict[str, float]:
+    import iifit
+
+    setup = iifit.load_scenario(CAMPAIGN)
+    data, brief = setup.data(0), iifit.Settings(ess=100, starts=8)
+    iifit.fit(data, setup.priors, sampler="importance", settings=brief)  # compiles
+    start = time.perf_counter()
+    result = iifit.fit(data, setup.priors, sampler="dynesty")
+    return {"seconds": time.perf_counter() - start, "ess": result.diagnostics["ess"]}
+
+
+def survey() -> dict[str, float]:
+    from iifit.forecast import trajectory_survey
+
+    trajectory_survey(directions=2, impacts=[2.0])
+    return {"seconds": seconds_of(lambda: trajectory_survey(directions=8))}
+
+
+def torch_path() -> dict[str, float]:
+    import torch
+
+    import iifit
+
+    low, high = [0.02, 0.03, -12, -12], [0.08, 1.5, 12, 12]
+    params = torch.tensor(np.random.default_rng(0).uniform(low, high, (64, 4))).float()
+    model = iifit.ForwardModel(iifit.System(), iifit.uniform_uv(iifit.System()))
+    return {"seconds": min(seconds_of(lambda: model._by_torch(params)) for _ in range(3))}
+
+
+def forecast() -> dict[str, float]:
+    command = [sys.executable, "-m", "iifit", "forecast", "sample", "--overwrite"]
+    runs = [
+        seconds_of(lambda: subprocess.run(command, check=True, capture_output=True))
+        for _ in range(4)
+    ]
+    return {"seconds": float(np.median(runs[1:]))}
+
+
+JOBS = {job.__name__: job for job in (campaign, survey, torch_path, forecast)}
+
+
+def in_tree(tree: Path, job: str, work: Path) -> dict[str, float]:
+    """Run a job of this file on the iifit in `tree`."""
+    code = f"import json, runpy; print(json.dumps(runpy.run_path({str(HERE)!r})['{job}']()))"
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], cwd=work, env=environment)
+    )
+
+
+def main() -> None:
+    from validation.study import Study
+
+    study, root = Study.from_command_line("speedup", __doc__), HERE.parents[1]
+    old = root if study.quick else study.work.resolve() / RELEASE
+    if not old.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "iifit"], cwd=root)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old, filter="data")
+    for job in ["torch_path"] if study.quick else filter(study.wants, JOBS):
+        before, now = (in_tree(tree, job, study.work) for tree in (old, root))
+        ratio = before["seconds"] / now["seconds"]
+        study.numbers(job, {"release": before, "now": now, "times_faster": ratio})
+
+
+if __name__ == "__main__":
+    main()
