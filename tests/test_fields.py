@@ -110,6 +110,15 @@ def test_with_no_information_the_exact_sampler_returns_the_prior():
         assert ks_2samp(last, prior).pvalue > 0.002 > ks_2samp(shifted, prior).pvalue, name
 
 
+def test_a_prior_on_the_stars_convergence_becomes_the_fields_own():
+    given = {"kappa_star": {"dist": "uniform", "low": 0.02, "high": 0.2}}
+    with pytest.warns(iifit.InputWarning, match="replaces the field's own kappa_star"):
+        priors = iifit.Priors(given, system=PRIORS.system, campaign=True, field=FIELD)
+    assert priors.fields[""].kappa_star.support == (0.02, 0.2)
+    with pytest.raises(iifit.InputError, match="more than the total kappa"):
+        iifit.Priors({"kappa_star": 0.5}, system=PRIORS.system, campaign=True, field=iifit.Field())
+
+
 def test_the_fringe_map_finds_a_faint_far_image():
     design = iifit.plan(times=[-1, 0, 1], points=400, vis2_err=0.1)
     along = iifit.System().shear_axes[0]

@@ -41,10 +41,4 @@ def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping
         },
         "sampler": scenario.settings.changed(),
     }
-    for image, own in scenario.priors.fields.items():  # a prior may have come from [priors]
-        table = images[image]["field"] if image else content["field"]
-        table |= {
-            key.removesuffix(f"_{image}" * bool(image)): scenario.priors.by_key[key].to_config()
-            for key in own.priors(image)
-        }
     write_text(path, tomli_w.dumps(plain({key: value for key, value in content.items() if value})))

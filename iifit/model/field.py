@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from iifit.errors import InputError, blaming
+from iifit.errors import InputError, blaming, warn_input
 from iifit.limits import require_within_limit
 from iifit.model.distributions import Chabrier, Distribution, Fixed, parse_distribution
 from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, Name, check_range, in_own_unit
@@ -119,7 +119,18 @@ class Field:
 Fields = Mapping[str, Field]  # by image
 
 
-def fields_by_image(field: Field | Mapping[str, Any] | None, sky: Sky) -> dict[str, Field]:
+def _with_priors(field: Field, image: str, priors: Mapping[str, Any]) -> Field:
+    for stem in ("kappa_star", "mean_mass"):
+        if (name := str(Name(stem, 1, image))) in priors:
+            old, field = field.to_config().get(stem), replace(field, **{stem: priors[name]})
+            if old not in (None, field.to_config()[stem]):
+                warn_input(f"priors.{name} replaces the field's own {stem}")
+    return field
+
+
+def fields_by_image(
+    field: Field | Mapping[str, Any] | None, sky: Sky, priors: Mapping[str, Any] | None = None
+) -> dict[str, Field]:
     """Each image's field, with its κ* settled. An image that is left out has no stars."""
     if not field:
         return {}
@@ -130,6 +141,7 @@ def fields_by_image(field: Field | Mapping[str, Any] | None, sky: Sky) -> dict[s
     for image, own in given.items():
         system = sky[image] if isinstance(sky, Quasar) else sky
         own = own if isinstance(own, Field) else Field(**own)
+        own = _with_priors(own, image if isinstance(sky, Quasar) else "", priors or {})
         if own.kappa_star is None:
             paper = PAPER_KAPPA_STAR if system.macro == System().macro else None
             if (kappa_star := paper if system.kappa_star is None else system.kappa_star) is None:

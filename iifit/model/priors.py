@@ -82,7 +82,7 @@ class Priors(Shown):
         field: Field | Fields | None = None,
     ) -> None:
         self.system, self.campaign, self.vocabulary = system, campaign, Vocabulary(system, campaign)
-        self.fields = fields_by_image(field, system) if lensed else {}
+        self.fields = fields_by_image(field, system, given) if lensed else {}
         own = {
             key: prior for image, f in self.fields.items() for key, prior in f.priors(image).items()
         }
