@@ -1,6 +1,9 @@
 """Speed beside ray-shooting with caustics, and how it scales. Run it on an idle machine."""
 
+import os
 import platform
+import subprocess
+import sys
 import tracemalloc
 from typing import Any
 
@@ -19,6 +22,8 @@ from validation.accuracy import CASES
 from validation.study import SYSTEM, Study, campaign_truth
 
 PAPER_FIELD = 82.5  # µas: the paper's 4e-10 rad
+AVX2_ALONE = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+REPEATS = 30  # enough for the scheduler to spread the threads over the cores
 
 
 class RayShooter:
@@ -56,17 +61,27 @@ def star_fields(count: int, stars: int) -> NDArray:
     return np.column_stack([np.full(count, SYSTEM.theta_src), lenses.reshape(count, -1)])
 
 
-def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, Any]]:
+def seconds_per_image(batch: int) -> float:
+    model = iifit.ForwardModel(SYSTEM, iifit.uniform_uv(SYSTEM))
+    params = torch.tensor(random_parameters(batch), dtype=torch.float32)
+    return best_time(lambda: model(params), REPEATS) / batch
+
+
+def with_avx2_alone(batch: int) -> float:
+    """numba chooses its instructions once, so this takes a process of its own."""
+    code = f"from validation.benchmark import seconds_per_image as s; print(s({batch}))"
+    return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | AVX2_ALONE))
+
+
+def forward_speed(batch: int, grids: dict[int, torch.dtype], avx2: bool) -> list[dict[str, Any]]:
     uv, params = iifit.uniform_uv(SYSTEM), random_parameters(batch)
     tried = params[:12]
     exact = iifit.ForwardModel(SYSTEM, uv, accuracy="precise")(tried).vis2.numpy()
     rows = []
     for pixels, dtype in grids.items():
-        shooter, count = RayShooter(uv, pixels, dtype), len(tried)
-        error = max(
-            np.abs(shooter(p) - e).max() for p, e in zip(tried[:count], exact, strict=False)
-        )
-        seconds = best_time(lambda: shooter(tried[0]), count)  # noqa: B023
+        shooter = RayShooter(uv, pixels, dtype)
+        error = max(np.abs(shooter(p) - e).max() for p, e in zip(tried, exact, strict=True))
+        seconds = best_time(lambda: shooter(tried[0]), REPEATS)  # noqa: B023
         rows.append(
             {"method": f"caustics {pixels}² and FFT", "seconds": seconds, "vis2_error": error}
         )
@@ -83,13 +98,15 @@ def forward_speed(batch: int, grids: dict[int, torch.dtype]) -> list[dict[str, A
         rows.append(
             {
                 "method": name,
-                "seconds": best_time(work, 12) / len(values),
+                "seconds": best_time(work, REPEATS) / len(values),
                 "vis2_error": error,
             }
         )
 
     saddle = iifit.System(**CASES["saddle"]["system"])
     timed("iifit fast", iifit.ForwardModel(SYSTEM, uv), params)
+    if avx2:
+        rows.append({"method": "iifit fast, AVX2 alone", "seconds": with_avx2_alone(batch)})
     timed("iifit fast, saddle", iifit.ForwardModel(saddle, iifit.uniform_uv(saddle)), params)
     timed("iifit fast, five lenses", iifit.ForwardModel(SYSTEM, uv), random_parameters(batch, 5))
     gaussian = SYSTEM.varied(profile="gaussian")
@@ -141,16 +158,14 @@ def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
 def main() -> None:
     study = Study.from_command_line("benchmark", __doc__)
     grids = {256: torch.float32} if study.quick else {1280: torch.float32}
-    study.table("forward", forward_speed(16 if study.quick else 1000, grids))
+    avx2 = platform.machine() == "x86_64" and not study.quick
+    study.table("forward", forward_speed(16 if study.quick else 1000, grids, avx2))
     study.numbers("torch_path", measure_device("cpu", 16 if study.quick else 64))
     study.table("scaling", likelihood_scaling(*((2, 50) if study.quick else (33, 1000))))
     size = 2 if study.quick else 40
-    seconds = {f"map_{size}x{size}": best_time(lambda: forecast.position_map(size=size), 1)}
-    if not study.quick:
-        seconds["survey_one_mass"] = best_time(forecast.trajectory_survey, 1)
-    study.numbers(
-        "forecasts", {"machine": platform.machine(), "cores": core_count(), "seconds": seconds}
-    )
+    seconds = best_time(lambda: forecast.position_map(size=size), 1)
+    machine = {"machine": platform.machine(), "cores": core_count()}
+    study.numbers("map", machine | {"size": size, "seconds": seconds})
 
 
 if __name__ == "__main__":
