@@ -14,6 +14,8 @@ from iifit.fields.summaries import simulate_fields
 from iifit.forward.rules import RULES
 from iifit.model.field import draw_stars
 from iifit.observing.field_mock import trace_field
+from iifit.report.forecasts import forecast_page
+from iifit.report.html import write_page
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
@@ -192,3 +194,12 @@ def test_marginalising_a_field_widens_the_forecast():
     setup = iifit.Scenario(DESIGN, PRIORS, {"theta_src": 0.04})
     known = iifit.forecast_errors({"theta_src": 0.04}, DESIGN).sigma["theta_src"]
     assert known < np.median([setup.forecast(seed=k).sigma["theta_src"] for k in range(3)]) < 0.01
+
+
+def test_a_fields_forecast_gives_no_error_for_the_centroids_place(tmp_path):
+    forecast = iifit.Scenario(DESIGN, PRIORS).forecast()
+    assert "centroid" not in forecast.summary()
+    with pytest.raises(iifit.InputError, match="no origin"):
+        _ = forecast.centroid_covariance
+    write_page(forecast_page(forecast), tmp_path / "report.html", "field")
+    assert "centroid at time 0" not in (tmp_path / "report.html").read_text("utf-8")

@@ -65,9 +65,7 @@ def forecast_with(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict
 
 
 def misfit(setup: iifit.Scenario, extra: Mapping[str, float] | None, seed: int) -> dict[str, Any]:
-    """One-star fits of data made with `extra`, or else in a field: noise-free for the bias, and
-    noisy for the flag.
-    """
+    """One-star fits of data with `extra` or a field: exact for the bias, noisy for the flag."""
     truth = campaign_truth() | {"theta_src": SYSTEM.theta_src}
     exact, noisy = (
         iifit.fit(

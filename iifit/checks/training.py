@@ -292,9 +292,7 @@ def _resume(
 
 
 def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, float]:
-    """The coverage of 90% intervals, their median width, and their mean width plus 20 times any
-    miss.
-    """
+    """Of 90% intervals: the coverage, the median width, and the mean width plus 20 misses."""
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
         "coverage_90": float((miss == 0).mean()),
@@ -306,9 +304,7 @@ def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, fl
 def _validated(
     network: Network, space: FieldSpace, exact: NDArray, values: NDArray, rng: np.random.Generator
 ) -> Network:
-    """With its scores, in ln for positive quantities, and the limits of the usual, from held-out
-    fields.
-    """
+    """With its scores (in ln, where positive) and the limits of the usual, on held-out fields."""
     priors, shared, data = (
         space.priors,
         len(space.priors.names),

@@ -103,9 +103,7 @@ class Tempered(FieldSampler):
 
 
 def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:
-    """Each array of the runs' traces, (runs, members, rounds, ...); or their last members, if they
-    have none.
-    """
+    """The runs' traces, each (runs, members, rounds, ...), or else their last members."""
     length = min(run.trace["reported"].shape[1] if run.trace else 0 for run in runs)
     keys = ("shared", "reported", "log_likelihood")
     if not length:

@@ -83,8 +83,7 @@ class Scales:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(FieldSampler, Shown):
-    """A posterior for every dataset of one design, which `train` makes. Give it to `fit` as
-    `sampler`.
+    """A posterior for all data of one design. `train` makes it; `fit` takes it as `sampler`.
 
     Args:
         record: its priors, system, names, and scores on simulations that it did not train on.

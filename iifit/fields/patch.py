@@ -234,9 +234,7 @@ class Patch:
     def recentred(
         self, stars: NDArray, count: NDArray, local: NDArray, around: Surroundings, shift: NDArray
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """The same field with its stars and its light shifted, and whether it is still in the
-        patch.
-        """
+        """The same field with its stars and light shifted, and whether it is still inside."""
         (mass, place), moved = self.unpack(stars, count, around.scale), stars.copy()
         (miss, shear), (new_miss, new_shear) = (
             self.terms(mass, place),

@@ -60,8 +60,7 @@ def _components(data: NDArray, size: int, rng: np.random.Generator) -> NDArray:
 
 @dataclass(frozen=True)
 class Compression:
-    """Orthonormal projections, so that the noise of every number that comes out is a standard
-    normal.
+    """Orthonormal projections, whose every output has standard normal noise.
 
     The visibilities are cut into segments in time. Segments with the same uv points share their
     components, which lets one encoder learn what a fringe looks like from all of them.

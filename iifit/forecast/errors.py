@@ -75,12 +75,25 @@ class Forecast(Shown):
     @property
     def centroid_covariance(self) -> NDArray:
         """(2, 2), in µas²."""
+        if self.marginalised:
+            raise InputError(
+                "a field fixes no origin, so only the centroid's acceleration is known"
+            )
         return propagate(self.total.matrix, self.centroid_jacobian)
+
+    def _centroid_summary(self) -> dict[str, Any]:
+        covariance = self.centroid_covariance
+        residual = residual_covariance(covariance, self.centroid)
+        return {
+            "position": self.centroid,
+            "jacobian": dict(zip(self.total.names, self.centroid_jacobian.T, strict=True)),
+            "covariance": covariance,
+            "sigma1_sigma2": centroid_precision(covariance),
+            "residual_sigma1_sigma2": centroid_precision(residual),
+        }
 
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
-        covariance = self.centroid_covariance
-        residual = residual_covariance(covariance, self.centroid)
         return {
             "converged": self.converged,
             "truth": self.truth,
@@ -90,13 +103,7 @@ class Forecast(Shown):
             "unconstrained": self.total.unconstrained,
             "names": self.total.names,
             "fisher_matrix": self.total.matrix,
-            "centroid": {
-                "position": self.centroid,
-                "jacobian": dict(zip(self.total.names, self.centroid_jacobian.T, strict=True)),
-                "covariance": covariance,
-                "sigma1_sigma2": centroid_precision(covariance),
-                "residual_sigma1_sigma2": centroid_precision(residual),
-            },
+            **({} if self.marginalised else {"centroid": self._centroid_summary()}),
             **(self.design.provenance() if self.design else {}),
         }
 
@@ -224,9 +231,7 @@ def forecast_field(
     fields: Fields,
     stars: FieldStars,
 ) -> Forecast:
-    """The forecast at some given stars. Its matrices are those of `free`, with the field
-    marginalised.
-    """
+    """The forecast at some stars. Its matrices are of `free`, with the field marginalised."""
     found = field_information(design, values, free, widths, fields, stars)
     fishers = [Fisher(list(free), matrix) for matrix in found.matrices]
     sky = design.system or System()

@@ -21,6 +21,7 @@ from iifit.physics.macro import lens_matrix
 from iifit.physics.system import System
 
 FieldStars = Mapping[str, tuple[NDArray, NDArray]]  # by image: stars (n, 5), and the sheet (3,)
+STAR_STEMS = ("mass", "x", "y", "nu_", "own_")
 NEAR_STARS = 20  # of greatest pull on the light; the rest act as an uncertain shear
 
 
@@ -43,29 +44,101 @@ def true_field(mock: Dataset, fields: Iterable[str]) -> FieldStars:
 
 
 class _Steps(NamedTuple):
-    """A step in each of one field's parameters: the far shear, then five for each near star."""
+    """A field, and a step in each parameter: the far shear, then five for each near star."""
 
-    stars: NDArray  # (k, near, 5)
-    sheet: NDArray  # (k, 3)
+    stars: NDArray  # (n, 5), the strongest first
+    sheet: NDArray  # (3,)
+    d_stars: NDArray  # (k, near, 5)
+    d_sheet: NDArray  # (k, 3)
     widths: NDArray  # (k,): of their priors, in steps
 
 
+class _Response(NamedTuple):
+    """One image's model, and its changes across the stencil."""
+
+    model: tuple[NDArray, ...]  # vis2 and delta_mag (1, rows), and their changes (1, k, rows)
+    centroid: NDArray  # (exposures, 2)
+    d_centroid: NDArray  # (k, exposures, 2)
+    quantities: dict[str, NDArray]  # the field's, per step, (k,)
+
+
+def _strongest_first(view: View, centre: Values, stars: NDArray, sheet: NDArray) -> NDArray:
+    rows = view.with_field(centre, stars[None], sheet[None])
+    places = rows[0, view.epochs, FIRST_LENS:].reshape(len(view.epochs), -1, 3)[..., 1:]
+    distance2 = ((places - view.renderer(rows).centroid[0, view.epochs, None]) ** 2).sum(-1)
+    stars = stars[np.argsort(-(stars[:, 0] / (distance2 + view.system.frame.einstein2)).mean(0))]
+    return stars[stars[:, 0] > 0]
+
+
 def _field_steps(
-    view: View, field: Field, stars: NDArray, kappa_star: float, radius: float
+    view: View, field: Field, centre: Values, stars: NDArray, sheet: NDArray
 ) -> _Steps:
-    near, system = len(stars), view.system
+    stars, kappa_star = _strongest_first(view, centre, stars, sheet), -sheet[0]
+    near, einstein2 = min(len(stars), NEAR_STARS), view.system.frame.einstein2
     moves = np.vstack([np.zeros((2, 5 * near)), np.eye(5 * near)]).reshape(-1, near, 5)
-    moves[..., 0] *= stars[:, 0]  # a step in ln mass
+    moves[..., 0] *= stars[:near, 0]  # a step in ln mass
+    shears = np.eye(len(moves), 3, k=1) * (np.arange(len(moves)) < 2)[:, None]
+    radius = np.sqrt(NEAR_STARS * einstein2 * field.masses.mean() / kappa_star)
     effective = (field.masses**2).mean() / field.masses.mean()
-    far = np.sqrt(kappa_star * system.frame.einstein2 * effective / 2) / radius
-    motion = field.star_dispersion / system.speed_per_motion
+    far = np.sqrt(kappa_star * einstein2 * effective / 2) / radius
+    motion = field.star_dispersion / view.system.speed_per_motion
     own = [np.log(field.masses).std(), radius / 2, radius / 2, motion, motion]
     widths = np.maximum(np.concatenate([[far, far], np.tile(own, near)]), 1e-6)
-    return _Steps(
-        STEP * moves,
-        STEP * np.eye(len(moves), 3, k=1) * (np.arange(len(moves)) < 2)[:, None],
-        widths / STEP,
+    return _Steps(stars, sheet, STEP * moves, STEP * shears, widths / STEP)
+
+
+def _field_rows(
+    view: View, steps: _Steps, first: int, bulk: int, values: Sequence[Values]
+) -> list[NDArray]:
+    """The rows with every star, and those of the near stars a step up and down in each column.
+
+    `first` and `bulk` are the columns at which the field's steps and the bulk velocity's begin.
+    """
+    rows = view.with_field(values[0], steps.stars[None], steps.sheet[None])
+    near, count = steps.stars[: steps.d_stars.shape[1]], len(values[1]["theta_src"])
+    d_stars, d_sheet = np.zeros((count, *near.shape)), np.zeros((count, 3))
+    own = slice(first, first + len(steps.widths))
+    d_stars[own], d_sheet[own] = steps.d_stars, steps.d_sheet
+    drift = np.linalg.inv(lens_matrix(*rows[0, 0, [KAPPA, GAMMA1, GAMMA2]]))
+    d_stars[bulk : bulk + 2, :, 3:] = STEP * drift[:, None] / view.system.speed_per_motion
+    return [rows] + [
+        view.with_field(side, near + sign * d_stars, steps.sheet + sign * d_sheet)
+        for side, sign in zip(values[1:], (1, -1), strict=True)
+    ]
+
+
+def _respond(view: View, rows: NDArray, up: NDArray, down: NDArray, field: bool) -> _Response:
+    columns = np.flatnonzero((up != down).any((0, 1))).tolist()
+    try:
+        image, slopes = view.renderer.linearise(rows, columns, view.renderer.rule.for_gradients())
+    except TooLarge:
+        warn_input("this field is so intricate that its forecast rests on rougher slopes")
+        image, slopes = view.renderer.linearise(rows, columns)
+    change = (up - down)[..., columns]
+    model = (
+        image.vis2.astype(float),
+        image.delta_mag[:, view.mag_exposure],
+        *view.chain(slopes.vis2.astype(float), slopes.delta_mag, change[None]),
     )
+    moved = np.einsum("kec,cea->kea", change, slopes.centroid[0])
+
+    def quantities(side: NDArray, sign: int) -> dict[str, NDArray]:
+        stars = side[:, view.epochs, FIRST_LENS:].reshape(len(side), len(view.epochs), -1, 3)
+        centroid = (image.centroid + sign * moved / 2)[:, view.epochs]
+        return field_quantities(
+            stars, centroid, view.time[view.epochs], view.system.frame.einstein2
+        )
+
+    high, low = (quantities(up, 1), quantities(down, -1)) if field else ({}, {})
+    per_step = {str(Name(stem, 1, view.label)): (high[stem] - low[stem]) / 2 for stem in high}
+    return _Response(model, image.centroid[0], moved, per_step)
+
+
+def _leading_block(matrix: NDArray, count: int) -> NDArray:
+    """The information on the first parameters, with all the others marginalised."""
+    own, other = slice(count), slice(count, None)
+    lost = matrix[own, other] @ np.linalg.solve(matrix[other, other], matrix[other, own])
+    return matrix[own, own] - lost
 
 
 def field_information(
@@ -77,183 +150,47 @@ def field_information(
     given: FieldStars,
 ) -> FieldInformation:
     """The columns are `free`, the bulk velocity, and then each field's own parameters."""
-    sky = design.system or System()
+    sky, count = design.system or System(), len(free)
     predictor = Predictor(sky, design, RULES["fast"])
-    smooth = {
-        k: v for k, v in values.items() if not k.startswith(("mass", "x", "y", "nu_", "own_"))
-    }
+    smooth = {k: v for k, v in values.items() if not k.startswith(STAR_STEMS)}
     centre = stencil(smooth, [])[0]
-    sorted_stars, steps = {}, {}
-    for view in (view for view in predictor.views if view.label in fields):
-        stars, sheet = given[view.label]
-        rows = view.with_field(centre, stars[None], sheet[None])[0, view.epochs]
-        offsets = (
-            rows[:, FIRST_LENS:].reshape(len(rows), -1, 3)[..., 1:]
-            - view.renderer(view.with_field(centre, stars[None], sheet[None])).centroid[
-                0, view.epochs, None
-            ]
-        )
-        order = np.argsort(
-            -(stars[:, 0] / ((offsets**2).sum(-1) + view.system.frame.einstein2)).mean(0)
-        )
-        order = order[stars[order, 0] > 0]
-        radius = float(
-            np.sqrt(
-                NEAR_STARS
-                * view.system.frame.einstein2
-                * fields[view.label].masses.mean()
-                / -sheet[0]
-            )
-        )
-        sorted_stars[view.label] = stars[order], sheet
-        steps[view.label] = _field_steps(
-            view, fields[view.label], stars[order[:NEAR_STARS]], -sheet[0], radius
-        )
-
-    shared, starts = (
-        len(free) + 2,
-        np.cumsum([len(free) + 2, *(len(own.widths) for own in steps.values())]),
-    )
-    _, above, below = stencil(smooth, free, starts[-1] - len(free))
-    parts, centroids = [], []
-    outputs: dict[str, NDArray] = {}
+    steps = {
+        view.label: _field_steps(view, fields[view.label], centre, *given[view.label])
+        for view in predictor.views
+        if view.label in fields
+    }
+    *starts, total = np.cumsum([count + 2, *(len(own.widths) for own in steps.values())])
+    _, above, below = sides = stencil(smooth, free, total - count)
+    first, responses = dict(zip(steps, starts, strict=True)), []
     for view in predictor.views:
         if view.label in steps:
-            first = starts[list(steps).index(view.label)]
-            rows, up, down = _field_rows(
-                view,
-                *sorted_stars[view.label],
-                steps[view.label],
-                first,
-                len(free),
-                (centre, above, below),
-            )
+            rows, up, down = _field_rows(view, steps[view.label], first[view.label], count, sides)
         else:
-            rows, up, down = (view.rows(part) for part in (centre, above, below))
-        width, change = up.shape[-1], (up - down)[None]
-        columns = np.flatnonzero(change.any((0, 1, 2)))
-        try:
-            rule = predictor.rule.for_gradients()
-            image, slopes = view.renderer.linearise(rows, columns.tolist(), rule)
-        except TooLarge:
-            warn_input("this field is so intricate that its forecast rests on rougher slopes")
-            image, slopes = view.renderer.linearise(rows, columns.tolist())
-        parts.append(
-            (
-                image.vis2.astype(float),
-                image.delta_mag[:, view.mag_exposure],
-                *view.chain(slopes.vis2.astype(float), slopes.delta_mag, change[..., columns]),
-            )
-        )
-        moved = np.einsum("kec,cea->kea", change[0][..., columns], slopes.centroid[0])
-        centroids.append((image.centroid[0], moved))
-        if view.label in steps:
-            ends = [
-                field_quantities(
-                    side[:, view.epochs, FIRST_LENS:width].reshape(
-                        len(side), len(view.epochs), -1, 3
-                    ),
-                    (image.centroid + sign * moved / 2)[:, view.epochs],
-                    view.time[view.epochs],
-                    view.system.frame.einstein2,
-                )
-                for side, sign in ((up, 1), (down, -1))
-            ]
-            outputs |= {
-                str(Name(stem, 1, view.label)): (ends[0][stem] - ends[1][stem]) / 2
-                for stem in ends[0]
-            }
+            rows, up, down = map(view.rows, sides)
+        responses.append(_respond(view, rows, up, down, view.label in steps))
 
     # A stencil spans two steps, and everything from here on is per step.
-    vis2, delta_mag, d_vis2, d_mag = (join(part) for part in zip(*parts, strict=True))
-    data = (
-        matrices_of(
-            calibrated_slopes(
-                predictor.dataset,
-                sky,
-                vis2,
-                delta_mag,
-                d_vis2,
-                d_mag,
-                centre,
-                above,
-                below,
-            )
-        )
-        / 4
-    )
+    model = (join(part) for part in zip(*(own.model for own in responses), strict=True))
+    data = matrices_of(calibrated_slopes(predictor.dataset, sky, *model, *sides)) / 4
     size = np.array([(above[name][k] - below[name][k]) / 2 for k, name in enumerate(free)])
-    dispersion = max(next(iter(fields.values())).bulk_dispersion, 1e-6)
-    loose = (
-        np.concatenate(
-            [
-                np.full(len(free), np.inf),
-                [dispersion / STEP] * 2,
-                *(own.widths for own in steps.values()),
-            ]
-        )
-        ** -2.0
-    )
-    prior = np.append(
-        np.array([widths.get(name, np.inf) for name in free]) ** -2.0 * size**2,
-        np.zeros(starts[-1] - len(free)),
-    )
-    matrices = [
-        data[0] + np.diag(loose),
-        data[1] + np.diag(loose),
-        data.sum(0) + np.diag(loose + prior),
-    ]
-    outputs = {name: np.eye(starts[-1])[k] * size[k] for k, name in enumerate(free)} | outputs
+    bulk_width = max(next(iter(fields.values())).bulk_dispersion, 1e-6) / STEP
+    field_widths = np.concatenate([[bulk_width] * 2, *(own.widths for own in steps.values())])
+    held = np.diag(np.pad(field_widths**-2.0, (count, 0)))
+    prior = np.diag(np.pad((size / [widths.get(k, np.inf) for k in free]) ** 2, (0, total - count)))
+    matrices = [data[0] + held, data[1] + held, data.sum(0) + held + prior]
+
+    outputs = {name: np.eye(total)[k] * size[k] for k, name in enumerate(free)}
+    for own in responses:
+        outputs |= own.quantities
     if design.is_campaign:
         bulk = np.array([values[name] for name in BULK])
-        outputs["bulk_speed"] = np.pad(
-            STEP * bulk / (np.linalg.norm(bulk) or 1), (len(free), starts[-1] - shared)
-        )
-    sigma = dict(
-        zip(
-            outputs,
-            marginal_errors(matrices[2], np.array(list(outputs.values()))).tolist(),
-            strict=True,
-        )
-    )
-    now, count = np.abs(predictor.views[0].time).argmin(), len(free)
-    marginal = [
-        (
-            m[:count, :count]
-            - m[:count, count:] @ np.linalg.solve(m[count:, count:], m[count:, :count])
-        )
-        / np.outer(size, size)
-        for m in matrices
-    ]
+        heading = bulk / (np.linalg.norm(bulk) or 1)
+        outputs["bulk_speed"] = np.pad(STEP * heading, (count, total - count - 2))
+    errors = marginal_errors(matrices[2], np.array(list(outputs.values())))
+    now = np.abs(predictor.views[0].time).argmin()
     return FieldInformation(
-        marginal, sigma, centroids[0][0][now], centroids[0][1][:count, now].T / (2 * size)
+        [_leading_block(matrix, count) / np.outer(size, size) for matrix in matrices],
+        dict(zip(outputs, errors.tolist(), strict=True)),
+        responses[0].centroid[now],
+        responses[0].d_centroid[:count, now].T / (2 * size),
     )
-
-
-def _field_rows(
-    view: View,
-    stars: NDArray,
-    sheet: NDArray,
-    steps: _Steps,
-    first: int,
-    bulk: int,
-    values: tuple[Values, Values, Values],
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The rows with every star, and those of the near stars a step up and down in each column."""
-    rows, count = view.with_field(values[0], stars[None], sheet[None]), len(values[1]["theta_src"])
-    near = stars[: steps.stars.shape[1]]
-    d_stars, d_sheet = np.zeros((count, *near.shape)), np.zeros((count, 3))
-    d_stars[first : first + len(steps.widths)], d_sheet[first : first + len(steps.widths)] = (
-        steps.stars,
-        steps.sheet,
-    )
-    drift = (
-        np.linalg.inv(lens_matrix(*rows[0, 0, [KAPPA, GAMMA1, GAMMA2]]))
-        / view.system.speed_per_motion
-    )
-    d_stars[bulk : bulk + 2, :, 3:] = STEP * drift[:, None]
-    up, down = (
-        view.with_field(side, near + sign * d_stars, sheet + sign * d_sheet)
-        for side, sign in zip(values[1:], (1, -1), strict=True)
-    )
-    return rows, up, down

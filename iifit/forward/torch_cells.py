@@ -135,9 +135,7 @@ class CellSearch:
         most: Tensor,
         least: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A bound on each cell's light, its e-folds and cusp's error along each side, and its
-        shear.
-        """
+        """Each cell's bound on light, e-folds and cusp's error along each side, and shear."""
         reach = half.norm(dim=-1, keepdim=True)
         offset = (centre[..., None] - lens.stars).add(reach, alpha=1e-4)
         gap = (torch.view_as_real(offset).abs() - half[:, :, None]).clamp(min=0).norm(dim=-1)

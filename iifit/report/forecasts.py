@@ -49,6 +49,7 @@ def forecast_page(forecast: Forecast) -> Page:
         {"centroid at time 0 (µas)": kind}
         | dict(zip(("σ1", "σ2"), summary["centroid"][key], strict=True))
         for kind, key in (("direct", "sigma1_sigma2"), ("residual", "residual_sigma1_sigma2"))
+        if "centroid" in summary
     ]
     text = (
         "Ellipses hold 68% and 95%. A forecast assumes a Gaussian posterior; "

@@ -99,9 +99,7 @@ class Posterior:
 
     @property
     def kept(self) -> NDArray:
-        """Indices of the draws whose model can be computed: for a field, those that kept their
-        stars.
-        """
+        """Indices of the draws that have a model: for a field, those that kept their stars."""
         if not self.priors.fields:
             return np.arange(len(self.points))
         if "kept" not in self.arrays:

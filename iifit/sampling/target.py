@@ -70,9 +70,7 @@ class Target:
         self.journal.tick()
 
     def __call__(self, z: NDArray) -> NDArray:
-        """ln L (batch,) at z (batch, size). It never stops for a signal, so any library may call
-        it.
-        """
+        """ln L (batch,) at z (batch, size). No signal stops it, so any library may call it."""
         self._count(len(z))
         return self.journal.call(self.problem.log_likelihood, z)
 

@@ -136,19 +136,8 @@ class Run:
         moves, start, cooling = self._learn(rng), self.members, self.progress.power < 1
         level = self.progress.level if self.progress.level < len(self.space.costs) else None
         self.members = rough = start if level is None else self._evaluate(start, level)
-        for _ in range((SWEEPS if self.progress.power > HOT else 1) * (2 - cooling)):
-            # In a random order the moves are reversible as a whole, which a sketch's path must be.
-            for index in rng.permutation(len(moves) + 1):
-                if index == len(moves):
-                    self.members = self.space.refresh(self.members, rng)
-                else:
-                    self.acceptance[index] = self._apply(
-                        moves[index], self.steps[index], level, rng
-                    )
-            pace = 1.5 if cooling else 0.5 / (1 + self.progress.settled)
-            self.steps = (self.steps * np.exp(pace * (self.acceptance - GOOD_ACCEPTANCE))).clip(
-                1e-3, 10
-            )
+        for _ in range((SWEEPS if self.progress.power > HOT else 1) * (1 if cooling else 2)):
+            self._sweep(moves, level, rng)
             if not keeping:
                 self._remember(self.members)
         if level is not None and self._confirm(start, rough, rng) < FAITHFUL:
@@ -164,6 +153,20 @@ class Run:
             rounds=progress.rounds + 1,
             settled=progress.settled + (not cooling),
             lingering=int(sticky and progress.power > HOT and not progress.lingering),
+        )
+
+    def _sweep(
+        self, moves: Sequence[tuple[Move, Move]], level: int | None, rng: np.random.Generator
+    ) -> None:
+        # In a random order the moves are reversible as a whole, which a sketch's path must be.
+        for index in rng.permutation(len(moves) + 1):
+            if index == len(moves):
+                self.members = self.space.refresh(self.members, rng)
+            else:
+                self.acceptance[index] = self._apply(moves[index], self.steps[index], level, rng)
+        pace = 1.5 if self.progress.power < 1 else 0.5 / (1 + self.progress.settled)
+        self.steps = (self.steps * np.exp(pace * (self.acceptance - GOOD_ACCEPTANCE))).clip(
+            1e-3, 10
         )
 
     def _evaluate(self, members: Members, level: int | None) -> Members:
