@@ -18,7 +18,8 @@ from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 QUANTITIES = ("theta_src", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
 SMALL = {"simulations": 20_000, "steps": 1000}
-MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
+LIGHTEST, HEAVIEST = 0.2, 1.2
+MEAN_MASS = {"dist": "loguniform", "low": LIGHTEST, "high": HEAVIEST}
 # Changes to the field, a factor on the noise, the training, and the number of test fields.
 CASES: dict[str, tuple[dict[str, Any], float, dict[str, int], int]] = {
     "standard": ({}, 1.0, {}, 1000),
@@ -92,7 +93,7 @@ def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dic
 
 def campaigns_needed(variances: NDArray, goal: float = 0.2) -> dict[str, float]:
     """For the mean mass, if each adds the same precision in ln to the prior's, as Gaussians do."""
-    prior, mean = np.log(MEAN_MASS["high"] / MEAN_MASS["low"]) ** 2 / 12, variances.mean()
+    prior, mean = np.log(HEAVIEST / LIGHTEST) ** 2 / 12, variances.mean()
     gain, gain_err = 1 / mean - 1 / prior, variances.std() / len(variances) ** 0.5 / mean**2
     count = (goal**-2 - 1 / prior) / gain
     widths = {"prior_sd": prior**0.5, "posterior_sd": mean**0.5}

@@ -61,17 +61,8 @@ def compare_widths(setup: iifit.Scenario, truth: Mapping[str, float], seed: int)
     return row
 
 
-def main() -> None:
-    study = Study.from_command_line("fisher_vs_posterior", __doc__)
-    keep, points, settings = (
-        (1, 100, {"ess": 100, "starts": 8}) if study.quick else (None, 1000, {"ess": 1000})
-    )
-    epoch = scenario(iifit.plan(SYSTEM, points=points), FIDUCIAL_EPOCH, **settings)
-    campaign = scenario(
-        thinned_campaign(3, 100) if study.quick else thinned_campaign(),
-        campaign_truth(),
-        **settings,
-    )
+def run_widths(study: Study, epoch: iifit.Scenario, campaign: iifit.Scenario) -> None:
+    keep = 1 if study.quick else None
     places = {
         (("along", a), ("across", b)): {"mass": 0.4}
         | dict(zip("xy", ([a, b] @ SYSTEM.shear_axes).tolist(), strict=True))
@@ -109,20 +100,36 @@ def main() -> None:
     turned = {str(angle): campaign_truth(direction=angle) for angle in DIRECTIONS}
     done = study.run("directions", compare_widths, campaign, turned)
     study.table("directions", [{"direction": angle} | row for angle, row in done.items()])
-    if not study.wants("checks"):
-        return
+
+
+def run_checks(study: Study, epoch: iifit.Scenario, campaign: iifit.Scenario) -> None:
     study.keep_check("mirror", checks.mirror(epoch))
     study.keep_check("quartic", checks.quartic(epoch, runner=study.runner("quartic")))
     study.keep_check(
         "cramer_rao_epoch", checks.cramer_rao(epoch, runner=study.runner("cramer_rao_epoch"))
     )
     check = checks.cramer_rao(
-        scenario(iifit.plan(SYSTEM, iifit.cadence()), campaign_truth(), **settings),
+        replace(campaign, design=iifit.plan(SYSTEM, iifit.cadence())),
         realisations=100,
         noise_levels=[0.3],
         runner=study.runner("cramer_rao_campaign"),
     )
     study.keep_check("cramer_rao_campaign", check)
+
+
+def main() -> None:
+    study = Study.from_command_line("fisher_vs_posterior", __doc__)
+    points, settings = (100, {"ess": 100, "starts": 8}) if study.quick else (1000, {"ess": 1000})
+    epoch = scenario(iifit.plan(SYSTEM, points=points), FIDUCIAL_EPOCH, **settings)
+    campaign = scenario(
+        thinned_campaign(3, 100) if study.quick else thinned_campaign(),
+        campaign_truth(),
+        **settings,
+    )
+    if study.wants("widths"):
+        run_widths(study, epoch, campaign)
+    if study.wants("checks") and not study.quick:
+        run_checks(study, epoch, campaign)
 
 
 if __name__ == "__main__":

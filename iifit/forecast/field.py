@@ -170,8 +170,11 @@ def field_information(
         responses.append(_respond(view, rows, up, down, view.label in steps))
 
     # A stencil spans two steps, and everything from here on is per step.
-    model = (join(part) for part in zip(*(own.model for own in responses), strict=True))
-    data = matrices_of(calibrated_slopes(predictor.dataset, sky, *model, *sides)) / 4
+    vis2, delta_mag, d_vis2, d_mag = (
+        join(part) for part in zip(*(own.model for own in responses), strict=True)
+    )
+    slopes = calibrated_slopes(predictor.dataset, sky, vis2, delta_mag, d_vis2, d_mag, *sides)
+    data = matrices_of(slopes) / 4
     size = np.array([(above[name][k] - below[name][k]) / 2 for k, name in enumerate(free)])
     bulk_width = max(next(iter(fields.values())).bulk_dispersion, 1e-6) / STEP
     field_widths = np.concatenate([[bulk_width] * 2, *(own.widths for own in steps.values())])
