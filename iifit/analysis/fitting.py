@@ -25,7 +25,7 @@ from iifit.model.priors import Priors, settle
 from iifit.physics.quasar import Sky, sky_config
 from iifit.results.cautions import WARNED, Caution
 from iifit.results.result import Result
-from iifit.results.review import REVIEW_DRAWS, model_problems, reviewed
+from iifit.results.review import MAX_MODEL_ERROR, REVIEW_DRAWS, reviewed
 from iifit.sampling.checkpoint import Journal, stored_identity
 from iifit.sampling.modes import climb, distinct
 from iifit.sampling.proposal import TYPICAL_POINTS, Guide, build_guide, mode_mixture
@@ -212,48 +212,38 @@ def sample(
         problem.interpolate(found.typical, SAMPLING_ERROR)
         return found
 
-    results = []
+    def run(sampler: Sampler) -> Result:
+        rng = np.random.default_rng([seed, sampler.stream])
+        try:
+            draws = sampler.run(target, guide, settings, rng)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the posterior is too sharp to compute: its curvature is singular to rounding. "
+                "Look for errors that are far too small"
+            ) from None
+        draws = draws._judged(problem.quantities, settings.ess)
+        x = likelihood.priors.from_normal(draws.z.reshape(-1, target.size))
+        result = reviewed(Result, likelihood, x, draws, sampler.name, seed, asdict(settings))
+        counts = {"likelihood_calls": target.calls}
+        result = replace(result, diagnostics=dict(result.diagnostics) | counts)
+        if problem.knots:
+            result = _with_interpolation(result, problem, draws.z)
+            if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
+                problem.render_every_epoch()
+                return run(sampler)
+        searched = guide.cache_info().currsize
+        return _with_modes(result, target, guide(), draws.z) if searched else result
+
     with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
-        for sampler in chosen:
-            try:
-                draws = sampler.run(
-                    target, guide, settings, np.random.default_rng([seed, sampler.stream])
-                )
-            except np.linalg.LinAlgError:
-                raise InputError(
-                    "the posterior is too sharp to compute: its curvature is singular to rounding. "
-                    "Look for errors that are far too small"
-                ) from None
-            draws = draws._judged(target.problem.quantities, settings.ess)
-            result = reviewed(
-                Result,
-                likelihood,
-                likelihood.priors.from_normal(draws.z.reshape(-1, target.size)),
-                draws,
-                sampler.name,
-                seed,
-                asdict(settings),
-            )
-            result = replace(
-                result, diagnostics=dict(result.diagnostics) | {"likelihood_calls": target.calls}
-            )
-            result = _with_interpolation(result, problem, draws.z) if problem.knots else result
-            results.append(
-                _with_modes(result, target, guide(), draws.z)
-                if guide.cache_info().currsize
-                else result
-            )
-    return results
+        return [run(sampler) for sampler in chosen]
 
 
 def _with_interpolation(result: Result, problem: LensProblem, z: NDArray) -> Result:
     """Count the interpolation's error, on the posterior's own draws, in the model's."""
     draws = z.reshape(-1, problem.size)[result.pick(REVIEW_DRAWS)]
-    own = result.checks["model_error_ln_l"]
-    error = own + problem.interpolation_error(draws)
+    error = result.checks["model_error_ln_l"] + problem.interpolation_error(draws)
     return replace(
         result,
-        problems=(*result.problems, *([] if model_problems(own) else model_problems(error))),
         checks=dict(result.checks) | {"model_error_ln_l": error},
         diagnostics=dict(result.diagnostics) | {"knots": problem.knots},
     )

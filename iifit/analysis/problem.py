@@ -37,7 +37,7 @@ class LensProblem:
     def interpolate(self, z: NDArray, tolerance: float) -> None:
         """From now on, interpolate the model in time, if that keeps ln L at all these points."""
         full, x, exact = self.likelihood.predictor, self.priors.from_normal(z), None
-        self._sampled, self.knots = self.likelihood, 0
+        self.render_every_epoch()
         for knots in (k for k in KNOTS if full.rule.single and k < WORTHWHILE * full.exposures):
             quick = copy.copy(self.likelihood)
             quick._model = model = Interpolation(full, knots, full.rule)
@@ -47,6 +47,9 @@ class LensProblem:
             if np.abs(quick(x) - exact).max() < tolerance:
                 self._sampled, self.knots = quick, knots
                 return
+
+    def render_every_epoch(self) -> None:
+        self._sampled, self.knots = self.likelihood, 0
 
     def interpolation_error(self, z: NDArray) -> float:
         """The largest in ln L."""
