@@ -66,7 +66,8 @@ def test_reference_campaign():
 
 def test_samplers_agree_on_a_weak_campaign():
     fast = dict.fromkeys(("nu_x", "nu_y"), uniform(-1.5, 1.5))  # which allows several modes
-    scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, fast, epochs=3, ess=1000)
+    # The minor modes are shallow, and only a full search is sure to list one.
+    scenario = small_scenario(TRACK | {"xi_x": -4, "xi_y": 6}, fast, epochs=3, ess=1000, starts=48)
     first, *others = all_samplers(scenario, scenario.mock(0))
     even = {
         name: row

@@ -21,7 +21,7 @@ from validation.fields import (
 )
 from validation.study import REFERENCE, SYSTEM, Study
 
-FIELDS = 30
+SETS = {"calibration": range(30), "replication": range(30, 60)}
 REFERENCE_FIELDS = range(0, 18, 3)
 
 
@@ -61,17 +61,17 @@ def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) ->
     } | {method: scored(result, data.truth) for method, result in results.items()}
 
 
-def calibrate(study: Study) -> None:
+def calibrate(study: Study, part: str) -> None:
     # A third of the standard epochs and a fifth of the default budget make 30 fits affordable.
     design = iifit.plan(SYSTEM, iifit.cadence(3), points=250, vis2_err=0.38479, mag_err=0.05727)
     calls, size = (1000, {"simulations": 400, "steps": 10}) if study.quick else (200_000, SMALL)
     settings = iifit.Settings(ess=200, max_calls=calls, options={"particles": 100})
     setup = iifit.Scenario(design, field_scenario().priors, settings=settings)
     task = {"network": str(network_for(study, "three epochs", setup, **size))}
-    tasks = {f"field-{k}": task for k in range(1 if study.quick else FIELDS)}
+    tasks = {f"field-{k}": task for k in SETS[part][: 1 if study.quick else None]}
     done = list(study.run("fits", fit_three_ways, setup, tasks).values())
     study.table(
-        "calibration",
+        part,
         [
             {"method": method, "converged": sum(one["converged"][method] for one in done)} | row
             for method in ("exact", "network", "one star")
@@ -79,20 +79,20 @@ def calibrate(study: Study) -> None:
         ],
     )
     rows = []
-    for index, one in enumerate(done):
+    for index, one in zip(SETS[part], done, strict=False):
         row = {"field": index, "gap_between_runs": one["gap"]}
         for name in ("theta_src", "dominant_mass"):
             exact, neural = (np.array(one[method][name][2:]) for method in ("exact", "network"))
             row[f"{name}_shift_sigmas"] = 2 * (neural[2] - exact[2]) / (exact[3] - exact[1])
             row[f"{name}_width_ratio"] = np.ptp(neural) / np.ptp(exact)
         rows.append(row)
-    study.table("by_field", rows)
+    study.table(f"{part}_by_field", rows)
 
 
 def main() -> None:
     study = Study.from_command_line("exact_fields", __doc__)
-    if study.wants("calibration"):
-        calibrate(study)
+    for part in filter(study.wants, ["calibration"] if study.quick else SETS):
+        calibrate(study, part)
     if study.wants("reference") and not study.quick:
         names = {f"field-{k}": f"{k:02d}" for k in REFERENCE_FIELDS}
         done = study.run("reference", fit_reference, field_scenario(), names)
