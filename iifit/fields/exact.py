@@ -90,16 +90,16 @@ class Tempered(FieldSampler):
                 journal.state = {
                     f"run{i}_{k}": v for i, run in enumerate(runs) for k, v in run.state().items()
                 }
-                power = min(run.progress.power for run in runs)
-                gap = max((row["gap"] for row in mixing.values()), default=1.0)
-                bar.set_postfix_str(
-                    f"cooling, power {power:.2g}"
-                    if power < 1
-                    else f"mixing, runs differ by {gap:.2f}",
-                    refresh=False,
-                )
+                bar.set_postfix_str(_status(runs, mixing), refresh=False)
                 journal.tick()
             return _assemble(space, runs, mixing, seed, settings)
+
+
+def _status(runs: list[Run], mixing: dict[str, dict[str, float]]) -> str:
+    if mixing:
+        return f"mixing, runs differ by {max(row['gap'] for row in mixing.values()):.2f}"
+    power = min(run.progress.power for run in runs)
+    return f"cooling, power {power:.2g}" if power < 1 else "settling"
 
 
 def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:

@@ -20,11 +20,12 @@ from iifit.sampling.diagnostics import load_arviz
 from iifit.sampling.weights import quantiles
 
 LEVELS = (0.68, 0.95)
+LABEL_ROOM, LABEL_GAP = 1.15, 0.75  # inches
 MAX_CORNER = 8  # parameters
 
 
 def _grid(size: int, fig: Figure | None) -> tuple[Figure, NDArray]:
-    side = max(4.5, min(11.0, 2.1 * size))
+    side = max(5.5, min(11.0, 2.1 * size))
     figure = Plot(figsize=(side, side)) if fig is None else fig
     return figure, figure.subplots(size, size, squeeze=False)
 
@@ -111,7 +112,7 @@ def corner(
         pad = 0.04 * np.ptp(edges) or 1e-3
         ranges.append((min(edges) - pad, max(edges) + pad))
     figure, axes = _grid(len(names), fig)
-    entries = {}
+    (width, height), entries = figure.get_size_inches(), {}
     for result, colour in zip(results, SERIES, strict=False):
         columns = result.folded | named(
             first.priors, fold(first.priors, result.points, first.fold_normal)
@@ -133,10 +134,14 @@ def corner(
             hist_kwargs={"density": True},
             contour_kwargs={"linewidths": 0.9},
             max_n_ticks=4,
-            labelpad=0.015 * len(names),
+            labelpad=LABEL_GAP * len(names) / (width - LABEL_ROOM) - 0.3,  # corner adds 0.3 panels
             quiet=True,
         )
         entries[f"posterior ({result.sampler})"] = colour
+    # corner's own margins cut off a label of two lines, and a small grid has no room for the key.
+    figure.subplots_adjust(
+        left=LABEL_ROOM / width, bottom=LABEL_ROOM / height, top=0.95 if len(names) > 2 else 0.75
+    )
     if forecast is not None and not forecast.marginalised:
         _draw_gaussian(axes, names, forecast.truth, forecast.total, ORANGE)
         entries["Fisher forecast"] = ORANGE
