@@ -16,6 +16,7 @@ from iifit.model.field import draw_stars
 from iifit.observing.field_mock import trace_field
 from iifit.report.forecasts import forecast_page
 from iifit.report.html import write_page
+from iifit.sampling.tempering import Run, take
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
@@ -134,6 +135,21 @@ def test_the_fringe_map_finds_a_faint_far_image():
         return np.mean((abs(seen.imag) < 1) & (abs(abs(seen.real) - 16) < 3))  # just beyond it
 
     assert share(0.3) > 0.5 > 5 * share(1e-4)
+
+
+@unmixed
+@pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
+def test_a_budget_may_end_while_the_populations_differ_in_size(monkeypatch):
+    advance = Run.advance
+
+    def unevenly(run):
+        advance(run)
+        run.members = take(run.members, slice(run.size + run.seed[-1]))
+
+    monkeypatch.setattr(Run, "advance", unevenly)
+    settings = iifit.Settings(max_calls=1000, options={"particles": 40})
+    result = iifit.fit(iifit.simulate({}, DESIGN, field=FIELD), PRIORS, settings=settings)
+    assert not result.converged and result.draws.shape[:2] == (2, 40)
 
 
 def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):

@@ -166,6 +166,8 @@ def _assemble(
     seed: int,
     settings: Settings,
 ) -> Result:
+    for run in runs:  # one that was stopped while it cooled still has its larger crowd
+        run.members = take(run.members, np.arange(run.size) * len(run.members["bulk"]) // run.size)
     priors, likelihood, traces = space.priors, space.likelihood, _traces(space, runs)
     count, members, rounds = traces["log_likelihood"].shape
     rng = np.random.default_rng([seed, STREAM])
