@@ -5,12 +5,12 @@ A matched filter says where the data show such images, and a star is born so as 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Visibilities
+from iifit.fields.moves import Around
 from iifit.fields.patch import MASS, OWN_X, OWN_Y, Patch, Surroundings, X, Y, solve
 from iifit.sampling.tempering import Members
 
@@ -115,9 +115,7 @@ class _Equation:
 class FringeMove:
     """Gives birth to a star whose image is at a drawn place, or removes one of the strongest."""
 
-    def __init__(
-        self, around: Callable[[Patch, Members], Surroundings], patch: Patch, places: FringeMap
-    ) -> None:
+    def __init__(self, around: Around, patch: Patch, places: FringeMap) -> None:
         self.around, self.patch, self.places = around, patch, places
 
     def __call__(

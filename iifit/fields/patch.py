@@ -48,6 +48,12 @@ class Surroundings(NamedTuple):
     drift: NDArray  # the apparent shared motion, µas/yr
 
 
+def softened_inverse(place: Any, einstein2: float) -> Any:
+    """1 / conj(place), fading to 0 at the origin."""
+    distance2 = place.real**2 + place.imag**2
+    return place * (distance2 / (distance2**2 + (SOFTENING * einstein2) ** 2))
+
+
 def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: complex) -> Any:
     """How much a star of θ_E² = `weight` matters. Along the macro-image's stretch, even a far one
     makes a bright image of its own."""
@@ -147,8 +153,7 @@ class Patch:
 
     def terms(self, mass: NDArray, place: NDArray, count: int = 2) -> list[NDArray]:
         """The stars' miss, shear and further terms at the origin; very close stars' fade."""
-        distance2 = place.real**2 + place.imag**2
-        inverse = place * (distance2 / (distance2**2 + (SOFTENING * self.einstein2) ** 2))
+        inverse = softened_inverse(place, self.einstein2)
         shares = itertools.accumulate([inverse] * count, operator.mul)
         return [(self.einstein2 * mass * share).sum(1) for share in shares]
 

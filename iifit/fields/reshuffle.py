@@ -10,7 +10,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.fields.patch import MASS, OWN_X, OWN_Y, SCORE_STEP, SCORES, SOFTENING, X, Y, strength_of
+from iifit.fields.patch import (
+    MASS,
+    OWN_X,
+    OWN_Y,
+    SCORE_STEP,
+    SCORES,
+    X,
+    Y,
+    softened_inverse,
+    strength_of,
+)
 from iifit.forward.kernel.jit import compiled, inlined
 
 # At the light: the shear, its slope and bend on the sky, its rate, and the light's own drift. At
@@ -19,13 +29,8 @@ from iifit.forward.kernel.jit import compiled, inlined
 TERMS = 8
 TOP_SCORE = float(SCORES[-1])
 Constants = tuple[float, float, float, float, complex]
+inlined(softened_inverse)
 inlined(strength_of)
-
-
-@inlined
-def _inverse(place: complex, einstein2: float) -> complex:
-    distance2 = place.real**2 + place.imag**2
-    return place * (distance2 / (distance2**2 + (SOFTENING * einstein2) ** 2))
 
 
 @inlined
@@ -47,7 +52,7 @@ def _terms(
     )
     own = own_motion * complex(star[OWN_X], -star[OWN_Y])
     place = complex(star[X], star[Y])
-    inverse, beside = _inverse(place, einstein2), _inverse(place - probe, einstein2)
+    inverse, beside = softened_inverse(place, einstein2), softened_inverse(place - probe, einstein2)
     out[0] = weight * inverse * inverse
     out[1] = out[0] * inverse
     out[2], out[3], out[4] = out[1] * inverse, out[1] * (own + drift.conjugate()), out[0] * own

@@ -21,7 +21,6 @@ from iifit.model.parameters import Name
 from iifit.model.predictor import View, join
 from iifit.sampling.tempering import Members, Move
 
-PARTS = ("stars", "count", "local")
 # The sketches of the likelihood: their knots in time, and the factor on their tolerance.
 SKETCHES = ((3, 12.0), (5, 4.0), (9, 2.0), (17, 1.0))
 MOVE_COST, DEAREST_SKETCH = 0.08, 0.6  # as shares of a call to the likelihood
@@ -95,8 +94,8 @@ class FieldSpace:
         }
         values = self.values(members)
         for label, patch in self.patches.items():
-            keys = (f"{key}{label}" for key in PARTS)
-            members |= dict(zip(keys, patch.draw(values, members["bulk"], rng), strict=True))
+            stars, counts, local = patch.draw(values, members["bulk"], rng)
+            members |= {f"stars{label}": stars, f"count{label}": counts, f"local{label}": local}
         return members
 
     def realise(self, members: Members) -> dict[str, tuple[NDArray, NDArray, NDArray, NDArray]]:
@@ -135,7 +134,7 @@ class FieldSpace:
                     centroids[view.label] = image.centroid[:, view.epochs]
                     found |= patch.quantities(rows[:, view.epochs], centroids[view.label])
             vis2.append(image.vis2)
-            delta_mag.append(image.delta_mag if sketch else image.delta_mag[:, view.mag_exposure])
+            delta_mag.append(image.delta_mag[:, view.mag_exposure])
         model = sketch.blend(vis2, delta_mag) if sketch else (join(vis2), join(delta_mag))
         scored = self.likelihood._score(*model, values)
         return scored, log_prior, found, centroids

@@ -49,17 +49,20 @@ class Interpolation:
             self._runs.append((vis_runs, mag_runs))
         self.cost = _work(self.views) / _work(full.views)
 
-    def __call__(self, values: Values, strict: bool = True) -> tuple[NDArray, NDArray]:
+    def __call__(self, values: Values) -> tuple[NDArray, NDArray]:
         """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
-        images = [view.renderer(view.rows(values), strict) for view in self.views]
-        return self.blend([image.vis2 for image in images], [image.delta_mag for image in images])
+        images = [(view, view.renderer(view.rows(values))) for view in self.views]
+        return self.blend(
+            [image.vis2 for _, image in images],
+            [image.delta_mag[:, view.mag_exposure] for view, image in images],
+        )
 
     def blend(self, vis2: list[NDArray], delta_mag: list[NDArray]) -> tuple[NDArray, NDArray]:
-        """The same, from each view's vis2 (batch, points) and delta_mag (batch, exposures)."""
+        """The same, from each view's vis2 and delta_mag (batch, its own rows)."""
         parts = [
-            (_blend(own_vis2, *vis_runs), _blend(own_mag[:, view.mag_exposure], *mag_runs))
-            for view, (vis_runs, mag_runs), own_vis2, own_mag in zip(
-                self.views, self._runs, vis2, delta_mag, strict=True
+            (_blend(own_vis2, *vis_runs), _blend(own_mag, *mag_runs))
+            for (vis_runs, mag_runs), own_vis2, own_mag in zip(
+                self._runs, vis2, delta_mag, strict=True
             )
         ]
         return join([part[0] for part in parts]), join([part[1] for part in parts])

@@ -58,7 +58,7 @@ class Dynesty(Sampler):
 
         close = self.guided and guide().efficiency > CLOSE_GUIDE and target.journal.version > 1
         live = self.live_points or max(100, settings.ess if close else 3 * settings.ess // 4)
-        spent = target.calls
+        spent, last_share = target.calls, CLOSE_SHARE if close else LIVE_SHARE
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             sampler = dynesty.NestedSampler(
@@ -76,9 +76,7 @@ class Dynesty(Sampler):
                 target.tick(f"dynesty, ln X {state.logvol:.1f}")
                 if self.guided and sampler.it % 20 == 0:
                     held = log_mean(sampler.live_logl)[0] + state.logvol
-                    if held - np.logaddexp(held, state.logz) < np.log(
-                        CLOSE_SHARE if close else LIVE_SHARE
-                    ):
+                    if held - np.logaddexp(held, state.logz) < np.log(last_share):
                         break
                 if target.calls - spent >= settings.max_calls:
                     finished = False

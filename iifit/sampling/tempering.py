@@ -129,7 +129,7 @@ class Run:
         if not self.members:
             drawn = self._evaluate(self.space.draw(CROWD * self.size, rng), None)
             self.members = self.space.refresh(drawn, rng)
-            self._remember(self.members)
+            self._remember()
         elif self.progress.power < 1 and not self.progress.lingering:
             self._cool(rng)
         keeping = self.progress.settled >= SETTLING_ROUNDS
@@ -139,11 +139,11 @@ class Run:
         for _ in range((SWEEPS if self.progress.power > HOT else 1) * (1 if cooling else 2)):
             self._sweep(moves, level, rng)
             if not keeping:
-                self._remember(self.members)
+                self._remember()
         if level is not None and self._confirm(start, rough, rng) < FAITHFUL:
             self.progress = self.progress._replace(level=level + 1)
         if keeping:
-            self._remember(self.members)
+            self._remember()
             for key in ("reported", "log_likelihood", "shared"):
                 latest = self.members[key][:, None]
                 self.trace[key] = np.concatenate([self.trace.get(key, latest[:, :0]), latest], 1)
@@ -191,9 +191,9 @@ class Run:
         self.members = replaced(start, stand, take(end, stand))
         return len(stand) / len(rise)
 
-    def _remember(self, members: Members) -> None:
-        size = len(members["shared"])
-        latest = members | {"second_half": np.arange(size) >= size // 2}
+    def _remember(self) -> None:
+        size = len(self.members["shared"])
+        latest = self.members | {"second_half": np.arange(size) >= size // 2}
         memory = MEMORY if self.progress.power == 1 else 2 * SWEEPS
         joined = concatenate([self.history, latest]) if self.history else latest
         self.history = take(joined, slice(-memory * size, None))
