@@ -32,6 +32,7 @@ DEFAULT_CALLS = 1_100_000  # under ten minutes on two cores, for nine epochs
 MAX_GAP = 0.1  # between two runs' cumulative probabilities
 LEAST_ROUNDS, MAX_KEPT_ROUNDS = 4, 40
 LEAST_TURNOVER = 1.5  # a member that keeps its values has not shown that the run mixes
+LEAST_ESS_SHARE = 0.2  # of `Settings.ess`, at which a run aims
 PRIOR_DRAWS, KEPT_FIELDS = 1000, 400
 
 
@@ -70,17 +71,14 @@ class Tempered(FieldSampler):
             Run(space, self.particles, [seed, STREAM, index], state)
             for index, state in enumerate(stored)
         ]
+        budget = settings.changed().get("max_calls", DEFAULT_CALLS)
         with threadpool_limits(1, "blas"):  # small matrices, whose threads would fight the kernel's
             while True:
                 bar.update(sum(run.progress.calls for run in runs) - bar.n)
                 lengths = [run.trace["reported"].shape[1] if run.trace else 0 for run in runs]
                 mixing = _mixing(space, runs) if min(lengths) >= LEAST_ROUNDS else {}
-                spent = sum(run.progress.calls for run in runs) >= settings.changed().get(
-                    "max_calls", DEFAULT_CALLS
-                )
-                if spent or (
-                    mixing and _is_ample(mixing, settings.ess, self.particles * self.runs)
-                ):
+                spent = sum(run.progress.calls for run in runs) >= budget
+                if spent or (mixing and _is_ample(mixing, settings.ess)):
                     break
                 # A run that is ahead waits, so that all the traces have one length.
                 thread_map(
@@ -114,27 +112,28 @@ def _traces(space: FieldSpace, runs: list[Run]) -> dict[str, NDArray]:
 
 
 def _mixing(space: FieldSpace, runs: list[Run]) -> dict[str, dict[str, float]]:
-    """For each quantity, the largest gap between two runs, and the least turnover of any."""
-    traces = _traces(space, runs)
+    """By quantity: the largest gap between two runs, the least turnover of any, and the ESS."""
+    traces, found = _traces(space, runs), {}
     columns = np.moveaxis(np.concatenate([traces["shared"], traces["reported"]], -1), -1, 0)
-    return {
-        name: {
+    for name, values in zip([*space.priors.names, *space.reported], columns, strict=True):
+        least = min(map(turnover, values))
+        found[name] = {
             "gap": max(itertools.starmap(disagreement, itertools.combinations(values, 2))),
-            "turnover": min(map(turnover, values)),
+            "turnover": least,
+            "ess": least * values[..., 0].size,
         }
-        for name, values in zip([*space.priors.names, *space.reported], columns, strict=True)
-    }
+    return found
 
 
-def _is_ample(mixing: dict[str, dict[str, float]], ess: int, members: int) -> bool:
+def _is_ample(mixing: dict[str, dict[str, float]], ess: int) -> bool:
     """Well inside the test of convergence, so that a lucky moment does not end the run."""
     return all(
-        row["gap"] < 0.6 * MAX_GAP and row["turnover"] >= max(1.3 * LEAST_TURNOVER, ess / members)
+        row["gap"] < 0.6 * MAX_GAP and row["turnover"] >= 1.3 * LEAST_TURNOVER and row["ess"] >= ess
         for row in mixing.values()
     )
 
 
-def _problems(mixing: dict[str, dict[str, float]]) -> list[str]:
+def _problems(mixing: dict[str, dict[str, float]], ess: int) -> list[str]:
     remedy = "raise sampler.max_calls to continue, or sampler.particles to start again"
     if not mixing:
         return [
@@ -155,6 +154,11 @@ def _problems(mixing: dict[str, dict[str, float]]) -> list[str]:
             "the field has not mixed: each particle has had only "
             f"{mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs "
             f"{LEAST_TURNOVER}); {remedy}"
+        )
+    elif mixing[stuck]["ess"] < LEAST_ESS_SHARE * ess:
+        found.append(
+            f"{stuck} has only {mixing[stuck]['ess']:.0f} effective samples (needs "
+            f"{LEAST_ESS_SHARE * ess:.0f}); {remedy}"
         )
     return found
 
@@ -189,9 +193,6 @@ def _assemble(
 
     evidences = np.array([run.progress.ln_evidence for run in runs])
     variance = max(evidences.var(ddof=1), np.mean([run.progress.variance for run in runs]))
-    by_parameter = {
-        name: row | {"ess": row["turnover"] * count * members} for name, row in mixing.items()
-    }
     cooled = all(run.progress.power == 1 for run in runs)
     return Result(
         dataset=likelihood.dataset,
@@ -206,15 +207,15 @@ def _assemble(
         ln_evidence=float(np.logaddexp.reduce(evidences) - np.log(count)) if cooled else np.nan,
         ln_evidence_err=float(np.sqrt(variance / count)) if cooled else np.nan,
         diagnostics={
-            "ess": min((row["ess"] for row in by_parameter.values()), default=0.0),
+            "ess": min((row["ess"] for row in mixing.values()), default=0.0),
             "gap_between_runs": max((row["gap"] for row in mixing.values()), default=1.0),
             "ln_evidence_by_run": evidences.tolist(),
             "acceptance": np.mean([run.acceptance for run in runs], 0).round(2).tolist(),
             "likelihood_calls": sum(run.progress.calls for run in runs),
             "radius": max(patch.radius for patch in space.patches.values()),
-            "by_parameter": by_parameter,
+            "by_parameter": mixing,
         },
-        problems=(*_problems(mixing), *model_problems(error)),
+        problems=(*_problems(mixing, settings.ess), *model_problems(error)),
         checks={"model_error_ln_l": error} | checks,
         settings=asdict(settings),
         versions=library_versions(),

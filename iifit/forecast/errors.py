@@ -41,7 +41,7 @@ class Forecast(Shown):
         photometry: that of the magnitudes alone.
         total: their sum, with the priors of nuisance parameters.
         centroid: of the first image's light nearest time 0, (2,), in µas.
-        centroid_jacobian: its derivatives, (2, parameters).
+        centroid_jacobian: its derivatives, (2, parameters); NaN in a field, which has no origin.
         converged: whether the errors had stopped changing with the quadrature.
         design: the sampling and errors that it assumed.
         marginalised: for a field, the errors of its quantities, with every star marginalised.
@@ -242,7 +242,7 @@ def forecast_field(
         fishers[1],
         fishers[2],
         found.centroid,
-        found.centroid_jacobian,
+        np.full((2, len(free)), np.nan),
         True,
         design,
         found.sigma,

@@ -29,7 +29,6 @@ class FieldInformation(NamedTuple):
     matrices: list[NDArray]  # of interferometry, photometry and all, with the field marginalised
     sigma: dict[str, float]
     centroid: NDArray
-    centroid_jacobian: NDArray
 
 
 def true_field(mock: Dataset, fields: Iterable[str]) -> FieldStars:
@@ -58,7 +57,6 @@ class _Response(NamedTuple):
 
     model: tuple[NDArray, ...]  # vis2 and delta_mag (1, rows), and their changes (1, k, rows)
     centroid: NDArray  # (exposures, 2)
-    d_centroid: NDArray  # (k, exposures, 2)
     quantities: dict[str, NDArray]  # the field's, per step, (k,)
 
 
@@ -131,7 +129,7 @@ def _respond(view: View, rows: NDArray, up: NDArray, down: NDArray, field: bool)
 
     high, low = (quantities(up, 1), quantities(down, -1)) if field else ({}, {})
     per_step = {str(Name(stem, 1, view.label)): (high[stem] - low[stem]) / 2 for stem in high}
-    return _Response(model, image.centroid[0], moved, per_step)
+    return _Response(model, image.centroid[0], per_step)
 
 
 def _leading_block(matrix: NDArray, count: int) -> NDArray:
@@ -195,5 +193,4 @@ def field_information(
         [_leading_block(matrix, count) / np.outer(size, size) for matrix in matrices],
         dict(zip(outputs, errors.tolist(), strict=True)),
         responses[0].centroid[now],
-        responses[0].d_centroid[:count, now].T / (2 * size),
     )

@@ -13,6 +13,10 @@ ACCURACIES = ("auto", "fast", "precise")
 FORWARDED = ("ensembles", "walkers", "live_points", "guided")
 
 
+class _Unset(int):
+    """A default, which a sampler with its own can tell from the same number given by the user."""
+
+
 def require_at_least(owner: object, **floors: float) -> None:
     for name, floor in floors.items():
         value = getattr(owner, name)
@@ -27,7 +31,7 @@ class Settings:
     Args:
         ess: effective samples required of every parameter. Default 2000; a field needs a fifth.
         max_calls: likelihood evaluations after which a sampler gives up, unconverged. Raising it
-            continues a checkpointed run. Default 2,000,000.
+            continues a checkpointed run. Default 2,000,000, or 1,100,000 for a field.
         accuracy: of the forward model: "fast", "precise", or by default "auto".
         starts: local fits in each round of the mode search. Default 48.
         ensembles: emcee's independent ensembles. Default 4.
@@ -40,7 +44,7 @@ class Settings:
     """
 
     ess: int = 2000
-    max_calls: int = 2_000_000
+    max_calls: int = _Unset(2_000_000)
     accuracy: Literal["auto", "fast", "precise"] = "auto"
     starts: int = 48
     ensembles: int = 4
@@ -60,9 +64,11 @@ class Settings:
             )
 
     def changed(self) -> dict[str, Any]:
-        """The settings and options that differ from their defaults, by name."""
+        """The settings and options that differ from their defaults, and any budget given."""
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "options"}
-        return {k: v for k, v in own.items() if v != getattr(Settings, k)} | dict(self.options)
+        changed = {key: value for key, value in own.items() if value != getattr(Settings, key)}
+        budget = {} if isinstance(self.max_calls, _Unset) else {"max_calls": self.max_calls}
+        return changed | budget | dict(self.options)
 
     def build(self, kind: type[Kind]) -> Kind:
         """Make a sampler.

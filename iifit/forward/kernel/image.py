@@ -17,7 +17,8 @@ from iifit.physics.ops import Real
 
 DIM = 0.8  # of the macro-only flux
 GOOD_ENOUGH = 0.8  # a shortfall above this is not worth a second pass
-SWEPT_FROM = 48  # stars
+SWEPT_FROM, NARROWED_FROM = 48, 1500  # stars
+NARROWING_WIDTH = 12.0  # of the cells that outline all the light, in the first search's
 PATCH_WIDTH = 4.0  # of the first search's finest half-widths
 
 
@@ -123,7 +124,16 @@ def draw(
         roots, count = root_cells(scene, gauge, stars), 0
         # With many stars, a first search only finds the patches where there is light.
         finest = 0.5 * math.sqrt(stars[0].max()) if star_count(stars) > SWEPT_FROM else 0.0
-        acting, patch, roots = stars, roots, roots[:0]
+        nearby, terms = stars, 3 * rule.order - 2
+        if star_count(stars) > NARROWED_FROM:  # most are then far from all the light
+            coarse = NARROWING_WIDTH * finest
+            found = find_cells(
+                scene, gauge, table, stars, rule, allowed, band, roots, coarse, stack, cells
+            )
+            if found > 0:
+                roots = cells[:found].copy()
+                nearby = sweep_far_stars(stars, roots, terms)
+        acting, patch, roots = nearby, roots, roots[:0]
         while True:
             found = find_cells(
                 scene,
@@ -157,7 +167,7 @@ def draw(
             if not len(roots):
                 break
             patch, roots = _take_patch(roots, width)
-            acting = sweep_far_stars(stars, patch, 3 * rule.order - 2)
+            acting = sweep_far_stars(nearby, patch, terms)
         sums = moments(cells[: max(count, 0)], nodes, light)
         flux, moment_x, moment_y = np.float64(sums[0]), np.float64(sums[1]), np.float64(sums[2])
         for image in range(len(points)):

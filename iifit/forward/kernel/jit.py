@@ -15,9 +15,8 @@ from iifit.forward import rules
 from iifit.forward.kernel import elementary
 from iifit.physics import disk, lens, radial
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-_SOURCES += [Path(inspect.getfile(module)) for module in (rules, disk, lens, radial)]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+_SOURCES = set(Path(__file__).parent.glob("*.py"))
+_SOURCES |= {Path(inspect.getfile(module)) for module in (rules, disk, lens, radial)}
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -51,8 +50,15 @@ class _Announcer(event.Listener):
 
 def compiled(function: Callable[..., Any]) -> Any:
     """A serial entry point that releases the GIL, cached on disk where that is possible."""
-    # numba's cache watches one file; the digest in the name makes it see them all.
-    function.__qualname__ += f"_{_DIGEST}"
+    # numba's cache watches one file. The digest in the name makes it see the kernel's too, and
+    # those of whatever the function's module imports.
+    imported = {
+        Path(inspect.getfile(value))
+        for value in function.__globals__.values()
+        if inspect.isfunction(value) and value.__module__.startswith("iifit.")
+    }
+    sources = b"".join(path.read_bytes() for path in sorted(_SOURCES | imported))
+    function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:10]}"
     try:
         return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # no folder is writable

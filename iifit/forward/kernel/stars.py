@@ -70,11 +70,11 @@ def source_position(scene: Scene, stars: NDArray, x: Real, y: Real) -> tuple[Rea
 
 
 @inlined
-def _coarse_map(stars: NDArray) -> NDArray:
+def _coarse_map(stars: NDArray, per_bin: int) -> NDArray:
     """The stars merged in square bins, each softened over its width."""
     count = star_count(stars)
     left, low = stars[1, :count].min(), stars[2, :count].min()
-    side = int(math.sqrt(count / STARS_PER_BIN)) + 1
+    side = int(math.sqrt(count / per_bin)) + 1
     width = 1.001 * max(stars[1, :count].max() - left, stars[2, :count].max() - low, 1e-6) / side
     bins = np.zeros((4, side * side + LANES), stars.dtype)
     for star in range(count):
@@ -87,6 +87,16 @@ def _coarse_map(stars: NDArray) -> NDArray:
         bins[1, at], bins[2, at] = bins[1, at] / mass, bins[2, at] / mass
         bins[3, at] = max(mass, width * width / math.pi)
     return bins
+
+
+@inlined
+def _heaviest_clump(stars: NDArray) -> float:
+    """The most θ_E² in any square that holds about four stars on average."""
+    bins = _coarse_map(stars, 1)
+    mass, side, most = bins[0], round(math.sqrt(star_count(bins))), 0.0
+    for at in range(side * (side - 1) - 1):
+        most = max(most, mass[at] + mass[at + 1] + mass[at + side] + mass[at + side + 1])
+    return most
 
 
 @inlined
@@ -163,9 +173,11 @@ def quieten(
     lanes = np.empty((3, LANES), stars.dtype)
     chosen, waiting = np.arange(count), count
     if count > BINNED_FROM:
-        bins, waiting = _coarse_map(stars), 0
-        # Even with its whole bin's mass behind it, a star beyond this has a negligible image.
-        reach = math.sqrt(bins[0].max()) * max(min(allowed, faintest) ** -0.25, 4.0) + gauge.edge
+        bins, waiting = _coarse_map(stars, STARS_PER_BIN), 0
+        # Even with a whole clump behind it, a star beyond this has a negligible image. The
+        # second term allows for the coarse map's error.
+        reach = math.sqrt(_heaviest_clump(stars)) * max(min(allowed, faintest) ** -0.25, 4.0)
+        reach += math.sqrt(bins[0].max()) + gauge.edge
         for start in range(0, count, LANES):
             _, x, y = _batch(stars, start)
             beta_x, beta_y = _softened_position(scene, bins, x, y)
