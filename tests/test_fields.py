@@ -8,9 +8,11 @@ from scipy.stats import ks_2samp, kstest
 
 import iifit
 from iifit.checks import Runner
+from iifit.fields import exact
 from iifit.fields.fringes import FringeMap
 from iifit.fields.space import FieldSpace
 from iifit.fields.summaries import simulate_fields
+from iifit.forward.kernel.image import NARROWED_FROM
 from iifit.forward.rules import RULES
 from iifit.model.field import draw_stars
 from iifit.observing.field_mock import trace_field
@@ -50,6 +52,33 @@ def discs(count, kappa_star, radius):
     rng, field = np.random.default_rng(0), iifit.Field(kappa_star=kappa_star, mass=1.0)
     for _ in range(count):
         yield draw_stars(field, iifit.System(), kappa_star, 1.0, radius, rng)[:, :3]
+
+
+def test_thousands_of_stars_match_a_sum_over_pixels():
+    system = iifit.System(kappa=0.2, gamma1=0.1, gamma2=0, theta_src=0.3, profile="gaussian")
+    (stars,), uv = discs(1, 0.01, 1200), np.array([[0.0, 1.0], [0.7, 0.2], [1.5, -1.0]])
+    found, einstein2 = iifit.ForwardModel(system, uv)([0.3, *stars.ravel()]), system.frame.einstein2
+    side, step = np.linspace(-4, 4, 61, retstep=True)
+    grid = np.add.outer(side, 1j * side).ravel() + complex(*found.centroid)
+
+    def summed(places):
+        def miss(z):
+            gaps = (z[:, None] - places).conj()
+            pull = (einstein2 / np.where(gaps == 0, np.inf, gaps)).sum(1)
+            return (np.c_[z.real, z.imag] @ system.jacobian) @ [1, 1j] - pull
+
+        # The main image pixel by pixel, and each star's faint one as a point.
+        main = np.exp(-0.5 * abs(miss(grid) / 0.3) ** 2) * step**2 / (2 * np.pi * 0.3**2)
+        own = einstein2 / miss(places).conj()
+        light, at = np.append(main, abs(own) ** 4 / einstein2**2), np.append(grid, places + own)
+        waves = np.exp(1j * uv @ [at.real, at.imag])
+        return abs(waves @ light / light.sum()) ** 2, light @ at / light.sum()
+
+    places = stars[:, 1:] @ [1, 1j]
+    (vis2, centroid), (_, without_far) = summed(places), summed(places[abs(places) < 600])
+    assert len(stars) > NARROWED_FROM
+    np.testing.assert_allclose(found.vis2, vis2, atol=2e-3)
+    assert abs(centroid - complex(*found.centroid)) < 0.01 < abs(centroid - without_far)
 
 
 def test_the_stars_shear_and_deflection_follow_the_literature():
@@ -150,6 +179,28 @@ def test_a_budget_may_end_while_the_populations_differ_in_size(monkeypatch):
     settings = iifit.Settings(max_calls=1000, options={"particles": 40})
     result = iifit.fit(iifit.simulate({}, DESIGN, field=FIELD), PRIORS, settings=settings)
     assert not result.converged and result.draws.shape[:2] == (2, 40)
+
+
+@unmixed
+@pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
+def test_a_budget_that_equals_the_other_samplers_default_is_honoured(monkeypatch):
+    monkeypatch.setattr(exact, "DEFAULT_CALLS", 1)
+    monkeypatch.setattr(exact, "LEAST_ROUNDS", 1)
+    monkeypatch.setattr(exact, "_is_ample", lambda *_: True)
+    data = iifit.simulate({}, DESIGN, field=FIELD).with_errors_scaled(1e3)
+
+    def fitted(**budget):
+        settings = iifit.Settings(options={"particles": 40}, **budget)
+        return iifit.fit(data, PRIORS, settings=settings)
+
+    assert "the budget ended" in fitted().problems[0]
+    assert "the budget ended" not in fitted(max_calls=2_000_000).problems[0]
+
+
+def test_a_field_fit_with_too_few_effective_samples_says_so():
+    mixing = {"dominant_mass": {"gap": 0.03, "turnover": 2.0, "ess": 160.0}}
+    assert not exact._problems(mixing, ess=500)
+    assert "only 160 effective samples (needs 400)" in exact._problems(mixing, ess=2000)[0]
 
 
 def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):

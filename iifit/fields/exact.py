@@ -32,7 +32,7 @@ DEFAULT_CALLS = 1_100_000  # under ten minutes on two cores, for nine epochs
 MAX_GAP = 0.1  # between two runs' cumulative probabilities
 LEAST_ROUNDS, MAX_KEPT_ROUNDS = 4, 40
 LEAST_TURNOVER = 1.5  # a member that keeps its values has not shown that the run mixes
-LEAST_ESS_SHARE = 0.2  # of `Settings.ess`, at which a run aims
+ESS_SHARE = 0.2  # of `Settings.ess`, which is set for chains that cost far less
 PRIOR_DRAWS, KEPT_FIELDS = 1000, 400
 
 
@@ -128,7 +128,9 @@ def _mixing(space: FieldSpace, runs: list[Run]) -> dict[str, dict[str, float]]:
 def _is_ample(mixing: dict[str, dict[str, float]], ess: int) -> bool:
     """Well inside the test of convergence, so that a lucky moment does not end the run."""
     return all(
-        row["gap"] < 0.6 * MAX_GAP and row["turnover"] >= 1.3 * LEAST_TURNOVER and row["ess"] >= ess
+        row["gap"] < 0.6 * MAX_GAP
+        and row["turnover"] >= 1.3 * LEAST_TURNOVER
+        and row["ess"] >= ESS_SHARE * ess
         for row in mixing.values()
     )
 
@@ -155,10 +157,10 @@ def _problems(mixing: dict[str, dict[str, float]], ess: int) -> list[str]:
             f"{mixing[stuck]['turnover']:.1f} independent values of {stuck} (needs "
             f"{LEAST_TURNOVER}); {remedy}"
         )
-    elif mixing[stuck]["ess"] < LEAST_ESS_SHARE * ess:
+    elif mixing[stuck]["ess"] < ESS_SHARE * ess:
         found.append(
             f"{stuck} has only {mixing[stuck]['ess']:.0f} effective samples (needs "
-            f"{LEAST_ESS_SHARE * ess:.0f}); {remedy}"
+            f"{ESS_SHARE * ess:.0f}); {remedy}"
         )
     return found
 

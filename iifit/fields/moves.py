@@ -50,9 +50,10 @@ class BlockMove:
             start = Mixture(
                 np.ones(count), centres, np.tile(np.diag(0.3 * both.var(0) + 1e-12), (count, 1, 1))
             )
-            self.mixture = fit_mixture(
-                points, np.ones(len(points)), start, mirror, iterations=10
-            ).mirrored(mirror)
+            # A share of the points brings the mixture close, at a share of the cost.
+            for some, iterations in ((rng.permutation(points)[::3], 7), (points, 3)):
+                start = fit_mixture(some, np.ones(len(some)), start, mirror, iterations)
+            self.mixture = start.mirrored(mirror)
 
     def _ranking(self, members: Members) -> tuple[NDArray, NDArray]:
         """The slots of the strongest stars (members, leading), and whether there are so many."""

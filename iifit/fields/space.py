@@ -22,7 +22,7 @@ from iifit.model.predictor import View, join
 from iifit.sampling.tempering import Members, Move
 
 # The sketches of the likelihood: their knots in time, and the factor on their tolerance.
-SKETCHES = ((3, 12.0), (5, 4.0), (9, 2.0), (17, 1.0))
+SKETCHES = ((2, 40.0), (3, 12.0), (5, 6.0), (9, 2.0), (17, 1.0))
 MOVE_COST, DEAREST_SKETCH = 0.08, 0.6  # as shares of a call to the likelihood
 LEADING_STARS = (0, 1, 2)  # moved together with the shared parameters
 
@@ -54,7 +54,7 @@ class FieldSpace:
         full = self.likelihood.predictor
         found: list[tuple[Interpolation, float]] = []
         for knots, loosening in SKETCHES:
-            sketch = Interpolation(full, knots, full.rule.tightened(loosening))
+            sketch = Interpolation(full, knots, full.rule.roughened(loosening))
             cost = MOVE_COST + sketch.cost * loosening**-0.18  # the cells go as this power
             if cost > (DEAREST_SKETCH if found else 1):
                 break

@@ -34,6 +34,11 @@ class Rule(NamedTuple):
     def tightened(self, factor: float) -> "Rule":
         return self._replace(tolerance=self.tolerance * factor, trim=self.trim * factor)
 
+    def roughened(self, factor: float) -> "Rule":
+        """For a sketch. Trimming saves little time for its error, so it is loosened less."""
+        loose = self._replace(tolerance=self.tolerance * factor, trim=self.trim * factor**0.5)
+        return loose._replace(taps=5, oversampling=1.25) if self.single else loose
+
     def for_gradients(self) -> "Rule":
         """A star's slopes weigh its own faint image far more than the values do."""
         return self._replace(tolerance=self.tolerance * GRADIENT_TIGHTENING, leverage=3.0)

@@ -102,7 +102,9 @@ def fit_mixture(
     mixture, size, weights = start, z.shape[1], weights / weights.sum()
     both = z if mirror is None else np.concatenate([z, z * mirror])
     shares = np.tile(weights, len(both) // len(z))[:, None]
-    products = (both[:, :, None] * both[:, None, :]).reshape(len(both), -1)
+    one, other = np.triu_indices(size)
+    products = z[:, one] * z[:, other]
+    flips = np.ones((1, size)) if mirror is None else np.stack([np.ones(size), mirror])
     for _ in range(iterations):
         terms = mixture.log_terms(both).reshape(-1, len(z), len(mixture.weights))
         total = log_sum(np.hstack(list(terms)))
@@ -110,7 +112,10 @@ def fit_mixture(
         mass = duty.sum(0) + 1e-100
         support = (mass**2 / ((duty**2).sum(0) + 1e-100))[:, None, None]
         centres = duty.T @ both / mass[:, None]
-        scatter = (duty.T @ products / mass[:, None]).reshape(-1, size, size)
+        sums = duty.reshape(len(flips), len(z), -1).swapaxes(1, 2) @ products
+        moments = (sums * (flips[:, one] * flips[:, other])[:, None]).sum(0) / mass[:, None]
+        scatter = np.empty((len(mass), size, size))
+        scatter[:, one, other] = scatter[:, other, one] = moments
         scatter -= centres[:, :, None] * centres[:, None, :]
         scales = (support * scatter + 2 * size * mixture.scales) / (support + 2 * size)
         alive = mass > 1e-4

@@ -51,7 +51,8 @@ class Space(Protocol):
     def evaluate(self, members: Members, level: int | None = None) -> Members:
         """The members with "log_likelihood", "log_prior" and "reported" (members, quantities).
 
-        With a level, the first two are that sketch's, and the third is left as it is.
+        With a level, the first two are that sketch's, and the third is left as it is. Its prior
+        may differ from the true one, but only in what `refresh` draws again.
         """
 
     def refresh(self, members: Members, rng: np.random.Generator) -> Members:
@@ -135,7 +136,7 @@ class Run:
         keeping = self.progress.settled >= SETTLING_ROUNDS
         moves, start, cooling = self._learn(rng), self.members, self.progress.power < 1
         level = self.progress.level if self.progress.level < len(self.space.costs) else None
-        self.members = rough = start if level is None else self._evaluate(start, level)
+        self.members = rough = self.space.refresh(self._evaluate(start, level), rng)
         for _ in range((SWEEPS if self.progress.power > HOT else 1) * (1 if cooling else 2)):
             self._sweep(moves, level, rng)
             if not keeping:
@@ -174,21 +175,25 @@ class Run:
         self.progress = self.progress._replace(calls=self.progress.calls + round(cost))
         return self.space.evaluate(members, level)
 
-    def _log_target(self, members: Members) -> NDArray:
+    def _tempered(self, members: Members) -> NDArray:
         finite = np.isfinite(members["log_likelihood"])
         tempered = self.progress.power * np.where(finite, members["log_likelihood"], 0)
-        return np.where(finite, tempered + members["log_prior"], -np.inf)
+        return np.where(finite, tempered, -np.inf)
+
+    def _log_target(self, members: Members) -> NDArray:
+        return self._tempered(members) + members["log_prior"]
 
     def _confirm(self, start: Members, rough: Members, rng: np.random.Generator) -> float:
         """Undo the paths that the true likelihood rejects; returns the share that stand."""
         end = self._evaluate(self.members, None)
         true_end, sketched_end, true_start, sketched_start = map(
-            self._log_target, (end, self.members, start, rough)
+            self._tempered, (end, self.members, start, rough)
         )
         with np.errstate(invalid="ignore"):
             rise = (true_end - sketched_end) - (true_start - sketched_start)
         stand = np.flatnonzero(np.log(rng.random(len(rise))) < rise)
-        self.members = replaced(start, stand, take(end, stand))
+        undone = rough | {"log_likelihood": start["log_likelihood"]}
+        self.members = replaced(undone, stand, take(end, stand))
         return len(stand) / len(rise)
 
     def _remember(self) -> None:
