@@ -2,11 +2,13 @@
 
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import iifit
 from iifit.forward.threads import core_count
@@ -21,8 +23,15 @@ from validation.fields import (
 )
 from validation.study import REFERENCE, SYSTEM, Study
 
-SETS = {"calibration": range(30), "replication": range(30, 60)}
+SETS = {"calibration": range(60, 90), "starved_first": range(30), "starved_second": range(30, 60)}
+METHODS = ("exact", "network", "one star")
 REFERENCE_FIELDS = range(0, 18, 3)
+
+
+def chi2_of(result: iifit.Result) -> NDArray:
+    data = result.dataset
+    errors = np.append(data.visibilities.vis2_err, data.photometry.delta_mag_err)
+    return -2 * result.log_likelihood - np.log(2 * np.pi * errors**2).sum()
 
 
 def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
@@ -31,9 +40,7 @@ def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
     setup = iifit.load_scenario(folder / "analysis.toml")
     truth = json.loads((folder / "truth.json").read_text())
     result = iifit.fit(setup.data(0), setup.priors, seed=seed)
-    found, data = result.diagnostics, result.dataset
-    errors = np.append(data.visibilities.vis2_err, data.photometry.delta_mag_err)
-    chi2 = -2 * result.log_likelihood - np.log(2 * np.pi * errors**2).sum()
+    found = result.diagnostics
     return {
         "field": name,
         "converged": result.converged,
@@ -42,51 +49,85 @@ def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
         "likelihood_calls": found["likelihood_calls"],
         "gap_between_runs": found["gap_between_runs"],
         "ln_evidence_gap": float(np.ptp(found["ln_evidence_by_run"])),
-        "median_chi2_less_truth": float(np.median(chi2) - truth["chi2"]),
+        "median_chi2_less_truth": float(np.median(chi2_of(result)) - truth["chi2"]),
     } | {f"rank_{key}": values[0] for key, values in scored(result, truth).items()}
 
 
+def true_chi2(data: iifit.Dataset, exact: iifit.Dataset) -> float:
+    vis, phot = data.visibilities, data.photometry
+    residuals = (
+        (vis.vis2 - exact.visibilities.vis2) / vis.vis2_err,
+        (phot.delta_mag - exact.photometry.delta_mag) / phot.delta_mag_err,
+    )
+    return float((np.concatenate(residuals) ** 2).sum())
+
+
 def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    data = drawn_mock(setup, seed)
-    exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings)
+    data, checkpoint = drawn_mock(setup, seed), Path(task["checkpoints"]) / f"{seed}.npz"
+    exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings, checkpoint=checkpoint)
     neural = iifit.fit(data, setup.priors, seed=seed, sampler=load_network(task["network"]))
     size = {"theta_src": setup.priors.to_config()["theta_src"]}
     effort = iifit.Settings(ess=100, starts=8, max_calls=20_000)
     alone = iifit.fit(data, size, seed=seed, sampler="importance", settings=effort)
     alone = replace(alone, quantities={"dominant_mass": alone.folded["mass"][None]})
-    results = {"exact": exact, "network": neural, "one star": alone}
+    results = dict(zip(METHODS, (exact, neural, alone), strict=True))
+    # The truth's χ² has a uniform rank too, and a missed mode shows in it as in nothing else.
+    excess = chi2_of(exact) - true_chi2(data, drawn_mock(setup, seed, noise=False))
     return {
-        "gap": exact.diagnostics["gap_between_runs"],
+        "run": {
+            "converged": exact.converged,
+            "likelihood_calls": exact.diagnostics["likelihood_calls"],
+            "gap_between_runs": exact.diagnostics["gap_between_runs"],
+            "true_distance": data.truth["dominant_distance"],
+            "median_chi2_less_truth": float(np.median(excess)),
+            "rank_chi2": float((excess < 0).mean()),
+        },
         "converged": {method: result.converged for method, result in results.items()},
     } | {method: scored(result, data.truth) for method, result in results.items()}
 
 
-def calibrate(study: Study, part: str) -> None:
-    # A third of the standard epochs and a fifth of the default budget make 30 fits affordable.
+def starved_scenario(calls: int) -> iifit.Scenario:
+    """Three epochs, a third of the particles, and far too few calls."""
     design = iifit.plan(SYSTEM, iifit.cadence(3), points=250, vis2_err=0.38479, mag_err=0.05727)
-    calls, size = (1000, {"simulations": 400, "steps": 10}) if study.quick else (200_000, SMALL)
     settings = iifit.Settings(ess=200, max_calls=calls, options={"particles": 100})
-    setup = iifit.Scenario(design, field_scenario().priors, settings=settings)
-    task = {"network": str(network_for(study, "three epochs", setup, **size))}
-    tasks = {f"field-{k}": task for k in SETS[part][: 1 if study.quick else None]}
-    done = list(study.run("fits", fit_three_ways, setup, tasks).values())
-    study.table(
-        part,
-        [
-            {"method": method, "converged": sum(one["converged"][method] for one in done)} | row
-            for method in ("exact", "network", "one star")
-            for row in summarised([one[method] for one in done])
-        ],
-    )
-    rows = []
-    for index, one in zip(SETS[part], done, strict=False):
-        row = {"field": index, "gap_between_runs": one["gap"]}
-        for name in ("theta_src", "dominant_mass"):
-            exact, neural = (np.array(one[method][name][2:]) for method in ("exact", "network"))
-            row[f"{name}_shift_sigmas"] = 2 * (neural[2] - exact[2]) / (exact[3] - exact[1])
-            row[f"{name}_width_ratio"] = np.ptp(neural) / np.ptp(exact)
-        rows.append(row)
-    study.table(f"{part}_by_field", rows)
+    return iifit.Scenario(design, field_scenario().priors, settings=settings)
+
+
+def coverage(done: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    return [
+        {"method": method, "converged": sum(one["converged"][method] for one in done)} | row
+        for method in METHODS
+        for row in summarised([one[method] for one in done])
+    ]
+
+
+def against_network(one: Mapping[str, Any]) -> dict[str, float]:
+    row = {f"rank_{name}": scores[0] for name, scores in one["exact"].items()}
+    for name in ("theta_src", "dominant_mass"):
+        exact, neural = (np.array(one[method][name][2:]) for method in ("exact", "network"))
+        row[f"{name}_error"] = (exact[3] - exact[1]) / 2
+        row[f"{name}_shift_sigmas"] = (neural[2] - exact[2]) / row[f"{name}_error"]
+        row[f"{name}_width_ratio"] = np.ptp(neural) / np.ptp(exact)
+    return row
+
+
+def calibrate(study: Study, part: str) -> None:
+    if study.quick:
+        setup, size = starved_scenario(1000), {"simulations": 400, "steps": 10}
+    elif part == "calibration":
+        setup, size = field_scenario(), {}
+    else:
+        setup, size = starved_scenario(200_000), SMALL
+    network = network_for(study, "three epochs" if size else "standard", setup, **size)
+    task = {"network": str(network), "checkpoints": str(study.work / part / "checkpoints")}
+    fields = SETS[part][: 1 if study.quick else None]
+    done = study.run(part, fit_three_ways, setup, {f"field-{k}": task for k in fields})
+    study.table(part, coverage(list(done.values())))
+    if part == "calibration":
+        rows = [{"field": name} | one["run"] | against_network(one) for name, one in done.items()]
+        study.table("by_field", rows)
+        if mixed := [one for one in done.values() if one["run"]["converged"]]:
+            study.table("converged", coverage(mixed))
 
 
 def main() -> None:

@@ -40,8 +40,8 @@ def field_scenario(noise: float = 1.0, **changes: Any) -> iifit.Scenario:
     return iifit.Scenario(replace(given.design, mock=True).with_errors_scaled(noise), priors)
 
 
-def drawn_mock(setup: iifit.Scenario, seed: int) -> iifit.Dataset:
-    return setup.mock(seed, setup.priors.draw_truth(np.random.default_rng([seed, 1])))
+def drawn_mock(setup: iifit.Scenario, seed: int, noise: bool = True) -> iifit.Dataset:
+    return setup.mock(seed, setup.priors.draw_truth(np.random.default_rng([seed, 1])), noise)
 
 
 def scored(result: iifit.Result, truth: Mapping[str, float]) -> dict[str, Any]:

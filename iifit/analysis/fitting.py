@@ -39,6 +39,7 @@ MISSED_MODE = (
 )
 GUIDE_ERROR, SAMPLING_ERROR = 0.3, 0.02  # in ln L, that interpolation in time may add
 SEARCH_STREAM = 11  # stream 0 is that of a mock's noise, which checkpoints of format 1 shared
+KNOT_STREAM = 13
 _UNFITTED = ("flux", "ra", "dec", "kappa_star", "name", "image")  # no likelihood depends on them
 
 
@@ -206,7 +207,9 @@ def sample(
             modes = distinct(target.mirror, climb(target, starts))
         if target.journal.version == 1:
             return build_guide(target, modes, rng)
-        peaks = mode_mixture(modes, 3.0).sample(TYPICAL_POINTS, np.random.default_rng(seed))
+        peaks = mode_mixture(modes, 3.0).sample(
+            TYPICAL_POINTS, np.random.default_rng([seed, KNOT_STREAM])
+        )
         problem.interpolate(peaks, GUIDE_ERROR)
         found = build_guide(target, modes, rng)
         problem.interpolate(found.typical, SAMPLING_ERROR)
