@@ -25,6 +25,7 @@ from validation.study import REFERENCE, SYSTEM, Study
 
 SETS = {"calibration": range(60, 90), "starved_first": range(30), "starved_second": range(30, 60)}
 METHODS = ("exact", "network", "one star")
+CALLS = 850_000  # three quarters of the default; the set then takes two hours on two cores
 REFERENCE_FIELDS = range(0, 18, 3)
 
 
@@ -115,7 +116,7 @@ def calibrate(study: Study, part: str) -> None:
     if study.quick:
         setup, size = starved_scenario(1000), {"simulations": 400, "steps": 10}
     elif part == "calibration":
-        setup, size = field_scenario(), {}
+        setup, size = replace(field_scenario(), settings=iifit.Settings(max_calls=CALLS)), {}
     else:
         setup, size = starved_scenario(200_000), SMALL
     network = network_for(study, "three epochs" if size else "standard", setup, **size)
