@@ -16,7 +16,6 @@ from validation.fields import (
     SMALL,
     drawn_mock,
     field_scenario,
-    load_network,
     network_for,
     scored,
     summarised,
@@ -66,7 +65,7 @@ def true_chi2(data: iifit.Dataset, exact: iifit.Dataset) -> float:
 def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
     data, checkpoint = drawn_mock(setup, seed), Path(task["checkpoints"]) / f"{seed}.npz"
     exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings, checkpoint=checkpoint)
-    neural = iifit.fit(data, setup.priors, seed=seed, sampler=load_network(task["network"]))
+    neural = iifit.fit(data, setup.priors, seed=seed, sampler=iifit.Network.load(task["network"]))
     size = {"theta_src": setup.priors.to_config()["theta_src"]}
     effort = iifit.Settings(ess=100, starts=8, max_calls=20_000)
     alone = iifit.fit(data, size, seed=seed, sampler="importance", settings=effort)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +74,8 @@ def network_for(study: Study, name: str, setup: iifit.Scenario, **size: Any) -> 
     return folder
 
 
-load_network = cache(iifit.Network.load)
-
-
 def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    network, settings = load_network(task["network"]), iifit.Settings(ess=400)
+    network, settings = iifit.Network.load(task["network"]), iifit.Settings(ess=400)
     scores, variances, strange = [], [], 0
     for own in range(seed, seed + task["count"]):
         data = drawn_mock(setup, own)
