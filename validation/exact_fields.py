@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
+from iifit.fields.summaries import whitened
 from iifit.forward.threads import core_count
+from iifit.observing.mock import add_noise
 from validation.fields import (
     SMALL,
     drawn_mock,
@@ -53,17 +55,15 @@ def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
     } | {f"rank_{key}": values[0] for key, values in scored(result, truth).items()}
 
 
-def true_chi2(data: iifit.Dataset, exact: iifit.Dataset) -> float:
-    vis, phot = data.visibilities, data.photometry
-    residuals = (
-        (vis.vis2 - exact.visibilities.vis2) / vis.vis2_err,
-        (phot.delta_mag - exact.photometry.delta_mag) / phot.delta_mag_err,
-    )
-    return float((np.concatenate(residuals) ** 2).sum())
+def true_chi2(data: iifit.Dataset, clean: iifit.Dataset) -> float:
+    vis2 = data.visibilities.vis2 - clean.visibilities.vis2
+    delta_mag = data.photometry.delta_mag - clean.photometry.delta_mag
+    return float((whitened(data, vis2, delta_mag) ** 2).sum())
 
 
 def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    data, checkpoint = drawn_mock(setup, seed), Path(task["checkpoints"]) / f"{seed}.npz"
+    clean = drawn_mock(setup, seed, noise=False)
+    data, checkpoint = add_noise(clean, seed), Path(task["checkpoints"]) / f"{seed}.npz"
     exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings, checkpoint=checkpoint)
     neural = iifit.fit(data, setup.priors, seed=seed, sampler=iifit.Network.load(task["network"]))
     size = {"theta_src": setup.priors.to_config()["theta_src"]}
@@ -72,7 +72,7 @@ def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) ->
     alone = replace(alone, quantities={"dominant_mass": alone.folded["mass"][None]})
     results = dict(zip(METHODS, (exact, neural, alone), strict=True))
     # The truth's χ² has a uniform rank too, and a missed mode shows in it as in nothing else.
-    excess = chi2_of(exact) - true_chi2(data, drawn_mock(setup, seed, noise=False))
+    excess = chi2_of(exact) - true_chi2(data, clean)
     return {
         "run": {
             "converged": exact.converged,
