@@ -11,8 +11,8 @@ __getattr__, __all__ = lazy(
     {
         "": "checks forecast plots",
         "errors": "CautionWarning ConvergenceWarning InputError InputWarning",
-        "physics.system": "System",
-        "physics.trajectory": "track",
+        "targets.system": "System",
+        "targets.trajectory": "track",
         "forward.model": "ForwardModel",
         "data.binning": "bin_photometry bin_uv",
         "data.dataset": "Dataset Photometry Visibilities",
@@ -34,7 +34,7 @@ __getattr__, __all__ = lazy(
         "analysis.scenario": "Scenario",
         "sampling.settings": "Settings",
         "report.pages": "write_report",
-        "physics.quasar": "Quasar",
+        "targets.quasar": "Quasar",
         "physics.profiles": "Profile",
         "model.field": "Field",
         "model.likelihood": "Likelihood",
@@ -42,10 +42,11 @@ __getattr__, __all__ = lazy(
         "sampling.sampler": "Draws Sampler",
         "sampling.target": "Target",
         "results.comparison": "Comparison",
-        "analysis.design": "Design Placement Solution Sweep",
+        "analysis.design.design": "Design",
+        "analysis.design.answers": "Placement Solution Sweep",
         "analysis.microlensing": "difference_curves",
-        "fields.network": "Network",
-        "checks.training": "train",
+        "fields.neural.network": "Network",
+        "fields.neural.training": "train",
         "config.loading": "load_scenario",
     },
 )
@@ -55,21 +56,20 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit import forecast as forecast
     from iifit import plots as plots
     from iifit.analysis.comparing import compare as compare
-    from iifit.analysis.design import Design as Design
-    from iifit.analysis.design import Placement as Placement
-    from iifit.analysis.design import Solution as Solution
-    from iifit.analysis.design import Sweep as Sweep
+    from iifit.analysis.design.answers import Placement as Placement
+    from iifit.analysis.design.answers import Solution as Solution
+    from iifit.analysis.design.answers import Sweep as Sweep
+    from iifit.analysis.design.design import Design as Design
     from iifit.analysis.fitting import fit as fit
     from iifit.analysis.microlensing import difference_curves as difference_curves
     from iifit.analysis.reweighting import reweight as reweight
     from iifit.analysis.scenario import Scenario as Scenario
-    from iifit.checks.training import train as train
     from iifit.config.loading import load_scenario as load_scenario
     from iifit.data.binning import bin_photometry as bin_photometry
     from iifit.data.binning import bin_uv as bin_uv
     from iifit.data.dataset import Dataset as Dataset
-    from iifit.data.dataset import Photometry as Photometry
-    from iifit.data.dataset import Visibilities as Visibilities
+    from iifit.data.measurements import Photometry as Photometry
+    from iifit.data.measurements import Visibilities as Visibilities
     from iifit.data.oifits_writer import write_oifits as write_oifits
     from iifit.data.reader import read_dataset as read_dataset
     from iifit.data.writer import write_dataset as write_dataset
@@ -77,7 +77,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.errors import ConvergenceWarning as ConvergenceWarning
     from iifit.errors import InputError as InputError
     from iifit.errors import InputWarning as InputWarning
-    from iifit.fields.network import Network as Network
+    from iifit.fields.neural.network import Network as Network
+    from iifit.fields.neural.training import train as train
     from iifit.forecast.errors import Forecast as Forecast
     from iifit.forecast.errors import forecast_errors as forecast_errors
     from iifit.forecast.fisher import fisher_matrix as fisher_matrix
@@ -96,9 +97,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.observing.planning import cadence as cadence
     from iifit.observing.planning import plan as plan
     from iifit.physics.profiles import Profile as Profile
-    from iifit.physics.quasar import Quasar as Quasar
-    from iifit.physics.system import System as System
-    from iifit.physics.trajectory import track as track
     from iifit.report.pages import write_report as write_report
     from iifit.results.comparison import Comparison as Comparison
     from iifit.results.result import Result as Result
@@ -106,3 +104,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.sampling.sampler import Sampler as Sampler
     from iifit.sampling.settings import Settings as Settings
     from iifit.sampling.target import Target as Target
+    from iifit.targets.quasar import Quasar as Quasar
+    from iifit.targets.system import System as System
+    from iifit.targets.trajectory import track as track

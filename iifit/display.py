@@ -5,10 +5,12 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 Table = Sequence[Mapping[str, Any]]
-MAX_ROWS = 16
+MAX_ROWS = 48
+SMALL, LARGE = 1e-6, 1e7  # beyond these, a number is written with a power of ten
+LINE_WIDTH = 96
 
 
 def number(value: object) -> str:
@@ -20,22 +22,41 @@ def number(value: object) -> str:
     size = float(value)
     if not math.isfinite(size):
         return "–" if math.isnan(size) else "∞"
-    return f"{size:,.0f}" if 1e3 <= abs(size) < 1e7 else f"{size:.4g}"
+    return f"{size:,.0f}" if 1e3 <= abs(size) < LARGE else f"{size:.4g}"
+
+
+def power_of(value: float) -> int:
+    """The power of ten to write beside a very large or small value; else 0."""
+    if not math.isfinite(value) or not value or SMALL <= abs(value) < LARGE:
+        return 0
+    return math.floor(math.log10(abs(value)))
 
 
 def rounded(value: float, error: float) -> str:
     """A value to the second digit of its error."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
+    if power := power_of(max(abs(value), error)):
+        return f"{rounded(value / 10.0**power, error / 10.0**power)}e{power}"
     places = 1 - math.floor(math.log10(error))
     return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
 
 
-def interval(row: Mapping[str, float]) -> tuple[str, str, str]:
-    """The median of a row of quantiles, and the distances to its 84% and 16% points."""
-    above, below = row["q84"] - row["q50"], row["q50"] - row["q16"]
+class Interval(NamedTuple):
+    """A median, and the distances to the 84% and 16% points, as text."""
+
+    median: str
+    above: str
+    below: str
+
+
+def interval(row: Mapping[str, float], unit: float = 1.0) -> Interval:
+    """Of a row of quantiles, in multiples of `unit`."""
+    median = row["q50"] / unit
+    above = row["q84"] / unit - median
+    below = median - row["q16"] / unit
     error = min(above, below) or max(above, below)
-    return rounded(row["q50"], error), rounded(above, error), rounded(below, error)
+    return Interval(rounded(median, error), rounded(above, error), rounded(below, error))
 
 
 class Shown:
@@ -49,14 +70,18 @@ class Shown:
         if len(rows) == 1:
             pairs = ", ".join(f"{key}={number(value)}" for key, value in rows[0].items())
             return "\n".join(
-                [head, *textwrap.wrap(pairs, 96, initial_indent="  ", subsequent_indent="  ")]
+                [
+                    head,
+                    *textwrap.wrap(pairs, LINE_WIDTH, initial_indent="  ", subsequent_indent="  "),
+                ]
             )
         cells = [list(row) for row in rows[:1]]
         cells += [[number(value) for value in row.values()] for row in rows[:MAX_ROWS]]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        more = [f"  and {len(rows) - MAX_ROWS} more"] * (len(rows) > MAX_ROWS)
-        return "\n".join([head, *lines, *more])
+        if len(rows) > MAX_ROWS:
+            lines.append(f"  and {len(rows) - MAX_ROWS} more")
+        return "\n".join([head, *lines])
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: Any) -> str:

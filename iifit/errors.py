@@ -17,6 +17,10 @@ class ForeignWork(InputError):
     """A checkpoint or a stored task cannot be resumed by this run."""
 
 
+class Unobservable(InputError):
+    """A plan's target is never up at night."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result did not reach its accuracy or sampling target."""
 

@@ -7,6 +7,11 @@ LIMITS = {
     "epochs": 20_000,
     "lenses": 100,  # with parameters of their own
     "stars": 100_000,  # in one image
+    "stars that a fit keeps": 10_000,  # in one image
+    "images": 30,
+    "particles": 100_000,
+    "runs": 1_000,
+    "megabytes of particles": 8_000,
     "grid points per side": 1_000,
     "stations": 500,
     "tasks": 1_000_000,

@@ -5,15 +5,19 @@ import math
 import os
 import tempfile
 import time
+import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import filelock
 import numpy as np
+from numpy.typing import NDArray
 
 from iifit.errors import InputError
+
+Value = TypeVar("Value")
+UNREADABLE = (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile)
 
 
 @contextmanager
@@ -43,24 +47,6 @@ def _rename(partial: Path, path: Path) -> None:
     partial.replace(path)
 
 
-@contextmanager
-def exclusive(path: Path, what: str | Path) -> Iterator[None]:
-    """Hold a lock file, or refuse at once. The system frees the lock of a process that dies."""
-    lock = filelock.FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"another run is using {what}; wait for it, or choose another --out"
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):  # Windows removes it on release instead
-            path.unlink()
-        lock.release()
-
-
 def write_text(path: str | Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
@@ -88,7 +74,31 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    return int(value) if isinstance(value, int) and not isinstance(value, bool) else value
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int(value)
+    return str(value) if isinstance(value, str) else value
+
+
+def with_prefix(prefix: str, entries: Mapping[str, Value]) -> dict[str, Value]:
+    """For storing several groups of arrays in one flat file."""
+    return {prefix + name: value for name, value in entries.items()}
+
+
+def under(prefix: str, entries: Mapping[str, Value]) -> dict[str, Value]:
+    """The reverse of `with_prefix`."""
+    return {name.removeprefix(prefix): entries[name] for name in entries if name.startswith(prefix)}
+
+
+def write_arrays(path: str | Path, arrays: Mapping[str, Any]) -> None:
+    """An .npz file, which holds numbers and text only."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_arrays(path: str | Path) -> dict[str, NDArray]:
+    """An .npz file, without pickle. One that is damaged raises an error in `UNREADABLE`."""
+    with np.load(path, allow_pickle=False) as stored:
+        return dict(stored)
 
 
 def write_json(path: str | Path, content: Mapping[str, Any]) -> None:

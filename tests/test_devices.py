@@ -8,7 +8,7 @@ import iifit
 from iifit.checks.device import count_work, measure_device
 from iifit.forward import torch_path
 from iifit.forward.device_renderer import DeviceRenderer
-from iifit.forward.renderer import Renderer
+from iifit.forward.renderer import Renderer, rows_of
 from iifit.forward.rules import RULES
 
 PARAMS = torch.tensor([case_params(case) for case in FORWARD["fiducial"][:6]])
@@ -63,7 +63,7 @@ def test_the_device_command_measures_values_and_gradients():
 def test_the_device_renderer_equals_the_kernel(monkeypatch, cells):
     monkeypatch.setattr(torch_path, "FAST_CELLS", cells)  # the fewer leave some rows to the CPU
     system, exposures = iifit.System(), [(570.0, UV), (570.0, UV[:0]), (570.0, UV[:7]), (570.0, UV)]
-    rows = iifit.ForwardModel(system, UV).rows(PARAMS.double().numpy())
+    rows = rows_of(system, 570.0, PARAMS.double().numpy())
     rows = np.stack([rows, rows[::-1], rows, np.roll(rows, 1, 0)], 1)
     found = DeviceRenderer(system, exposures, RULES["fast"], torch.device("cpu"))(rows)
     expected = Renderer(system, exposures, RULES["fast"])(rows)

@@ -7,18 +7,14 @@ from helpers import REFERENCE, run_iifit, strict_json
 from scipy.stats import ks_2samp, kstest
 
 import iifit
-from iifit.checks import Runner
-from iifit.fields import exact
-from iifit.fields.fringes import FringeMap
-from iifit.fields.space import FieldSpace
-from iifit.fields.summaries import simulate_fields
+from iifit.fields.model import FieldModel
+from iifit.fields.neural.simulation import simulate_fields
+from iifit.fields.smc.fringe_map import FringeMap
+from iifit.fields.smc.mixing import Mixing, mixing_problems
 from iifit.forward.kernel.image import NARROWED_FROM
 from iifit.forward.rules import RULES
 from iifit.model.field import draw_stars
 from iifit.observing.field_mock import trace_field
-from iifit.report.forecasts import forecast_page
-from iifit.report.html import write_page
-from iifit.sampling.tempering import Run, take
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
@@ -110,19 +106,19 @@ def test_the_mean_magnification_is_that_of_the_total_convergence():
 def test_a_fits_patch_has_the_prior_of_fields_traced_whole():
     rng, design = np.random.default_rng(0), iifit.plan(times=[-4, 0, 4], points=2)
     whole = [
-        trace_field(design, PRIORS.system, PRIORS.fields, {"theta_src": 0.04}, rng, RULES["fast"])[
-            3
-        ]
+        trace_field(
+            design, PRIORS.system, PRIORS.fields, {"theta_src": 0.04}, rng, RULES["fast"]
+        ).truth
         for _ in range(800)
     ]
 
     def least_p(field):
         priors = iifit.Priors({"theta_src": 0.04}, system=PRIORS.system, campaign=True, field=field)
-        space = FieldSpace(iifit.Likelihood(iifit.simulate({}, design), priors))
-        drawn = simulate_fields(space, 1500, rng)[1].T
+        model = FieldModel(iifit.Likelihood(iifit.simulate({}, design), priors))
+        drawn = simulate_fields(model, 1500, rng).values.T
         return min(
             ks_2samp(values, [truth[name] for truth in whole]).pvalue
-            for name, values in zip(space.reported, drawn, strict=True)
+            for name, values in zip(model.reported, drawn, strict=True)
         )
 
     assert least_p(FIELD) > 0.002 > least_p(replace(FIELD, kappa_star=0.08))
@@ -158,7 +154,7 @@ def test_the_fringe_map_finds_a_faint_far_image():
     def share(mass):
         star = dict(zip(("xi_x", "xi_y"), 14 * along, strict=True))
         data = iifit.simulate(star | {"mass": mass, "nu_x": 0, "nu_y": 0}, design, seed=1)
-        patch = FieldSpace(iifit.Likelihood(data, PRIORS)).patches[""]
+        patch = FieldModel(iifit.Likelihood(data, PRIORS)).patches[""]
         places = FringeMap(patch, data.visibilities).draw(2000, np.random.default_rng(0))
         seen = places * np.conj(along @ [1, 1j])
         return np.mean((abs(seen.imag) < 1) & (abs(abs(seen.real) - 16) < 3))  # just beyond it
@@ -168,39 +164,31 @@ def test_the_fringe_map_finds_a_faint_far_image():
 
 @unmixed
 @pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
-def test_a_budget_may_end_while_the_populations_differ_in_size(monkeypatch):
-    advance = Run.advance
-
-    def unevenly(run):
-        advance(run)
-        run.members = take(run.members, slice(run.size + run.seed[-1]))
-
-    monkeypatch.setattr(Run, "advance", unevenly)
-    settings = iifit.Settings(max_calls=1000, options={"particles": 40})
-    result = iifit.fit(iifit.simulate({}, DESIGN, field=FIELD), PRIORS, settings=settings)
-    assert not result.converged and result.draws.shape[:2] == (2, 40)
+@pytest.mark.parametrize("budget", [1, 1500, 4000])
+def test_a_budget_that_ends_during_the_tempering_gives_an_unconverged_result(budget):
+    data = iifit.simulate({}, iifit.plan(times=iifit.cadence(9), points=20), field=FIELD)
+    settings = iifit.Settings(max_calls=budget, options={"particles": 40})
+    result = iifit.fit(data, PRIORS, settings=settings)
+    assert "the budget ended" in result.problems[0]
+    assert result.draws.shape[:2] == (2, 40)
 
 
-@unmixed
-@pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
-def test_a_budget_that_equals_the_other_samplers_default_is_honoured(monkeypatch):
-    monkeypatch.setattr(exact, "DEFAULT_CALLS", 1)
-    monkeypatch.setattr(exact, "LEAST_ROUNDS", 1)
-    monkeypatch.setattr(exact, "_is_ample", lambda *_: True)
+def test_a_budget_that_equals_the_other_samplers_default_is_honoured(capsys):
     data = iifit.simulate({}, DESIGN, field=FIELD).with_errors_scaled(1e3)
 
-    def fitted(**budget):
-        settings = iifit.Settings(options={"particles": 40}, **budget)
-        return iifit.fit(data, PRIORS, settings=settings)
+    def budget_shown(**budget):
+        settings = iifit.Settings(ess=50, options={"particles": 40}, **budget)
+        iifit.fit(data, PRIORS, settings=settings, progress=True)
+        return capsys.readouterr().err
 
-    assert "the budget ended" in fitted().problems[0]
-    assert "the budget ended" not in fitted(max_calls=2_000_000).problems[0]
+    assert "/1100000" in budget_shown()
+    assert "/2000000" in budget_shown(max_calls=2_000_000)
 
 
 def test_a_field_fit_with_too_few_effective_samples_says_so():
-    mixing = {"dominant_mass": {"gap": 0.03, "turnover": 2.0, "ess": 160.0}}
-    assert not exact._problems(mixing, ess=500)
-    assert "only 160 effective samples (needs 400)" in exact._problems(mixing, ess=2000)[0]
+    mixing = {"dominant_mass": Mixing(gap=0.03, turnover=2.0, ess=160.0)}
+    assert not mixing_problems(mixing, ess=500)
+    assert "only 160 effective samples (needs 400)" in mixing_problems(mixing, ess=2000)[0]
 
 
 def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):
@@ -226,47 +214,3 @@ def test_compare_weighs_the_field_against_one_star_and_none(tmp_path):
     found = iifit.compare(data, PRIORS, settings=settings)
     assert found.ln_bayes_factor > 5 and found.one_star.ln_evidence > found.macro.ln_evidence + 5
     iifit.write_report(found, tmp_path / "report.html")
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("network")
-    scenario = iifit.Scenario(DESIGN, PRIORS)
-    iifit.train(scenario, folder, simulations=4000, steps=200, runner=Runner(workers=0))
-    return iifit.Network.load(folder)
-
-
-def test_a_network_learns_keeps_to_its_prior_and_refuses_what_it_was_not_trained_for(network):
-    size = network.record["validation"]["theta_src"]
-    assert size["coverage_90"] > 0.85 and size["median_width"] < 0.5 * 0.9 * np.log(4)
-    data = iifit.simulate({}, DESIGN, field=FIELD)
-    result = iifit.fit(data, PRIORS, sampler=network)
-    mass = result.folded["dominant_mass"]
-    assert mass.min() >= 0.1 and mass.max() <= 1.5
-    assert "unlike_training" not in [caution["kind"] for caution in result.cautions]
-    with pytest.raises(iifit.InputError, match="vis2_err"):
-        iifit.fit(data.with_errors_scaled(2), PRIORS, sampler=network)
-    with pytest.raises(iifit.InputError, match="kappa_star"):
-        iifit.fit(data, field=replace(FIELD, kappa_star=0.1), sampler=network)
-    noisy = data.visibilities.vis2 + np.random.default_rng(0).normal(0, 0.5, 90)
-    with pytest.warns(iifit.CautionWarning, match="unlike"):
-        iifit.fit(
-            replace(data, visibilities=replace(data.visibilities, vis2=noisy)),
-            PRIORS,
-            sampler=network,
-        )
-
-
-def test_marginalising_a_field_widens_the_forecast():
-    setup = iifit.Scenario(DESIGN, PRIORS, {"theta_src": 0.04})
-    known = iifit.forecast_errors({"theta_src": 0.04}, DESIGN).sigma["theta_src"]
-    assert known < np.median([setup.forecast(seed=k).sigma["theta_src"] for k in range(3)]) < 0.01
-
-
-def test_a_fields_forecast_gives_no_error_for_the_centroids_place(tmp_path):
-    forecast = iifit.Scenario(DESIGN, PRIORS).forecast()
-    assert "centroid" not in forecast.summary()
-    with pytest.raises(iifit.InputError, match="no origin"):
-        _ = forecast.centroid_covariance
-    write_page(forecast_page(forecast), tmp_path / "report.html", "field")
-    assert "centroid at time 0" not in (tmp_path / "report.html").read_text("utf-8")

@@ -6,7 +6,7 @@ import pytest
 from helpers import LENS, REFERENCE, TRACK, normal, small_scenario, uniform
 
 import iifit
-from iifit.analysis.fitting import sample
+from iifit.analysis.sampling import sample
 from iifit.model.likelihood import Likelihood
 from iifit.sampling.weights import log_mean, normalised
 from validation.samplers import quantile_error

@@ -1,4 +1,5 @@
 import ast
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 from helpers import ROOT
@@ -7,12 +8,14 @@ import iifit
 
 LAYERS = [
     "physics",
+    "targets",
     "forward",
     "data",
     "model",
     "observing",
     "forecast",
     "sampling",
+    "tasks",
     "results",
     "fields",
     "analysis",
@@ -22,7 +25,7 @@ LAYERS = [
     "config",
     "cli",
 ]
-LENSING = {"physics", "forward", "data", "model", "observing", "forecast"}
+LENSING = {"physics", "targets", "forward", "data", "model", "observing", "forecast"}
 
 
 def imported_layers(source):
@@ -63,3 +66,22 @@ def test_every_public_name_loads_and_is_in_the_reference(module):
     for name in module.__all__:
         assert getattr(module, name) is not None
         assert f"`{name}`" in manual, name
+
+
+def import_graph():
+    """Every import of one module by another, including those inside functions."""
+    graph = {}
+    for path in (ROOT / "iifit").rglob("*.py"):
+        if path.name != "__init__.py":
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            graph[name] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    return graph
+
+
+def test_no_modules_import_each_other():
+    graph = import_graph()
+    TopologicalSorter(graph).prepare()
+    graph["iifit.targets.catalogue"].add("iifit.targets.quasar")
+    with pytest.raises(CycleError):
+        TopologicalSorter(graph).prepare()

@@ -6,7 +6,7 @@ import numpy as np
 
 import iifit
 from iifit.checks.device import random_parameters
-from iifit.forward.renderer import Renderer
+from iifit.forward.renderer import Renderer, rows_of
 from iifit.forward.rules import RULES
 from validation.study import Study
 
@@ -31,7 +31,7 @@ def measure(
     lens_system = iifit.System(**system or {})
     uv = baselines * iifit.uniform_uv(lens_system, 200)
     params = random_parameters(count, **ranges)
-    rows = iifit.ForwardModel(lens_system, uv).rows(params)[:, None]
+    rows = rows_of(lens_system, 570.0, params)[:, None]
     exact = Renderer(lens_system, [(570.0, uv)], RULES["precise"].tightened(1e-3))(rows)
     errors: dict[str, float] = {}
     for name, rule in RULES.items():

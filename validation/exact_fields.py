@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.fields.summaries import whitened
+from iifit.fields.neural.simulation import whitened
 from iifit.forward.threads import core_count
 from iifit.observing.mock import add_noise
 from validation.fields import (

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.stats import kstest
 
 import iifit
-from iifit.checks.training import interval_scores
+from iifit.fields.neural.validation import interval_scores
 from iifit.model.parameters import FIELD_QUANTITIES
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 import iifit
 from iifit.checks import Check, Runner
 from iifit.checks.registry import sections_of
-from iifit.checks.tasks import Task
 from iifit.data.writer import write_rows
 from iifit.storage import writable_folder, write_json
+from iifit.tasks.attempt import Task
 
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.physics.catalogue import load_catalogue
+from iifit.targets.catalogue import load_catalogue
 from validation.study import Study
 
 MACRO = ("kappa", "gamma1", "gamma2")

@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from iifit.analysis.fitting import SamplerLike, choose_sampler, run_fit, sample, warn_of
+from iifit.analysis.fitting import run_fit
 from iifit.analysis.reweighting import move_to
+from iifit.analysis.samplers import SamplerLike, choose_sampler
+from iifit.analysis.sampling import sample
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, InputWarning
 from iifit.model.distributions import Disc, Distribution, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
-from iifit.model.parameters import is_lensing, parse_name
-from iifit.model.priors import Priors, members, settle
-from iifit.physics.quasar import Quasar, Sky, images_of
+from iifit.model.names import parse_name
+from iifit.model.parameters import is_lensing, members
+from iifit.model.priors import Priors
+from iifit.model.settling import settle
+from iifit.results.cautions import warn_of
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
 from iifit.sampling.settings import Settings
+from iifit.targets.quasar import Quasar, Sky, images_of
 
 VARIANT_ESS = 300
 Evidence = tuple[float, float]  # ln Z and its error
@@ -107,7 +112,7 @@ def compare(
     variants = list(_variants(priors)) if sensitivity and micro.converged else []
     for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
         other = priors.updated(changes)
-        likelihood = Likelihood(dataset, other, settings.accuracy, device)
+        likelihood = Likelihood._settled(dataset, other, settings.accuracy, device)
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
         starts = (
             other.to_normal(micro.points[micro.pick(12)]).clip(-2.5, 2.5)
@@ -146,7 +151,7 @@ def _fit_rival(
 ) -> tuple[Result | None, Evidence]:
     """A simpler model's fit, if it has anything to sample, and its evidence."""
     if not priors.names and not priors.fields:
-        return None, (Likelihood(dataset, priors, "precise")(np.empty(0)), 0.0)
+        return None, (Likelihood._settled(dataset, priors, "precise")(np.empty(0)), 0.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the main sampler's options are idle here
         result = run_fit(
@@ -162,7 +167,7 @@ def _fit_rival(
     # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
     if not result.converged and not priors.fields:
         best = result.points[np.argsort(-result.log_likelihood.ravel())[:12]]
-        likelihood = Likelihood(dataset, priors, settings.accuracy, device)
+        likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
         (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
     if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR and not priors.fields:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from iifit.analysis.fitting import warn_of
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
+from iifit.results.cautions import warn_of
 from iifit.results.result import Result
 from iifit.results.review import model_problems
 from iifit.sampling.diagnostics import pareto_k
@@ -67,7 +67,7 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
     if precise:
         chosen = result.pick(draws)
         x, log_weight, ess = x[chosen], np.zeros(draws), 1 / (1 / ess + 1 / draws)
-        exact = Likelihood(result.dataset, new, "precise")(x)
+        exact = Likelihood._settled(result.dataset, new, "precise")(x)
         change, log_likelihood = exact - log_likelihood[chosen], exact
         checks["model_error_ln_l"] = 0.0
     change = change + new.log_density(x) - old.log_density(x)

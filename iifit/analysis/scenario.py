@@ -10,14 +10,16 @@ from iifit.data.binning import bin_uv
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError
-from iifit.forecast.errors import Forecast, forecast_errors
-from iifit.model.parameters import is_lensing, parse_name
-from iifit.model.priors import Priors, settle
+from iifit.forecast.errors import Forecast, forecast_at
+from iifit.model.names import parse_name
+from iifit.model.parameters import is_lensing, without_absent_stars
+from iifit.model.priors import Priors
+from iifit.model.settling import settle
 from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
 from iifit.observing.mock import Seed, simulate, with_magnified_errors
-from iifit.physics.quasar import Quasar, Sky, images_of
 from iifit.sampling.settings import Settings
+from iifit.targets.quasar import Quasar, Sky, images_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,24 +179,20 @@ class Scenario(Shown):
         Returns:
             The forecast.
         """
-        truth, priors = self.true_values(), self.priors
+        truth = self.true_values()
+        priors = self.priors
         if free is None:
-            stars = [] if priors.fields else [name for name in truth if is_lensing(name)]
+            free = [*priors.names, *priors.linear]
+            if not priors.fields:
+                free += [name for name in truth if is_lensing(name)]
             free = [
-                n
-                for n in dict.fromkeys([*priors.names, *priors.linear, *stars])
-                if n in truth and n not in priors.fixed
+                name
+                for name in without_absent_stars(dict.fromkeys(free), truth)
+                if name in truth and name not in priors.fixed and priors.vocabulary.has_mean(name)
             ]
-            free = [name for name in free if priors.vocabulary.has_mean(name)]
         sigma = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
-        return forecast_errors(
-            truth,
-            self.sampling(None, seed),
-            free=free,
-            prior_sigma=sigma,
-            field=priors.fields,
-            seed=seed,
-        )
+        design = self.sampling(None, seed)
+        return forecast_at(truth, design, free, sigma, priors.fields, seed)._beside(priors)
 
     def with_noise_scaled(self, factor: float) -> "Scenario":
         """A noisier or cleaner scenario.

@@ -10,11 +10,12 @@ from iifit.analysis.problem import LensProblem
 from iifit.data.binning import bin_epochs
 from iifit.forward.rules import RULES
 from iifit.model.likelihood import ROUGH, Likelihood
-from iifit.model.parameters import BULK, parse_name
-from iifit.model.priors import Priors, members
-from iifit.physics.quasar import Quasar
+from iifit.model.names import parse_name
+from iifit.model.parameters import BULK, members
+from iifit.model.priors import Priors
 from iifit.sampling.modes import Modes, climb, distinct, find_modes
 from iifit.sampling.target import Target
+from iifit.targets.quasar import Quasar
 
 ROUGH_EPOCHS = 11  # the mode search sees no more than this
 MAX_COMBINATIONS = 400
@@ -25,7 +26,9 @@ def rough_copy(target: Target, likelihood: Likelihood) -> Target:
     if len(likelihood.dataset.times) <= ROUGH_EPOCHS:
         return target
     rule = ROUGH if likelihood.predictor.rule == ROUGH else RULES["fast"]
-    rough = Likelihood(bin_epochs(likelihood.dataset, ROUGH_EPOCHS), likelihood.priors, rule)
+    rough = Likelihood._settled(
+        bin_epochs(likelihood.dataset, ROUGH_EPOCHS), likelihood.priors, rule
+    )
     return Target(
         LensProblem(rough, target.mirror is not None or not likelihood.priors.is_even),
         target.journal,
@@ -63,7 +66,7 @@ def _modes_alone(
     priors = Priors(kept, system=sky, campaign=whole.campaign)
     if not priors.names or data.is_campaign != whole.campaign:
         return [{}]
-    own = Likelihood(
+    own = Likelihood._settled(
         bin_epochs(replace(data, system=sky), ROUGH_EPOCHS), priors, likelihood.predictor.rule
     )
     alone = Target(LensProblem(own), target.journal, target.bar)

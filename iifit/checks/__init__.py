@@ -7,8 +7,8 @@ from iifit.checks.mirror import mirror
 from iifit.checks.outcome import Check
 from iifit.checks.quartic import quartic
 from iifit.checks.registry import register
-from iifit.checks.tasks import Outcomes, Runner
 from iifit.plots.page import Section
+from iifit.tasks.runner import Outcomes, Runner
 
 __all__ = [
     "Check",

@@ -14,7 +14,6 @@ from iifit.analysis.scenario import Scenario
 from iifit.analysis.search import search
 from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, rate, share
 from iifit.checks.registry import register
-from iifit.checks.tasks import Runner
 from iifit.errors import InputError
 from iifit.forecast.covariance import Fisher
 from iifit.model.likelihood import Likelihood
@@ -26,6 +25,7 @@ from iifit.results.cautions import prior_shares
 from iifit.sampling.modes import climb
 from iifit.sampling.sampler import find_sampler
 from iifit.sampling.weights import half_width
+from iifit.tasks.runner import Runner
 
 FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error

@@ -13,7 +13,6 @@ from iifit.analysis.scenario import Scenario
 from iifit.checks.bank import bank_applies, bank_estimate
 from iifit.checks.outcome import Check, abandoned, conclude, rate, share
 from iifit.checks.registry import register
-from iifit.checks.tasks import Runner, column, task_seed
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.model.derived import derive
@@ -23,6 +22,7 @@ from iifit.model.priors import Priors
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, GREY, SERIES, label, legend, panels
 from iifit.sampling.modes import climb
+from iifit.tasks.runner import Runner, column, task_seed
 
 MOCKS_PER_BANK = 500  # of each kind
 MIN_BANK_ESS = 100  # below it, ln B is uncertain by over 0.1 and the mock gets a fit of its own

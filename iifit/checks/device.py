@@ -12,7 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from iifit.forward.devices import resolve_device
 from iifit.forward.model import ForwardModel
 from iifit.observing.coverage import uniform_uv
-from iifit.physics.system import System
+from iifit.targets.system import System
 
 VIS2_LIMIT, MAG_LIMIT = 2e-3, 3e-3
 

@@ -12,16 +12,16 @@ from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems
 from iifit.checks.registry import register
-from iifit.checks.tasks import Runner
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of, star_count
 from iifit.model.priors import Priors
 from iifit.observing.mock import simulate
-from iifit.physics.quasar import Quasar, first_image
 from iifit.plots.page import Section
 from iifit.plots.style import INK, SERIES, legend, panels
 from iifit.sampling.weights import half_width
+from iifit.targets.quasar import Quasar, first_image
+from iifit.tasks.runner import Runner
 
 AXES = ("along_shear", "across_shear")
 EXPONENT_TOLERANCE = 0.05

@@ -50,8 +50,8 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
     taken = inspect.signature(check.function).parameters
 
     def command(config: Path, out: Path | None, overwrite: bool, **options: Any) -> None:
-        from iifit.checks.tasks import Runner
         from iifit.report.pages import check_page
+        from iifit.tasks.runner import Runner
 
         scenario, output = load(config), Output(out, name, overwrite, f"{name}-tasks")
         given = {key: value for key, value in options.items() if value not in (None, [])}

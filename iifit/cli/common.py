@@ -3,8 +3,8 @@
 import json
 import shutil
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 SUMMARY_FORMAT = 2
 NOT_CONVERGED = 3
+PATIENCE = 2.0  # seconds, before a step that is usually brief shows its progress
 Outcome = TypeVar("Outcome")
 
 
@@ -56,7 +57,7 @@ PAPER_MASSES = [0.1, 0.2, 0.4, 0.8]
 
 def load(config: Path) -> "Scenario":
     from iifit.config.loading import load_scenario
-    from iifit.physics.quasar import images_of
+    from iifit.targets.quasar import images_of
 
     scenario = load_scenario(config)
     warned = {note for system in images_of(scenario.system).values() for note in system.notes}
@@ -73,7 +74,22 @@ def data_to_fit(scenario: "Scenario", seed: int) -> "Dataset":
                 "the configuration has neither files in [data] nor a [truth] to make a mock of"
             )
         scenario.priors.check_truth(scenario.truth)
-    return scenario.data(seed)
+    with rendering("simulating", scenario):
+        return scenario.data(seed)
+
+
+@contextmanager
+def rendering(title: str, scenario: "Scenario", passes: int = 1) -> Iterator[None]:
+    """A progress bar over a scenario's images, which shows only if they take a while."""
+    from tqdm.auto import tqdm
+
+    from iifit.progress import watching
+
+    design = scenario.design
+    images = passes * len(design.times) * len(design.wavelengths) * max(len(design.images), 1)
+    bar = tqdm(desc=title, total=images, unit=" images", delay=PATIENCE, leave=False)
+    with bar, watching(lambda count: bar.update(min(count, images - bar.n))):
+        yield
 
 
 def warn_of_idle_tables(scenario: "Scenario") -> None:
@@ -130,7 +146,8 @@ class Output:
         progress: str = "",
         files: tuple[str, ...] = (),
     ) -> None:
-        from iifit.storage import exclusive, writable_folder
+        from iifit.locks import exclusive
+        from iifit.storage import writable_folder
 
         self.folder, self.overwrite = writable_folder(folder or f"iifit-{command}"), overwrite
         self.command, self.progress = command, self.folder / (progress or ".none")
@@ -191,10 +208,10 @@ class Output:
             self.progress.unlink()
         for alarm in drawn.alarms:
             print(f"iifit: {alarm}", file=sys.stderr, flush=True)
-        print(
-            "\n".join(
-                filter(None, [table, drawn.verdict, f"Report: {self.folder / 'report.html'}"])
-            )
-        )
+        if table:
+            print(table)
+        if drawn.verdict not in " ".join(table.split()):
+            print(drawn.verdict)
+        print(f"Report: {self.folder / 'report.html'}")
         if not summary.get("converged", True):
             raise typer.Exit(NOT_CONVERGED)

@@ -9,7 +9,8 @@ import typer
 from iifit.cli.common import Config, Out, Output, Overwrite, Seed, load
 
 if TYPE_CHECKING:
-    from iifit.analysis.design import Design
+    from iifit.analysis.design.answers import Answer
+    from iifit.analysis.design.design import Design
     from iifit.plots.page import Section
 
 app = typer.Typer(
@@ -34,32 +35,21 @@ Quantity = Annotated[
 def _begin(
     config: Path, out: Path | None, overwrite: bool, files: tuple[str, ...] = ()
 ) -> tuple["Design", Output]:
-    from iifit.analysis.design import Design
+    from iifit.analysis.design.design import Design
 
-    return Design.of(load(config)), Output(out, "design", overwrite, files=files)
+    design = Design.of(load(config), progress=True)
+    return design, Output(out, "design", overwrite, files=files)
 
 
 def _end(
-    design: "Design",
-    output: Output,
-    summary: dict[str, Any],
-    verdict: str,
-    section: "Section",
-    table: str = "",
+    design: "Design", output: Output, answer: "Answer", section: "Section", **more: Any
 ) -> None:
-    from iifit.plots.page import Page
+    from iifit.report.forecasts import design_page
 
     data = design.scenario.design
-    notes = [
-        *data.notes,
-        "These are Fisher errors; `iifit check cramer-rao` tests whether they hold.",
-    ]
-    output.finish(
-        summary | data.provenance(),
-        lambda: Page("design", verdict, [section], notes=notes, dataset=data),
-        design.scenario.title,
-        table,
-    )
+    summary = asdict(answer) | more | data.provenance()
+    table = repr(answer)
+    output.finish(summary, lambda: design_page(answer, section, data), design.scenario.title, table)
 
 
 @app.command()
@@ -81,14 +71,7 @@ def sweep(
     section = Section(
         f"Relative errors against {knob}", figure=plots.sweep(found), tables=[found.rows()]
     )
-    _end(
-        design,
-        output,
-        asdict(found),
-        f"Forecast at {len(values)} values of {knob}.",
-        section,
-        repr(found),
-    )
+    _end(design, output, found, section)
 
 
 @app.command()
@@ -105,16 +88,7 @@ def solve(
 
     design, output = _begin(config, out, overwrite)
     found = design.solve(knob, goal, quantity)
-    verdict = (
-        f"{knob} = {found.value:.3g} {found.unit} gives {found.quantity} to {found.reached:.1%}."
-    )
-    _end(
-        design,
-        output,
-        asdict(found) | {"goal": goal},
-        verdict,
-        Section("The solution", tables=[[asdict(found)]]),
-    )
+    _end(design, output, found, Section("The solution", tables=[found.rows()]), goal=goal)
 
 
 @app.command()
@@ -138,13 +112,6 @@ def stations(
     design, output = _begin(config, out, overwrite, ("array.toml",))
     found = design.place_stations(max_baseline, quantity, seed)
     write_text(output.folder / "array.toml", tomli_w.dumps({"array": plain(asdict(found.array))}))
-    verdict, rows = found._shown()
-    _end(
-        design,
-        output,
-        asdict(found),
-        f"{verdict}.",
-        Section(
-            "The stations", "The layout is tuned to this truth.", plots.stations(found), [rows]
-        ),
-    )
+    text = "The layout is tuned to this truth."
+    section = Section("The stations", text, plots.stations(found), [found.rows()])
+    _end(design, output, found, section)

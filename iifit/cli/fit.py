@@ -36,7 +36,7 @@ def fit(
 
     chosen: fitting.SamplerLike | None = sampler
     if network is not None:
-        from iifit.fields.network import Network
+        from iifit.fields.neural.network import Network
 
         if sampler not in (None, Network.name):
             raise InputError(f"--network has no effect on {sampler}; pass --sampler neural")

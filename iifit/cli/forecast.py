@@ -1,11 +1,14 @@
-from iifit.cli.common import Config, Out, Output, Overwrite, Seed, load
+from iifit.cli.common import Config, Out, Output, Overwrite, Seed, load, rendering
+
+PASSES = 4  # over every image, that a forecast usually needs to settle
 
 
 def forecast(config: Config, out: Out = None, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     """Fisher errors at the truth, for one epoch or a campaign."""
     scenario = load(config)
     output = Output(out, "forecast", overwrite)
-    found = scenario.forecast(seed=seed)
+    with rendering("forecasting", scenario, PASSES):
+        found = scenario.forecast(seed=seed)
 
     from iifit.report.forecasts import forecast_page
 

@@ -38,10 +38,10 @@ def maps(
 
     from iifit import forecast
     from iifit.data.writer import write_rows
-    from iifit.physics.quasar import one_image
     from iifit.plots.forecasts import sensitivity
     from iifit.plots.page import Section
     from iifit.report.forecasts import map_page
+    from iifit.targets.quasar import one_image
 
     system, truth = one_image(scenario.true_system(), "a map"), scenario.truth
     design = replace(scenario.design, system=system)

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from iifit.cli.common import Config, Out, Output, Overwrite, Seed, binning_report, load
+from iifit.cli.common import Config, Out, Output, Overwrite, Seed, binning_report, load, rendering
 
 
 def simulate(
@@ -30,7 +30,8 @@ def simulate(
     )
     output = Output(out, "simulate", overwrite, files=files)
     noise = scenario.noise and not noise_free
-    mock = scenario.mock(seed, noise=noise)
+    with rendering("simulating", scenario):
+        mock = scenario.mock(seed, noise=noise)
     written = write_dataset(mock, output.folder)
     write_analysis(output.folder / "analysis.toml", scenario, mock, written)
     if mock.stars:

@@ -20,9 +20,10 @@ def systems(
     from iifit.display import number
     from iifit.observing.coverage import disk_vis2
     from iifit.observing.planning import plan
-    from iifit.physics.catalogue import find_entry, load_catalogue
     from iifit.physics.macro import MacroImage
-    from iifit.physics.system import AB_ZERO_POINT, System
+    from iifit.physics.magnitudes import AB_ZERO_POINT
+    from iifit.targets.catalogue import find_entry, load_catalogue
+    from iifit.targets.system import System
 
     entries = [find_entry(name, catalogue)] if name else list(load_catalogue(catalogue).values())
     rows = [

@@ -13,7 +13,10 @@ def train(
         int | None, typer.Option(help="Fields to train on.  [default: up to 300000]")
     ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="Of the optimiser.  [default: up to 11000]")
+        int | None,
+        typer.Option(
+            help="Of the optimiser; changing it keeps the simulations.  [default: up to 11000]"
+        ),
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -23,9 +26,10 @@ def train(
     scenario = load(config)
     output = Output(out, "train", overwrite, "training", ("network.npz",))
 
-    from iifit.checks import training
-    from iifit.checks.tasks import Runner
+    from iifit.fields.neural import training
     from iifit.plots.page import Page, Section
+    from iifit.report.alarms import problem_alarms
+    from iifit.tasks.runner import Runner
 
     runner = Runner(scheduler=scheduler, workers=workers, progress=True)
     network = output.resume(
@@ -39,12 +43,13 @@ def train(
         f"On {record['held_out']} fields that it did not train on. Widths and scores of positive "
         "quantities are in ln."
     )
-    alarms = [f"NOT CONVERGED: {problem}." for problem in record["problems"]]
+    alarms = problem_alarms(record["problems"])
     page = Page(
         "training",
         verdict,
         [Section("The network's own test", text, tables=[network._shown()[1]])],
         alarms,
+        record["notes"],
         dataset=scenario.design,
     )
     output.finish(

@@ -10,19 +10,21 @@ from iifit.config.schema import Config, read_toml, validate
 from iifit.config.sky import build_fields, build_sky
 from iifit.data.binning import bin_photometry
 from iifit.data.dataset import Dataset
-from iifit.data.reader import check_uv_scale, read_files
+from iifit.data.reader import read_files
+from iifit.data.visibilities import check_uv_scale
 from iifit.errors import InputError, blaming, suggest, warn_input
+from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES
-from iifit.model.parameters import CAMPAIGN_STAR, MACRO, PARAMETERS, parse_name
-from iifit.model.priors import settle
+from iifit.model.parameters import CAMPAIGN_STAR, MACRO, PARAMETERS
+from iifit.model.settling import settle
 from iifit.observing.array import Array, Station
 from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY, cadence, plan
-from iifit.physics.quasar import Quasar, Sky
-from iifit.physics.trajectory import DEFAULT_SPEED, track
 from iifit.plugins import load_plugins
 from iifit.sampling.settings import Settings
+from iifit.targets.quasar import Quasar, Sky
+from iifit.targets.trajectory import DEFAULT_SPEED, track
 
 TRACK_KEYS = ("impact", "direction", "speed")
 _NOT_FOR_THE_READER = ("use", "uv_cell", "bin_days")

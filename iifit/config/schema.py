@@ -17,17 +17,17 @@ from pydantic import (
     create_model,
 )
 
+from iifit.data.encodings import decode, decode_unicode
 from iifit.data.tables import read_bytes
-from iifit.data.text import decode
-from iifit.errors import InputError, suggest
-from iifit.fields.exact import Tempered
+from iifit.errors import InputError, suggest, warn_input
+from iifit.fields.smc.sampler import Tempered
 from iifit.model.field import Field
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
-from iifit.physics.system import System
 from iifit.sampling.sampler import known_samplers, option_names
 from iifit.sampling.settings import Settings
 from iifit.storage import require_format
+from iifit.targets.system import System
 
 FORMAT_VERSION = 2
 Epoch = datetime | date | float | str
@@ -100,6 +100,7 @@ class DataTable(Table):
     bin_days: PositiveFloat | None = None
     columns: dict[str, str] | list[str] | None = None
     ignore: list[str] = []
+    bands: dict[str, PositiveFloat] = {}
 
 
 class ObservingTable(Table):
@@ -132,8 +133,14 @@ class Config(Table):
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    raw = read_bytes(path)
+    if decode_unicode(raw) is None:
+        warn_input(
+            f"{path} is not in UTF-8, so it is read as Windows-1252, which garbles titles and "
+            "names in other alphabets; save it as UTF-8"
+        )
     try:
-        return tomllib.loads(decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(decode(raw).replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from iifit.config.schema import Config
+from iifit.data.encodings import decode
 from iifit.data.tables import read_bytes
-from iifit.data.text import decode
 from iifit.errors import InputError, blaming
 from iifit.model.field import Field, Fields
-from iifit.physics.catalogue import find_entry, look_up_quasar
-from iifit.physics.quasar import Quasar, Sky
-from iifit.physics.system import System
+from iifit.targets.catalogue import find_entry
+from iifit.targets.quasar import Quasar, Sky
+from iifit.targets.system import System
+
+DESCRIPTION = {"kappa", "z_lens", "z_source", "theta_src", "flux"}  # with a shear, all of an image
 
 
 def build_sky(config: Config, folder: Path, seen: Sequence[str] = ()) -> Sky:
@@ -24,37 +26,56 @@ def build_sky(config: Config, folder: Path, seen: Sequence[str] = ()) -> Sky:
             label.upper(): _with_profile(table.given("field"), folder)
             for label, table in config.images.items()
         }
-        name, labels = given.pop("name", None), given.pop("image", None) or list(own) or list(seen)
+        if not given.pop("lens", True):
+            if own or "catalogue" in given or isinstance(given.get("image"), list):
+                raise InputError("a source with lens = false has no images and no catalogue")
+            return System(lens=False, **given)
+
+        name = given.pop("name", "")
+        labels = given.pop("image", None) or list(own) or list(seen)
+        if isinstance(labels, str):
+            labels = [labels]
         catalogue = folder / given.pop("catalogue") if "catalogue" in given else None
-        labels = [labels] if isinstance(labels, str) else labels
-        if name is None and catalogue is not None:
+        if not name and catalogue is not None:
             raise InputError("catalogue has no effect without a name")
         if own or (len(labels) > 1 and name):
-            described = all(
-                "kappa" in own.get(label, ()) and "z_lens" in given | own[label] for label in labels
-            )
-            if (
-                name and described and catalogue is None
-            ):  # it needs no catalogue, and may be in none
-                quasar = look_up_quasar(None, labels, None, given | own)
-                return Quasar([system.varied(name=name) for system in quasar.images])
-            return look_up_quasar(name, labels, catalogue, given | own)
+            return _several_images(name, labels, catalogue, given, own)
         if len(labels) > 1:
             raise InputError(
                 f"the images {', '.join(labels)} need a name from `iifit systems`, or an "
                 f"[images.{labels[0]}] table each"
             )
-        complete = {"kappa", "z_lens", "z_source", "theta_src", "flux"} <= given.keys() and {
-            "gamma",
-            "gamma1",
-        } & given.keys()
-        if name is None or (complete and catalogue is None and not _is_known(name)):
-            return System(
-                **({"ra": None, "dec": None} if name else {}) | given,  # type: ignore[arg-type]
-                name=name or "",
-                image="".join(labels[:1]),
-            )
-        return System.named(name, *labels[:1], catalogue=catalogue, **given)
+        return _one_image(name, labels, catalogue, given)
+
+
+def _several_images(
+    name: str,
+    labels: Sequence[str],
+    catalogue: Path | None,
+    shared: dict[str, Any],
+    own: dict[str, dict[str, Any]],
+) -> Quasar:
+    described = all(
+        "kappa" in own.get(label, ()) and "z_lens" in shared | own[label] for label in labels
+    )
+    changes: dict[str, Any] = shared | own
+    if not described or catalogue is not None:
+        return Quasar.named(name, labels, catalogue=catalogue, **changes)
+    # It needs no catalogue, and may be in none.
+    quasar = Quasar.named("", labels, **changes)
+    return Quasar([system.varied(name=name) for system in quasar.images])
+
+
+def _one_image(
+    name: str, labels: Sequence[str], catalogue: Path | None, given: dict[str, Any]
+) -> System:
+    if not name:
+        return System(image="".join(labels), **given)
+    described = given.keys() >= DESCRIPTION and {"gamma", "gamma1"} & given.keys()
+    if described and catalogue is None and not _is_known(name):
+        unplaced: dict[str, Any] = {"ra": None, "dec": None}
+        return System(name=name, image="".join(labels), **unplaced | given)
+    return System.named(name, *labels, catalogue=catalogue, **given)
 
 
 def _is_known(name: str) -> bool:

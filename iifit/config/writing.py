@@ -9,14 +9,14 @@ import tomli_w
 from iifit.analysis.scenario import Scenario
 from iifit.config.schema import FORMAT_VERSION
 from iifit.data.dataset import Dataset
-from iifit.physics.quasar import sky_config
 from iifit.storage import plain, write_text
+from iifit.targets.quasar import sky_config
 
 
 def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping[str, str]) -> None:
     """A file that `fit`, `forecast` and `compare` run on as it stands."""
     data: dict[str, Any] = dict(files)
-    if len(mock.visibilities):
+    if len(mock.visibilities) and "direction" not in mock.lacks:
         data["uv_unit"] = "rad/uas"
     if mock.reference_epoch is not None:
         data["reference_epoch"] = mock.reference_epoch

@@ -6,10 +6,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset, Photometry, Visibilities
-from iifit.data.times import YEAR
+from iifit.data.dataset import Dataset, as_dataset
+from iifit.data.measurements import Photometry, Visibilities
+from iifit.data.times import YEAR, time_bins
 from iifit.errors import InputError
-from iifit.physics.given import in_unit
+from iifit.given import in_unit
 
 Table = TypeVar("Table", Visibilities, Photometry)
 
@@ -55,6 +56,7 @@ def bin_uv(dataset: Dataset, cell: float) -> Dataset:
     cell = in_unit(cell, "rad/uas", "the uv cell")
     if not cell > 0:
         raise InputError(f"the uv cell must be positive, not {cell}")
+    dataset = as_dataset(dataset)
     vis = dataset.visibilities
     side = np.where(vis.v < 0, -1.0, 1.0)  # vis2 is even in uv
     vis = replace(vis, u=side * vis.u, v=side * vis.v)
@@ -74,14 +76,14 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     Returns:
         The dataset with one magnitude for each bin, at the mean time of its nights.
     """
-    days, phot = in_unit(days, "d", "days"), dataset.photometry
+    dataset = as_dataset(dataset)
+    phot = dataset.photometry
+    days = in_unit(days, "d", "days")
     if not days > 0 or not len(phot):
         raise InputError("binning in time needs photometry, and a positive number of days")
-    nights, starts = np.unique(phot.time), [0]
-    while (end := int(np.searchsorted(nights, nights[starts[-1]] + days / YEAR))) < len(nights):
-        starts.append(max(end, starts[-1] + 1))
-    centres = np.add.reduceat(nights, starts) / np.diff([*starts, len(nights)])
-    moved = replace(phot, time=centres[np.searchsorted(nights[starts], phot.time, "right") - 1])
+    nights = np.unique(phot.time)
+    bins = time_bins(nights, days / YEAR)
+    moved = replace(phot, time=bins.centres[bins.index_of(phot.time)])
     binned = average(moved)
     index = group_index(
         moved.time, moved.wavelength, np.unique(moved.image, return_inverse=True)[1]

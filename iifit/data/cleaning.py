@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.columns import WORDS, RawTable
+from iifit.data.columns import WORDS, ColumnName
+from iifit.data.raw_table import RawTable
 from iifit.data.units import factor
 from iifit.errors import InputError
 
 LARGEST_DELTA_MAG = 8.0  # no star changes a quasar's image by more
 SMALLEST_ERROR = 1e-7  # the precise model is no better
+IN_ANY_UNIT = ("flux_err", "correlation_err")
 
 
 def is_marker(values: NDArray) -> NDArray:
@@ -24,10 +26,10 @@ def is_marker(values: NDArray) -> NDArray:
 def clean(table: RawTable, required: Sequence[str]) -> list[str]:
     """Drop flagged and incomplete rows, check the rest, and return the columns that count."""
     if missing := [name for name in required if name not in table.values]:
-        found = ", ".join(table.values) or "none"
-        others = f"; not recognised: {', '.join(table.unknown)}; see data.columns" * bool(
-            table.unknown
-        )
+        found = ", ".join(map(str, table.values)) or "none"
+        others = ""
+        if table.unknown:
+            others = f"; not recognised: {', '.join(table.unknown)}; see data.columns"
         raise InputError(
             f"{table.source}: no column '{missing[0]}' (columns recognised: {found}{others})"
         )
@@ -52,7 +54,8 @@ def clean(table: RawTable, required: Sequence[str]) -> list[str]:
 
 
 def _check_numbers(table: RawTable, name: str) -> None:
-    values, is_error = table.values[name], name.endswith("_err")
+    values = table.values[name]
+    is_error = name.endswith("_err")
     positive = is_error or name in ("wavelength", "flux_ratio")
     marked = is_marker(values) & (
         name in ("delta_mag", "mag", "vis2", "flux_ratio", "delta_mag_err")
@@ -65,7 +68,7 @@ def _check_numbers(table: RawTable, name: str) -> None:
         (marked, "that marks missing data, so leave the cell empty or flag the row"),
         (positive & (values <= 0), "it must be positive"),
         (
-            is_error & (values < SMALLEST_ERROR),
+            (is_error and name not in IN_ANY_UNIT) & (values < SMALLEST_ERROR),
             "an error so small is beyond the model, and would outweigh every other row",
         ),
     ):
@@ -73,10 +76,18 @@ def _check_numbers(table: RawTable, name: str) -> None:
             raise table.error(bad.argmax(), f"{name} is {values[bad][0]:g}; {cause}")
 
 
-def scaled(table: RawTable, name: str, target: str) -> NDArray:
+def scaled(table: RawTable, name: ColumnName, target: str) -> NDArray:
     unit = table.units[name]
     scale = factor(unit, target) if unit else 1.0
     if scale is None:
         wanted = target or "a pure number"
         raise InputError(f"{table.source}: {name} is in '{unit}', which cannot be made {wanted}")
     return table.values[name] * scale
+
+
+def error_in_unit_of(table: RawTable, error: ColumnName, value: ColumnName) -> NDArray:
+    """For a quantity whose own unit does not matter."""
+    unit = table.units[value]
+    if not unit or table.units[error] in ("", unit):
+        return table.values[error]
+    return scaled(table, error, unit)

@@ -1,13 +1,11 @@
-"""What columns may be called, and a table as a file gives it."""
+"""What columns may be called, and the user's word on them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from iifit.data.bands import JOHNSON_COUSINS, SLOAN
 from iifit.errors import InputError, suggest
 
 # Names are compared in lower case, without spaces or punctuation.
@@ -28,67 +26,125 @@ ALIASES = {
     "mag": "mag magnitude",
     "flux_ratio": "fluxratio",
     "flux_ratio_err": "fluxratioerr fluxratioerror",
+    "flux": "flux fluxdensity",
+    "flux_err": "fluxerr fluxerror eflux dflux sigmaflux fluxsigma fluxunc",
+    "baseline": "baseline bl baselinelength projectedbaseline",
+    "correlation": "correlation",
+    "correlation_err": "correlationerr correlationerror ecorrelation",
+    "band": "band filter filt filtercode filtername filterid fid passband bandpass",
     "wavelength": "wavelength lambda wave effwave wl wav lam lambdaeff wavelengtheff",
-    "flag": "flag flagged",
+    "flag": "flag flagged flags catflags",
     "image": "image img component",
     "target": "target",
 }
 CLOCKS = ("time", "mjd", "jd", "date", "epoch")
-WORDS = ("date", "image", "target")  # columns of text
+WORDS = ("date", "image", "target", "band")  # columns of text
+# Under these headings, text means that the column is something else, and is no error.
+LOOSE = ("epoch", "baseline", "flux", "flux_err", "correlation", "correlation_err")
 _CANONICAL = {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}
 _SCALES = r"(?:obs|utc|ut|tdb|tt|tai|mid|avg|mean)?"
 _REDUCED = {"rjd": 2_400_000, "btjd": 2_457_000, "bkjd": 2_454_833}
 _SUFFIX_UNITS = {
     "time": "d|days?|yrs?|years?|s|h|mjd|jd",
     "wavelength": "nm|um|µm|microns?|m|a|aa|angstroms?",
-    **dict.fromkeys(["u", "v", "baseline_east", "baseline_north"], "km|m|[kMG]?lambda"),
+    **dict.fromkeys(["u", "v", "baseline_east", "baseline_north", "baseline"], "km|m|[kMG]?lambda"),
 }
-_LABEL = r"([A-F][1-9]?)"
-_ERROR = r"(?i:e|err|error|sig|sigma|d)"
-_PER_IMAGE = {
-    "mag_err": (
-        rf"(?i:m|mag)_?{_ERROR}_?{_LABEL}|{_ERROR}_?(?i:m|mag)?_?{_LABEL}|{_ERROR}_{_LABEL}mag"
-        rf"|(?i:m|mag)?_?{_LABEL}_?(?i:mag)?_?(?i:e|err|error|sig|sigma)"
-    ),
-    "mag": rf"(?i:m|mag)?_?{_LABEL}|{_LABEL}_?(?i:mag)",
-}
-_LIKE_TIME = (
-    r"(?!.*(exp|int|dur|delay|err|sig))(.*(jd|time|date|epoch|year|day|night).*|t_.*|t?obs|utc?)"
+_LABEL = r"[A-F][1-9]?"
+_ERROR = r"((?i:error|err|sigma|sig|e|d))??"
+_QUANTITY = r"((?i:mag|m|flux))?"
+_BAND = "|".join([*JOHNSON_COUSINS, *SLOAN, "G"])
+_CURVE = re.compile(
+    rf"{_ERROR}_?{_QUANTITY}_?{_ERROR}_?"
+    rf"(?P<reduction>\d(?={_LABEL}))?(?=[A-Za-z])(?P<image>{_LABEL})?_?(?P<band>{_BAND})?"
+    rf"_?{_ERROR}_?{_QUANTITY}_?{_ERROR}"
 )
-_LIKE_WAVELENGTH = (
-    r"(?!.*(err|sig|width|delta))(.*(wave|wvl|lambda|freq|micron|angstrom).*|wl.*|.*_nm|nm)"
-)
-_LIKE_BAND = r"band|filter|passband|channel|colou?r"
 
 
-def parse_heading(heading: str) -> tuple[str | None, str]:
-    """The known column that a heading such as "U [km]" names, if any, and its unit.
+class Curve(NamedTuple):
+    """A column of a table that has a pair of columns for each image or band.
 
-    An image's own columns are named as "mag:A" and "mag_err:A". The unit of a day count that
-    states an offset, as "HJD-2450000" does, is that offset.
+    Attributes:
+        quantity: "mag" or "flux".
+        reduction: its number, if the table gives several side by side.
     """
-    name, unit = heading.strip(), ""
-    if match := re.fullmatch(r"(.*?)[\[(](.*)[\])]", name):
-        name, unit = match[1].strip(), match[2].strip()
-    bare = re.sub(r"[\W_]", "", name.lower())
-    counted = rf"(m?[hb]?jd|[hb]mjd)[\W_]*{_SCALES}[\W_]*(?:minus)?[\W_]*(\d{{5,7}}(?:\.\d*)?)?"
-    for text in (f"{name} {unit}", name, unit if _CANONICAL.get(bare) in CLOCKS else ""):
-        if match := re.fullmatch(counted, text.strip().lower()):
-            return "mjd" if "m" in match[1] else "jd", f"+{match[2]}" if match[2] else ""
-    if bare in _REDUCED:
-        return "jd", f"+{_REDUCED[bare]}"
-    if bare in _CANONICAL:
-        return _CANONICAL[bare], unit
-    stem, _, suffix = re.sub(r"[\s/]", "_", name).rpartition("_")
-    known = _CANONICAL.get(re.sub(r"[\W_]", "", stem.lower()), "")
+
+    quantity: str
+    is_error: bool
+    image: str
+    band: str
+    reduction: str
+
+    def __str__(self) -> str:
+        kind = f"{self.quantity}_err" if self.is_error else self.quantity
+        return "_".join(filter(None, [kind, self.reduction + self.image, self.band]))
+
+
+ColumnName = str | Curve
+
+
+class Heading(NamedTuple):
+    """The known column that a heading names, if any, and its unit.
+
+    The unit of a count of days that states an offset, as "HJD-2450000" does, is "+2450000".
+    """
+
+    name: ColumnName | None
+    unit: str
+
+
+def parse_heading(heading: str) -> Heading:
+    text = heading.strip()
+    unit = ""
+    if match := re.fullmatch(r"(.*?)[\[(](.*)[\])]", text):
+        text = match[1].strip()
+        unit = match[2].strip()
+    if re.fullmatch(_LABEL, unit) and (curve := _curve(f"{text}_{unit}")):  # as in "mag (A)"
+        return Heading(curve, "")
+    if days := _day_count(text, unit):
+        return days
+    if _bare(text) in _CANONICAL:
+        return Heading(_CANONICAL[_bare(text)], unit)
+
+    stem, _, suffix = re.sub(r"[\s/]", "_", text).rpartition("_")
+    known = _CANONICAL.get(_bare(stem), "")
     if known in _SUFFIX_UNITS and re.fullmatch(_SUFFIX_UNITS[known], suffix, re.IGNORECASE):
-        return known, "Angstrom" if (known, suffix.lower()) == ("wavelength", "a") else suffix
-    spaced = re.sub(r"[\s-]", "_", f"{name}_{unit}" if re.fullmatch(_LABEL, unit) else name)
+        is_angstrom = known == "wavelength" and suffix.lower() == "a"
+        return Heading(known, "Angstrom" if is_angstrom else suffix)
+    return Heading(_curve(text), unit)
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.lower())
+
+
+def _day_count(text: str, unit: str) -> Heading | None:
+    counted = rf"(m?[hb]?jd|[hb]mjd)[\W_]*{_SCALES}[\W_]*(?:minus)?[\W_]*(\d{{5,7}}(?:\.\d*)?)?"
+    spellings = [f"{text} {unit}", text]
+    if _CANONICAL.get(_bare(text)) in CLOCKS:
+        spellings.append(unit)
+    for spelling in spellings:
+        if match := re.fullmatch(counted, spelling.strip().lower()):
+            return Heading("mjd" if "m" in match[1] else "jd", f"+{match[2]}" if match[2] else "")
+    if _bare(text) in _REDUCED:
+        return Heading("jd", f"+{_REDUCED[_bare(text)]}")
+    return None
+
+
+def _curve(text: str) -> Curve | None:
+    """From "mag_A", "A_d_mag", "sigmaAV", "e_mag1A", "Vmag", "flux_B" and the like."""
+    spaced = re.sub(r"[\s-]", "_", text)
     spaced = re.sub(r"(?<=\w\w_)[a-f][1-9]?$", lambda label: label[0].upper(), spaced)
-    for kind, pattern in _PER_IMAGE.items():
-        if match := re.fullmatch(pattern, spaced):
-            return f"{kind}:{next(filter(None, match.groups()))}", "" if unit in spaced else unit
-    return None, unit
+    match = _CURVE.fullmatch(spaced)
+    if match is None:
+        return None
+    before, quantity, inner, reduction, image, band, after, last_quantity, last = match.groups("")
+    errors = list(filter(None, (before, inner, after, last)))
+    quantity = (quantity + last_quantity).lower()
+    # Short headings such as "mu", "AV" and "ID" are no magnitudes.
+    plainly = quantity in ("mag", "flux") or (image and errors)
+    if len(errors) > 1 or not (image or band) or (band and not plainly):
+        return None
+    return Curve("flux" if quantity == "flux" else "mag", bool(errors), image, band, reduction)
 
 
 @dataclass
@@ -106,124 +162,45 @@ class Headings:
     used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        # A mapping may be written either way round.
-        vars(self)["mapped"] = dict(
-            (text, name) if not parse_heading(name)[0] and parse_heading(text)[0] else (name, text)
-            for name, text in self.mapped.items()
-        )
-        for name in self.mapped:
-            if parse_heading(name)[0] is None:
+        mapped = {}
+        for name, text in self.mapped.items():
+            if parse_heading(name).name:
+                mapped[name] = text
+            elif parse_heading(text).name:  # it may be written either way round
+                mapped[text] = name
+            else:
                 raise InputError(f"columns: iifit has no column '{name}'; {suggest(name, ALIASES)}")
+        self.mapped = mapped
 
-    def parse(self, heading: str, record: bool = False) -> tuple[str | None, str]:
-        given = {text.strip().casefold(): name for name, text in self.mapped.items()}
-        given |= {text.strip().casefold(): "" for text in self.ignore}
+    def parse(self, heading: str) -> Heading:
+        found = parse_heading(heading)
+        entries = self._entries()
+        if (key := self._key(heading)) in entries:
+            stated = parse_heading(entries[key])
+            return Heading(stated.name, stated.unit or found.unit)
+        # A column that the user has found elsewhere in this file is not also here.
+        claimed = {parse_heading(name).name for name in self.mapped}
+        taken = found.name in claimed or (found.name in CLOCKS and bool(claimed & set(CLOCKS)))
+        return found._replace(name=None) if taken and self.used else found
+
+    def meet(self, headings: Iterable[str]) -> None:
+        """Record which entries a file's headings answer to."""
+        self.used |= self._entries().keys() & set(map(self._key, headings))
+
+    def dismisses(self, heading: str) -> bool:
+        return self._entries().get(self._key(heading)) == ""
+
+    def _entries(self) -> dict[str, str]:
+        """iifit's name for each heading that the user has named; empty for one to pass over."""
+        entries = {text.strip().casefold(): name for name, text in self.mapped.items()}
+        return entries | {text.strip().casefold(): "" for text in self.ignore}
+
+    def _key(self, heading: str) -> str:
+        """The user may leave out a heading's unit."""
         key = heading.strip().casefold()
-        key = key if key in given else re.sub(r"\s*[\[(].*", "", key)
-        found, unit = parse_heading(heading)
-        if key in given:
-            self.used |= {key} if record else set()
-            found, stated = parse_heading(given[key])
-            return found, stated or unit
-        claimed = {parse_heading(name)[0] for name in self.mapped}
-        taken = found in claimed or (found in CLOCKS and bool(claimed & set(CLOCKS)))
-        return None if taken and self.used & given.keys() else found, unit
+        return key if key in self._entries() else re.sub(r"\s*[\[(].*", "", key)
 
     def require_all_used(self) -> None:
         for heading in [*self.mapped.values(), *self.ignore]:
             if heading.strip().casefold() not in self.used:
                 raise InputError(f"no file has the column '{heading}' that the options name")
-
-
-@dataclass
-class RawTable:
-    """The known columns of a file, with what a message needs in order to point at a row."""
-
-    source: str
-    row_numbers: NDArray
-    row_word: str = "row"
-    values: dict[str, NDArray] = field(default_factory=dict)  # floats, or strings for WORDS
-    empty: dict[str, NDArray] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    headings: dict[str, str] = field(default_factory=dict)
-    unknown: dict[str, bool] = field(default_factory=dict)  # other headings, and if they vary
-    reference_epoch: float | None = None
-    record: str = ""  # what iifit's own writer said of the data, as JSON
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def clock(self) -> str | None:
-        """The column that gives the times, if any does."""
-        present = [name for name in CLOCKS if name in self.values and not self.empty[name].all()]
-        days = next((name for name in present if name in ("mjd", "jd", "date")), None)
-        if "time" in present and days is not None:
-            # `time` may be a placeholder, or the time of day. It counts if it follows the days.
-            rows = ~(self.empty["time"] | self.empty[days])
-            time, rank = (
-                self.values["time"][rows],
-                np.unique(self.values[days][rows], return_inverse=True)[1],
-            )
-            steps = np.diff(time[np.lexsort([time, rank])])
-            follows = steps.any() and (steps >= 0).all() and rank.any()
-            if follows and days != "date" and not self.units["time"]:
-                span = np.ptp(self.values[days][rows]) / np.ptp(time)
-                follows = abs(span / 365.25 - 1) < 0.02 or (
-                    abs(span - 1) < 0.02 and time.min() > 15_000
-                )
-            return "time" if follows else days
-        return next(iter(present), next((name for name in CLOCKS if name in self.values), None))
-
-    def add(
-        self,
-        name: str,
-        values: NDArray,
-        empty: NDArray | None = None,
-        unit: str = "",
-        heading: str = "",
-    ) -> None:
-        if name in self.values and name in CLOCKS and name != "time":
-            self.unknown[heading or name] = False  # a second count of the same days
-            return
-        if name in self.values:
-            raise InputError(f"{self.source}: two columns both mean '{name}'; remove one")
-        self.values[name], self.units[name], self.headings[name] = values, unit, heading or name
-        self.empty[name] = np.zeros(len(values), bool) if empty is None else empty
-
-    def error(self, row: int | np.integer, message: str) -> InputError:
-        return InputError(f"{self.source}, {self.row_word} {self.row_numbers[row]}: {message}")
-
-    def note(self, message: str) -> None:
-        self.notes.append(f"{Path(self.source).name}: {message}")
-
-    def keep(self, rows: NDArray) -> None:
-        self.row_numbers = self.row_numbers[rows]
-        for columns in (self.values, self.empty):
-            columns.update({name: values[rows] for name, values in columns.items()})
-
-    def account_for_columns(self, used: Sequence[str], dismissed: Sequence[str]) -> None:
-        """Note the columns that are not `used`, and refuse one that may be a time or a colour."""
-        passed = {text.strip().casefold() for text in dismissed}
-        for heading, varies in self.unknown.items():
-            bare = re.sub(r"\s*[\[(].*", "", heading.strip().lower())
-            for kind, missing, pattern in (
-                ("time", self.clock is None, _LIKE_TIME),
-                (
-                    "wavelength",
-                    "wavelength" not in self.values,
-                    _LIKE_WAVELENGTH + f"|{_LIKE_BAND}" * varies,
-                ),
-            ):
-                if (
-                    missing
-                    and re.fullmatch(pattern, bare)
-                    and not passed & {bare, heading.casefold()}
-                ):
-                    raise InputError(
-                        f"{self.source}: the column '{heading}' looks like a {kind}, and no "
-                        "other gives "
-                        f'one; use it with columns = {{ {kind} = "{heading}" }}, or pass it over '
-                        f'with ignore = ["{heading}"], under [data] or in read_dataset'
-                    )
-        spare = [*self.unknown, *(self.headings[name] for name in self.values if name not in used)]
-        if spare:
-            self.note(f"ignored the column{'s' * (len(spare) > 1)} {', '.join(spare)}")

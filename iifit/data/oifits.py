@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from iifit.data.columns import RawTable
+from iifit.data.raw_table import RawTable
 from iifit.data.times import to_mjd
 from iifit.data.units import factor
 from iifit.errors import InputError, suggest

@@ -13,10 +13,10 @@ from iifit.data.record import describe
 from iifit.data.times import MJD_2000, MJD_ZERO, YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
-from iifit.physics.given import in_unit
-from iifit.physics.quasar import first_image
-from iifit.physics.system import System
+from iifit.given import in_unit
 from iifit.storage import replacing
+from iifit.targets.quasar import first_image
+from iifit.targets.system import System
 
 
 def write_oifits(
@@ -47,6 +47,10 @@ def write_oifits(
     vis = dataset.visibilities
     if not len(vis):
         raise InputError("the dataset has no visibilities to write")
+    if dataset.correlation_unit is not None or dataset.lacks:
+        raise InputError(
+            "OIFITS holds calibrated vis2 with errors and directions; write CSV instead"
+        )
     reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
     system, array = first_image(dataset.system or System()), dataset.instrument.get("array", {})

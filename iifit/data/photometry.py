@@ -1,60 +1,187 @@
 """A photometry file's columns as magnitudes: relative ones, flux ratios, or published curves."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.cleaning import LARGEST_DELTA_MAG, clean, is_marker, scaled
-from iifit.data.columns import RawTable
-from iifit.errors import InputError
+from iifit.data.bands import BANDS
+from iifit.data.cleaning import LARGEST_DELTA_MAG, clean, error_in_unit_of, is_marker, scaled
+from iifit.data.columns import Curve
+from iifit.data.raw_table import RawTable
+from iifit.errors import InputError, warn_input
+
+MAG_PER_LN = 2.5 / math.log(10)
+WEAK_FLUX = 5.0  # signal-to-noise, below which a magnitude's error is far from Gaussian
+# Each kind of column with its error's, in order of preference.
+KINDS = {
+    "delta_mag": "delta_mag_err",
+    "flux_ratio": "flux_ratio_err",
+    "mag": "delta_mag_err",
+    "flux": "flux_err",
+}
 
 
-def stack_images(table: RawTable) -> None:
-    """Turn a column pair for each image into one row for each night and image."""
-    own = [name for name in table.values if ":" in name]
-    if not own or {"delta_mag", "flux_ratio"} & table.values.keys():
-        return
-    labels = sorted({name.split(":")[1] for name in own})
-    for name in (f"{kind}:{label}" for label in labels for kind in ("mag", "mag_err")):
-        if name not in table.values:
-            raise InputError(
-                f"{table.source}: image {name.split(':')[1]} has no column {name.replace(':', '_')}"
-            )
-    stacked = {}
-    for kind, name in (("mag", "mag"), ("mag_err", "delta_mag_err")):
-        values = np.concatenate([scaled(table, f"{kind}:{label}", "mag") for label in labels])
-        empty = np.concatenate([table.empty[f"{kind}:{label}"] for label in labels])
-        # Such tables fill the nights that one image lacks with a marker.
-        stacked[name] = values, empty | np.isnan(values) | is_marker(values)
-    for name in [*own, *(table.values.keys() & {"mag", "delta_mag_err", "image"})]:
-        table.unknown |= {} if name in own else {table.headings[name]: False}
-        del table.values[name], table.empty[name]
-    nights = len(table.row_numbers)
-    table.keep(np.tile(np.arange(nights), len(labels)))
-    table.add("image", np.repeat(labels, nights))
-    for name, (values, empty) in stacked.items():
-        table.add(name, values, empty)
+class Magnitudes(NamedTuple):
+    """Of each row, with whether they are apparent ones, and the columns that they came from."""
+
+    value: NDArray
+    error: NDArray
+    apparent: bool
+    used: list[str]
 
 
-def read_magnitudes(table: RawTable) -> tuple[NDArray, NDArray, bool, list[str]]:
-    """Magnitudes, their errors, whether they are apparent ones, and the columns used."""
-    stack_images(table)
-    kind = next(
-        (name for name in ("delta_mag", "flux_ratio", "mag") if name in table.values), "delta_mag"
-    )
-    names = (kind, "flux_ratio_err" if kind == "flux_ratio" else "delta_mag_err")
-    used = clean(table, names)
-    value, error = (scaled(table, name, "" if kind == "flux_ratio" else "mag") for name in names)
-    if kind == "flux_ratio":
-        value, error = -2.5 * np.log10(value), 2.5 / math.log(10) * error / value
-    if kind == "mag":
-        table.note("these are apparent magnitudes, so each image gets a fitted zero point")
+def read_magnitudes(table: RawTable) -> Magnitudes:
+    kind = next((name for name in KINDS if name in table.values), "delta_mag")
+    used = clean(table, [kind, KINDS[kind]])
+    if kind == "flux":
+        _drop_non_detections(table)
+        value, error = _from_flux(table.values["flux"], error_in_unit_of(table, "flux_err", "flux"))
+    elif kind == "flux_ratio":
+        value, error = _from_flux(scaled(table, kind, ""), scaled(table, KINDS[kind], ""))
+    else:
+        value = scaled(table, kind, "mag")
+        error = scaled(table, KINDS[kind], "mag")
+
+    apparent = kind in ("mag", "flux")
+    if apparent:
+        what = "apparent magnitudes" if kind == "mag" else "fluxes"
+        table.note(f"these are {what}, so each image and band gets a fitted zero point")
     elif (far := np.abs(value) > LARGEST_DELTA_MAG).any():
         table.note(
             f"delta_mag is {value[far][0]:g} at {table.row_word} {table.row_numbers[far][0]}, "
-            "which "
-            "looks like an apparent magnitude; a fit needs the column named 'mag', or a "
+            "which looks like an apparent magnitude; a fit needs the column named 'mag', or a "
             "zero_point prior"
         )
-    return value, error, kind == "mag", used
+    return Magnitudes(value, error, apparent, used)
+
+
+def _from_flux(flux: NDArray, error: NDArray) -> tuple[NDArray, NDArray]:
+    return -2.5 * np.log10(flux), MAG_PER_LN * error / flux
+
+
+def _drop_non_detections(table: RawTable) -> None:
+    positive = table.values["flux"] > 0
+    if not positive.any():
+        raise InputError(f"{table.source}: no flux is positive; give total fluxes, not differences")
+    if not positive.all():
+        first = f"{table.row_word} {table.row_numbers[~positive][0]}"
+        table.note(f"left out {(~positive).sum()} fluxes that are not positive (first: {first})")
+        table.keep(positive)
+    weak = table.values["flux"] < WEAK_FLUX * error_in_unit_of(table, "flux_err", "flux")
+    if weak.any():
+        warn_input(
+            f"{table.source}: {weak.sum()} fluxes are under {WEAK_FLUX:g} times their errors, so "
+            "their magnitudes are biased; bin them first"
+        )
+
+
+def stack_curves(table: RawTable, has_wavelength: bool) -> None:
+    """Turn a pair of columns for each image or band into one row for each night, image and band.
+
+    Args:
+        has_wavelength: whether the user gave one, so that a lone "Bmag" is not a band.
+    """
+    curves = _chosen_curves(table)
+    if not curves:
+        return
+    quantity = curves[0].quantity
+    values = []
+    errors = []
+    for curve in curves:
+        error = curve._replace(is_error=True)
+        if quantity == "mag":
+            values.append(scaled(table, curve, "mag"))
+            errors.append(scaled(table, error, "mag"))
+        else:
+            values.append(table.values[curve])
+            errors.append(error_in_unit_of(table, error, curve))
+    empty = [table.empty[curve] | table.empty[curve._replace(is_error=True)] for curve in curves]
+    meanings = _meanings(table, curves, has_wavelength)
+
+    for curve in curves:
+        table.remove(curve)
+        table.remove(curve._replace(is_error=True))
+    for name in {"mag", "delta_mag_err", "flux", "flux_err"} & table.values.keys():
+        table.unknown[table.headings[name]] = table.values[name]
+        table.remove(name)
+    nights = len(table.row_numbers)
+    table.keep(np.tile(np.arange(nights), len(curves)))
+    for name in ("image", "band"):
+        labels = [getattr(meaning, name) for meaning in meanings]
+        if any(labels):
+            table.add(name, np.repeat(labels, nights), np.repeat(labels, nights) == "")
+
+    value = np.concatenate(values)
+    error_values = np.concatenate(errors)
+    # Such tables fill the nights that one curve lacks with a marker.
+    missing = np.concatenate(empty) | np.isnan(value) | np.isnan(error_values)
+    if quantity == "mag":
+        missing |= is_marker(value) | is_marker(error_values)
+    table.add(quantity, value, missing)
+    table.add(KINDS[quantity], error_values, missing)
+
+
+def _chosen_curves(table: RawTable) -> list[Curve]:
+    """The columns of values to stack: magnitudes before fluxes, and of one reduction."""
+    curves = [name for name in table.values if isinstance(name, Curve)]
+    plain = [kind for kind, error in KINDS.items() if {kind, error} <= table.values.keys()]
+    # Beside a plain pair of columns, these are a catalogue's colours, or nothing of ours.
+    paired = [own for own in curves if own._replace(is_error=not own.is_error) in curves]
+    of_images = any(own.image for own in paired) and "image" not in table.values
+    if not curves or {"delta_mag", "flux_ratio"} & table.values.keys() or (plain and not of_images):
+        return []
+
+    quantity = "mag" if any(own.quantity == "mag" for own in paired or curves) else "flux"
+    curves = [own for own in curves if own.quantity == quantity]
+    reductions = sorted({own.reduction for own in curves})
+    curves = [own for own in curves if own.reduction == reductions[0]]
+    for curve in curves:
+        partner = curve._replace(is_error=not curve.is_error)
+        if partner not in table.values:
+            subject = f"image {curve.image}" if curve.image else f"band {curve.band}"
+            raise InputError(
+                f"{table.source}: {subject} has no column {partner} to go with "
+                f"'{table.headings[curve]}'; see data.columns and data.ignore"
+            )
+    values = sorted(own for own in curves if not own.is_error)
+    if len(reductions) > 1:
+        note = (
+            f"it has {len(reductions)} reductions side by side, and the one with "
+            f"'{table.headings[values[0]]}' is read; name the others' columns in data.columns "
+            "to read them instead"
+        )
+        table.note(note)
+        warn_input(f"{table.source}: {note}")
+    return values
+
+
+def _meanings(table: RawTable, curves: list[Curve], has_wavelength: bool) -> list[Curve]:
+    """The same curves, but with B as a band wherever it is not an image."""
+    lettered = [own for own in curves if own.image]
+    only_b = all(own.image in BANDS and not own.band for own in lettered)
+    heading = table.headings[curves[0]]
+    like_catalogue = heading.lower().startswith(("bmag", "b_mag")) and not has_wavelength
+    if (
+        lettered
+        and only_b
+        and ("image" in table.values or len(curves) > len(lettered) or like_catalogue)
+    ):
+        if len(curves) == 1:
+            table.note(f"'{heading}' is read as the B band, and not as image B")
+        curves = [own._replace(image="", band=own.band or own.image) for own in curves]
+
+    for name in ("image", "band"):
+        labels = [getattr(own, name) for own in curves]
+        if any(labels) and name in table.values:
+            raise InputError(
+                f"{table.source}: both '{table.headings[name]}' and '{heading}' say which {name} a "
+                "row is of; pass one over with data.ignore, or say what it is in data.columns"
+            )
+        if any(labels) and not all(labels):
+            raise InputError(
+                f"{table.source}: some columns of magnitudes name their {name}, and others do not; "
+                "see data.columns and data.ignore"
+            )
+    return curves

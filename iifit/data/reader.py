@@ -6,26 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from iifit.data.cleaning import clean, scaled
-from iifit.data.columns import Headings, RawTable
-from iifit.data.dataset import Dataset, Photometry, Visibilities
-from iifit.data.photometry import read_magnitudes
+from iifit.data.columns import Headings
+from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry
+from iifit.data.photometry import read_magnitudes, stack_curves
+from iifit.data.raw_table import RawTable
 from iifit.data.record import read_sidecar, restore
+from iifit.data.spare_columns import account_for_columns
 from iifit.data.tables import open_table
 from iifit.data.times import Epoch, align, read_times, to_mjd
-from iifit.data.units import factor, frequency_factor, frequency_of_baseline
+from iifit.data.visibilities import check_uv_scale, read_visibilities
+from iifit.data.wavelengths import name_bands, wavelengths_of
 from iifit.errors import InputError, suggest, warn_input
-from iifit.physics.given import Default, chosen, in_unit
-from iifit.physics.quasar import Sky, images_of
+from iifit.given import Default, chosen, in_unit
 from iifit.physics.source import DEFAULT_WAVELENGTH
-from iifit.physics.system import System
+from iifit.targets.quasar import Sky
 
 UNSTATED_WAVELENGTH = Default(DEFAULT_WAVELENGTH)
-PLAUSIBLE_WAVELENGTHS = (100.0, 3000.0)  # nm, for a column that states no unit
-# Median |uv| in units of the macro-image's inverse size; the default sampling has 0.4.
-PLAUSIBLE_UV = (0.002, 5.0)
 
 
 def read_dataset(
@@ -39,13 +37,14 @@ def read_dataset(
     system: Sky | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
     ignore: Sequence[str] = (),
+    bands: Mapping[str, float] | None = None,
 ) -> Dataset:
-    """Read delimited text, ECSV, RDB, IPAC, MRT, VOTable, FITS or OIFITS files.
+    """Read delimited text, ECSV, RDB, IPAC, MRT, CDS, VOTable, FITS or OIFITS files.
 
     Args:
-        visibilities: a file of squared visibilities.
-        photometry: a file of magnitudes, or a published light curve with columns for each image.
-        wavelength: in nm, for files without that column. Default 570.
+        visibilities: a file of squared visibilities, or of correlations with a free amplitude.
+        photometry: a file of magnitudes or fluxes, which may have columns for each image or band.
+        wavelength: in nm, for files with no wavelengths and at most one band. Default 570.
         reference_epoch: the date, MJD or calendar year of time 0; by default the data's middle.
         target: which target, in a file that has several.
         uv_unit: of u and v columns that state none, such as "km". The default is rad/µas.
@@ -53,12 +52,21 @@ def read_dataset(
         columns: the file's heading for any of iifit's columns, as `{"mjd": "day"}`; or, for a
             file with no header, a list of all its columns in order.
         ignore: headings to pass over, even if they look like a time or a wavelength.
+        bands: the wavelengths (nm) of bands that iifit does not know, or to replace its own.
 
     Returns:
         The rows, sorted. Its `notes` say what was left out, ignored or assumed.
     """
     dataset, unitless = read_files(
-        visibilities, photometry, wavelength, reference_epoch, target, uv_unit, columns, ignore
+        visibilities,
+        photometry,
+        wavelength,
+        reference_epoch,
+        target,
+        uv_unit,
+        columns,
+        ignore,
+        bands,
     )
     dataset = dataset if system is None else dataset.with_system(system)
     if unitless:
@@ -75,63 +83,81 @@ def read_files(
     uv_unit: str | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
     ignore: Sequence[str] = (),
+    bands: Mapping[str, float] | None = None,
 ) -> tuple[Dataset, bool]:
     """The rows, and whether their u and v are only presumed to be in rad/µas."""
-    files = {
-        k: Path(v)
-        for k, v in (("visibilities", visibilities), ("photometry", photometry))
-        if v is not None
-    }
+    given = {"visibilities": visibilities, "photometry": photometry}
+    files = {kind: Path(path) for kind, path in given.items() if path is not None}
     if not files:
         raise InputError("give a visibilities file, a photometry file or both")
-    ignore = [ignore] if isinstance(ignore, str) else ignore
-    names = columns.replace(",", " ").split() if isinstance(columns, str) else columns or ()
-    headings = (
-        Headings(names, (), ignore) if isinstance(names, Mapping) else Headings({}, names, ignore)
-    )
+    headings = _headings(columns, ignore)
     tables = {kind: open_table(path, target, headings) for kind, path in files.items()}
     headings.require_all_used()
     first = next(iter(tables.values()))
-    stored, notes = (
-        (restore(first.record, first.source), [])
-        if first.record
-        else read_sidecar(Path(first.source))
-    )
+    if first.record:
+        stored = restore(first.record, first.source)
+        notes: list[str] = []
+    else:
+        stored, notes = read_sidecar(Path(first.source))
     wavelength = in_unit(wavelength, "nm", "wavelength")
+    bands = {name: in_unit(value, "nm", f"band {name}") for name, value in (bands or {}).items()}
 
-    parts: dict[str, Any] = {}
-    apparent = unitless = False
+    rows: dict[str, Any] = {}
+    described: dict[str, Any] = {}
+    unitless = False
     for kind, table in tables.items():
         _select_target(table, target)
+        if kind == "photometry":
+            stack_curves(table, chosen(wavelength))
+        name_bands(table, wavelength, bands)
         if kind == "visibilities":
-            parts[kind], used = _visibilities(table, wavelength, uv_unit)
+            found = read_visibilities(table, wavelength, uv_unit)
+            rows[kind] = found.rows
+            used = found.used
+            described |= {"correlation_unit": found.correlation_unit, "lacks": found.lacks}
             unitless = "u" in used and not (
                 stored or uv_unit or table.units["u"] or table.units["v"]
             )
         else:
-            value, error, apparent, used = read_magnitudes(table)
-            shared = {
-                "wavelength": _wavelengths(table, wavelength),
-                "image": table.values.get("image", ""),
-            }
-            parts[kind] = Photometry(delta_mag=value, delta_mag_err=error, **shared)
-        table.account_for_columns(used, ignore)
-    _warn_of_idle_options(tables, wavelength, target, uv_unit)
+            magnitudes = read_magnitudes(table)
+            rows[kind] = Photometry(
+                delta_mag=magnitudes.value,
+                delta_mag_err=magnitudes.error,
+                wavelength=wavelengths_of(table, wavelength),
+                image=table.values.get("image", ""),
+            )
+            used = magnitudes.used
+            described["apparent"] = magnitudes.apparent
+        account_for_columns(table, used, headings)
+        published = described.get("apparent") or described.get("lacks")
+        if published and not (stored or chosen(wavelength) or "wavelength" in table.values):
+            table.note(
+                f"it gives no wavelength, so {wavelength:g} nm is assumed; see data.wavelength"
+            )
+    _warn_of_idle_options(tables, wavelength, target, uv_unit, bands)
 
-    clocks = [read_times(table) for table in tables.values()]
     known = first.reference_epoch or stored.pop("reference_epoch", None)
-    times, reference, assumed = align(
-        clocks, known if reference_epoch is None else to_mjd(reference_epoch)
-    )
+    reference = known if reference_epoch is None else to_mjd(reference_epoch)
+    aligned = align([read_times(table) for table in tables.values()], reference)
     for table in tables.values():
-        if table.clock is None and any(map(np.ptp, times)):
+        if table.clock is None and any(map(np.ptp, aligned.years)):
             raise InputError(f"{table.source}: needs a time column, as the other file has several")
-    for kind, time in zip(parts, times, strict=True):
-        parts[kind] = replace(parts[kind], time=time)
-    notes += [note for table in tables.values() for note in table.notes] + assumed
-    stored |= {"reference_epoch": reference, "notes": tuple(notes), "apparent": apparent}
-    dataset = Dataset(**parts, **stored, files=tuple(map(str, files.values()))).sorted()
-    return dataset, unitless
+    for kind, years in zip(rows, aligned.years, strict=True):
+        rows[kind] = replace(rows[kind], time=years)
+    notes += [note for table in tables.values() for note in table.notes] + aligned.notes
+    described |= {"reference_epoch": aligned.reference, "notes": tuple(notes)}
+    dataset = Dataset(**rows, **stored | described, files=tuple(map(str, files.values())))
+    return dataset.sorted(), unitless
+
+
+def _headings(columns: Mapping[str, str] | Sequence[str] | None, ignore: Sequence[str]) -> Headings:
+    if isinstance(ignore, str):
+        ignore = [ignore]
+    if isinstance(columns, Mapping):
+        return Headings(mapped=columns, ignore=ignore)
+    if isinstance(columns, str):
+        columns = columns.replace(",", " ").split()
+    return Headings(names=columns or (), ignore=ignore)
 
 
 def _select_target(table: RawTable, target: str | None) -> None:
@@ -148,7 +174,11 @@ def _select_target(table: RawTable, target: str | None) -> None:
 
 
 def _warn_of_idle_options(
-    tables: Mapping[str, RawTable], wavelength: float, target: str | None, uv_unit: str | None
+    tables: Mapping[str, RawTable],
+    wavelength: float,
+    target: str | None,
+    uv_unit: str | None,
+    bands: Mapping[str, float],
 ) -> None:
     def having(name: str) -> list[bool]:
         return [name in table.values for table in tables.values()]
@@ -162,56 +192,6 @@ def _warn_of_idle_options(
     if uv_unit and stated and stated.replace(" ", "") != uv_unit:
         warn_input("uv_unit has no effect, because there are no u and v without a unit")
 
-
-def _visibilities(
-    table: RawTable, wavelength: float, uv_unit: str | None
-) -> tuple[Visibilities, list[str]]:
-    in_metres = "baseline_east" in table.values and "u" not in table.values
-    pair = ("baseline_east", "baseline_north") if in_metres else ("u", "v")
-    used = clean(table, [*pair, "vis2", "vis2_err"])
-    colour, unit = _wavelengths(table, wavelength), "m" if in_metres else uv_unit
-    u, v = (
-        _frequency(table, name, colour, table.units[name] or unit or table.units[other])
-        for name, other in (pair, pair[::-1])
-    )
-    vis2, error = (scaled(table, name, "") for name in ("vis2", "vis2_err"))
-    image = table.values.get("image", "")
-    return Visibilities(u=u, v=v, vis2=vis2, vis2_err=error, wavelength=colour, image=image), used
-
-
-def _wavelengths(table: RawTable, default: float) -> NDArray:
-    if "wavelength" not in table.values:
-        return np.full(len(table.row_numbers), default)
-    values = scaled(table, "wavelength", "nm").round(9)
-    odd = (values < PLAUSIBLE_WAVELENGTHS[0]) | (values > PLAUSIBLE_WAVELENGTHS[1])
-    if odd.any() and not table.units["wavelength"]:
-        message = f"wavelength {values[odd][0]:g} does not look like nm; "
-        raise table.error(odd.argmax(), message + "give the unit, as in 'wavelength [um]'")
-    return values
-
-
-def _frequency(table: RawTable, name: str, wavelength: NDArray, unit: str) -> NDArray:
-    values = table.values[name]
-    if not unit:
-        return values
-    if metres := factor(unit, "m"):
-        return frequency_of_baseline(values * metres, wavelength)
-    if scale := frequency_factor(unit):
-        return values * scale
-    raise InputError(f"{table.source}: {name} is in '{unit}'; use a length, rad/uas or lambda")
-
-
-def check_uv_scale(dataset: Dataset) -> None:
-    u, v, sky = dataset.visibilities.u, dataset.visibilities.v, dataset.system or System()
-
-    def plausible(system: System) -> bool:
-        source_plane = np.stack([u, v], -1) @ np.linalg.inv(system.jacobian)
-        reach = np.median(np.hypot(*source_plane.T)) * system.disk_radius(DEFAULT_WAVELENGTH)
-        return PLAUSIBLE_UV[0] < reach < PLAUSIBLE_UV[1]
-
-    if not any(map(plausible, images_of(sky).values())):
-        raise InputError(
-            f"{dataset.files[0]}: u and v (median length {np.median(np.hypot(u, v)):.3g}) "
-            "look like "
-            "another unit than rad/µas; give it in the headings, as in 'u [m]', or as data.uv_unit"
-        )
+    named = {band for table in tables.values() for band in table.bands}
+    if idle := [band for band in bands if band not in named]:
+        warn_input(f"bands: '{idle[0]}' has no effect, because no file takes a wavelength from it")

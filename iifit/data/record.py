@@ -8,8 +8,8 @@ from typing import Any
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
-from iifit.physics.quasar import sky_config, sky_from_config
 from iifit.storage import plain, require_format, write_json
+from iifit.targets.quasar import sky_config, sky_from_config
 
 FORMAT_VERSION = 1
 SIDECAR = "dataset.json"

@@ -6,14 +6,18 @@ import re
 import warnings
 import zlib
 from collections.abc import Collection, Mapping
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iifit.data.columns import Headings, RawTable
+from iifit.data.cells import TextColumn, add_text_columns
+from iifit.data.columns import Heading, Headings
+from iifit.data.encodings import decode
 from iifit.data.oifits import parse_oifits
-from iifit.data.text import add_numbers, add_words, decode, holds_words, parse_text
+from iifit.data.raw_table import RawTable
+from iifit.data.text import parse_text
 from iifit.data.times import JD_OF_MJD_ZERO, dates_of
 from iifit.data.units import factor
 from iifit.errors import InputError
@@ -23,16 +27,18 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 MAX_BYTES = 4 << 30
+CHUNK = 1 << 26  # bytes that are read at a time
 
 
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            stream, parts = gzip.GzipFile(fileobj=file) if zipped else file, []
-            while part := stream.read(1 << 26):
+            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            parts = []
+            while part := stream.read(CHUNK):
                 parts.append(part)
-                if len(parts) << 26 > MAX_BYTES:
+                if len(parts) * CHUNK > MAX_BYTES:
                     raise InputError(f"{path}: larger than the limit of 4 GB")
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
@@ -47,19 +53,22 @@ def open_table(path: Path, target: str | None, given: Headings) -> RawTable:
         raise InputError(f"{path}: this is a spreadsheet or an archive; save the table as CSV")
     text = "" if raw.startswith(b"SIMPLE  =") else decode(raw)
     kind = _format_of(text) if text else "FITS"
-    if kind is None:
+    readme = _readme_of(path) if kind is None else None
+    if kind is None and readme is None:
         return parse_text(text, str(path), given)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about metadata that iifit does not read
             if kind == "FITS":
                 return _open_fits(raw, str(path), target, given)
+            if kind is None:
+                return _from_astropy(_read_described(path, text, readme), str(path), given)
             return _from_astropy(_read_with_astropy(kind, raw, text), str(path), given)
     except InputError:
         raise
     except Exception as error:  # astropy raises many kinds for a damaged file
         reason = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: damaged {kind} file ({reason})") from None
+        raise InputError(f"{path}: damaged {kind or 'CDS'} file ({reason})") from None
 
 
 def _format_of(text: str) -> str | None:
@@ -75,6 +84,24 @@ def _format_of(text: str) -> str | None:
     if len(lines) > 1 and re.fullmatch(r"\d*[NS](\t\d*[NS])+\s*", lines[1]):
         return "RDB"
     return "IPAC" if len(lines) > 1 and lines[0][0] == "|" and "|" not in lines[-1] else None
+
+
+def _readme_of(path: Path) -> Path | None:
+    """The ReadMe beside a table that CDS publishes, if it describes this file's columns."""
+    readme = path.with_name("ReadMe")
+    if not readme.is_file():
+        return None
+    described = re.findall(r"Byte-by-byte Description of file: *(.*)", decode(read_bytes(readme)))
+    patterns = " ".join(described).replace(",", " ").split()
+    return readme if any(fnmatch(path.name.removesuffix(".gz"), own) for own in patterns) else None
+
+
+def _read_described(path: Path, text: str, readme: Path | None) -> "Table":
+    from astropy.io import ascii  # slow to import
+
+    reader = ascii.Cds(readme=str(readme))
+    reader.data.table_name = path.name.removesuffix(".gz")
+    return reader.read([line for line in text.splitlines() if line.strip()])
 
 
 def _read_with_astropy(kind: str, raw: bytes, text: str) -> "Table":
@@ -96,13 +123,13 @@ def _open_fits(raw: bytes, source: str, target: str | None, given: Headings) -> 
     if any(hdu.name.startswith("OI_") for hdu in hdus):
         return parse_oifits(hdus, source, target)
     tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-    useful = [hdu for hdu in tables if sum(bool(given.parse(n)[0]) for n in hdu.columns.names) > 1]
+    useful = [
+        hdu for hdu in tables if sum(bool(given.parse(n).name) for n in hdu.columns.names) > 1
+    ]
     if len(useful) != 1:
         raise InputError(f"{source}: expected one table with known columns, found {len(useful)}")
-    content, cards = (
-        Table.read(useful[0], unit_parse_strict="silent"),
-        {**hdus[0].header, **useful[0].header},
-    )
+    content = Table.read(useful[0], unit_parse_strict="silent")
+    cards = {**hdus[0].header, **useful[0].header}
     dated = set()
     for number, column in enumerate(useful[0].columns, start=1):
         is_time = column.coord_type or cards.get(f"TCTYP{number}")
@@ -130,7 +157,8 @@ def _count_from_header(table: RawTable, cards: Mapping[str, Any]) -> None:
     offset = cards.get("TIMEOFFS", cards.get("TIMEZERO", 0)) * (
         factor(cards.get("TIMEUNIT", unit), "d") or days
     )
-    values, empty = table.values.pop("time"), table.empty.pop("time")
+    values = table.values.pop("time")
+    empty = table.empty.pop("time")
     table.add("mjd", origins[0] + offset + days * values, empty, heading=table.headings["time"])
     table.note(f"times count in {unit} from the header's MJD {origins[0]:.5f}")
 
@@ -140,36 +168,30 @@ def _from_astropy(
 ) -> RawTable:
     require_within_limit("rows", len(content), source)
     table = RawTable(source, np.arange(1, len(content) + 1))
-    _ = [given.parse(heading, record=True) for heading in content.columns]
+    given.meet(content.columns)
     for heading, column in content.columns.items():
-        name, unit = given.parse(heading)
         days = np.ma.filled(column, np.nan) if heading in dated else dates_of(column)
-        if days is not None and heading not in given.ignore:
-            table.add(
-                "mjd",
-                np.asarray(days),
-                np.isnan(days) | getattr(column, "mask", False),
-                heading=heading,
-            )
-        elif name is None:
-            table.unknown[heading] = len(set(map(str, column[:1000]))) > 1
-        elif column.ndim != 1:
-            raise InputError(f"{source}: column '{heading}' holds arrays; give one value a row")
+        if days is not None and not given.dismisses(heading):
+            empty = np.isnan(days) | getattr(column, "mask", False)
+            table.add("mjd", np.asarray(days), empty, heading=heading)
         else:
-            stated = "" if column.unit is None or str(column.unit) == "---" else str(column.unit)
-            unit, empty = unit if unit[:1] == "+" else stated or unit, np.ma.getmaskarray(column)
-            if column.dtype.kind not in "USO" and name not in ("image", "target"):
-                table.add(
-                    "time" if name == "date" else name,
-                    np.array(column, dtype=float),
-                    empty,
-                    unit,
-                    heading,
-                )
-                continue
-            cells = np.where(empty, "", np.array(column, str)).tolist()
-            if holds_words(name, cells):
-                add_words(table, name, cells, heading)
-            else:
-                add_numbers(table, name, cells, unit, heading)
+            _add_column(table, heading, column, given.parse(heading))
     return table
+
+
+def _add_column(table: RawTable, heading: str, column: Any, parsed: Heading) -> None:
+    name, unit = parsed
+    if name is None:
+        cells = np.array(column, str) if hasattr(column, "dtype") and column.ndim == 1 else None
+        table.unknown[heading] = np.full(len(column), "") if cells is None else cells
+        return
+    if column.ndim != 1:
+        raise InputError(f"{table.source}: column '{heading}' holds arrays; give one value a row")
+    if column.unit is not None and str(column.unit) != "---" and not unit.startswith("+"):
+        unit = str(column.unit) or unit
+    empty = np.ma.getmaskarray(column)
+    if column.dtype.kind in "USO" or name in ("image", "target", "band"):
+        text = np.where(empty, "", np.array(column, str)).tolist()
+        add_text_columns(table, [TextColumn(name, heading, unit, text)])
+    else:
+        table.add("time" if name == "date" else name, np.array(column, float), empty, unit, heading)

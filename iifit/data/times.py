@@ -3,34 +3,77 @@
 import math
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.columns import RawTable
+from iifit.data.raw_table import LEAST_MJD, RawTable
 from iifit.data.units import factor
 from iifit.errors import InputError
 
 YEAR = 365.25  # days
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
-MJD_2000, JD_OF_MJD_ZERO = 51544.5, 2400000.5
+MJD_2000 = 51544.5
+JD_OF_MJD_ZERO = 2400000.5
+CALENDAR_YEARS = (1800, 3000)
+LONGEST_CAMPAIGN = 500  # years; a greater time is in another unit
 EARLIEST_MJD = 30_000  # 1941; a smaller count of days has lost more than 2,400,000
 EPOCH_WINDOW = 0.75  # days; dated rows within this of an epoch's first row belong to it
 
 Epoch = str | float | date
 
 
+class Clock(NamedTuple):
+    """A table's times, and whether they are MJDs rather than years from the reference epoch."""
+
+    times: NDArray
+    dated: bool
+
+
+class Aligned(NamedTuple):
+    """Years for each of some clocks, the MJD of time 0, and notes on what was assumed."""
+
+    years: list[NDArray]
+    reference: float | None
+    notes: list[str]
+
+
+class TimeBins(NamedTuple):
+    """The first and the mean time of each."""
+
+    starts: NDArray
+    centres: NDArray
+
+    def index_of(self, times: NDArray) -> NDArray:
+        return np.searchsorted(self.starts, times, side="right") - 1
+
+
+def time_bins(times: NDArray, width: float) -> TimeBins:
+    """For distinct, rising times. A bin begins at the first one that no earlier bin holds."""
+    firsts = [0]
+    while (end := int(np.searchsorted(times, times[firsts[-1]] + width))) < len(times):
+        firsts.append(max(end, firsts[-1] + 1))
+    centres = np.add.reduceat(times, firsts) / np.diff([*firsts, len(times)])
+    return TimeBins(times[firsts], centres)
+
+
 def dates_of(values: object) -> NDArray | None:
     """The MJDs of an astropy Time or of dates, one or many; None for anything else."""
-    if hasattr(values, "mjd") and hasattr(values, "jd1"):
-        days = values.mjd
+    given: Any = values
+    if hasattr(given, "mjd") and hasattr(given, "jd1"):
+        days = given.mjd
         return np.asarray(days.filled(np.nan) if hasattr(days, "filled") else days, float)
-    kind = getattr(getattr(values, "dtype", None), "kind", "")
-    if kind == "M":
-        return (np.asarray(values) - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
-    items: Any = values if isinstance(values, list | tuple) else [values]
-    if len(items) and (isinstance(items[0], date) or hasattr(items[0], "jd1")):
+    dtype = getattr(given, "dtype", None)
+    if getattr(dtype, "kind", "") == "M" and getattr(dtype, "tz", None) is None:
+        return (np.asarray(given) - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    if isinstance(given, list | tuple):
+        items = list(given)
+    elif getattr(dtype, "kind", "") in ("M", "O"):  # pandas's with a time zone, or Python's
+        items = np.asarray(given, object).ravel().tolist()
+    else:
+        items = [given]
+    if items and (isinstance(items[0], date | np.datetime64) or hasattr(items[0], "mjd")):
         return np.array([to_mjd(item) for item in items])
     return None
 
@@ -39,12 +82,15 @@ def to_mjd(epoch: Epoch) -> float:
     """The MJD of an ISO date (UTC by default), a Time, an MJD, a JD or a calendar year."""
     if hasattr(epoch, "mjd"):
         return float(epoch.mjd)
-    if hasattr(epoch, "unit"):
+    if isinstance(epoch, np.datetime64):
+        return float((epoch - np.datetime64("1858-11-17")) / np.timedelta64(1, "D"))
+    duration = isinstance(epoch, timedelta | np.timedelta64) or hasattr(epoch, "jd1")
+    if duration or (hasattr(epoch, "unit") and not isinstance(epoch, date)):
         raise InputError(f"{epoch} is a length of time, not a date")
     if isinstance(epoch, int | float | np.number):
         if not math.isfinite(epoch):
             raise InputError(f"{epoch} is not a date")
-        if epoch < 3000:
+        if epoch < CALENDAR_YEARS[1]:
             return MJD_2000 + (epoch - 2000) * YEAR
         return float(epoch - JD_OF_MJD_ZERO if epoch > JD_OF_MJD_ZERO else epoch)
     try:
@@ -54,12 +100,12 @@ def to_mjd(epoch: Epoch) -> float:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - MJD_ZERO) / timedelta(days=1)
 
 
-def read_times(table: RawTable) -> tuple[NDArray, bool]:
-    """A table's times, and whether they are MJD rather than years from the reference epoch."""
+def read_times(table: RawTable) -> Clock:
     name = table.clock
     if name is None:
-        return np.zeros(len(table.row_numbers)), False
-    values, unit = table.values[name], table.units[name]
+        return Clock(np.zeros(len(table.row_numbers)), dated=False)
+    values = table.values[name]
+    unit = table.units[name]
     if name == "date":
         dates, first, index = np.unique(values, return_index=True, return_inverse=True)
         days = np.empty(len(dates))
@@ -68,23 +114,25 @@ def read_times(table: RawTable) -> tuple[NDArray, bool]:
                 days[position] = to_mjd(str(text))
             except InputError as error:
                 raise table.error(first[position], str(error)) from None
-        return days[index], True
+        return Clock(days[index], dated=True)
     if name in ("time", "epoch") and unit.lower() not in ("mjd", "jd"):
         years = factor(unit, "yr") if unit else 1.0
         if years is None:
             raise InputError(f"{table.source}: '{unit}' is not a unit of time")
-        if years == 1 and values.min() > 1800 and values.max() < 3000:
-            return MJD_2000 + (values - 2000) * YEAR, True
-        if not (values.min() > 15_000 and (not unit or factor(unit, "d") == 1)):
-            if np.abs(values * years).max() > 500:
+        if years == 1 and values.min() > CALENDAR_YEARS[0] and values.max() < CALENDAR_YEARS[1]:
+            return Clock(MJD_2000 + (values - 2000) * YEAR, dated=True)
+        if not (values.min() > LEAST_MJD and (not unit or factor(unit, "d") == 1)):
+            if np.abs(values * years).max() > LONGEST_CAMPAIGN:
                 message = "time is over 500 years; give its unit in the heading, as in 'time [d]'"
                 raise table.error(np.abs(values).argmax(), message)
             if name == "epoch" and not unit and np.ptp(values):
                 table.note(
                     "the column epoch is read as years; if it only counts nights, give their times"
                 )
-            return values * years, False
-    return _day_counts(table, "jd" if unit.lower() == "jd" else name, values, unit), True
+            return Clock(values * years, dated=False)
+    return Clock(
+        _day_counts(table, "jd" if unit.lower() == "jd" else name, values, unit), dated=True
+    )
 
 
 def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArray:
@@ -108,7 +156,7 @@ def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArr
             "offset in the heading, as in 'JD-2457000'"
         )
         return values + offset - JD_OF_MJD_ZERO
-    if values.min() < 15_000:
+    if values.min() < LEAST_MJD:
         table.note(
             "its MJDs lie before 1900; if they are shortened, say so in the heading, as in "
             "'MJD-50000'"
@@ -116,18 +164,13 @@ def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArr
     return values
 
 
-def align(
-    columns: Sequence[tuple[NDArray, bool]], reference: float | None
-) -> tuple[list[NDArray], float | None, list[str]]:
-    """Years for each of read_times' columns, the reference MJD, and notes on what was assumed."""
+def align(columns: Sequence[Clock], reference: float | None) -> Aligned:
     dated = [values for values, is_mjd in columns if is_mjd]
     if not dated:
-        return [values for values, _ in columns], reference, []
+        return Aligned([clock.times for clock in columns], reference, [])
     days = np.unique(np.concatenate(dated))
-    starts = [0]
-    while (end := int(np.searchsorted(days, days[starts[-1]] + EPOCH_WINDOW))) < len(days):
-        starts.append(end)
-    epochs = np.add.reduceat(days, starts) / np.diff([*starts, len(days)])
+    nights = time_bins(days, EPOCH_WINDOW)
+    epochs = nights.centres
     notes = []
     if len(epochs) < len(days):
         notes.append(f"{len(days)} distinct times were grouped by night into {len(epochs)} epochs")
@@ -140,13 +183,10 @@ def align(
                 f"no reference_epoch was given, so time 0 is the middle, MJD {reference:.3f}"
             )
     years = np.round((epochs - reference) / YEAR, 9)
-    aligned = [
-        years[np.searchsorted(days[starts], values, side="right") - 1] if is_mjd else values
-        for values, is_mjd in columns
-    ]
+    aligned = [years[nights.index_of(values)] if is_mjd else values for values, is_mjd in columns]
     # A night that one file gives in years and the other as dates is still one epoch.
     for values, (_, is_mjd) in zip(aligned, columns, strict=True):
         if not is_mjd:
             nearest = years[np.searchsorted((years[1:] + years[:-1]) / 2, values)]
             np.copyto(values, nearest, where=np.abs(values - nearest) < EPOCH_WINDOW / YEAR)
-    return aligned, reference, notes
+    return Aligned(aligned, reference, notes)

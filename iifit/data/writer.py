@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset
+from iifit.data.dataset import Dataset
 from iifit.data.record import write_sidecar
+from iifit.data.units import frequency_of_baseline
+from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.storage import replacing, writable_folder
 
 
@@ -48,15 +51,38 @@ def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
     Returns:
         The names of the tables, by kind.
     """
-    folder, names = writable_folder(folder), {}
-    for kind, table in (("visibilities", dataset.visibilities), ("photometry", dataset.photometry)):
-        if len(table):
-            columns = table.columns()
+    folder = writable_folder(folder)
+    names = {}
+    tables = {
+        "visibilities": _visibility_columns(dataset),
+        "photometry": _photometry_columns(dataset),
+    }
+    for kind, columns in tables.items():
+        if len(columns["time"]):
             if (columns["wavelength"] == DEFAULT_WAVELENGTH).all():
                 del columns["wavelength"]
-            if dataset.apparent and kind == "photometry":
-                columns = {name.removeprefix("delta_"): values for name, values in columns.items()}
             names[kind] = f"{kind}.csv"
             write_csv(folder / names[kind], columns)
     write_sidecar(dataset, [folder / name for name in names.values()])
     return names
+
+
+def _visibility_columns(dataset: Dataset) -> dict[str, NDArray]:
+    """Under the headings that bring the same dataset back."""
+    columns = dataset.visibilities.columns()
+    if "direction" in dataset.lacks:
+        frequency = np.hypot(columns.pop("u"), columns.pop("v"))
+        columns["baseline"] = frequency / frequency_of_baseline(1.0, columns["wavelength"])
+    if dataset.correlation_unit is not None:
+        columns["correlation"] = columns.pop("vis2") * dataset.correlation_unit
+        columns["correlation_err"] = columns.pop("vis2_err") * dataset.correlation_unit
+        if "errors" in dataset.lacks:
+            del columns["correlation_err"]
+    return columns
+
+
+def _photometry_columns(dataset: Dataset) -> dict[str, NDArray]:
+    columns = dataset.photometry.columns()
+    if dataset.apparent:
+        return {name.removeprefix("delta_"): values for name, values in columns.items()}
+    return columns

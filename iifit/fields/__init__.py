@@ -1,1 +1,1 @@
-"""Posteriors that marginalise over a field of stars: exact, amortised, and by Fisher matrix."""
+"""Posteriors that marginalise over a field of stars: exact in `smc`, amortised in `neural`."""

@@ -1,6 +1,7 @@
 """From a Fisher matrix to errors, with singular directions named rather than repaired."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,41 @@ def marginal_errors(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray
         One-sigma errors (..., m), infinite where unconstrained.
     """
     return np.sqrt(np.diagonal(propagate(fisher, jacobian), axis1=-2, axis2=-1))
+
+
+@dataclass(frozen=True)
+class NoiseScaling:
+    """Errors for any multiple of the visibilities' noise, without inverting a matrix again.
+
+    In some basis the total Fisher matrix is the identity, and the visibilities' part is diagonal.
+
+    Attributes:
+        shares: that diagonal, (n,).
+        slopes: of each quantity in that basis, (n,); infinite for one that is unconstrained.
+    """
+
+    shares: NDArray
+    slopes: Mapping[str, NDArray]
+
+    @staticmethod
+    def of(visibilities: NDArray, rest: NDArray, outputs: Mapping[str, NDArray]) -> "NoiseScaling":
+        """From the two parts (n, n) of a Fisher matrix, and each quantity's slopes (n,)."""
+        scale, values, vectors = _decompose(visibilities + rest)
+        regular = values >= SINGULAR
+        whitener = vectors[:, regular] / np.sqrt(values[regular]) / scale[:, None]
+        shares, rotation = np.linalg.eigh(whitener.T @ visibilities @ whitener)
+        slopes = {}
+        for name, slope in outputs.items():
+            lean = slope / scale @ vectors
+            slopes[name] = slope @ whitener @ rotation
+            if np.linalg.norm(lean[~regular]) > INVOLVED * np.linalg.norm(lean):
+                slopes[name] = np.full(len(shares), np.inf)
+        return NoiseScaling(shares.clip(0, 1), slopes)
+
+    def sigma(self, factor: float) -> dict[str, float]:
+        """The errors when every vis2_err is multiplied by `factor`."""
+        precision = 1 - self.shares + self.shares / factor**2
+        return {name: math.sqrt((own**2 / precision).sum()) for name, own in self.slopes.items()}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The Fisher forecast for any dataset's sampling: one epoch or a campaign, with nuisances."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,27 +8,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.cautions import MOSTLY_PRIOR, Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
-from iifit.errors import InputError, suggest, warn_input
+from iifit.errors import ConvergenceWarning, InputError, suggest, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
 from iifit.forecast.covariance import Fisher, marginal_errors, propagate
-from iifit.forecast.field import FieldStars, field_information, true_field
+from iifit.forecast.field import FieldInformation, field_information
+from iifit.forecast.prior_widths import prior_widths
 from iifit.forecast.refinement import calibrated_slopes, matrices_of, refine, stencil
+from iifit.forward.rules import RULES
 from iifit.model.derived import derive, derived_jacobian
 from iifit.model.field import Field, Fields, fields_by_image
+from iifit.model.names import parse_name
 from iifit.model.parameters import (
     STAR_DISPERSION,
-    Vocabulary,
     in_own_unit,
     is_lensing,
-    parse_name,
     record_of,
+    without_absent_stars,
 )
 from iifit.model.predictor import Predictor
-from iifit.observing.mock import design_for, simulate
-from iifit.physics.quasar import Sky
-from iifit.physics.system import System
+from iifit.model.priors import Priors
+from iifit.model.realisation import Realisation
+from iifit.model.vocabulary import Vocabulary
+from iifit.observing.field_mock import draw_fields, field_names, true_fields
+from iifit.observing.mock import design_for, field_generator
+from iifit.targets.quasar import Sky
+from iifit.targets.system import System
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,9 +50,12 @@ class Forecast(Shown):
         total: their sum, with the priors of nuisance parameters.
         centroid: of the first image's light nearest time 0, (2,), in µas.
         centroid_jacobian: its derivatives, (2, parameters); NaN in a field, which has no origin.
-        converged: whether the errors had stopped changing with the quadrature.
+        converged: whether the errors had stopped changing with the quadrature, or in a field with
+            the number of stars that were freed.
         design: the sampling and errors that it assumed.
         marginalised: for a field, the errors of its quantities, with every star marginalised.
+        prior: what the prior alone gives for each error in `sigma`, where it has one.
+        stars: for a field, the Fisher matrices with its stars as parameters.
     """
 
     system: Sky
@@ -57,6 +68,8 @@ class Forecast(Shown):
     converged: bool
     design: Dataset | None = None
     marginalised: Mapping[str, float] = field(default_factory=dict)
+    prior: Mapping[str, float] = field(default_factory=dict)
+    stars: FieldInformation | None = None
 
     @property
     def sigma(self) -> dict[str, float]:
@@ -71,6 +84,39 @@ class Forecast(Shown):
     def values(self) -> dict[str, float]:
         """The truth, with the quantities derived from it."""
         return dict(self.truth) | ({} if self.marginalised else derive(self.system, self.truth))
+
+    @property
+    def prior_share(self) -> dict[str, float]:
+        """Each error over the prior's. Near 1 or above, the data say little."""
+        return {k: error / self.prior[k] for k, error in self.sigma.items() if self.prior.get(k)}
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """Reasons to doubt the forecast, each `{"kind": ..., "message": ...}`."""
+        found = []
+        limited = [
+            f"{name} ({share:.0%})" if share < 10 else f"{name} (over ten times)"
+            for name, share in self.prior_share.items()
+            if share > MOSTLY_PRIOR
+        ]
+        if limited:
+            message = (
+                f"the error is nearly the prior's, or more, for {', '.join(limited)}, so these "
+                "data would add little to it; quote them with the prior, or plan more data"
+            )
+            found.append(Caution(kind="prior_limited", message=message))
+        if self.design is not None and self.design.overridden:
+            message = (
+                f"the system differs from the plan's own ({', '.join(self.design.overridden)}), "
+                "for which its uv points and errors were made; leave it out unless you mean that"
+            )
+            found.append(Caution(kind="system", message=message))
+        return found
+
+    def _beside(self, priors: Priors) -> "Forecast":
+        """With the widths of some priors, for each error that has none yet."""
+        widths = prior_widths(priors, self.values) | dict(self.prior)
+        return replace(self, prior={name: widths[name] for name in self.sigma if name in widths})
 
     @property
     def centroid_covariance(self) -> NDArray:
@@ -97,7 +143,10 @@ class Forecast(Shown):
         return {
             "converged": self.converged,
             "truth": self.truth,
+            "cautions": self.cautions,
             "sigma": self.sigma,
+            "sigma_prior": self.prior,
+            "prior_share": self.prior_share,
             "sigma_interferometry": self.interferometry.sigma,
             "sigma_photometry": self.photometry.sigma,
             "unconstrained": self.total.unconstrained,
@@ -110,17 +159,22 @@ class Forecast(Shown):
     def _shown(self) -> tuple[str, Table]:
         values = self.values
         rows = [
-            {"parameter": k, "truth": values.get(k), "σ": error, "unit": record_of(k).unit}
-            for k, error in self.sigma.items()
+            {
+                "parameter": name,
+                "truth": values.get(name),
+                "σ": error,
+                "prior alone": self.prior.get(name),
+                "unit": record_of(name).unit,
+            }
+            for name, error in self.sigma.items()
         ]
-        head = (
-            "Fisher forecast"
-            + ", marginalised over a field" * bool(self.marginalised)
-            + ": NOT CONVERGED" * (not self.converged)
-        )
-        return head + "".join(
-            f"\nunconstrained: {text}" for text in self.total.unconstrained[:3]
-        ), rows
+        title = "Fisher forecast"
+        if self.marginalised:
+            title += ", marginalised over a field"
+        if not self.converged:
+            title += ": NOT CONVERGED"
+        singular = [f"unconstrained: {text}" for text in self.total.unconstrained[:3]]
+        return "\n".join([title, *singular, *caution_lines(self.cautions)]), rows
 
 
 def forecast_errors(
@@ -147,79 +201,107 @@ def forecast_errors(
         seed: of that field. Default 0.
 
     Returns:
-        The forecast; its `sigma` holds the errors.
+        The forecast. Its `sigma` holds the errors, and its `prior` what the default priors give.
 
     Example:
         >>> round(iifit.forecast_errors({"mass": 0.4, "x": 0.1, "y": 2.06}).sigma["mass"], 2)
         0.14
     """
     design, sky = design_for(truth, design, system, bool(field))
-    vocabulary, fields = Vocabulary(sky, design.is_campaign), fields_by_image(field, sky)
-    mock = simulate(truth, design, seed=seed, noise=False, field=fields) if fields else None
-    values = vocabulary.complete_truth(truth) if mock is None else dict(mock.truth)
-    if free is None:
-        free = [name for name in values if name == "theta_src" or (is_lensing(name) and not fields)]
-    free = vocabulary.ordered(
-        name for name in free if not (fields and record_of(name).role == "field")
-    )
-    for name in [name for name in free if not vocabulary.has_mean(name)]:
-        warn_input(f"{name} sets only the noise, so the forecast gives no error for it")
-        free.remove(name)
-    if not free and not fields:
-        raise InputError("every parameter is fixed, so there is nothing to forecast")
-    for name in [name for name in free if name not in values]:
-        if is_lensing(name):
-            raise InputError(f"the truth has no value for '{name}'")
-        values[name] = vocabulary.default_value(name)
-    own = {name: STAR_DISPERSION for name in free if parse_name(name).stem.startswith("own_")}
-    widths = own | _checked_widths(prior_sigma or {}, free, vocabulary)
-    if mock is not None:
-        return forecast_field(
-            replace(design, stars=mock.stars, truth=values),
-            values,
-            free,
-            widths,
-            fields,
-            true_field(mock, fields),
-        )
+    fields = fields_by_image(field, sky)
+    found = forecast_at(truth, design, free, prior_sigma or {}, fields, seed)
+    fixed = {} if fields else {k: v for k, v in found.truth.items() if k not in found.total.names}
+    fixed = {name: value for name, value in fixed.items() if record_of(name).prior}
+    default = Priors(fixed, system=sky, campaign=design.is_campaign, field=fields)
+    return found._beside(default)
 
-    predictor, prior = (
-        Predictor(sky, design),
-        np.diag([widths.get(name, np.inf) ** -2.0 for name in free]),
-    )
-    centre, above, below = stencil(values, free)
+
+def forecast_at(
+    truth: Mapping[str, float],
+    design: Dataset,
+    free: Sequence[str] | None,
+    prior_sigma: Mapping[str, float],
+    fields: Fields,
+    seed: int,
+) -> Forecast:
+    """`forecast_errors` for a settled design, without the widths of the default priors."""
+    sky = design.system or System()
+    vocabulary = Vocabulary(sky, design.is_campaign)
+    values = vocabulary.complete_truth(truth, field_names(fields))
+    if free is None:
+        stars = [] if fields else [name for name in values if is_lensing(name)]
+        free = ["theta_src", *without_absent_stars(stars, values)]
+    free = _measurable(free, vocabulary, bool(fields))
+    for name in free:
+        if name not in values:
+            if is_lensing(name):
+                raise InputError(f"the truth has no value for '{name}'")
+            values[name] = vocabulary.default_value(name)
+    widths = {name: STAR_DISPERSION for name in free if parse_name(name).stem.startswith("own_")}
+    widths |= _checked_widths(prior_sigma, free, vocabulary)
+    if not fields:
+        return _forecast_stars(design, values, free, widths)
+
+    views = Predictor(sky, design, RULES["fast"]).views
+    drawn = draw_fields(views, fields, values, field_generator(seed))
+    realised = true_fields(sky, drawn.truth, drawn.stars)
+    found = forecast_field(design, drawn.truth, free, widths, fields, realised)
+    return replace(found, design=replace(design, stars=drawn.stars, truth=found.truth))
+
+
+def _measurable(free: Sequence[str], vocabulary: Vocabulary, in_field: bool) -> list[str]:
+    """Those of the free parameters that have a row in a Fisher matrix, in their usual order."""
+    if in_field:
+        free = [name for name in free if record_of(name).role != "field"]
+    measurable = []
+    for name in vocabulary.ordered(free):
+        if vocabulary.has_mean(name):
+            measurable.append(name)
+        else:
+            warn_input(f"{name} sets only the noise, so the forecast gives no error for it")
+    if not measurable and not in_field:
+        raise InputError("every parameter is fixed, so there is nothing to forecast")
+    return measurable
+
+
+def _forecast_stars(
+    design: Dataset, values: Mapping[str, float], free: list[str], widths: Mapping[str, float]
+) -> Forecast:
+    sky = design.system or System()
+    predictor = Predictor(sky, design)
+    prior = np.diag([widths.get(name, np.inf) ** -2.0 for name in free])
+    sides = stencil(values, free)
     now = np.abs(predictor.views[0].time).argmin()
 
     def compute(tolerance: float, _: NDArray) -> tuple[NDArray, ...]:
-        vis2, mag, d_vis2, d_mag, centroids = predictor.linearise(
-            centre, above, below, predictor.rule._replace(tolerance=tolerance)
+        rule = predictor.rule._replace(tolerance=tolerance)
+        model = predictor.linearise(sides.centre, sides.above, sides.below, rule)
+        slopes = calibrated_slopes(
+            predictor.dataset,
+            sky,
+            model.vis2,
+            model.delta_mag,
+            model.d_vis2[0],
+            model.d_mag[0],
+            sides,
         )
-        steps = np.array([above[name][k] - below[name][k] for k, name in enumerate(free)])
-        parts = matrices_of(
-            calibrated_slopes(
-                predictor.dataset, sky, vis2, mag, d_vis2, d_mag, centre, above, below
-            )
-        ) / np.outer(steps, steps)
-        judged = np.stack([parts[0], parts.sum(0) + prior])
-        return (
-            judged[None],
-            parts[1][None],
-            centroids[0][0][:, now],
-            centroids[0][1][:, :, now].swapaxes(1, 2) / steps,
-        )
+        interferometry, photometry = matrices_of(slopes) / np.outer(sides.steps, sides.steps)
+        judged = np.stack([interferometry, interferometry + photometry + prior])
+        jacobian = model.d_centroid[:, :, now].swapaxes(1, 2) / sides.steps
+        return judged[None], photometry[None], model.centroid[:, now], jacobian
 
     (judged, photometry, centroid, jacobian), converged = refine(compute, 1)
-    fishers = [Fisher(free, matrix) for matrix in (judged[0, 0], photometry[0], judged[0, 1])]
     return Forecast(
-        sky,
-        values,
-        fishers[0],
-        fishers[1],
-        fishers[2],
-        centroid[0],
-        jacobian[0],
-        bool(converged[0]),
-        design,
+        system=sky,
+        truth=values,
+        interferometry=Fisher(free, judged[0, 0]),
+        photometry=Fisher(free, photometry[0]),
+        total=Fisher(free, judged[0, 1]),
+        centroid=centroid[0],
+        centroid_jacobian=jacobian[0],
+        converged=bool(converged[0]),
+        design=design,
+        prior={name: widths[name] for name in free if name in widths},
     )
 
 
@@ -229,23 +311,30 @@ def forecast_field(
     free: Sequence[str],
     widths: Mapping[str, float],
     fields: Fields,
-    stars: FieldStars,
+    realised: Mapping[str, Realisation],
 ) -> Forecast:
     """The forecast at some stars. Its matrices are of `free`, with the field marginalised."""
-    found = field_information(design, values, free, widths, fields, stars)
-    fishers = [Fisher(list(free), matrix) for matrix in found.matrices]
-    sky = design.system or System()
+    found, converged = field_information(design, values, free, widths, fields, realised)
+    if not converged:
+        cause = f"its errors still changed when {found.freed} stars of an image were freed"
+        if found.rough:
+            cause = "the image is so intricate that it rests on rough slopes"
+        warnings.warn(
+            f"a field's forecast did not converge: {cause}", ConvergenceWarning, stacklevel=3
+        )
     return Forecast(
-        sky,
-        values,
-        fishers[0],
-        fishers[1],
-        fishers[2],
-        found.centroid,
-        np.full((2, len(free)), np.nan),
-        True,
-        design,
-        found.sigma,
+        system=design.system or System(),
+        truth=dict(values) | found.quantities,
+        interferometry=Fisher(list(free), found.marginalised(found.interferometry)),
+        photometry=Fisher(list(free), found.marginalised(found.photometry)),
+        total=Fisher(list(free), found.marginalised(found.total)),
+        centroid=found.centroid,
+        centroid_jacobian=np.full((2, len(free)), np.nan),
+        converged=converged,
+        design=design,
+        marginalised=found.sigma,
+        prior={name: widths[name] for name in free if name in widths} | found.prior,
+        stars=found,
     )
 
 

@@ -1,142 +1,104 @@
-"""The Fisher matrix of a field: every near star is a parameter, held loosely by its prior."""
+"""The Fisher matrix of a field, with its stars as parameters that their prior holds loosely."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.errors import warn_input
-from iifit.forecast.covariance import marginal_errors
-from iifit.forecast.refinement import STEP, calibrated_slopes, matrices_of, stencil
-from iifit.forward.renderer import TooLarge
+from iifit.forecast.covariance import NoiseScaling, marginal_errors
+from iifit.forecast.field_slopes import (
+    BULK_SIZE,
+    RankedField,
+    Response,
+    rank_stars,
+    respond,
+    respond_without_field,
+)
+from iifit.forecast.refinement import Stencil, calibrated_slopes, stencil
 from iifit.forward.rules import RULES
-from iifit.model.field import Field, Fields, field_quantities
-from iifit.model.parameters import BULK, Name
-from iifit.model.predictor import Predictor, Values, View, join
-from iifit.observing.field_mock import STAR_COLUMNS
-from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA
-from iifit.physics.macro import lens_matrix
-from iifit.physics.system import System
+from iifit.model.field import Fields
+from iifit.model.names import parse_name
+from iifit.model.nuisances import NUISANCES
+from iifit.model.parameters import BULK, is_star
+from iifit.model.predictor import Predictor, join
+from iifit.model.realisation import Realisation
+from iifit.targets.system import System
 
-FieldStars = Mapping[str, tuple[NDArray, NDArray]]  # by image: stars (n, 5), and the sheet (3,)
-STAR_STEMS = ("mass", "x", "y", "nu_", "own_")
-NEAR_STARS = 20  # of greatest pull on the light; the rest act as an uncertain shear
-
-
-class FieldInformation(NamedTuple):
-    matrices: list[NDArray]  # of interferometry, photometry and all, with the field marginalised
-    sigma: dict[str, float]
-    centroid: NDArray
+STARS_FREED = (40, 80, 160, 320, 640)  # in each image, in turn, until the errors settle
+AGREEMENT = 0.05  # between the errors of two counts in a row; the larger count's are given
+MAX_SLOPES = 400_000_000  # parameters times rows that are held at once; 1.6 GB
+PARAMETERS_AT_ONCE = 64  # whose slopes are calibrated together
+ROWS_AT_ONCE = 4096  # whose slopes are multiplied together
 
 
-def true_field(mock: Dataset, fields: Iterable[str]) -> FieldStars:
-    stars = np.column_stack([mock.stars[name] for name in STAR_COLUMNS])
-    return {
-        label: (
-            stars[mock.stars["image"] == label] if label else stars,
-            np.array([-mock.truth[str(Name("kappa_star", 1, label))], 0, 0]),
-        )
-        for label in fields
-    }
+@dataclass(frozen=True)
+class FieldInformation:
+    """What the data say of the free parameters, which come first, and of the field's.
 
-
-class _Steps(NamedTuple):
-    """A field, and a step in each parameter: the far shear, then five for each near star."""
-
-    stars: NDArray  # (n, 5), the strongest first
-    sheet: NDArray  # (3,)
-    d_stars: NDArray  # (k, near, 5)
-    d_sheet: NDArray  # (k, 3)
-    widths: NDArray  # (k,): of their priors, in steps
-
-
-class _Response(NamedTuple):
-    """One image's model, and its changes across the stencil."""
-
-    model: tuple[NDArray, ...]  # vis2 and delta_mag (1, rows), and their changes (1, k, rows)
-    centroid: NDArray  # (exposures, 2)
-    quantities: dict[str, NDArray]  # the field's, per step, (k,)
-
-
-def _strongest_first(view: View, centre: Values, stars: NDArray, sheet: NDArray) -> NDArray:
-    rows = view.with_field(centre, stars[None], sheet[None])
-    places = rows[0, view.epochs, FIRST_LENS:].reshape(len(view.epochs), -1, 3)[..., 1:]
-    distance2 = ((places - view.renderer(rows).centroid[0, view.epochs, None]) ** 2).sum(-1)
-    stars = stars[np.argsort(-(stars[:, 0] / (distance2 + view.system.frame.einstein2)).mean(0))]
-    return stars[stars[:, 0] > 0]
-
-
-def _field_steps(
-    view: View, field: Field, centre: Values, stars: NDArray, sheet: NDArray
-) -> _Steps:
-    stars, kappa_star = _strongest_first(view, centre, stars, sheet), -sheet[0]
-    near, einstein2 = min(len(stars), NEAR_STARS), view.system.frame.einstein2
-    moves = np.vstack([np.zeros((2, 5 * near)), np.eye(5 * near)]).reshape(-1, near, 5)
-    moves[..., 0] *= stars[:near, 0]  # a step in ln mass
-    shears = np.eye(len(moves), 3, k=1) * (np.arange(len(moves)) < 2)[:, None]
-    radius = np.sqrt(NEAR_STARS * einstein2 * field.masses.mean() / kappa_star)
-    effective = (field.masses**2).mean() / field.masses.mean()
-    far = np.sqrt(kappa_star * einstein2 * effective / 2) / radius
-    motion = field.star_dispersion / view.system.speed_per_motion
-    own = [np.log(field.masses).std(), radius / 2, radius / 2, motion, motion]
-    widths = np.maximum(np.concatenate([[far, far], np.tile(own, near)]), 1e-6)
-    return _Steps(stars, sheet, STEP * moves, STEP * shears, widths / STEP)
-
-
-def _field_rows(
-    view: View, steps: _Steps, first: int, bulk: int, values: Sequence[Values]
-) -> list[NDArray]:
-    """The rows with every star, and those of the near stars a step up and down in each column.
-
-    `first` and `bulk` are the columns at which the field's steps and the bulk velocity's begin.
+    Attributes:
+        interferometry, photometry: the data's Fisher matrices, (n, n).
+        held: the precision (n,) of each parameter's prior. The field's are all 1.
+        free: how many parameters are not the field's.
+        outputs: the slopes (n,) of all that is reported, by name.
+        quantities: the values of the field's quantities.
+        centroid: of the first image nearest time 0, (2,).
+        freed: the most stars of one image that are parameters.
+        rough: whether some image was too intricate for the usual slopes.
     """
-    rows = view.with_field(values[0], steps.stars[None], steps.sheet[None])
-    near, count = steps.stars[: steps.d_stars.shape[1]], len(values[1]["theta_src"])
-    d_stars, d_sheet = np.zeros((count, *near.shape)), np.zeros((count, 3))
-    own = slice(first, first + len(steps.widths))
-    d_stars[own], d_sheet[own] = steps.d_stars, steps.d_sheet
-    drift = np.linalg.inv(lens_matrix(*rows[0, 0, [KAPPA, GAMMA1, GAMMA2]]))
-    d_stars[bulk : bulk + 2, :, 3:] = STEP * drift[:, None] / view.system.speed_per_motion
-    return [rows] + [
-        view.with_field(side, near + sign * d_stars, steps.sheet + sign * d_sheet)
-        for side, sign in zip(values[1:], (1, -1), strict=True)
-    ]
 
+    interferometry: NDArray
+    photometry: NDArray
+    held: NDArray
+    free: int
+    outputs: dict[str, NDArray]
+    quantities: dict[str, float]
+    centroid: NDArray
+    freed: int
+    rough: bool
 
-def _respond(view: View, rows: NDArray, up: NDArray, down: NDArray, field: bool) -> _Response:
-    columns = np.flatnonzero((up != down).any((0, 1))).tolist()
-    try:
-        image, slopes = view.renderer.linearise(rows, columns, view.renderer.rule.for_gradients())
-    except TooLarge:
-        warn_input("this field is so intricate that its forecast rests on rougher slopes")
-        image, slopes = view.renderer.linearise(rows, columns)
-    change = (up - down)[..., columns]
-    model = (
-        image.vis2.astype(float),
-        image.delta_mag[:, view.mag_exposure],
-        *view.chain(slopes.vis2.astype(float), slopes.delta_mag, change[None]),
-    )
-    moved = np.einsum("kec,cea->kea", change, slopes.centroid[0])
+    @property
+    def total(self) -> NDArray:
+        """With the priors of the free parameters, but not yet the field's."""
+        own = np.where(np.arange(len(self.held)) < self.free, self.held, 0)
+        return self.interferometry + self.photometry + np.diag(own)
 
-    def quantities(side: NDArray, sign: int) -> dict[str, NDArray]:
-        stars = side[:, view.epochs, FIRST_LENS:].reshape(len(side), len(view.epochs), -1, 3)
-        centroid = (image.centroid + sign * moved / 2)[:, view.epochs]
-        return field_quantities(
-            stars, centroid, view.time[view.epochs], view.system.frame.einstein2
-        )
+    def marginalised(self, matrix: NDArray) -> NDArray:
+        """The information (free, free) that is left once the field is marginalised."""
+        cross = matrix[self.free :, : self.free]
+        return matrix[: self.free, : self.free] - cross.T @ self._solve_field(matrix, cross)
 
-    high, low = (quantities(up, 1), quantities(down, -1)) if field else ({}, {})
-    per_step = {str(Name(stem, 1, view.label)): (high[stem] - low[stem]) / 2 for stem in high}
-    return _Response(model, image.centroid[0], per_step)
+    def _solve_field(self, matrix: NDArray, vectors: NDArray) -> NDArray:
+        """The field's block is never singular, since each of its parameters has a prior."""
+        block = matrix[self.free :, self.free :]
+        return np.linalg.solve(block + np.eye(len(block)), vectors)
 
+    @cached_property
+    def sigma(self) -> dict[str, float]:
+        """The error of each output, by the inverse of a block matrix."""
+        total = self.total
+        slopes = np.array(list(self.outputs.values()))
+        in_free, in_field = np.split(slopes, [self.free], axis=1)
+        solved = self._solve_field(total, in_field.T)
+        variance = (in_field * solved.T).sum(1)
+        if self.free:
+            leverage = in_free - solved.T @ total[self.free :, : self.free]
+            variance += marginal_errors(self.marginalised(total), leverage) ** 2
+        return dict(zip(self.outputs, np.sqrt(variance).tolist(), strict=True))
 
-def _leading_block(matrix: NDArray, count: int) -> NDArray:
-    """The information on the first parameters, with all the others marginalised."""
-    own, other = slice(count), slice(count, None)
-    lost = matrix[own, other] @ np.linalg.solve(matrix[other, other], matrix[other, own])
-    return matrix[own, own] - lost
+    @property
+    def prior(self) -> dict[str, float]:
+        """The errors of the field's quantities with no data at all."""
+        return {
+            name: float(np.linalg.norm(self.outputs[name][self.free :])) for name in self.quantities
+        }
+
+    def noise_scaling(self) -> NoiseScaling:
+        """The errors for any multiple of the visibilities' noise."""
+        rest = self.photometry + np.diag(self.held)
+        return NoiseScaling.of(self.interferometry, rest, self.outputs)
 
 
 def field_information(
@@ -145,52 +107,142 @@ def field_information(
     free: Sequence[str],
     widths: Mapping[str, float],
     fields: Fields,
-    given: FieldStars,
-) -> FieldInformation:
-    """The columns are `free`, the bulk velocity, and then each field's own parameters."""
-    sky, count = design.system or System(), len(free)
-    predictor = Predictor(sky, design, RULES["fast"])
-    smooth = {k: v for k, v in values.items() if not k.startswith(STAR_STEMS)}
-    centre = stencil(smooth, [])[0]
-    steps = {
-        view.label: _field_steps(view, fields[view.label], centre, *given[view.label])
+    realised: Mapping[str, Realisation],
+) -> tuple[FieldInformation, bool]:
+    """Free ever more stars. Returns the last information, and whether its errors had settled.
+
+    Args:
+        values: the truth, with the bulk velocity.
+        free: the parameters besides the field's.
+        widths: of the Gaussian priors on some of those.
+        realised: each image's field, as a batch of one.
+    """
+    predictor = Predictor(design.system or System(), design, RULES["fast"])
+    sides = stencil({name: value for name, value in values.items() if not is_star(name)}, free)
+    ranked = {
+        view.label: rank_stars(view, sides.centre, realised[view.label])
         for view in predictor.views
         if view.label in fields
     }
-    *starts, total = np.cumsum([count + 2, *(len(own.widths) for own in steps.values())])
-    _, above, below = sides = stencil(smooth, free, total - count)
-    first, responses = dict(zip(steps, starts, strict=True)), []
+    most = max(own.field.stars.shape[1] for own in ranked.values())
+    rows = len(design.visibilities) + len(design.photometry)
+
+    last = None
+    for freed in STARS_FREED:
+        found = _information(predictor, sides, widths, fields, ranked, min(freed, most))
+        if freed >= most or (last is not None and _agree(found, last)):
+            return found, not found.rough
+        if 2 * len(found.held) * rows > MAX_SLOPES:
+            break
+        last = found
+    return found, False
+
+
+def _agree(one: FieldInformation, other: FieldInformation) -> bool:
+    """The acceleration is left out: quadrature error leaves its error good only to a few times."""
+    names = [name for name in one.sigma if parse_name(name).stem != "centroid_acceleration"]
+    errors = [one.sigma[name] for name in names]
+    return np.allclose(errors, [other.sigma[name] for name in names], rtol=AGREEMENT, atol=0)
+
+
+def _information(
+    predictor: Predictor,
+    sides: Stencil,
+    widths: Mapping[str, float],
+    fields: Fields,
+    ranked: Mapping[str, RankedField],
+    freed: int,
+) -> FieldInformation:
+    """The parameters are the free ones, the bulk velocity, and then each field's own."""
+    free = len(sides.steps)
+    shared = free + BULK_SIZE
+    responses = []
+    places = []  # of each response's parameters among them all
+    size = shared
     for view in predictor.views:
-        if view.label in steps:
-            rows, up, down = _field_rows(view, steps[view.label], first[view.label], count, sides)
+        if view.label in fields:
+            response = respond(view, sides, fields[view.label], ranked[view.label], freed)
+            own = len(response.d_mag) - shared
+            places.append(np.append(np.arange(shared), size + np.arange(own)))
+            size += own
         else:
-            rows, up, down = map(view.rows, sides)
-        responses.append(_respond(view, rows, up, down, view.label in steps))
+            response = respond_without_field(view, sides)
+            places.append(np.arange(free))
+        responses.append(response)
 
-    # A stencil spans two steps, and everything from here on is per step.
-    vis2, delta_mag, d_vis2, d_mag = (
-        join(part) for part in zip(*(own.model for own in responses), strict=True)
-    )
-    slopes = calibrated_slopes(predictor.dataset, sky, vis2, delta_mag, d_vis2, d_mag, *sides)
-    data = matrices_of(slopes) / 4
-    size = np.array([(above[name][k] - below[name][k]) / 2 for k, name in enumerate(free)])
-    bulk_width = max(next(iter(fields.values())).bulk_dispersion, 1e-6) / STEP
-    field_widths = np.concatenate([[bulk_width] * 2, *(own.widths for own in steps.values())])
-    held = np.diag(np.pad(field_widths**-2.0, (count, 0)))
-    prior = np.diag(np.pad((size / [widths.get(k, np.inf) for k in free]) ** 2, (0, total - count)))
-    matrices = [data[0] + held, data[1] + held, data.sum(0) + held + prior]
+    # The slopes in a free parameter are per step of the stencil.
+    units = np.append(sides.steps, np.ones(size - free))
+    per_unit = np.outer(units, units)
+    interferometry, photometry = _matrices(predictor, sides, responses, places, size)
+    outputs = dict(zip(sides.free, np.eye(free, size), strict=True))
+    quantities: dict[str, float] = {}
+    for response, own_places in zip(responses, places, strict=True):
+        quantities |= response.quantities
+        for name, slope in response.d_quantities.items():
+            outputs[name] = np.zeros(size)
+            outputs[name][own_places] = slope / units[own_places]
 
-    outputs = {name: np.eye(total)[k] * size[k] for k, name in enumerate(free)}
-    for own in responses:
-        outputs |= own.quantities
-    if design.is_campaign:
-        bulk = np.array([values[name] for name in BULK])
-        heading = bulk / (np.linalg.norm(bulk) or 1)
-        outputs["bulk_speed"] = np.pad(STEP * heading, (count, total - count - 2))
-    errors = marginal_errors(matrices[2], np.array(list(outputs.values())))
+    dispersion = next(iter(fields.values())).bulk_dispersion
+    if predictor.dataset.is_campaign and dispersion > 0:
+        bulk = complex(*(sides.centre[name][0] for name in BULK))
+        heading = np.angle(bulk)
+        quantities["bulk_speed"] = abs(bulk)
+        outputs["bulk_speed"] = np.zeros(size)
+        outputs["bulk_speed"][free:shared] = (
+            dispersion * np.cos(heading),
+            dispersion * np.sin(heading),
+        )
+
+    held = np.ones(size)
+    held[:free] = [widths.get(name, np.inf) ** -2.0 for name in sides.free]
     now = np.abs(predictor.views[0].time).argmin()
     return FieldInformation(
-        [_leading_block(matrix, count) / np.outer(size, size) for matrix in matrices],
-        dict(zip(outputs, errors.tolist(), strict=True)),
-        responses[0].centroid[now],
+        interferometry=interferometry / per_unit,
+        photometry=photometry / per_unit,
+        held=held,
+        free=free,
+        outputs=outputs,
+        quantities=quantities,
+        centroid=responses[0].centroid[now],
+        freed=freed,
+        rough=any(response.rough for response in responses),
     )
+
+
+def _matrices(
+    predictor: Predictor,
+    sides: Stencil,
+    responses: Sequence[Response],
+    places: Sequence[NDArray],
+    size: int,
+) -> tuple[NDArray, NDArray]:
+    """The Fisher matrices (size, size) of the visibilities and of the magnitudes."""
+    dataset = predictor.dataset
+    d_vis2 = np.zeros((size, len(dataset.visibilities)), np.float32)
+    d_mag = np.zeros((size, len(dataset.photometry)))
+    for view, response, own in zip(predictor.views, responses, places, strict=True):
+        d_vis2[own, view.vis] = response.d_vis2
+        d_mag[own, view.mag] = response.d_mag
+
+    vis2 = join([response.vis2 for response in responses]).astype(float)
+    delta_mag = join([response.delta_mag for response in responses])
+    if any(parse_name(name).stem in NUISANCES for name in sides.centre):
+        sky = dataset.system or System()
+        for start in range(0, size, PARAMETERS_AT_ONCE):
+            some = slice(start, start + PARAMETERS_AT_ONCE)
+            d_vis2[some], d_mag[some] = calibrated_slopes(
+                dataset, sky, vis2, delta_mag, d_vis2[some], d_mag[some], sides.padded(size, some)
+            )
+    else:  # the same, and far quicker
+        d_vis2 /= dataset.visibilities.vis2_err.astype(np.float32)
+        d_mag /= dataset.photometry.delta_mag_err
+    return _gram(d_vis2), _gram(d_mag)
+
+
+def _gram(slopes: NDArray) -> NDArray:
+    """slopes @ slopes.T in float64, without a float64 copy of them all."""
+    matrix = np.zeros((len(slopes), len(slopes)))
+    for start in range(0, slopes.shape[1], ROWS_AT_ONCE):
+        part = slopes[:, start : start + ROWS_AT_ONCE].astype(float)
+        matrix += part @ part.T
+    return matrix

@@ -11,8 +11,8 @@ from iifit.forecast.refinement import refine
 from iifit.forward.renderer import TOO_LARGE, Renderer, TooLarge, param_columns, rows_of
 from iifit.forward.rules import RULES
 from iifit.forward.validity import check_values, check_width
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
+from iifit.given import in_unit
+from iifit.targets.system import System
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset
+from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
@@ -15,10 +15,11 @@ from iifit.forecast.signal import EpochDesign
 from iifit.forward.renderer import Renderer, param_columns, rows_of
 from iifit.forward.rules import RULES
 from iifit.forward.validity import check_values, checked_uv
+from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.observing.coverage import ellipse_axes
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
+from iifit.physics.source import DEFAULT_WAVELENGTH
+from iifit.targets.system import System
 
 EPOCH_THRESHOLD = 6.0  # the paper's χ² for a detection in one epoch
 

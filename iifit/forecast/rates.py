@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from iifit.errors import InputError
+from iifit.given import in_unit
 from iifit.physics.cosmology import MICROARCSEC
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
-from iifit.physics.trajectory import DEFAULT_SPEED, track
+from iifit.targets.system import System
+from iifit.targets.trajectory import DEFAULT_SPEED, track
 
 
 def event_rates(

@@ -11,7 +11,7 @@ from iifit.forecast.fisher import Information, epoch_information
 from iifit.forward.renderer import Renderer, rows_of
 from iifit.forward.rules import RULES
 from iifit.observing.planning import plan
-from iifit.physics.quasar import Sky, one_image
+from iifit.targets.quasar import Sky, one_image
 
 LOG_SIZES = np.log(4) * np.linspace(
     -1, 1, 65

@@ -14,11 +14,11 @@ from iifit.errors import InputError, warn_input
 from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
 from iifit.forecast.covariance import marginal_errors, propagate
 from iifit.forecast.signal import EpochDesign
+from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.observing.planning import cadence
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
-from iifit.physics.trajectory import DEFAULT_SPEED, track
+from iifit.targets.system import System
+from iifit.targets.trajectory import DEFAULT_SPEED, track
 
 CAMPAIGN_THRESHOLD = 10.0  # the paper's χ² for a detection in a campaign
 DEFAULT_IMPACTS = (0.4, 1.2, 2.0, 2.8, 3.6, 4.5, 5.5, 6.5, 8.0, 9.5, 11.5, 14.0)  # Einstein radii

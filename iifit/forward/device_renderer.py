@@ -10,7 +10,7 @@ from iifit.errors import InputError
 from iifit.forward.renderer import MAG_PER_LN, Rendered, Renderer
 from iifit.forward.rules import Rule
 from iifit.forward.torch_path import TorchPath
-from iifit.physics.system import System
+from iifit.targets.system import System
 
 
 class DeviceRenderer(Renderer):

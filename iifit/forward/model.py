@@ -16,8 +16,9 @@ from iifit.forward.rules import rule_for
 from iifit.forward.torch_cells import constant
 from iifit.forward.torch_path import TorchPath
 from iifit.forward.validity import check_width, checked_uv
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
+from iifit.given import in_unit
+from iifit.physics.lens import FIRST_FIELD, FIRST_LENS
+from iifit.targets.system import System
 
 
 class Observables(NamedTuple):
@@ -94,7 +95,7 @@ class ForwardModel:
         )
 
     def rows(self, params: NDArray) -> NDArray:
-        """Parameters as the rows that the renderers take.
+        """Parameters with the system's own values, one configuration to a row.
 
         Args:
             params: (n, 1 + 3N).
@@ -102,7 +103,8 @@ class ForwardModel:
         Returns:
             (n, 8 + 3N), with the system's own columns filled in.
         """
-        return rows_of(self.system, self.wavelength, params)
+        rows = rows_of(self.system, self.wavelength, params)
+        return np.delete(rows, slice(FIRST_FIELD, FIRST_LENS), axis=1)
 
     def _by_torch(self, params: Tensor, fixed: bool = False) -> Observables:
         double = not self.renderer.rule.single or params.dtype == torch.float64

@@ -12,8 +12,9 @@ from iifit.forward.kernel.entry import Setup, render
 from iifit.forward.kernel.sampling import lay_out, window
 from iifit.forward.rules import Rule, cell_nodes
 from iifit.forward.threads import core_count, thread_map
-from iifit.physics.lens import COLUMNS, FIRST_LENS
-from iifit.physics.system import System
+from iifit.physics.lens import COLUMNS, FIELD_COLUMNS, FIRST_LENS, SYSTEM_COLUMNS
+from iifit.progress import current_watcher
+from iifit.targets.system import System
 
 MAG_PER_LN = -2.5 / math.log(10)
 TOO_LARGE = (
@@ -21,6 +22,8 @@ TOO_LARGE = (
     "the units of uv and theta_src), or it is a perfect and extremely thin Einstein ring"
 )
 FEW_STARS = 100
+MAX_TASK_IMAGES = 128
+MAX_TASK_WORK = 50_000  # images times columns times outputs; about a second in a dense field
 
 
 class TooLarge(InputError):
@@ -42,7 +45,8 @@ class Rendered(NamedTuple):
 
 def base_row(system: System, wavelength: float) -> list[float]:
     """The system's own values for the columns that come before the lenses."""
-    return [wavelength if name == "wavelength" else getattr(system, name) for name in COLUMNS]
+    own = [wavelength if name == "wavelength" else getattr(system, name) for name in SYSTEM_COLUMNS]
+    return own + [0.0] * len(FIELD_COLUMNS)
 
 
 def rows_of(system: System, wavelength: float, params: NDArray) -> NDArray:
@@ -88,20 +92,28 @@ class Renderer:
         self.setup = self.setup._replace(focus=radius)
 
     def linearise(
-        self, rows: NDArray, columns: Sequence[int], rule: Rule | None = None, strict: bool = True
+        self,
+        rows: NDArray,
+        columns: Sequence[int],
+        rule: Rule | None = None,
+        strict: bool = True,
+        bright_stars: int | None = None,
     ) -> tuple[Rendered, Rendered]:
         """The observables, and their derivatives with respect to some columns of the rows.
 
-        A `rule` may differ from the renderer's own in its tolerances only.
+        A `rule` may differ from the renderer's own in its tolerances only. If `bright_stars` is
+        given, the slopes of all later stars leave out those stars' own faint images.
         """
         rule, crowded = rule or self.rule, rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
         exact = not rule.single and not crowded
-        if crowded:  # resolving every star would never end
+        if crowded and bright_stars is None:  # resolving every star would never end
             rule = rule._replace(leverage=0.0)
         frame, least = self.setup.frame, LEAST_CORE[rule.single] * self.system.theta_src
         softened = bool(frame.thermal) and frame.core < least
         setup = self.setup._replace(frame=frame._replace(core=least)) if softened else self.setup
+        if bright_stars is not None:
+            setup = setup._replace(bright_stars=bright_stars)
         finer = rule.tightened(0.1) if softened and rule.single else rule
         image, slopes = self._run(rows, columns, finer, 1e-4 if exact else math.inf, strict, setup)
         if softened:
@@ -128,11 +140,16 @@ class Renderer:
         images = rows.shape[0] * rows.shape[1]
         # Waking a thread costs about as much as two fast images of one star.
         cheap = rule.single and not len(wanted) and rows.shape[2] < 100
-        step = max(8 if cheap else 1, min(128, -(-images // (2 * core_count()))))
+        # A task cannot be interrupted, so it holds fewer images the more each one costs.
+        most = min(MAX_TASK_IMAGES, MAX_TASK_WORK // (rows.shape[2] * (1 + len(wanted))))
+        step = max(8 if cheap else 1, min(most, -(-images // (2 * core_count()))))
+
+        watcher = current_watcher()
 
         def run(start: int) -> None:
             end = min(start + step, images)
             render(rows, start, end, wanted, rule, faintest, setup, vis2, sums)
+            watcher(end - start)
 
         thread_map(run, range(0, images, step))
         if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():

@@ -26,6 +26,7 @@ class Rule(NamedTuple):
     degree: int  # of the window's polynomial
     trim: float  # grid lines that hold less than this share of the light are skipped
     leverage: float = 0.0  # how much more a cell counts for each unit of the stars' shear in it
+    max_shear: float = 300.0  # beyond which it counts no more
 
     @property
     def dtype(self) -> type:

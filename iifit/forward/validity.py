@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from iifit.errors import InputError
+from iifit.given import in_unit
 from iifit.limits import require_within_limit
-from iifit.physics.given import in_unit
 
 
 def checked_uv(uv: ArrayLike) -> NDArray:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.model.parameters import BULK, MACRO, Name, parse_name, star_count, values_of_image
+from iifit.model.names import Name, parse_name
+from iifit.model.parameters import BULK, MACRO, is_absent, star_count, values_of_image
 from iifit.physics.macro import lens_matrix
-from iifit.physics.quasar import Sky, images_of
-from iifit.physics.system import System
+from iifit.targets.quasar import Sky, first_image, images_of
+from iifit.targets.system import System
 
 
 def _jacobian(system: System, values: Mapping[str, Any]) -> NDArray:
@@ -36,12 +37,17 @@ def lone_values(system: System, values: Mapping[str, Any], image: str) -> dict[s
 def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
     """From numbers or arrays by name. A velocity uses the macro model of its own draw."""
     derived: dict[str, Any] = {}
-    if "bulk_x" in values:
+    first = first_image(sky)
+    if not first.lens and getattr(first.profile, "has_limb", False) and "theta_src" in values:
+        derived["diameter"] = 2 * values["theta_src"] / 1000
+    if "bulk_x" in values and not is_absent("bulk_x", values):
         derived["bulk_speed"] = np.hypot(values["bulk_x"], values["bulk_y"])
     for image, system in images_of(sky).items():
         own = lone_values(system, values, image)
         for lens in range(1, star_count(own) + 1):
             name = Name("", lens)
+            if is_absent(name.sibling("separation"), own):
+                continue
             moving = name.sibling("xi_x") in own
             place = _pair(own, *map(name.sibling, ("xi_x", "xi_y") if moving else ("x", "y")))
             found = {"separation": np.hypot(place[..., 0], place[..., 1])}

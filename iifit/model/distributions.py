@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.special import erf, erfinv, ndtr, ndtri
 
 from iifit.errors import InputError, suggest
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
+from iifit.given import in_unit
+from iifit.targets.system import System
 
 NORMAL_REACH = 5.0  # an unbounded prior must be physical out to this many sigma
 _TAIL = 1e-16  # keeps a point on the edge of a prior at a finite normal variable

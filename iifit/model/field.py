@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from iifit.errors import InputError, blaming, warn_input
+from iifit.given import strip_units
 from iifit.limits import require_within_limit
 from iifit.model.distributions import Chabrier, Distribution, Fixed, parse_distribution
-from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, Name, check_range, in_own_unit
-from iifit.physics.given import strip_units
-from iifit.physics.quasar import Quasar, Sky, images_of
-from iifit.physics.system import System
+from iifit.model.names import Name
+from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, check_range, in_own_unit
+from iifit.model.predictor import View
+from iifit.physics.lens import FIRST_LENS
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of
+from iifit.targets.system import System
 
 PAPER_KAPPA_STAR = 0.04
-QUANTILES = ndtri((np.arange(4096) + 0.5) / 4096)[:, None]
+OWN_IMAGE = 0.25  # what a star's own image counts for in its strength, beside its shear
+MASS_SCORES = ndtri((np.arange(4096) + 0.5) / 4096)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +84,39 @@ class Field:
     @cached_property
     def masses(self) -> NDArray:
         """The mass function as 4096 equally likely masses, in rising order."""
-        fixed = isinstance(self.mass, Fixed)
-        return (
-            np.full(len(QUANTILES), float(self.mass.value))
-            if fixed
-            else self.mass.from_normal(QUANTILES)[:, 0]
-        )
+        return self.mass_at(MASS_SCORES)
+
+    def mass_at(self, scores: NDArray) -> NDArray:
+        """The mass function's quantiles.
+
+        Args:
+            scores: standard normal variables, (n,).
+
+        Returns:
+            Masses (n,), in M☉.
+        """
+        if isinstance(self.mass, Fixed):
+            return np.full(len(scores), float(self.mass.value))
+        return self.mass.from_normal(scores[:, None])[:, 0]
+
+    @property
+    def effective_mass(self) -> float:
+        """⟨m²⟩ / ⟨m⟩ of the mass function, in M☉. It sets the scatter of the stars' deflection."""
+        return float((self.masses**2).mean() / self.masses.mean())
+
+    @property
+    def dominant_mass_width(self) -> float:
+        """Half the central 68% interval of the dominant star's ln mass, under the prior.
+
+        A star dominates over an area that goes as its mass, which favours the heavy ones.
+        """
+        weights = self.masses / self.masses.sum()
+        low, high = np.interp([ndtr(-1), ndtr(1)], np.cumsum(weights), np.log(self.masses))
+        width = (high - low) / 2
+        if self.mean_mass is None or isinstance(self.mean_mass, Fixed):
+            return float(width)
+        light, heavy = self.mean_mass.from_normal(np.array([-1.0, 1.0]))
+        return math.hypot(width, math.log(heavy / light) / 2)
 
     def priors(self, image: str = "") -> dict[str, Distribution]:
         """The priors on the field as a whole.
@@ -103,17 +134,16 @@ class Field:
 
     def to_config(self) -> dict[str, Any]:
         """The field as the table of a configuration file."""
-        values = {
-            key: value for key, value in vars(self).items() if value is not None and key != "masses"
-        }
-        return {
-            key: value.value
-            if isinstance(value, Fixed)
-            else value.to_config()
-            if isinstance(value, Distribution)
-            else value
-            for key, value in values.items()
-        }
+        table: dict[str, Any] = {}
+        for name in (own.name for own in fields(self)):
+            value = getattr(self, name)
+            if isinstance(value, Fixed):
+                table[name] = value.value
+            elif isinstance(value, Distribution):
+                table[name] = value.to_config()
+            elif value is not None:
+                table[name] = value
+        return table
 
 
 Fields = Mapping[str, Field]  # by image
@@ -134,6 +164,8 @@ def fields_by_image(
     """Each image's field, with its κ* settled. An image that is left out has no stars."""
     if not field:
         return {}
+    if not first_image(sky).lens:
+        raise InputError("a field of stars has no effect, because lens = false")
     images = images_of(sky)
     by_image = isinstance(field, Mapping) and all(key[:1].isupper() or not key for key in field)
     given: dict[str, Any] = dict(field) if by_image else dict.fromkeys(images, field)  # type: ignore[arg-type]
@@ -187,22 +219,47 @@ def draw_stars(
     )
 
 
-def field_quantities(
-    stars: NDArray, centroid: NDArray, times: NDArray, einstein2: float
-) -> dict[str, NDArray]:
-    """The dominant star and the centroid's acceleration, each (batch,).
+def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: complex) -> Any:
+    """How much a star of θ_E² = `weight` matters, at a complex `place` from the light.
+
+    Along the macro-image's stretch, even a far one makes a bright image of its own.
+    """
+    beta = trace * place + shear * place.conjugate()
+    distance2 = place.real**2 + place.imag**2
+    beta2 = beta.real**2 + beta.imag**2
+    return weight * (1 / (distance2 + einstein2) + OWN_IMAGE / (beta2 + einstein2))
+
+
+def star_places(view: View, rows: NDArray) -> NDArray:
+    """Mass, x and y (batch, epochs, stars, 3), from the renderer's rows at every exposure."""
+    return rows[:, view.epochs, FIRST_LENS:].reshape(len(rows), len(view.epochs), -1, 3)
+
+
+def dominance(view: View, stars: NDArray, centroid: NDArray) -> NDArray:
+    """The mean over the epochs of m / (d² + θ_E²), (batch, stars). The dominant star has the most.
 
     Args:
-        stars: mass, x and y at each epoch, (batch, epochs, stars, 3).
-        centroid: (batch, epochs, 2), in the same frame.
+        stars: from `star_places`.
+        centroid: at every exposure, (batch, exposures, 2).
     """
-    distance2 = ((stars[..., 1:] - centroid[:, :, None]) ** 2).sum(-1)
-    items, best = np.arange(len(stars)), (stars[..., 0] / (distance2 + einstein2)).mean(1).argmax(1)
-    found = {
-        "dominant_mass": stars[items, 0, best, 0],
-        "dominant_distance": np.sqrt(distance2[items, :, best].min(1)),
-    }
+    distance2 = ((stars[..., 1:] - centroid[:, view.epochs, None]) ** 2).sum(-1)
+    return (stars[..., 0] / (distance2 + view.system.frame.einstein2)).mean(1)
+
+
+def field_quantities(view: View, rows: NDArray, centroid: NDArray) -> dict[str, NDArray]:
+    """The dominant star and the centroid's acceleration, each (batch,), by their full names.
+
+    Args:
+        rows: the renderer's, (batch, exposures, columns).
+        centroid: (batch, exposures, 2), in the same frame.
+    """
+    stars = star_places(view, rows)
+    dominant = stars[np.arange(len(stars)), :, dominance(view, stars, centroid).argmax(1)]
+    path = centroid[:, view.epochs]
+    distance2 = ((dominant[..., 1:] - path) ** 2).sum(-1)
+    found = {"dominant_mass": dominant[:, 0, 0], "dominant_distance": np.sqrt(distance2.min(1))}
+    times = view.time[view.epochs]
     if len(times) >= 3:
         square = np.linalg.pinv(np.vander(times - times.mean(), 3))[0]
-        found["centroid_acceleration"] = 2 * np.linalg.norm(square @ centroid, axis=-1)
-    return found
+        found["centroid_acceleration"] = 2 * np.linalg.norm(square @ path, axis=-1)
+    return {str(Name(stem, image=view.label)): value for stem, value in found.items()}

@@ -9,17 +9,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from iifit.data.cleaning import LARGEST_DELTA_MAG, SMALLEST_ERROR
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError
+from iifit.errors import InputError, warn_input
 from iifit.forward.kernel.jit import compiled
 from iifit.forward.rules import RULES, Rule, rule_for
+from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES, Prediction, calibrate
-from iifit.model.parameters import Name, parse_name
 from iifit.model.predictor import Predictor, Values
-from iifit.model.priors import Priors, settle
+from iifit.model.priors import Priors
+from iifit.model.settling import settle
 from iifit.model.variability import whiten
-from iifit.physics.quasar import Sky
+from iifit.targets.quasar import Sky
 
 BATCH_VALUES = 1 << 22  # model values held at once
+VALUES_PER_EXPOSURE = 16  # about the width of a row of the renderer
 # The fast model's error in ln L grows with the square root of the data's total weight.
 FAST_WEIGHT, PRECISE_WEIGHT = 300.0, 2000.0
 ROUGH = RULES["fast"]._replace(tolerance=2e-4, trim=2e-5)  # for fields, which need many calls
@@ -42,13 +44,35 @@ def choose_rule(dataset: Dataset, priors: Priors, accuracy: str) -> Rule:
     return rule.tightened(min(1.0, FAST_WEIGHT / weight) * (1.0 if priors.lensed else 0.2))
 
 
+class Conditional(NamedTuple):
+    """The posterior of an integrated-out parameter at each of some points, (batch,)."""
+
+    mean: NDArray
+    sigma: NDArray
+
+
+class _VisibilityTerms(NamedTuple):
+    """What -2 ln L takes from the errors and the data alone."""
+
+    weight: NDArray  # (batch or 1, rows)
+    data2: NDArray  # Σ w d²
+    log_det: NDArray
+
+
+class _Score(NamedTuple):
+    """One kind of data's -2 ln L but for its 2π, and its integrated-out parameters."""
+
+    deviance: NDArray
+    linear: dict[str, Conditional]
+
+
 class Evaluation(NamedTuple):
     """The model at a batch of points, with the linear parameters at their conditional means."""
 
     log_likelihood: NDArray  # (batch,)
     model: Prediction  # before any integrated-out scale or zero point
     white_mag: NDArray  # (batch, photometry): decorrelated residuals of unit variance
-    linear: dict[str, tuple[NDArray, NDArray]]  # mean and sigma (batch,) of each of those
+    linear: dict[str, Conditional]  # of each of those
 
 
 class Likelihood:
@@ -79,28 +103,41 @@ class Likelihood:
         *,
         system: Sky | None = None,
     ) -> None:
-        dataset, self.priors = settle(dataset, priors, system)
-        _refuse_absurd(dataset, self.priors)
-        rule = (
-            accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, self.priors, accuracy)
-        )
-        self.predictor = Predictor(self.priors.system, dataset, rule, device)
-        self._model: Callable[[Values], tuple[NDArray, NDArray]] = self.predictor
-        self.dataset, self._arguments = self.predictor.dataset, (rule, device)
-        vis, phot = self.dataset.visibilities, self.dataset.photometry
-        self._plain = self._vis_terms(vis.vis2_err[None])
-        self._zero_points = [name for name in self.priors.linear if name != "vis2_scale"]
-        self._patterns = np.array(
-            [
-                (phot.image == parse_name(name).image) | (name == "zero_point")
-                for name in self._zero_points
-            ],
-            float,
-        ).reshape(len(self._zero_points), len(phot))
-        self.batch = max(1, BATCH_VALUES // (len(vis) + 16 * self.predictor.exposures + len(phot)))
+        self._prepare(*settle(dataset, priors, system), accuracy, device)
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self.dataset, self.priors, *self._arguments)
+    @classmethod
+    def _settled(
+        cls, dataset: Dataset, priors: Priors, accuracy: str | Rule = "auto", device: str = "cpu"
+    ) -> "Likelihood":
+        """For data and priors that have already been through `settle`."""
+        likelihood = cls.__new__(cls)
+        likelihood._prepare(dataset, priors, accuracy, device)
+        return likelihood
+
+    def _prepare(self, dataset: Dataset, priors: Priors, accuracy: str | Rule, device: str) -> None:
+        _refuse_absurd(dataset, priors)
+        rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, priors, accuracy)
+        if priors.fields and device not in ("cpu", "auto"):
+            warn_input(f"device = '{device}' has no effect, because fields run on the CPU kernel")
+            device = "cpu"
+        self.priors = priors
+        self.predictor = Predictor(priors.system, dataset, rule, device)
+        self.dataset = self.predictor.dataset
+        self._device = device
+        self._model: Callable[[Values], tuple[NDArray, NDArray]] = self.predictor
+
+        vis = self.dataset.visibilities
+        phot = self.dataset.photometry
+        self._stated_errors = self._vis_terms(vis.vis2_err[None])
+        self._zero_points = [name for name in priors.linear if name != "vis2_scale"]
+        self._patterns = np.zeros((len(self._zero_points), len(phot)))
+        for pattern, name in zip(self._patterns, self._zero_points, strict=True):
+            pattern[parse_name(name).rows_in(phot)] = 1
+        per_point = len(vis) + VALUES_PER_EXPOSURE * self.predictor.exposures + len(phot)
+        self.batch = max(1, BATCH_VALUES // per_point)
+
+    def __reduce__(self) -> tuple[Callable[..., "Likelihood"], tuple]:
+        return self._settled, (self.dataset, self.priors, self.predictor.rule, self._device)
 
     def __call__(self, x: ArrayLike) -> Any:
         """Evaluate ln L. Where a parameter is unphysical, such as a negative mass, it is -inf.
@@ -151,55 +188,68 @@ class Likelihood:
         values = self.priors.named(x)
         return self._score(*self._model(values or {"": np.zeros(len(x))}), values)
 
-    def _vis_terms(self, errors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    def _vis_terms(self, errors: NDArray) -> _VisibilityTerms:
         weight = errors**-2.0
-        return weight, weight @ self.dataset.visibilities.vis2**2, 2 * np.log(errors).sum(1)
+        data2 = weight @ self.dataset.visibilities.vis2**2
+        return _VisibilityTerms(weight, data2, log_det=2 * np.log(errors).sum(1))
 
     def _score(self, vis2: NDArray, delta_mag: NDArray, values: Values) -> Evaluation:
         """From an uncalibrated model (batch, rows), whatever made it."""
-        (vis, phot), normals = (
-            (self.dataset.visibilities, self.dataset.photometry),
-            self.priors.linear,
-        )
         model = calibrate(vis2, delta_mag, values, self.dataset)
-        unchanged = np.shares_memory(model.vis2_err, vis.vis2_err)
-        weight, data2, log_det = self._plain if unchanged else self._vis_terms(model.vis2_err)
-
-        # The visibilities enter through two sums only.
-        model2, cross = _sums(np.ascontiguousarray(model.vis2), vis.vis2, weight)
-        scale, linear = normals["vis2_scale"].mean if "vis2_scale" in normals else 1.0, {}
-        deviance = data2 - 2 * scale * cross + scale**2 * model2 + log_det
-        if "vis2_scale" in normals:
-            pull, width = cross - scale * model2, normals["vis2_scale"].sigma
-            precision = model2 + width**-2
-            linear["vis2_scale"] = scale + pull / precision, precision**-0.5
-            deviance += np.log(precision * width**2) - pull**2 / precision
-
-        means, widths = np.reshape(
-            [(normals[k].mean, normals[k].sigma) for k in self._zero_points], (-1, 2)
-        ).T
-        series = np.empty((len(deviance), 1 + len(means), len(phot)))
-        series[:, 0], series[:, 1:] = (
-            phot.delta_mag - model.delta_mag - means @ self._patterns,
-            self._patterns,
+        visibilities = self._score_visibilities(model)
+        photometry, white_mag = self._score_photometry(model, values)
+        rows = len(self.dataset.visibilities) + len(self.dataset.photometry)
+        deviance = visibilities.deviance + (photometry.deviance + rows * math.log(2 * math.pi))
+        return Evaluation(
+            -0.5 * deviance, model, white_mag, visibilities.linear | photometry.linear
         )
+
+    def _score_visibilities(self, model: Prediction) -> _Score:
+        """They enter through two sums only, so their scale is integrated out in closed form."""
+        vis = self.dataset.visibilities
+        if np.shares_memory(model.vis2_err, vis.vis2_err):
+            terms = self._stated_errors
+        else:
+            terms = self._vis_terms(model.vis2_err)
+        model2, cross = _sums(np.ascontiguousarray(model.vis2), vis.vis2, terms.weight)
+        prior = self.priors.linear.get("vis2_scale")
+        scale = 1.0 if prior is None else prior.mean
+        deviance = terms.data2 - 2 * scale * cross + scale**2 * model2 + terms.log_det
+        if prior is None:
+            return _Score(deviance, {})
+        pull = cross - scale * model2
+        precision = model2 + prior.sigma**-2
+        deviance += np.log(precision * prior.sigma**2) - pull**2 / precision
+        return _Score(
+            deviance, {"vis2_scale": Conditional(scale + pull / precision, precision**-0.5)}
+        )
+
+    def _score_photometry(self, model: Prediction, values: Values) -> tuple[_Score, NDArray]:
+        """With the zero points integrated out, and the whitened residuals at their means."""
+        phot = self.dataset.photometry
+        priors = [self.priors.linear[name] for name in self._zero_points]
+        means = np.array([prior.mean for prior in priors])
+        widths = np.array([prior.sigma for prior in priors])
+        series = np.empty((len(model.delta_mag), 1 + len(priors), len(phot)))
+        series[:, 0] = phot.delta_mag - model.delta_mag - means @ self._patterns
+        series[:, 1:] = self._patterns
         series, log_det = whiten(phot, self.priors.system, model.delta_mag_err, series, values)
-        white, patterns = series[:, 0], series[:, 1:]
-        if len(means):
-            precision = patterns @ patterns.swapaxes(1, 2) + np.diag(widths**-2.0)
-            covariance = np.linalg.inv(precision)
-            shift = (covariance @ patterns @ white[..., None])[..., 0]
-            white = white - (shift[:, None] @ patterns)[:, 0]
-            log_det = (
-                log_det
-                + np.linalg.slogdet(precision)[1]
-                + 2 * np.log(widths).sum()
-                + ((shift / widths) ** 2).sum(1)
-            )
-            for k, name in enumerate(self._zero_points):
-                linear[name] = means[k] + shift[:, k], covariance[:, k, k] ** 0.5
-        deviance += log_det + (white**2).sum(1) + (len(vis) + len(phot)) * math.log(2 * math.pi)
-        return Evaluation(-0.5 * deviance, model, white, linear)
+        white = series[:, 0]
+        if not priors:
+            return _Score(log_det + (white**2).sum(1), {}), white
+
+        patterns = series[:, 1:]
+        precision = patterns @ patterns.swapaxes(1, 2) + np.diag(widths**-2.0)
+        covariance = np.linalg.inv(precision)
+        shift = (covariance @ patterns @ white[..., None])[..., 0]
+        white = white - (shift[:, None] @ patterns)[:, 0]
+        occam = np.linalg.slogdet(precision)[1] + 2 * np.log(widths).sum()
+        deviance = log_det + occam + ((shift / widths) ** 2).sum(1) + (white**2).sum(1)
+        linear = {
+            name: Conditional(means[k] + shift[:, k], covariance[:, k, k] ** 0.5)
+            for k, name in enumerate(self._zero_points)
+        }
+        return _Score(deviance, linear), white
 
     def _fitted(self, found: Evaluation) -> Prediction:
         """The model with the integrated-out parameters at their conditional means."""
@@ -210,12 +260,13 @@ class Likelihood:
 
     def _white_vis2(self, found: Evaluation) -> NDArray:
         """Residuals (batch, visibilities) in units of their errors."""
-        scale = found.linear["vis2_scale"][0][:, None] if "vis2_scale" in found.linear else 1.0
+        scale = found.linear["vis2_scale"].mean[:, None] if "vis2_scale" in found.linear else 1.0
         return (self.dataset.visibilities.vis2 - scale * found.model.vis2) / found.model.vis2_err
 
     def _residuals(self, found: Evaluation) -> NDArray:
         pulls = [
-            (found.linear[k][0] - p.mean)[:, None] / p.sigma for k, p in self.priors.linear.items()
+            (found.linear[k].mean - p.mean)[:, None] / p.sigma
+            for k, p in self.priors.linear.items()
         ]
         return np.hstack([self._white_vis2(found), found.white_mag, *pulls])
 
@@ -242,17 +293,16 @@ class Likelihood:
         """
         count, size = x.shape
         values, nearby = self.priors.named(x), self.priors.named(steps.reshape(-1, size))
-        vis2, delta_mag, d_vis2, d_mag, _ = self.predictor.linearise(
-            values, nearby, self.priors.named(x.repeat(size, 0))
-        )
-        centre = self._score(vis2, delta_mag, values)
+        model = self.predictor.linearise(values, nearby, self.priors.named(x.repeat(size, 0)))
+        centre = self._score(model.vis2, model.delta_mag, values)
         residuals = self._residuals(centre)
         if not any(parse_name(name).stem in NUISANCES for name in [*self.priors.by_key]):
             slopes = np.concatenate(
-                [d_vis2 / centre.model.vis2_err, d_mag / centre.model.delta_mag_err], -1
+                [model.d_vis2 / centre.model.vis2_err, model.d_mag / centre.model.delta_mag_err], -1
             )
             return (slopes @ residuals[..., None])[..., 0], slopes @ slopes.swapaxes(1, 2)
-        vis2, delta_mag = vis2[:, None].astype(float) + d_vis2, delta_mag[:, None] + d_mag
+        vis2 = model.vis2[:, None].astype(float) + model.d_vis2
+        delta_mag = model.delta_mag[:, None] + model.d_mag
         moved = self._score(
             vis2.reshape(count * size, -1), delta_mag.reshape(count * size, -1), nearby
         )
@@ -273,21 +323,23 @@ def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
                 f"{np.median(errors):g}; "
                 "an error so small is beyond the model, and would outweigh every other row"
             )
-    for image in () if dataset.mock else np.unique(phot.image).tolist():
-        prior = priors.by_key.get(
-            str(Name("zero_point", 1, image)), priors.by_key.get("zero_point")
+    if dataset.mock:
+        return
+    low = np.zeros(len(phot))
+    high = np.zeros(len(phot))
+    for key, prior in priors.by_key.items():
+        if parse_name(key).stem == "zero_point":
+            rows = parse_name(key).rows_in(phot)
+            low[rows] += prior.reach[0]
+            high[rows] += prior.reach[1]
+    far = np.abs(phot.delta_mag - phot.delta_mag.clip(low, high)) > LARGEST_DELTA_MAG
+    if far.any():
+        raise InputError(
+            f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is "
+            f"{phot.delta_mag[far][0]:g}, which no microlens can make: it is an apparent magnitude "
+            "(name the column 'mag', or give zero_point a prior), or marks missing data (leave the "
+            "row out)"
         )
-        low, high = (0.0, 0.0) if prior is None else prior.reach
-        far = (phot.image == image) & (
-            np.abs(phot.delta_mag - phot.delta_mag.clip(low, high)) > LARGEST_DELTA_MAG
-        )
-        if far.any():
-            raise InputError(
-                f"delta_mag[{far.argmax()}] (time {phot.time[far][0]:g}) is "
-                f"{phot.delta_mag[far][0]:g}, which no "
-                "microlens can make: it is an apparent magnitude (name the column 'mag', or give "
-                "zero_point a prior), or marks missing data (leave the row out)"
-            )
 
 
 @compiled

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
+from iifit.model.names import Name, parse_name
 
 
 class Prediction(NamedTuple):
@@ -93,22 +94,23 @@ def calibrate(
     vis2: NDArray, delta_mag: NDArray, values: Mapping[str, NDArray | float], dataset: Dataset
 ) -> Prediction:
     """Apply every nuisance that `values` names, each a number or (batch,), to (batch, rows)."""
-    vis, phot = dataset.visibilities, dataset.photometry
-    model = Prediction(vis2, delta_mag, vis.vis2_err[None], phot.delta_mag_err[None])
+    vis2_err = dataset.visibilities.vis2_err[None]
+    model = Prediction(vis2, delta_mag, vis2_err, dataset.photometry.delta_mag_err[None])
     for stem, term in NUISANCES.items():
-        if stem in values:
-            model = term.effect(model, np.reshape(values[stem], (-1, 1)), dataset)
-        for image in [key[len(stem) + 1 :] for key in values if key.startswith(f"{stem}_")]:
-            if term.per_image and image[0].isupper():
-                changed = term.effect(
-                    model, np.reshape(values[f"{stem}_{image}"], (-1, 1)), dataset
-                )
-                rows = (vis.image == image, phot.image == image) * 2
-                parts = zip(rows, changed, model, strict=True)
-                model = Prediction(
-                    *(old if new is old else np.where(own, new, old) for own, new, old in parts)
-                )
+        for key in [key for key in values if parse_name(key).stem == stem]:
+            changed = term.effect(model, np.reshape(values[key], (-1, 1)), dataset)
+            model = changed if key == stem else _in_rows(parse_name(key), changed, model, dataset)
     return model
+
+
+def _in_rows(name: Name, changed: Prediction, model: Prediction, dataset: Dataset) -> Prediction:
+    """The changed prediction in the rows of one image or band, and the old one in the rest."""
+    parts = {}
+    for kind, new in changed._asdict().items():
+        old = getattr(model, kind)
+        table = dataset.visibilities if kind.startswith("vis2") else dataset.photometry
+        parts[kind] = old if new is old else np.where(name.rows_in(table), new, old)
+    return Prediction(**parts)
 
 
 @nuisance(default=1.0)

@@ -1,21 +1,26 @@
-"""The model's parameters: one record each, and how their names are built."""
+"""The model's parameters: one record each."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-from iifit.errors import InputError, suggest
+import numpy as np
+
+from iifit.errors import InputError
+from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.model.distributions import Distribution, LogUniform, Normal, Uniform
+from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES
-from iifit.physics.given import in_unit
-from iifit.physics.quasar import IMAGE_LABEL, Quasar, Sky, first_image, images_of
 from iifit.physics.source import MAX_INCLINATION, SLOPE_RANGE
-from iifit.physics.system import System
+from iifit.targets.system import System
 
-BULK_DISPERSION, STAR_DISPERSION = 400 / math.sqrt(2), 178 / math.sqrt(2)  # km/s per axis
+# The paper's speeds, in km/s per axis.
+BULK_DISPERSION = 400 / math.sqrt(2)
+STAR_DISPERSION = 178 / math.sqrt(2)
+POSITION_REACH = 4.7  # solar Einstein radii; 12 µas for B1422+231
+FASTEST = 1260  # km/s, along the macro-image's stretch
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,8 @@ class Parameter:
 
     Attributes:
         role: "source" and "motion" are shared by the images; "macro" and "star" belong to one.
-            "nuisance" acts on the data, "field" describes a field, and "derived" is never set.
+            "nuisance" acts on the data, "field" describes a field, and "derived" follows from the
+            stars. "restated" is a size or a scale in other units.
         odd: whether it changes sign between the twins.
         prior: its default prior in a system. One with none is fixed unless it is given a prior.
         axis: for a star's parameter, the column of the star (mass, x, y) that it sets.
@@ -43,7 +49,7 @@ class Parameter:
 
 def _position(name: str, axis: int, symbol: str = "") -> Parameter:
     def prior(system: System) -> Distribution:
-        reach = float(f"{4.7 * system.einstein_radius():.2g}")
+        reach = float(f"{POSITION_REACH * system.einstein_radius():.2g}")
         return Uniform(-reach, reach)
 
     return Parameter(name, "µas", "star", odd=True, prior=prior, axis=axis, symbol=symbol)
@@ -53,7 +59,7 @@ def _motion(name: str, axis: int) -> Parameter:
     """The default prior is the pair's, `nu`. This one serves when the other component is given."""
 
     def prior(system: System) -> Distribution:
-        reach = float(f"{1260 * system.macro.stretch / system.speed_per_motion:.2g}")
+        reach = float(f"{FASTEST * system.macro.stretch / system.speed_per_motion:.2g}")
         return Uniform(-reach, reach)
 
     return Parameter(name, "µas/yr", "star", odd=True, prior=prior, axis=axis, symbol=f"\\{name}")
@@ -99,6 +105,9 @@ _RECORDS = (
     Parameter("proper_motion", "µas/yr", "derived"),
     Parameter("dominant_mass", "M☉", "derived"),
     Parameter("centroid_acceleration", "µas/yr²", "derived"),
+    Parameter("half_light_radius", "cm", "restated", symbol="r_{1/2}"),
+    Parameter("diameter", "mas", "restated"),
+    Parameter("amplitude", "", "restated"),
 )
 PARAMETERS = {record.name: record for record in _RECORDS}
 EPOCH_STAR = ("mass", "x", "y")
@@ -111,23 +120,13 @@ FIELD_QUANTITIES = ("dominant_mass", "dominant_distance", "bulk_speed", "centroi
 _ASTROPY_UNITS = {"µas": "uas", "M☉": "solMass", "µas/yr": "uas/yr", "µas/yr²": "uas/yr2"}
 
 
-class Name(NamedTuple):
-    """A name in parts: "mass_2_B" is the mass of the second star of image B."""
-
-    stem: str
-    lens: int = 1
-    image: str = ""
-
-    def __str__(self) -> str:
-        return self.stem + f"_{self.lens}" * (self.lens > 1) + f"_{self.image}" * bool(self.image)
-
-    def sibling(self, stem: str) -> str:
-        return str(self._replace(stem=stem))
+PAIRS = {"position": ("x", "y"), "xi": ("xi_x", "xi_y"), "nu": ("nu_x", "nu_y")}
 
 
-def parse_name(name: str) -> Name:
-    match = re.fullmatch(rf"(.+?)(?:_([2-9]|[1-9]\d+))?(?:_({IMAGE_LABEL}))?", name)
-    return Name(match[1], int(match[2] or 1), match[3] or "") if match else Name(name)
+def members(key: str) -> list[str]:
+    """The parameters that a prior's key stands for: two for a pair, and else itself."""
+    name = parse_name(key)
+    return [name.sibling(stem) for stem in PAIRS[name.stem]] if name.stem in PAIRS else [key]
 
 
 def record_of(name: str) -> Parameter:
@@ -148,6 +147,21 @@ def is_lensing(name: str) -> bool:
     return record_of(name).role in ("star", "motion", "field", "derived")
 
 
+def is_absent(name: str, values: Mapping[str, Any]) -> bool:
+    """Whether a name is the place or the motion of a star whose mass the values set to 0."""
+    parsed = parse_name(name)
+    if record_of(name).role == "motion":
+        masses = [value for key, value in values.items() if parse_name(key).stem == "mass"]
+        return bool(masses) and not any(np.any(mass) for mass in masses)
+    of_star = record_of(name).role in ("star", "derived") and parsed.stem != "mass"
+    return of_star and not np.any(values.get(parsed.sibling("mass"), 1))
+
+
+def without_absent_stars(names: Iterable[str], values: Mapping[str, Any]) -> list[str]:
+    """A star of no mass has no place and no motion."""
+    return [name for name in names if not is_absent(name, values)]
+
+
 def in_own_unit(name: str, value: Any) -> Any:
     """A parameter's value without any astropy unit."""
     unit = record_of(name).unit
@@ -159,116 +173,6 @@ def star_count(names: Iterable[str], image: str = "") -> int:
     count = max((name.lens for name in parsed if name.image == image), default=0)
     require_within_limit("lenses", count)
     return count
-
-
-@dataclass(frozen=True)
-class Vocabulary:
-    """The names that apply to one system, for one epoch or a campaign."""
-
-    sky: Sky
-    campaign: bool
-
-    @property
-    def stems(self) -> tuple[str, ...]:
-        """Of one star's parameters."""
-        shared = isinstance(self.sky, Quasar)
-        return (SHARED_STAR if shared else CAMPAIGN_STAR) if self.campaign else EPOCH_STAR
-
-    def stars(self, counts: Mapping[str, int]) -> list[str]:
-        """The parameters of so many stars in each image, with any motion that they share."""
-        names = [
-            str(Name(stem, lens, image))
-            for image, count in counts.items()
-            for lens in range(1, count + 1)
-            for stem in self.stems
-        ]
-        return [*BULK] * (self.stems == SHARED_STAR and bool(names)) + names
-
-    def ordered(self, names: Iterable[str], extra: Iterable[str] = ()) -> list[str]:
-        """Names in their usual order; an error for one that these data have no use for."""
-        names, images = list(names), images_of(self.sky)
-        known = ["theta_src", *self.stars({k: max(star_count(names, k), 1) for k in images})]
-        known += [str(Name(stem, 1, image)) for image in images for stem in MACRO] + [*SOURCE[1:]]
-        for stem, nuisance in NUISANCES.items():
-            known += [
-                str(Name(stem, 1, image)) for image in (images if nuisance.per_image else [""])
-            ]
-        known = list(dict.fromkeys([*known, *extra]))
-        for name in names:
-            if name not in known:
-                raise InputError(self._why_not(name, known))
-            if name == "slope" and not first_image(self.sky).source.is_disk:
-                raise InputError("'slope' belongs to the profile 'disk' only")
-        return [name for name in known if name in names]
-
-    def _why_not(self, name: str, known: list[str]) -> str:
-        parsed, role, labels = parse_name(name), record_of(name).role, list(images_of(self.sky))
-        if role == "field" or parsed.stem in FIELD_QUANTITIES:
-            return f"'{name}' describes a field of stars; see [field]"
-        if role and parsed.image not in labels and str(parsed._replace(image=labels[0])) in known:
-            if not labels[0]:
-                return f"'{name}' names an image, but the system is a single one"
-            return (
-                f"'{name}' needs the label of one of the images {', '.join(labels)}, as in "
-                f"'{parsed.stem}_{labels[0]}'"
-            )
-        if role in ("star", "motion"):
-            kind = "several epochs, which take" if self.campaign else "one epoch, which takes"
-            shared = f", and the shared {', '.join(BULK)}" * (self.stems == SHARED_STAR)
-            return f"'{name}' does not apply to {kind} {', '.join(self.stems)}{shared}"
-        return f"unknown parameter '{name}'; {suggest(name, known)}"
-
-    @staticmethod
-    def has_mean(name: str) -> bool:
-        """Whether a parameter moves the model's values, and not only their errors."""
-        nuisance = NUISANCES.get(parse_name(name).stem)
-        return nuisance is None or not nuisance.noise_only
-
-    def system_of(self, name: str) -> System:
-        return images_of(self.sky).get(parse_name(name).image, first_image(self.sky))
-
-    def default_value(self, name: str) -> float:
-        """What a parameter other than a star's is when nothing sets it."""
-        stem = parse_name(name).stem
-        return (
-            NUISANCES[stem].default
-            if stem in NUISANCES
-            else float(getattr(self.system_of(name), stem))
-        )
-
-    def complete_truth(
-        self, truth: Mapping[str, float], extra: Iterable[str] = ()
-    ) -> dict[str, float]:
-        """Check a set of true values, and add theta_src and the place of a star with no mass."""
-        extra = list(extra)
-        values = {"theta_src": float(first_image(self.sky).theta_src)}
-        values |= {
-            name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)
-        }
-        massive = any(value for name, value in values.items() if parse_name(name).stem == "mass")
-        for name in self.stars({image: star_count(values, image) for image in images_of(self.sky)}):
-            optional = parse_name(name).stem.startswith("own_") or (name in BULK and not massive)
-            if (
-                name not in values
-                and not optional
-                and values.get(parse_name(name).sibling("mass")) != 0
-            ):
-                raise InputError(f"the truth has no value for '{name}'")
-            values.setdefault(name, 0.0)
-        for name, value in values.items():
-            if not math.isfinite(value):
-                raise InputError(f"the true {name} must be finite, not {value}")
-            check_range(name, value, value)
-        for image in images_of(self.sky):
-            self.system_at(values, image)
-        return {name: values[name] for name in self.ordered(values, extra)}
-
-    def system_at(self, values: Mapping[str, float], image: str = "") -> System:
-        """One image, with any size, macro model or shape that some values give."""
-        own = values_of_image(values, image)
-        return images_of(self.sky)[image].varied(
-            **{k: v for k, v in own.items() if k in SOURCE + MACRO}
-        )
 
 
 def values_of_image(values: Mapping[str, Any], image: str) -> dict[str, Any]:

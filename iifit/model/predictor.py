@@ -1,6 +1,7 @@
 """From named parameters to the model's value for every row of a dataset."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +11,26 @@ from iifit.data.dataset import Dataset
 from iifit.forward.renderer import Renderer, base_row
 from iifit.forward.rules import RULES, Rule
 from iifit.model.derived import lone_values
+from iifit.model.names import parse_name
 from iifit.model.nuisances import Prediction, calibrate
-from iifit.model.parameters import is_star, parse_name, record_of, star_count
-from iifit.physics.lens import COLUMNS, FIRST_LENS, GAMMA2, KAPPA
-from iifit.physics.quasar import Sky, images_of
-from iifit.physics.system import System
+from iifit.model.parameters import is_star, record_of, star_count
+from iifit.model.realisation import Realisation
+from iifit.physics.lens import COLUMNS, FIRST_LENS
+from iifit.targets.quasar import Sky, images_of
+from iifit.targets.system import System
 
 Values = Mapping[str, NDArray]  # by name, each (batch,)
+
+
+class Linearised(NamedTuple):
+    """The model at a batch of points, and its changes along k directions from each."""
+
+    vis2: NDArray  # (batch, visibilities)
+    delta_mag: NDArray  # (batch, photometry)
+    d_vis2: NDArray  # (batch, k, visibilities)
+    d_mag: NDArray  # (batch, k, photometry)
+    centroid: NDArray  # of the first image, (batch, exposures, 2)
+    d_centroid: NDArray  # (batch, k, exposures, 2)
 
 
 class View:
@@ -24,8 +38,9 @@ class View:
 
     Attributes:
         vis, mag: its rows of the visibilities and of the photometry.
-        time: of each exposure, in years.
+        time, wavelength: of each exposure, in years and nm.
         epochs: the first exposure at each time.
+        middle: the middle one of those.
         mag_exposure: the exposure of each of its magnitudes.
     """
 
@@ -44,10 +59,9 @@ class View:
         wavelength = np.concatenate([vis.wavelength[self.vis], phot.wavelength[self.mag]])
         exposure = group_index(time, wavelength)
         first = np.unique(exposure, return_index=True)[1]
-        self.time, (self.vis_exposure, self.mag_exposure) = (
-            time[first],
-            np.split(exposure, [len(vis.time[self.vis])]),
-        )
+        self.time = time[first]
+        self.wavelength = wavelength[first]
+        self.vis_exposure, self.mag_exposure = np.split(exposure, [len(vis.time[self.vis])])
         uv = np.split(
             vis.uv[self.vis], np.searchsorted(self.vis_exposure, np.arange(1, len(first)))
         )
@@ -55,6 +69,7 @@ class View:
         self.renderer = _renderer(system, exposures, rule, device)
         self.base = np.array([base_row(system, colour) for colour, _ in exposures])
         self.epochs = np.unique(self.time, return_index=True)[1]
+        self.middle = int(self.epochs[len(self.epochs) // 2])
 
     def rows(self, values: Values) -> NDArray:
         """(batch, exposures, columns) for the renderer."""
@@ -71,17 +86,23 @@ class View:
                 rows[..., column] += value * self.time if name.startswith("nu_") else value
         return rows
 
-    def with_field(self, values: Values, stars: NDArray, sheet: NDArray) -> NDArray:
-        """Rows with stars (batch, n, 5: mass, x, y, speed), and changes (batch, 3) in κ, γ1, γ2."""
-        rows = np.empty((len(stars), len(self.time), FIRST_LENS + 3 * stars.shape[1]))
-        rows[..., :FIRST_LENS] = self.rows(values)[..., :FIRST_LENS]
-        rows[..., KAPPA : GAMMA2 + 1] += sheet[:, None]
-        rows[..., FIRST_LENS::3] = stars[:, None, :, 0]
-        for axis in (1, 2):
-            rows[..., FIRST_LENS + axis :: 3] = (
-                stars[:, None, :, axis] + self.time[:, None] * stars[:, None, :, axis + 2]
-            )
-        return rows
+    def with_field(self, values: Values, field: Realisation) -> NDArray:
+        """The rows of a batch of fields, which take the place of any single stars."""
+        return field.rows(self.rows(values), self.time)
+
+    def linearise(
+        self, values: Values, above: Values, below: Values, rule: Rule | None
+    ) -> Linearised:
+        """`Predictor.linearise`, for this image's rows."""
+        rows = self.rows(values)
+        d_rows = (self.rows(above) - self.rows(below)).reshape(len(rows), -1, *rows.shape[1:])
+        columns = np.flatnonzero(d_rows.any((0, 1, 2)))
+        d_rows = d_rows[..., columns]
+        image, slopes = self.renderer.linearise(rows, columns.tolist(), rule)
+        d_vis2, d_mag = self.chain(slopes.vis2, slopes.delta_mag, d_rows)
+        d_centroid = np.einsum("bkec,bcea->bkea", d_rows, slopes.centroid)
+        delta_mag = image.delta_mag[:, self.mag_exposure]
+        return Linearised(image.vis2, delta_mag, d_vis2, d_mag, image.centroid, d_centroid)
 
     def chain(self, d_vis2: NDArray, d_mag: NDArray, d_rows: NDArray) -> tuple[NDArray, NDArray]:
         """Slopes (batch, k, rows) from the columns' and d_rows (batch, k, exposures, columns)."""
@@ -116,28 +137,18 @@ class Predictor:
 
     def linearise(
         self, values: Values, above: Values, below: Values, rule: Rule | None = None
-    ) -> tuple[NDArray, NDArray, NDArray, NDArray, list[tuple[NDArray, NDArray]]]:
-        """vis2, delta_mag, and their changes (batch, k, rows) from `below` to `above` (batch × k,).
+    ) -> Linearised:
+        """The model at `values` (batch,), and its changes from `below` to `above` (batch × k,).
 
-        The changes are linear in those of the renderer's rows. Last come each image's centroid
-        (batch, exposures, 2) and its change (batch, k, exposures, 2).
+        The changes are linear in those of the renderer's rows.
         """
-        parts, centroids = [], []
-        for view in self.views:
-            rows = view.rows(values)
-            d_rows = (view.rows(above) - view.rows(below)).reshape(len(rows), -1, *rows.shape[1:])
-            columns = np.flatnonzero(d_rows.any((0, 1, 2)))
-            (image, slopes), d_rows = (
-                view.renderer.linearise(rows, columns.tolist(), rule),
-                d_rows[..., columns],
-            )
-            changes = view.chain(slopes.vis2, slopes.delta_mag, d_rows)
-            parts.append((image.vis2, image.delta_mag[:, view.mag_exposure], *changes))
-            centroids.append(
-                (image.centroid, np.einsum("bkec,bcea->bkea", d_rows, slopes.centroid))
-            )
-        vis2, delta_mag, d_vis2, d_mag = (join(part) for part in zip(*parts, strict=True))
-        return vis2, delta_mag, d_vis2, d_mag, centroids
+        parts = [view.linearise(values, above, below, rule) for view in self.views]
+        return parts[0]._replace(
+            vis2=join([part.vis2 for part in parts]),
+            delta_mag=join([part.delta_mag for part in parts]),
+            d_vis2=join([part.d_vis2 for part in parts]),
+            d_mag=join([part.d_mag for part in parts]),
+        )
 
 
 def join(parts: Sequence[NDArray]) -> NDArray:

@@ -9,18 +9,20 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Photometry
+from iifit.data.measurements import Photometry
 from iifit.data.times import YEAR
 from iifit.errors import InputError
 from iifit.forward.kernel.jit import compiled
 from iifit.model.nuisances import NUISANCES
-from iifit.physics.quasar import Quasar, Sky
+from iifit.targets.quasar import Quasar, Sky
 
 
 def emission_times(photometry: Photometry, sky: Sky) -> NDArray:
     """When each row's light would have arrived in an image with no delay, in years."""
     times = photometry.time.copy()
-    for system in sky.images if isinstance(sky, Quasar) and len(set(photometry.image)) > 1 else ():
+    if not isinstance(sky, Quasar) or (photometry.image == photometry.image[:1]).all():
+        return times
+    for system in sky.images:
         rows = photometry.image == system.image
         if rows.any() and system.delay is None:
             raise InputError(
@@ -48,6 +50,21 @@ def draw_walk(times: NDArray, sigma: float, timescale: float, rng: np.random.Gen
     for step in range(1, len(epochs)):
         walk[step] += memory[step] * walk[step - 1]
     return walk[index]
+
+
+def draw_walks(
+    photometry: Photometry,
+    sky: Sky,
+    values: Mapping[str, NDArray | float],
+    batch: int,
+    rng: np.random.Generator,
+) -> NDArray:
+    """What the quasar adds to each magnitude, (batch, rows), for a batch of values."""
+    walks = np.zeros((batch, len(photometry)))
+    for walk, sigma, timescale in zip(walks, *walk_of(values, batch), strict=True):
+        if sigma:
+            walk += draw_walk(emission_times(photometry, sky), sigma, timescale, rng)
+    return walks
 
 
 def whiten(

@@ -1,5 +1,6 @@
 """Real arrays: stations on the ground, and the baselines that Earth's rotation gives them."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -8,10 +9,10 @@ from numpy.typing import NDArray
 
 from iifit.data.times import JD_OF_MJD_ZERO
 from iifit.errors import InputError, warn_input
+from iifit.given import Default, chosen, strip_units
 from iifit.limits import require_within_limit
 from iifit.observing.instrument import Collector, require_positive
-from iifit.physics.given import Default, chosen, strip_units
-from iifit.physics.system import System
+from iifit.targets.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +107,11 @@ class Array:
         """Every pair of stations."""
         stations = self.stations
         return [(one, other) for i, one in enumerate(stations) for other in stations[i + 1 :]]
+
+    @property
+    def longest_baseline(self) -> float:
+        """The greatest distance on the ground between two stations, in metres."""
+        return max(math.hypot(a.east - b.east, a.north - b.north) for a, b in self.pairs)
 
     def night(self, mjd: float, hours: float) -> NDArray:
         """When the target is observed in one night.

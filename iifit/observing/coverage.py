@@ -9,9 +9,9 @@ from scipy.integrate import quad_vec
 from scipy.optimize import brentq
 from scipy.special import j0
 
-from iifit.data.dataset import DEFAULT_WAVELENGTH
-from iifit.physics.given import in_unit
-from iifit.physics.system import System
+from iifit.given import in_unit
+from iifit.physics.source import DEFAULT_WAVELENGTH
+from iifit.targets.system import System
 
 EDGE_VIS2 = 0.1
 GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))

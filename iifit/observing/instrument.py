@@ -7,13 +7,15 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import DEFAULT_WAVELENGTH
 from iifit.errors import InputError
+from iifit.given import Default, chosen, in_unit, strip_units
 from iifit.physics.cosmology import LIGHT_SPEED, PLANCK
-from iifit.physics.given import Default, chosen, in_unit, strip_units
-from iifit.physics.source import MILLIJANSKY, thermal_size
-from iifit.physics.system import AB_ZERO_POINT, System, band_flux
+from iifit.physics.magnitudes import AB_ZERO_POINT, band_flux
+from iifit.physics.source import DEFAULT_WAVELENGTH, MILLIJANSKY, thermal_size
+from iifit.targets.system import System
 
+OPTICAL_BAND = (350.0, 1000.0)  # nm, from the atmosphere's cut-off to that of silicon
+DAMPED = 8.0  # past this many widths, the Gaussian that blurs the bunching peak is nothing
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _UNITS = dict.fromkeys(["east", "north", "up"], "m") | dict.fromkeys(["flux", "background"], "mJy")
 _UNITS |= {"area": "m2", "jitter": "ps", "exposure": "h"}
@@ -53,7 +55,8 @@ class Instrument(Collector):
         channels: recorded at once, and shared equally among the wavelengths. Default 10,000.
         exposure: hours per epoch. Default 8.
         flux: of the macro-image at 570 nm, in mJy; by default the system's.
-        noise: "paper" assumes full contrast; "photon" counts the loss to jitter and polarisation.
+        noise: "photon" counts the contrast that jitter and polarisation lose. "paper" gives the
+            paper's lower noise for its own detector, and scales from there as "photon" does.
         split_polarisation: correlate the two polarisations separately ("photon" only).
         background: sky and other images in the aperture, in mJy ("photon" only).
     """
@@ -108,29 +111,30 @@ class Instrument(Collector):
         Returns:
             σ_C, a pure number.
         """
-        wavelength, flux, hours = (
-            in_unit(wavelength, "nm", "wavelength"),
-            in_unit(flux, "mJy", "flux"),
-            in_unit(hours, "h", "hours"),
-        )
-        flux, seconds = flux or self.flux, 3600 * (hours or self.exposure)
+        wavelength = in_unit(wavelength, "nm", "wavelength")
+        flux = in_unit(flux, "mJy", "flux") or self.flux
+        seconds = 3600 * (in_unit(hours, "h", "hours") or self.exposure)
         one, other = pair or (self, self)
         area = math.sqrt(one.area * one.efficiency * other.area * other.efficiency)
-        rate = area * flux * MILLIJANSKY / (PLANCK * self.resolving_power)  # photons/s
         blur = 1e-12 * math.hypot(one.jitter, other.jitter)
-        if self.noise == "paper":
-            return 1 / (rate * math.sqrt(math.sqrt(2 * math.pi) * blur * seconds))
-        # A matched filter on the bunching peak of a top-hat channel, blurred by both detectors.
-        width = LIGHT_SPEED / (wavelength * 1e-9 * self.resolving_power)
-        damping = 2 * math.pi * blur * width
-        half = min(1, 8 / damping) / 2
-        shift = half * (1 + _NODES)
-        overlap = float(
-            2 * half * _WEIGHTS @ ((1 - shift) ** 2 * np.exp(-((damping * shift) ** 2)))
-        )
-        contrast2 = 0.5 if self.split_polarisation else 0.25
-        dilution = 1 + self.background / flux
-        return dilution / (rate * math.sqrt(seconds * contrast2 * overlap / width))
+        error = _photon_error(wavelength, self.resolving_power, blur)
+        if self.noise == "photon":
+            contrast = math.sqrt(0.5) if self.split_polarisation else 0.5
+            dilution = 1 + self.background / flux
+            photons = area * flux * MILLIJANSKY / PLANCK  # per second and unit of ln λ
+            return dilution * error / (contrast * photons * math.sqrt(seconds))
+
+        # The paper's formula holds only at its own detector: it would make a slower one better.
+        paper_blur = 1e-12 * math.hypot(Collector.jitter, Collector.jitter)
+        paper_rate = area * flux * MILLIJANSKY / (PLANCK * Instrument.resolving_power)
+        paper_error = 1 / (paper_rate * math.sqrt(math.sqrt(2 * math.pi) * paper_blur * seconds))
+        scaling = error / _photon_error(wavelength, Instrument.resolving_power, paper_blur)
+        return paper_error * scaling
+
+    @property
+    def most_channels(self) -> int:
+        """How many channels of this resolving power the optical band holds."""
+        return max(1, int(self.resolving_power * math.log(OPTICAL_BAND[1] / OPTICAL_BAND[0])))
 
     def brightened(self, system: System, wavelength: NDArray, delta_mag: NDArray) -> NDArray:
         """How microlensing changes the noise.
@@ -147,6 +151,20 @@ class Instrument(Collector):
         sky = self.background / np.array([self.flux_at(system, float(c)) for c in colours])[index]
         gain = 10 ** (-0.4 * delta_mag)
         return (1 + sky / gain) / (gain * (1 + sky))
+
+
+def _photon_error(wavelength: float, resolving_power: float, blur: float) -> float:
+    """The error on vis2 at full contrast, for one photon a second per unit of ln λ, in one second.
+
+    It is that of a matched filter on the bunching peak of a top-hat channel, which the two
+    detectors blur by `blur` seconds.
+    """
+    bandwidth = LIGHT_SPEED / (wavelength * 1e-9 * resolving_power)  # Hz
+    damping = 2 * math.pi * blur * bandwidth
+    reach = min(1, DAMPED / damping)
+    shift = reach * (1 + _NODES) / 2
+    overlap = float(reach * _WEIGHTS @ ((1 - shift) ** 2 * np.exp(-((damping * shift) ** 2))))
+    return resolving_power / math.sqrt(overlap / bandwidth)
 
 
 def size_from_magnitude(

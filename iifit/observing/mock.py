@@ -8,18 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.binning import bin_uv
-from iifit.data.dataset import Dataset, Photometry, duplicates_note
+from iifit.data.dataset import Dataset, duplicates_note
+from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.model.field import Field, Fields, fields_by_image
+from iifit.model.names import parse_name
 from iifit.model.nuisances import calibrate
-from iifit.model.parameters import Vocabulary, parse_name
 from iifit.model.predictor import in_row_order, predict
-from iifit.model.variability import draw_walk, emission_times, walk_of
+from iifit.model.variability import draw_walks
+from iifit.model.vocabulary import Vocabulary
 from iifit.observing.field_mock import field_names, trace_field
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import cadence, plan
-from iifit.physics.quasar import Sky, images_of
-from iifit.physics.system import System
+from iifit.targets.quasar import Sky, images_of
+from iifit.targets.system import System
 
 Seed = int | np.random.SeedSequence
 FIELD_STREAM = 12  # the noise takes the bare seed
@@ -68,13 +70,12 @@ def simulate(
     stars: dict[str, NDArray] = {}
     values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
     if fields:
-        entropy = (
-            seed.generate_state(4).tolist() if isinstance(seed, np.random.SeedSequence) else [seed]
+        traced = trace_field(design, sky, fields, values, field_generator(seed))
+        values = traced.truth
+        stars = traced.stars
+        model = in_row_order(
+            design, calibrate(traced.vis2, traced.delta_mag, values, traced.design)
         )
-        ordered, vis2, delta_mag, values, stars = trace_field(
-            design, sky, fields, values, np.random.default_rng([*entropy, FIELD_STREAM])
-        )
-        model = in_row_order(design, calibrate(vis2, delta_mag, values, ordered))
     else:
         model = predict(sky, design, values)
     exact = replace(
@@ -89,17 +90,20 @@ def simulate(
     return add_noise(exact, seed) if noise else exact
 
 
+def field_generator(seed: Seed) -> np.random.Generator:
+    """The stream from which a seed's field is drawn."""
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.default_rng([*seed.generate_state(4).tolist(), FIELD_STREAM])
+    return np.random.default_rng([seed, FIELD_STREAM])
+
+
 def add_noise(exact: Dataset, seed: Seed) -> Dataset:
     """A noisy copy of a noise-free mock, with the variability and error scales of its truth."""
     rng, vis, phot = np.random.default_rng(seed), exact.visibilities, exact.photometry
     model = calibrate(vis.vis2[None], phot.delta_mag[None], exact.truth, exact)
     vis2 = rng.normal(vis.vis2, model.vis2_err[0])
     delta_mag = rng.normal(phot.delta_mag, model.delta_mag_err[0])
-    (sigma,), (timescale,) = walk_of(exact.truth, 1)
-    if sigma:
-        delta_mag += draw_walk(
-            emission_times(phot, exact.system or System()), sigma, timescale, rng
-        )
+    delta_mag += draw_walks(phot, exact.system or System(), exact.truth, 1, rng)[0]
     return replace(
         exact,
         visibilities=replace(vis, vis2=vis2),

@@ -1,24 +1,27 @@
 """Observing plans: datasets that have their times, uv points and errors, but no values yet."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from iifit.data.dataset import DEFAULT_WAVELENGTH, Dataset, Photometry, Visibilities
+from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry, Visibilities
 from iifit.data.times import YEAR, Epoch, dates_of, to_mjd
 from iifit.data.units import frequency_of_baseline
-from iifit.errors import InputError, warn_input
+from iifit.errors import InputError, Unobservable, warn_input
+from iifit.given import DefaultCount, chosen, in_unit
 from iifit.limits import require_within_limit
 from iifit.observing.array import Array
 from iifit.observing.coverage import uniform_uv
-from iifit.observing.instrument import Instrument
-from iifit.physics.given import DefaultCount, chosen, in_unit
-from iifit.physics.quasar import Quasar, Sky, first_image, images_of
-from iifit.physics.system import System
+from iifit.observing.instrument import Collector, Instrument
+from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.storage import plain
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of
+from iifit.targets.system import System
 
 PAPER_POINTS = DefaultCount(1000)
 MAG_ERR = 0.10966  # the paper's 0.101 in flux, most of it intrinsic variability
@@ -78,7 +81,8 @@ def plan(
         >>> len(iifit.plan(times=iifit.cadence(9), points=250).visibilities)
         2250
     """
-    sky, instrument = system or System(), instrument or Instrument()
+    sky = system or System()
+    instrument = instrument or Instrument()
     colours = np.atleast_1d(np.asarray(in_unit(wavelengths, "nm", "wavelengths"), float)).tolist()
     reference = None if reference_epoch is None else to_mjd(reference_epoch)
     if reference is None and (dated := dates_of(times)) is not None:
@@ -88,82 +92,144 @@ def plan(
     if points < 1 or not len(epochs) or not colours or not min(colours) > 0:
         raise InputError("a plan needs at least one time, one point and one positive wavelength")
     _warn_of_idle_options(sky, instrument, array, points, vis2_err)
-    record = asdict(instrument)
-    if array is not None:
-        array = array._completed(first_image(sky), instrument)
-        reference, record["array"] = reference or _opposition(array), asdict(array)
-    nightly = (
-        points if array is None else len(array.pairs) * instrument.exposure * 60 / array.integration
-    )
-    require_within_limit("rows", int(nightly * len(epochs) * len(colours) * len(images_of(sky))))
 
-    tracks = (
-        []
-        if array is None
-        else [
-            array.baselines(
-                array.night((reference or 0) + YEAR * time, instrument.exposure)
-            ).reshape(-1, 2)
-            for time in epochs
-        ]
-    )
-    lost = sum(not len(track) for track in tracks)
-    if lost == len(epochs):
-        raise InputError("the target is never above the elevation limit at night on these dates")
-    blocks, labels = [], []
-    for label, own in images_of(sky).items():
-        if array is None:
-            middle = float(np.median(colours))
-            tracks = [uniform_uv(own, points, middle) / frequency_of_baseline(1.0, middle)] * len(
-                epochs
-            )
-        pairs = [(instrument, instrument)] if array is None else array.pairs
-        hours = instrument.exposure / points if array is None else array.integration / 60
-        time, metres = np.repeat(epochs, [len(track) for track in tracks]), np.concatenate(tracks)
-        for colour in colours:
-            flux, share = instrument.flux_at(own, colour), instrument.channels / len(colours)
-            errors = [
-                instrument.channel_error(colour, flux=flux, hours=hours * share, pair=p)
-                for p in pairs
-            ]
-            error = np.resize(
-                errors if vis2_err is None else in_unit(vis2_err, "", "vis2_err"), len(time)
-            )
-            blocks.append(
-                [time, *frequency_of_baseline(metres, colour).T, error, np.full(len(time), colour)]
-            )
-            labels.append(np.full(len(time), label))
-    time, u, v, error, wavelength = np.concatenate(blocks, axis=1)
+    record = asdict(instrument)
+    notes = [] if vis2_err is not None else _band_notes(instrument)
+    exposures = len(epochs) * len(colours) * len(images_of(sky))
+    if array is None:
+        require_within_limit("rows", points * exposures)
+        coverage = {
+            label: _ideal_coverage(own, instrument, epochs, points, float(np.median(colours)))
+            for label, own in images_of(sky).items()
+        }
+    else:
+        array = array._completed(first_image(sky), instrument)
+        reference = reference or _opposition(array)
+        record["array"] = asdict(array)
+        integrations = min(instrument.exposure, 24) * 60 / array.integration
+        require_within_limit("rows", int(len(array.pairs) * integrations * exposures))
+        nights = [array.night(reference + YEAR * time, instrument.exposure) for time in epochs]
+        notes += _night_notes(array, instrument, nights)
+        coverage = dict.fromkeys(images_of(sky), _array_coverage(array, instrument, epochs, nights))
+
     dates = epochs if photometry_times is None else _years(photometry_times, reference)
-    seen, nights, bands = (
-        grid.ravel() for grid in np.meshgrid(list(images_of(sky)), dates, colours, indexing="ij")
+    image, time, wavelength = np.meshgrid(list(images_of(sky)), dates, colours, indexing="ij")
+    photometry = Photometry(
+        time=time.ravel(),
+        delta_mag=0,
+        delta_mag_err=mag_err,
+        wavelength=wavelength.ravel(),
+        image=image.ravel(),
     )
-    record["flux"] = (
-        None if isinstance(sky, Quasar) else instrument.flux_at(sky, DEFAULT_WAVELENGTH)
+    record["flux"] = None
+    if isinstance(sky, System):
+        record["flux"] = instrument.flux_at(sky, DEFAULT_WAVELENGTH)
+    design = Dataset(
+        _visibilities(sky, instrument, coverage, colours, vis2_err),
+        photometry,
+        reference_epoch=reference,
+        notes=tuple(notes),
+        instrument=plain(record | {"vis2_err": vis2_err}),
     )
-    return (
-        Dataset(
-            Visibilities(
-                time=time,
-                u=u,
-                v=v,
-                vis2=0,
-                vis2_err=error,
-                wavelength=wavelength,
-                image=np.concatenate(labels),
-            ),
-            Photometry(
-                time=nights, delta_mag=0, delta_mag_err=mag_err, wavelength=bands, image=seen
-            ),
-            reference_epoch=reference,
-            notes=(f"the target is not up at night in {lost} of {len(epochs)} epochs",)
-            if lost
-            else (),
-            instrument=plain(record | {"vis2_err": vis2_err}),
+    return design.with_system(sky).sorted()
+
+
+class _Coverage(NamedTuple):
+    """The baselines of a whole campaign. The pairs that observe them take turns."""
+
+    time: NDArray  # (n,), years
+    baselines: NDArray  # (n, 2), metres
+    pairs: Sequence[tuple[Collector, Collector]]
+    hours: float  # spent on each
+
+
+def _ideal_coverage(
+    system: System, instrument: Instrument, epochs: NDArray, points: int, wavelength: float
+) -> _Coverage:
+    baselines = uniform_uv(system, points, wavelength) / frequency_of_baseline(1.0, wavelength)
+    return _Coverage(
+        time=epochs.repeat(points),
+        baselines=np.tile(baselines, (len(epochs), 1)),
+        pairs=[(instrument, instrument)],
+        hours=instrument.exposure / points,
+    )
+
+
+def _array_coverage(
+    array: Array, instrument: Instrument, epochs: NDArray, nights: Sequence[NDArray]
+) -> _Coverage:
+    tracks = [array.baselines(night).reshape(-1, 2) for night in nights]
+    return _Coverage(
+        time=epochs.repeat([len(track) for track in tracks]),
+        baselines=np.concatenate(tracks),
+        pairs=array.pairs,
+        hours=min(array.integration / 60, instrument.exposure),
+    )
+
+
+def _visibilities(
+    sky: Sky,
+    instrument: Instrument,
+    coverage: Mapping[str, _Coverage],
+    colours: Sequence[float],
+    vis2_err: float | None,
+) -> Visibilities:
+    channels = instrument.channels / len(colours)
+    blocks = []
+    for label, system in images_of(sky).items():
+        own = coverage[label]
+        for colour in colours:
+            flux = instrument.flux_at(system, colour)
+            errors = [
+                instrument.channel_error(colour, flux=flux, hours=own.hours * channels, pair=pair)
+                for pair in own.pairs
+            ]
+            if vis2_err is not None:
+                errors = in_unit(vis2_err, "", "vis2_err")
+            u, v = frequency_of_baseline(own.baselines, colour).T
+            blocks.append(
+                {
+                    "time": own.time,
+                    "u": u,
+                    "v": v,
+                    "vis2_err": np.resize(errors, len(u)),
+                    "wavelength": np.full(len(u), colour),
+                    "image": np.full(len(u), label),
+                }
+            )
+    columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    return Visibilities(vis2=0, **columns)
+
+
+def _band_notes(instrument: Instrument) -> list[str]:
+    if instrument.channels <= instrument.most_channels:
+        return []
+    note = (
+        f"{instrument.channels:,.0f} channels are more than the optical band holds at a resolving "
+        f"power of {instrument.resolving_power:,.0f}, which is {instrument.most_channels:,}, so "
+        "no real instrument reaches these errors; lower channels"
+    )
+    warn_input(note)
+    return [note]
+
+
+def _night_notes(array: Array, instrument: Instrument, nights: Sequence[NDArray]) -> list[str]:
+    hours = np.array([len(night) for night in nights]) * array.integration / 60
+    if not hours.any():
+        raise Unobservable("the target is never above the elevation limit at night on these dates")
+    notes = []
+    if not hours.all():
+        notes.append(
+            f"the target is not up at night in {(hours == 0).sum()} of {len(hours)} epochs"
         )
-        .with_system(sky)
-        .sorted()
-    )
+    short = (hours > 0) & (hours < instrument.exposure - array.integration / 60)
+    if short.any():
+        notes.append(
+            f"an epoch is one night, and in {short.sum()} of {len(hours)} the target is up for "
+            f"less than the exposure, {hours[short].max():.2g} hours at most; more hours add "
+            "nothing there"
+        )
+    return notes
 
 
 def _years(times: ArrayLike, reference: float | None) -> NDArray:

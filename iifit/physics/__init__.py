@@ -1,1 +1,1 @@
-"""The lens system, the disk and the lens equation."""
+"""The lens, the source and the distances, as small pure functions and records."""

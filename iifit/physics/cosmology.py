@@ -43,6 +43,12 @@ class Geometry:
         """Angular-diameter distance to the lens, in metres."""
         return self._comoving_distance(self.z_lens) / (1 + self.z_lens)
 
+    @property
+    def source_scale(self) -> float:
+        """Centimetres at the source for each µas."""
+        distance = self._comoving_distance(self.z_source) / (1 + self.z_source)
+        return 100 * distance * MICROARCSEC
+
     @cached_property
     def einstein_radius(self) -> float:
         """Of one solar mass, in µas."""

@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 from iifit.physics.disk import deprojection, disk_radius
-from iifit.physics.ops import Real, sqrt
+from iifit.physics.ops import Real, maximum, sqrt
 
-# A configuration is one row: these columns, then mass, x and y for each lens.
-COLUMNS = (
+# A configuration is one row: the columns of its system and of any field, and then mass, x and y
+# for each star.
+SYSTEM_COLUMNS = (
     "theta_src",
     "kappa",
     "gamma1",
@@ -17,8 +18,24 @@ COLUMNS = (
     "slope",
     "wavelength",
 )
+# A field's stars fill a disc. Beyond its edge, the sheet's convergence is greater by `outer_kappa`,
+# and the stars' own faint images add up to a magnification of `far_light`.
+FIELD_COLUMNS = (
+    "source_x",
+    "source_y",
+    "edge_x",
+    "edge_y",
+    "edge_radius",
+    "outer_kappa",
+    "far_light",
+)
+COLUMNS = SYSTEM_COLUMNS + FIELD_COLUMNS
+FIRST_FIELD = len(SYSTEM_COLUMNS)
 FIRST_LENS = len(COLUMNS)
-SIZE, KAPPA, GAMMA1, GAMMA2, INCLINATION, POSITION_ANGLE, SLOPE, WAVELENGTH = range(FIRST_LENS)
+SIZE, KAPPA, GAMMA1, GAMMA2, INCLINATION, POSITION_ANGLE, SLOPE, WAVELENGTH = range(FIRST_FIELD)
+SOURCE_X, SOURCE_Y, EDGE_X, EDGE_Y, EDGE_RADIUS, OUTER_KAPPA, FAR_LIGHT = range(
+    FIRST_FIELD, FIRST_LENS
+)
 
 
 class Frame(NamedTuple):
@@ -35,7 +52,7 @@ class Frame(NamedTuple):
 class Scene(NamedTuple):
     """The macro lens and the disk of one configuration, in the shear frame."""
 
-    axx: Real  # macro Jacobian A
+    axx: Real  # the smooth sheet's Jacobian, which without a field is the macro lens's A
     axy: Real
     ayy: Real
     sxx: Real  # source-plane µas to radii of the face-on disk
@@ -43,6 +60,12 @@ class Scene(NamedTuple):
     syy: Real
     core: Real  # in disk radii
     slope: Real
+    source_x: Real  # µas
+    source_y: Real
+    edge_x: Real  # the disc that a field's stars fill, µas
+    edge_y: Real
+    edge_radius: Real
+    outer_kappa: Real  # what the sheet gains beyond that disc; 0 without a field
 
 
 def make_scene(row: Real, frame: Frame) -> Scene:
@@ -67,7 +90,22 @@ def make_scene(row: Real, frame: Frame) -> Scene:
         syy * scale,
         frame.core * scale,
         row[SLOPE],
+        row[SOURCE_X] * frame.cos + row[SOURCE_Y] * frame.sin,
+        row[SOURCE_Y] * frame.cos - row[SOURCE_X] * frame.sin,
+        row[EDGE_X] * frame.cos + row[EDGE_Y] * frame.sin,
+        row[EDGE_Y] * frame.cos - row[EDGE_X] * frame.sin,
+        row[EDGE_RADIUS],
+        row[OUTER_KAPPA],
     )
+
+
+def outer_sheet(scene: Scene, x: Real, y: Real) -> tuple[Real, Real]:
+    """The deflection (µas) by the convergence beyond a field's edge. It is 0 among the stars."""
+    dx = x - scene.edge_x
+    dy = y - scene.edge_y
+    covered = scene.edge_radius * scene.edge_radius / (dx * dx + dy * dy + 1e-16)
+    mean_kappa = maximum(1.0 - covered, 0.0) * scene.outer_kappa
+    return mean_kappa * dx, mean_kappa * dy
 
 
 def to_disk(scene: Scene, beta_x: Real, beta_y: Real) -> tuple[Real, Real]:

@@ -43,6 +43,16 @@ class MacroImage:
         return (1 - self.kappa) ** 2 - self.gamma1**2 - self.gamma2**2
 
     @property
+    def trace(self) -> float:
+        """Half the trace of A, which takes the complex z to trace z + shear conj(z)."""
+        return 1.0 - self.kappa
+
+    @property
+    def shear(self) -> complex:
+        """See `trace`."""
+        return -complex(self.gamma1, self.gamma2)
+
+    @property
     def stretch(self) -> float:
         """The most that it magnifies along any direction."""
         return 1 / abs(abs(1 - self.kappa) - math.hypot(self.gamma1, self.gamma2))

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from iifit.errors import InputError, suggest
 from iifit.physics.disk import PIVOT_WAVELENGTH
 
+LIMB_SOFTENING = 0.004  # of the radius; it changes vis2 by under 3e-5
+
 
 class Profile:
     """The base of every source profile. Subclass it, and write `brightness`.
@@ -20,6 +22,7 @@ class Profile:
     """
 
     name: ClassVar[str] = ""
+    has_limb: ClassVar[bool] = False  # whether it ends at theta_src, and so has a diameter
 
     def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
         """Surface brightness per unit frequency, in any unit. It must be finite everywhere.
@@ -87,6 +90,43 @@ class EdgedDisk(Profile):
         return colour**3 / np.expm1(np.minimum(colour / warmth, 700))
 
 
+@dataclass(frozen=True)
+class UniformDisc(Profile):
+    """An evenly bright disc of radius theta_src, the same at every wavelength."""
+
+    name = "uniform"
+    has_limb = True
+
+    def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
+        return _within_limb(radius)
+
+
+@dataclass(frozen=True)
+class LimbDarkened(Profile):
+    """A star of radius theta_src with the linear law 1 - u (1 - μ), the same at every wavelength.
+
+    Args:
+        coefficient: u, from 0 to 1. Default 0.6, which is Eddington's grey atmosphere.
+    """
+
+    name = "limb_darkened"
+    has_limb = True
+    coefficient: float = 0.6
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.coefficient <= 1:
+            raise InputError(f"a limb darkening must lie between 0 and 1, not {self.coefficient}")
+
+    def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
+        mu = np.sqrt(np.maximum(1 - radius**2, 0))
+        return (1 - self.coefficient * (1 - mu)) * _within_limb(radius)
+
+
+def _within_limb(radius: NDArray) -> NDArray:
+    """A step at radius 1. It is softened over a few knots of the table, whose spline would ring."""
+    return 0.5 - 0.5 * np.tanh((radius - 1) / LIMB_SOFTENING)
+
+
 @dataclass(frozen=True, repr=False)
 class Tabulated(Profile):
     """Brightness against radius, joined by monotone cubics, and dark beyond the last radius.
@@ -133,7 +173,9 @@ class Tabulated(Profile):
 
 
 DISK = "disk"  # the default, which the kernel computes directly, with its core and its slope
-PROFILES: dict[str, Any] = {kind.name: kind for kind in (Gaussian, Ring, EdgedDisk, Tabulated)}
+PROFILES: dict[str, Any] = {
+    kind.name: kind for kind in (Gaussian, Ring, EdgedDisk, UniformDisc, LimbDarkened, Tabulated)
+}
 
 
 def parse_profile(given: str | Profile | Mapping[str, Any]) -> str | Profile:
@@ -143,7 +185,7 @@ def parse_profile(given: str | Profile | Mapping[str, Any]) -> str | Profile:
     if isinstance(given, type) and issubclass(given, Profile):
         raise InputError(f"give the profile as {given.__name__}(), with the brackets")
     options = dict(given) if isinstance(given, Mapping) else {"kind": given}
-    name = str(options.pop("kind", "")).lower()
+    name = str(options.pop("kind", "")).lower().replace("-", "_")
     if name != DISK and name not in PROFILES:
         raise InputError(f"unknown profile '{name}'; {suggest(name, [DISK, *PROFILES])}")
     keys = [] if name == DISK else [field.name for field in dataclasses.fields(PROFILES[name])]

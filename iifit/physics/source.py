@@ -17,6 +17,7 @@ from iifit.physics.profiles import PROFILES, Profile, Tabulated
 
 DEFAULT_WAVELENGTH = 570.0  # nm
 MILLIJANSKY = 1e-29  # W/m²/Hz
+THIN_DISK_SLOPE = 0.75
 SLOPE_RANGE = (0.3, 1.5)
 MAX_INCLINATION = 89.0
 

@@ -5,12 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset, Photometry, Visibilities
+from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry, Visibilities
 from iifit.data.units import frequency_of_baseline
 from iifit.plots.style import BLUE, GREY, INK, SERIES, legend, panels
 from iifit.plots.subject import Drawable, Subject, subject_of
 
 BINS = 10
+CURVE_POINTS = 150
 
 
 def _means(index: NDArray, errors: NDArray, *columns: NDArray) -> list[NDArray]:
@@ -30,6 +32,34 @@ def _draw_binned(
     ax.plot(centre, macro, "--", color=GREY, label="without stars")
     ax.plot(centre, model, color=BLUE, label="model")
     ax.errorbar(centre, data, error, fmt="o", ms=4, lw=1, color=INK, label="data, binned")
+
+
+def _draw_visibility_curve(ax: Axes, subject: Subject) -> None:
+    """Every point of a source with no lens, and its model along the u axis."""
+    dataset = subject.dataset
+    vis = dataset.visibilities
+    unit = dataset.correlation_unit or 1.0
+    per_metre = frequency_of_baseline(1.0, subject.wavelength)
+    frequency = np.hypot(vis.u, vis.v)
+    errors = subject.predict(dataset).vis2_err
+    ax.errorbar(
+        frequency / per_metre,
+        unit * vis.vis2,
+        unit * errors,
+        fmt="o",
+        ms=3,
+        lw=0.7,
+        color=INK,
+        label="data",
+    )
+    grid = np.linspace(0, 1.5 * frequency.max(), CURVE_POINTS)
+    dense = Visibilities(u=grid, v=0, vis2=0, vis2_err=1, wavelength=subject.wavelength)
+    ax.plot(
+        grid / per_metre, unit * subject.predict(Dataset(dense)).vis2, color=BLUE, label="model"
+    )
+    measured = "$|V|^2$" if dataset.correlation_unit is None else "correlation"
+    ax.set(xlabel=f"baseline at {subject.wavelength:g} nm (m)", ylabel=measured)
+    legend(ax)
 
 
 def _draw_light_curve(ax: Axes, subject: Subject) -> None:
@@ -97,7 +127,12 @@ def data_and_model(
         The figure.
     """
     subject = subject_of(source, image)
-    system, dataset = subject.system, subject.dataset
+    system = subject.system
+    dataset = subject.dataset
+    if not system.lens and len(dataset.visibilities):
+        figure, (ax,) = panels(1, size=(6, 4), fig=fig)
+        _draw_visibility_curve(ax, subject)
+        return figure
     vis, (vis2, delta_mag, *_) = dataset.visibilities, subject.predict(dataset)
     macro = subject.without_stars().predict(dataset).vis2
     along, across = np.abs(vis.uv @ np.linalg.inv(system.jacobian) @ system.shear_axes.T).T

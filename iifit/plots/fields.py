@@ -64,7 +64,7 @@ def star_map(result: Result, ax: Axes | None = None, *, image: str | None = None
     )
     ax.figure.colorbar(shown, ax=ax, label="expected mass (M☉ per µas²)", shrink=0.85)
     if (truth := _true_centroids(result, label, times[[middle]])) and truth[0].field:
-        real = truth[0].field[0]
+        real = truth[0].field.stars[0]
         x, y = (real[:, 1:3] + real[:, 3:] * times[middle] - truth[1][0]).T
         ax.scatter(x, y, 25 + 60 * real[:, 0], GREEN, marker="*", label="true stars")
     ax.plot(0, 0, "+", color=INK, label="the light")
@@ -122,11 +122,11 @@ def field_images(
         result.kept[np.linspace(0, len(result.kept) - 1, count).astype(int)],
         best.dataset.times[len(best.dataset.times) // 2],
     )
-    for draw, stars, sheet, ax in zip(draws, *result.field_at(draws, label), axes, strict=True):
+    for draw, ax in zip(draws, axes, strict=True):
         sized = dict(best.values) | (
             {"theta_src": result.folded["theta_src"][draw]} if "theta_src" in result.folded else {}
         )
-        subject = replace(best, values=sized, field=(stars, sheet))
+        subject = replace(best, values=sized, field=result._realisation(np.array([draw]), label))
         draw_picture(
             ax,
             image_array(subject, time=time, half_width=4 * best.system.einstein_radius()),  # type: ignore[arg-type]

@@ -9,12 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from numpy.typing import NDArray
 
-from iifit.analysis.design import Placement, Sweep
+from iifit.analysis.design.answers import Placement, Sweep
 from iifit.forecast.maps import EPOCH_THRESHOLD, PositionMap, best_size_uv, uv_sensitivity
 from iifit.forecast.survey import CAMPAIGN_THRESHOLD, Survey
 from iifit.observing.coverage import ellipse_axes
-from iifit.physics.system import System
 from iifit.plots.style import GREY, INK, SERIES, label, legend, panels
+from iifit.targets.system import System
 
 MAP_TITLES = {
     "chi2_paper": "χ², as in the paper",
@@ -161,13 +161,11 @@ def sweep(found: Sweep, fig: Figure | None = None) -> Figure:
     """
     figure, (ax,) = panels(1, size=(6, 4.2), fig=fig)
     for index, (name, errors) in enumerate(found.relative.items()):
-        ax.loglog(
-            found.values,
-            100 * errors,
-            "o-",
-            color=SERIES[index % len(SERIES)],
-            label=label(name).split(" (")[0],
-        )
+        colour = SERIES[index % len(SERIES)]
+        ax.loglog(found.values, 100 * errors, "o-", color=colour, label=label(name).split(" (")[0])
+        if name in found.prior:
+            ax.loglog(found.values, 100 * found.prior[name], ":", color=colour)
+    ax.plot([], [], ":", color=GREY, label="the prior alone")
     ax.set(xlabel=f"{found.knob} ({found.unit})", ylabel="Fisher error (%)")
     legend(ax)
     return figure

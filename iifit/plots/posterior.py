@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
-from iifit.model.parameters import is_star, parse_name
+from iifit.model.names import parse_name
+from iifit.model.parameters import is_star
 from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, Plot, label, legend, panels
 from iifit.results.folding import fold
 from iifit.results.posterior import named
@@ -252,7 +253,7 @@ def prior_and_posterior(
     priors, truth = result.priors, shown_truth(result)
     drawn = named(priors, priors.sample(4000, np.random.default_rng(0)))
     drawn |= {name: result.arrays[f"prior_{name}"] for name in result.quantities}
-    names = [name for name in result.folded if np.ptp(drawn[name])]
+    names = [name for name in result.folded if name in drawn and np.ptp(drawn[name])]
     figure, axes = panels(len(names), 3, size=(3.6, 2.8), fig=fig)
     for name, ax in zip(names, axes, strict=True):
         both = np.concatenate([drawn[name], result.folded[name][result.pick(len(drawn[name]))]])

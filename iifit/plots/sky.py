@@ -17,8 +17,17 @@ from iifit.model.derived import lone_values
 from iifit.observing.coverage import ellipse_axes
 from iifit.physics import radial
 from iifit.physics.disk import coldness, planck
-from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA, make_scene, to_disk
-from iifit.physics.macro import lens_matrix
+from iifit.physics.lens import (
+    FIRST_LENS,
+    GAMMA1,
+    GAMMA2,
+    KAPPA,
+    OUTER_KAPPA,
+    make_scene,
+    outer_sheet,
+    to_disk,
+)
+from iifit.physics.macro import MacroImage
 from iifit.plots.style import GREEN, GREY, INK, ORANGE, legend, one_panel
 from iifit.plots.subject import Drawable, Subject, subject_of
 from iifit.results.result import Result
@@ -70,6 +79,9 @@ def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels:
     trace, shear = 1 - row[KAPPA], complex(row[GAMMA1], row[GAMMA2])
     beta = (trace * z - shear * z.conj() - bend.conj()) * np.exp(-1j * system.shear_angle)
     scene, table = make_scene(row, system.frame), system.source.table(subject.wavelength)
+    turned = z * np.exp(-1j * system.shear_angle)
+    outer_x, outer_y = outer_sheet(scene, turned.real, turned.imag)
+    beta -= scene.source_x + outer_x + 1j * (scene.source_y + outer_y)
     radius = np.hypot(*to_disk(scene, beta.real, beta.imag))
     offset = coldness(0.0, scene.core, scene.slope)
     light = (
@@ -91,7 +103,7 @@ def frame_of(subject: Subject, row: NDArray) -> tuple[complex, float]:
     system = subject.system
     blind = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])
     centre = complex(*np.nan_to_num(blind(row[None, None], strict=False).centroid[0, 0]))
-    stretch = 1 / np.abs(np.linalg.eigvalsh(lens_matrix(*row[[KAPPA, GAMMA1, GAMMA2]]))).min()
+    stretch = MacroImage(row[KAPPA] + row[OUTER_KAPPA], row[GAMMA1], row[GAMMA2]).stretch
     size = system.source.half_light_radius(subject.wavelength) * row[0] / system.theta_src
     reach = 5 * stretch * size + 2 * np.sqrt(
         stretch * system.frame.einstein2 * min(row[FIRST_LENS::3].sum(), 2.0)

@@ -7,16 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from iifit.model.parameters import parse_name, record_of
+from iifit.model.names import parse_name
+from iifit.model.parameters import record_of
 
-BLUE, ORANGE, GREEN, PURPLE, GREY, INK = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#8a8f98",
-    "#1c2430",
-)
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+GREEN = "#009e73"
+PURPLE = "#cc79a7"
+GREY = "#8a8f98"
+INK = "#1c2430"
 SERIES = (BLUE, GREEN, PURPLE, ORANGE, GREY, "#e69f00")
 
 
@@ -25,9 +25,15 @@ def unit(name: str) -> str:
 
 
 def label(name: str) -> str:
-    record, parts = record_of(name), parse_name(name)
+    record = record_of(name)
+    parts = parse_name(name)
     text = f"${record.symbol}$" if record.symbol else parts.stem.replace("_", " ")
-    text += f", star {parts.lens}" * (parts.lens > 1) + f", {parts.image}" * bool(parts.image)
+    if parts.lens > 1:
+        text += f", star {parts.lens}"
+    if parts.band:
+        text += f", {parts.band} nm"
+    if parts.image:
+        text += f", {parts.image}"
     return f"{text} ({record.unit})" if record.unit else text
 
 

@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset, Photometry
+from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
-from iifit.forecast.field import true_field
 from iifit.forward.rules import RULES
 from iifit.model.derived import lone_values
 from iifit.model.nuisances import Prediction, calibrate
 from iifit.model.parameters import is_lensing
 from iifit.model.predictor import Predictor, in_row_order
-from iifit.physics.quasar import images_of
-from iifit.physics.system import System
+from iifit.model.realisation import Realisation
+from iifit.observing.field_mock import true_fields
 from iifit.results.result import Result
+from iifit.targets.quasar import images_of
+from iifit.targets.system import System
 
 Drawable = Result | Dataset | Forecast
 
@@ -28,26 +30,22 @@ class Subject:
 
     Attributes:
         values: the parameters, without the image's label.
-        field: any field's stars (n, 5), and what it adds to the smooth κ, γ1 and γ2.
+        field: any field, as a batch of one.
     """
 
     system: System
     label: str
     dataset: Dataset
     values: Mapping[str, float]
-    field: tuple[NDArray, NDArray] | None = None
+    field: Realisation | None = None
 
     @property
     def wavelength(self) -> float:
-        return self.dataset.wavelengths[len(self.dataset.wavelengths) // 2]
+        return self.dataset.middle_wavelength
 
     def _rows(self, predictor: Predictor) -> NDArray:
         view, values = predictor.views[0], {k: np.array([v]) for k, v in self.values.items()}
-        return (
-            view.rows(values)
-            if self.field is None
-            else view.with_field(values, self.field[0][None], self.field[1][None])
-        )
+        return view.rows(values) if self.field is None else view.with_field(values, self.field)
 
     def row(self, time: float = 0.0) -> NDArray:
         """For the renderer."""
@@ -86,19 +84,17 @@ def best_kept(result: Result) -> int:
 
 def subjects(source: Drawable) -> dict[str, Subject]:
     """Each image of a result, a mock or a forecast, by label."""
-    fields: dict[str, tuple[NDArray, NDArray]] = {}
+    fields: dict[str, Realisation] = {}
     if isinstance(source, Result):
         dataset, values = source.dataset.with_system(source.priors.system), best_values(source)
         for label in source.priors.fields:
-            stars, sheet = source.field_at(np.array([best_kept(source)]), label)
-            fields[label] = stars[0], sheet[0]
+            fields[label] = source._realisation(np.array([best_kept(source)]), label)
     else:
         dataset = source if isinstance(source, Dataset) else source.design  # type: ignore[assignment]
         if dataset is None or not source.truth:
             raise InputError("this figure needs a result, a forecast, or a mock with its truth")
         dataset, values = dataset.with_system(), dict(source.truth)
-        if dataset.stars:
-            fields = dict(true_field(dataset, np.unique(dataset.stars.get("image", "")).tolist()))
+        fields = true_fields(dataset.system or System(), values, dataset.stars)
     return {
         label: Subject(
             system,

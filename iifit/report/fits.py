@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from iifit import plots
+from iifit.cautions import Caution
 from iifit.display import interval, rounded
 from iifit.errors import ConvergenceWarning
-from iifit.forecast.errors import Forecast, forecast_errors, forecast_field
-from iifit.forecast.field import true_field
+from iifit.forecast.errors import Forecast, forecast_at, forecast_field
 from iifit.model.parameters import BULK, is_lensing
+from iifit.observing.field_mock import true_fields
 from iifit.plots.page import Page, Section
 from iifit.plots.posterior import shown_truth
 from iifit.plots.style import unit
 from iifit.plots.subject import best_kept, best_values
+from iifit.report.alarms import caution_alarms, problem_alarms
 from iifit.report.sky import headline_names, sky_sections
-from iifit.results.cautions import Caution, prior_shares
+from iifit.results.cautions import prior_shares
 from iifit.results.comparison import Comparison
 from iifit.results.result import ONE_STAR, Result
-
-LOUD = {"misfit": "THE MODEL DOES NOT FIT THE DATA"}
 
 
 def _forecast(result: Result) -> tuple[Forecast | None, str]:
@@ -43,15 +43,12 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
                 free,
                 widths,
                 priors.fields,
-                true_field(data, priors.fields),
+                true_fields(priors.system, data.truth, data.stars),
             ), "true field"
         if "kept" not in result.arrays:
             return None, ""
         draw = np.array([best_kept(result)])
-        stars = {
-            label: tuple(part[0] for part in result.field_at(draw, label))
-            for label in priors.fields
-        }
+        stars = {label: result._realisation(draw, label) for label in priors.fields}
         bulk = dict(
             zip(
                 BULK,
@@ -74,9 +71,7 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
             values | {name: truth[name] for name in priors.names if name in truth},
             "truth",
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the page says so itself
-        return forecast_errors(values, data, free=free, prior_sigma=widths), place
+    return forecast_at(values, data, free, widths, {}, seed=0), place
 
 
 def _quoted(name: str, row: dict[str, float]) -> str:
@@ -89,7 +84,7 @@ def fit_verdict(result: Result) -> str:
         return "No verdict: the fit did not converge."
     table, misfit = (
         result.parameters(),
-        any(c["kind"] in ("misfit", "unlike_training") for c in result.cautions),
+        any(c["kind"] in ("misfit", "unlike_training", "outdated") for c in result.cautions),
     )
     opening = (
         "The fit converged, but on a model that does not describe the data"
@@ -103,15 +98,13 @@ def fit_verdict(result: Result) -> str:
 
 
 def _alarms(problems: Sequence[str], cautions: Sequence[Caution]) -> list[str]:
-    found = [f"NOT CONVERGED: {problem}." for problem in problems]
-    return found + [
-        f"{LOUD.get(c['kind'], 'CAUTION')} ({c['kind']}): {c['message']}." for c in cautions
-    ]
+    return problem_alarms(problems) + caution_alarms(cautions)
 
 
 def _notes(result: Result) -> list[str]:
     return [
         *result.dataset.notes,
+        *result.diagnostics.get("network_notes", ()),
         *[ONE_STAR] * (result.priors.lensed and not result.priors.fields),
     ]
 
@@ -246,7 +239,10 @@ def _health(results: Sequence[Result]) -> Section:
 
 
 def _fit_sections(results: Sequence[Result]) -> list[Section]:
-    result, (forecast, place) = results[0], _forecast(results[0])
+    result = results[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the page says so itself
+        forecast, place = _forecast(result)
     modes = [
         {"weight": round(mode["weight"], 2), "Δχ²": round(mode["delta_chi2"], 1)}
         | {name: mode["parameters"][name] for name in result.priors.names}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from iifit import plots
+from iifit.analysis.design.answers import Answer
 from iifit.data.dataset import Dataset
 from iifit.display import number
 from iifit.forecast.errors import Forecast
@@ -12,6 +13,7 @@ from iifit.forecast.maps import PositionMap
 from iifit.forecast.survey import Survey
 from iifit.plots.page import Page, Section
 from iifit.plots.style import unit
+from iifit.report.alarms import caution_alarms
 from iifit.report.sky import headline_names, sky_sections
 
 ONE_FIELD = (
@@ -19,7 +21,8 @@ ONE_FIELD = (
     "others."
 )
 UNSETTLED = (
-    "NOT CONVERGED: a Fisher matrix is so nearly singular that its largest errors are lower limits."
+    "NOT CONVERGED: a Fisher matrix had not settled, because it is nearly singular or its field "
+    "is too dense. Its largest errors are lower limits."
 )
 
 
@@ -40,6 +43,7 @@ def forecast_page(forecast: Forecast) -> Page:
             "unit": unit(name),
             "truth": forecast.values.get(name),
             "σ, all the data": error,
+            "the prior alone": forecast.prior.get(name),
             "σ, interferometry": summary["sigma_interferometry"].get(name),
             "σ, photometry": summary["sigma_photometry"].get(name),
         }
@@ -62,14 +66,24 @@ def forecast_page(forecast: Forecast) -> Page:
         f"SINGULAR: the data do not constrain {direction}."
         for direction in forecast.total.unconstrained
     ]
-    return Page(
-        "forecast",
-        verdict,
-        sections,
-        alarms + [UNSETTLED] * (not forecast.converged),
-        notes,
-        design,
+    alarms += caution_alarms(forecast.cautions)
+    if not forecast.converged:
+        alarms.append(UNSETTLED)
+    return Page("forecast", verdict, sections, alarms, notes, design)
+
+
+def design_page(answer: Answer, section: Section, design: Dataset) -> Page:
+    assumed = Section(
+        "What it assumes", tables=[[{"This design assumes": text} for text in answer.assumptions]]
     )
+    alarms = caution_alarms(answer.cautions)
+    if not answer.converged:
+        alarms.append(UNSETTLED)
+    notes = [
+        *answer.notes,
+        "These are Fisher errors; `iifit check cramer-rao` tests whether they hold.",
+    ]
+    return Page("design", answer.verdict, [section, assumed], alarms, notes, design)
 
 
 def map_page(

@@ -3,16 +3,26 @@
 from collections.abc import Iterable
 
 from iifit import plots
-from iifit.model.parameters import parse_name
+from iifit.model.names import parse_name
 from iifit.plots.page import Section
 from iifit.plots.style import panels
 from iifit.plots.subject import Drawable, subjects
 
-HEADLINE = ("theta_src", "mass", "separation", "velocity", "dominant_mass", "bulk_speed")
+HEADLINE = (
+    "theta_src",
+    "half_light_radius",
+    "mass",
+    "separation",
+    "velocity",
+    "dominant_mass",
+    "bulk_speed",
+)
 
 
 def headline_names(names: Iterable[str]) -> list[str]:
     names = list(names)
+    if "diameter" in names:
+        return ["diameter"]
     return [
         name for name in names if parse_name(name).stem in HEADLINE and parse_name(name).lens == 1
     ] or names[:3]
@@ -22,6 +32,9 @@ def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Sectio
     """Each image with its uv plane, and unless told not to, its data and any star's track."""
     sections = []
     for label, subject in subjects(source).items():
+        if not subject.system.lens:
+            figure = plots.data_and_model(subject)
+            return [Section("Data and model", f"The model is {where}.", figure)] if data else []
         figure, axes = panels(2, size=(4.9, 4.1))
         figure.set_layout_engine("none")  # the automatic layout takes longer than a forecast
         axes[0].set_position((0.07, 0.13, 0.36, 0.77))

@@ -1,37 +1,28 @@
 """Reasons to doubt a result that has converged. Each message names the cause, then the cure."""
 
-from collections.abc import Iterator
-from typing import TypedDict
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from iifit.cautions import MOSTLY_PRIOR, Caution
+from iifit.errors import CautionWarning, ConvergenceWarning
 from iifit.model.distributions import Disc
-from iifit.model.parameters import parse_name, record_of
-from iifit.model.priors import members
+from iifit.model.names import parse_name
+from iifit.model.parameters import members, record_of
 from iifit.results.posterior import Posterior, named
 from iifit.sampling.weights import half_width, quantiles
+from iifit.targets.quasar import first_image
 
-WARNED = ("prior_edge", "misfit", "unlike_training")
+WARNED = ("prior_edge", "misfit", "unlike_training", "outdated")
 EDGE, PILED = 0.05, 0.2  # piled: this share of the posterior, in the outer twentieth of the prior
 PILED_POSITION = 0.4  # a weak star leans outwards even when it lies well inside
 TOUCHING = 0.35  # its 10% point's distance from the bound over its median's; 0.19 for a cut normal
 FAR_TAIL = 3.5  # sigma, for priors with no bound
-MOSTLY_PRIOR = 0.7  # a Gaussian this much of its prior's width owes it half of its precision
 PRIOR_DRAWS = 20_000
-
-
-class Caution(TypedDict):
-    """A reason to doubt a result.
-
-    Args:
-        kind: such as "prior_edge", "misfit" or "prior_limited".
-        message: the cause, and the cure.
-    """
-
-    kind: str
-    message: str
+NAMED_OUTLIERS = 5
 
 
 def find_cautions(posterior: Posterior) -> list[Caution]:
@@ -165,15 +156,45 @@ def _misfit(posterior: Posterior) -> Iterator[str]:
         and posterior.dataset.mock
     ):
         return  # a noise-free mock
-    sizes = "".join(f", χ² per point {value:.3g} for the {kind}" for kind, value in chi2.items())
-    rows = "; ".join(row["text"] for row in predictive.get("outliers", ())[:5])
-    yield (
-        "the best model does not fit the data (predictive p = "
-        f"{predictive['p_values'][test]:.1g} for "
-        f"{test}{sizes}), so its errors and its evidence cannot be trusted. "
-        + f"The outlying rows are: {rows}. "
-        * bool(rows)
-        + "Check those data and the macro model. If the errors are misjudged, give "
-        "vis2_err_scale and "
-        'delta_mag_err_scale priors such as { dist = "loguniform", low = 0.3, high = 10 }'
+    evidence = f"predictive p = {predictive['p_values'][test]:.1g} for {test}"
+    for kind, value in chi2.items():
+        evidence += f", χ² per point {value:.3g} for the {kind}"
+    sentences = [
+        f"the best model does not fit the data ({evidence}), so its errors and its evidence cannot "
+        "be trusted"
+    ]
+    if outliers := [row["text"] for row in predictive.get("outliers", ())[:NAMED_OUTLIERS]]:
+        sentences.append(f"The outlying rows are: {'; '.join(outliers)}")
+    yield ". ".join(sentences + _remedies(posterior, chi2))
+
+
+def _remedies(posterior: Posterior, chi2: Mapping[str, float]) -> list[str]:
+    priors = posterior.priors
+    scale = '{ dist = "loguniform", low = 0.3, high = 10 }'
+    if not first_image(priors.system).lens:
+        return [f"Check the profile. If the errors are misjudged, give vis2_err_scale {scale}"]
+    remedies = []
+    if chi2.get("photometry", 0) > 1 and posterior.dataset.is_campaign:
+        if "variability" not in priors.by_key:
+            remedies.append(
+                "The quasar's own variability is not in this model; give variability a prior, such "
+                'as { dist = "loguniform", low = 0.01, high = 2 }'
+            )
+        elif priors.lensed and not priors.fields:
+            remedies.append(
+                "The quasar's variability is in this model, so the stars that were fitted do not "
+                "describe these light curves. A real image has many stars before it"
+            )
+    remedies.append(
+        "Check those data and the macro model. If the errors are misjudged, give vis2_err_scale "
+        f"and delta_mag_err_scale priors such as {scale}"
     )
+    return remedies
+
+
+def warn_of(problems: Sequence[str], cautions: Sequence[Caution]) -> None:
+    if problems:
+        warnings.warn(f"NOT CONVERGED: {'; '.join(problems)}", ConvergenceWarning, stacklevel=3)
+    for caution in cautions:
+        if caution["kind"] in WARNED:
+            warnings.warn(f"{caution['kind']}: {caution['message']}", CautionWarning, stacklevel=3)

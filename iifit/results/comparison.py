@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from iifit.cautions import Caution
 from iifit.display import Shown, Table
-from iifit.results.cautions import Caution
 from iifit.results.result import Result
 
 # Kass and Raftery's (1995) scale, in ln B.

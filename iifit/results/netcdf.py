@@ -8,18 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import NO_PHOTOMETRY, NO_VISIBILITIES, Dataset, Photometry, Visibilities
+from iifit.data.dataset import Dataset
+from iifit.data.measurements import NO_PHOTOMETRY, NO_VISIBILITIES, Photometry, Visibilities
 from iifit.errors import InputError
 from iifit.model.parameters import record_of
 from iifit.model.priors import Priors
-from iifit.physics.quasar import sky_config, sky_from_config
+from iifit.results.outdated import outdated_cautions
 from iifit.results.posterior import Posterior
 from iifit.storage import replacing, require_format
+from iifit.targets.quasar import sky_config, sky_from_config
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OF_DATASET = (
     "truth",
     "reference_epoch",
@@ -30,6 +32,8 @@ _OF_DATASET = (
     "apparent",
     "duplicates",
     "overridden",
+    "correlation_unit",
+    "lacks",
 )
 _SCALARS = ("sampler", "seed", "ln_evidence", "ln_evidence_err")
 _TABLES = ("diagnostics", "checks", "settings", "versions")
@@ -162,7 +166,13 @@ def read_result(path: Path) -> dict[str, Any]:
         lensed=record["lensed"],
         field=record.get("field"),
     )
-    log_likelihood, log_weight = raw.pop("ln_likelihood"), raw.pop("ln_weight")
+    priors._settled = True
+    if attributes["iifit_format_version"] < FORMAT_VERSION:
+        stored_cautions = record["diagnostics"].get("cautions", [])
+        if outdated := outdated_cautions(dataset, priors):
+            record["diagnostics"]["cautions"] = outdated + stored_cautions
+    log_likelihood = raw.pop("ln_likelihood")
+    log_weight = raw.pop("ln_weight")
     draws = (
         np.stack([raw.pop(name) for name in priors.names], -1)
         if priors.names

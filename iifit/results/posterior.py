@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,13 @@ from numpy.typing import NDArray
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.model.derived import derive
+from iifit.model.parameters import SOURCE
 from iifit.model.priors import Priors
+from iifit.model.realisation import Realisation
 from iifit.results.folding import choose_fold, fold
+from iifit.results.restated import restate
 from iifit.sampling.weights import normalised, quantiles, resample
+from iifit.targets.quasar import first_image
 
 LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}
 
@@ -23,6 +27,32 @@ def named(priors: Priors, x: NDArray) -> dict[str, NDArray]:
     values = dict(zip(priors.names, x.T, strict=True))
     derived = derive(priors.system, priors.fixed | values)
     return values | {name: column for name, column in derived.items() if np.ndim(column)}
+
+
+class StoredFields(NamedTuple):
+    """One image's fields in the draws that keep them, and their centroids (kept, epochs, 2)."""
+
+    fields: Realisation
+    centroid: NDArray
+
+    def to_arrays(self, image: str) -> dict[str, NDArray]:
+        parts = self.fields._asdict() | {"centroid": self.centroid}
+        return {f"{name}{image}": array for name, array in parts.items()}
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, NDArray], image: str, count: int) -> "StoredFields":
+        def part(name: str, *shape: int) -> NDArray:
+            """An image may have no field, and format 2 stored only its stars and its sheet."""
+            return arrays.get(f"{name}{image}", np.zeros((count, *shape)))
+
+        fields = Realisation(
+            part("stars", 0, 5),
+            part("sheet", 3),
+            part("source", 4),
+            part("edge", 5),
+            part("far_light"),
+        )
+        return StoredFields(fields, part("centroid", 0, 2))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -88,7 +118,14 @@ class Posterior:
     @property
     def unfolded(self) -> dict[str, NDArray]:
         """The same, with both twins."""
-        return named(self.priors, self.points) | {k: v.ravel() for k, v in self.quantities.items()}
+        quantities = {name: values.ravel() for name, values in self.quantities.items()}
+        return named(self.priors, self.points) | quantities | self._restated
+
+    @cached_property
+    def _restated(self) -> dict[str, NDArray]:
+        return restate(
+            self.dataset, first_image(self.priors.system), self.priors.named(self.points)
+        )
 
     @property
     def equal_draws(self) -> NDArray:
@@ -118,14 +155,18 @@ class Posterior:
 
         Returns:
             The stars (n, stars, 5: mass, x, y, nu_x, nu_y), padded with massless ones, and what
-            the field adds to the smooth κ, γ1 and γ2, (n, 3).
+            the field adds to the smooth κ, γ1 and γ2, (n, 3). At a minimum the source is at rest
+            at the origin. At any other image the stars have no shared drift, and the source
+            follows the track in `arrays["source"]`.
         """
+        field = self._realisation(draws, image)
+        return field.stars, field.sheet
+
+    def _realisation(self, draws: NDArray, image: str) -> Realisation:
         rows = np.searchsorted(self.kept, draws).clip(max=len(self.kept) - 1)
         if (self.kept[rows] != draws).any():
             raise InputError("only the draws in `kept` have their stars stored")
-        if image not in self.priors.fields:
-            return np.zeros((len(rows), 0, 5)), np.zeros((len(rows), 3))
-        return self.arrays[f"stars{image}"][rows], self.arrays[f"sheet{image}"][rows]
+        return StoredFields.from_arrays(self.arrays, image, len(self.kept)).fields.take(rows)
 
     def evidence(self) -> tuple[float, float]:
         """ln Z and its error; an error if the sampler gave none."""
@@ -144,6 +185,8 @@ class Posterior:
         """
         x = np.array([[values.get(name, np.nan) for name in self.priors.names]])
         columns = named(self.priors, fold(self.priors, x, self.fold_normal))
+        if np.isfinite(x[0, [name in SOURCE for name in self.priors.names]]).all():
+            columns |= restate(self.dataset, first_image(self.priors.system), self.priors.named(x))
         found = {
             name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])
         }

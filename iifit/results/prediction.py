@@ -11,7 +11,7 @@ from iifit.errors import InputError
 from iifit.model.likelihood import Evaluation, Likelihood
 from iifit.model.nuisances import calibrate
 from iifit.model.predictor import Predictor, in_row_order, join
-from iifit.model.variability import draw_walk, emission_times, walk_of
+from iifit.model.variability import draw_walks
 from iifit.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def _render(posterior: Posterior, predictor: Predictor, draws: NDArray) -> tuple
     if not posterior.priors.fields:
         return predictor(values)
     images = [
-        view.renderer(view.with_field(values, *posterior.field_at(draws, view.label)))
+        view.renderer(view.with_field(values, posterior._realisation(draws, view.label)))
         for view in predictor.views
     ]
     magnitudes = [
@@ -42,14 +42,17 @@ def _evaluate(posterior: Posterior, likelihood: Likelihood, draws: NDArray) -> E
 
 
 def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None) -> Dataset:
+    rows = posterior.equal_draws.ravel()
     if draw is None:
-        draw = int(posterior.kept[posterior.log_likelihood.ravel()[posterior.kept].argmax()])
-    if not -len(posterior.points) <= draw < len(posterior.points):
-        raise InputError(f"there is no draw {draw}; the result has {len(posterior.points)}")
-    priors, draws = posterior.priors, np.array([draw % len(posterior.points)])
+        draws = posterior.kept[[posterior.log_likelihood.ravel()[posterior.kept].argmax()]]
+    elif -len(rows) <= draw < len(rows):
+        draws = rows[[draw]]
+    else:
+        raise InputError(f"there is no draw {draw}; the result has {len(rows)}")
+    priors = posterior.priors
     design = (design or posterior.dataset).with_system(priors.system)
     linear = (
-        _evaluate(posterior, Likelihood(posterior.dataset, priors), draws).linear
+        _evaluate(posterior, Likelihood._settled(posterior.dataset, priors), draws).linear
         if priors.linear
         else {}
     )
@@ -76,7 +79,7 @@ def pointwise_groups(posterior: Posterior, chosen: NDArray) -> dict[str, "xarray
     """
     import xarray  # slow to import
 
-    likelihood = Likelihood(
+    likelihood = Likelihood._settled(
         posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto")
     )
     rng, parts = np.random.default_rng([posterior.seed, 13]), []
@@ -90,14 +93,9 @@ def pointwise_groups(posterior: Posterior, chosen: NDArray) -> dict[str, "xarray
             rng.normal(model.vis2, model.vis2_err),
             rng.normal(model.delta_mag, model.delta_mag_err),
         )
-        for row, sigma, timescale in zip(delta_mag, *walk_of(values, len(draws)), strict=True):
-            if sigma:
-                row += draw_walk(
-                    emission_times(likelihood.dataset.photometry, posterior.priors.system),
-                    sigma,
-                    timescale,
-                    rng,
-                )
+        delta_mag += draw_walks(
+            likelihood.dataset.photometry, posterior.priors.system, values, len(draws), rng
+        )
         parts.append((np.hstack(likelihood._pointwise(found, values)), vis2, delta_mag))
     rows, vis2, delta_mag = (
         np.concatenate(part).reshape(*chosen.shape, -1) for part in zip(*parts, strict=True)

@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table, interval
 from iifit.errors import InputError
 from iifit.model.parameters import record_of
-from iifit.results.cautions import Caution, find_cautions, prior_shares
+from iifit.results.cautions import find_cautions, prior_shares, warn_of
 from iifit.results.netcdf import read_result, to_groups, write_result
 from iifit.results.posterior import Posterior
 from iifit.results.tables import latex_table
 from iifit.sampling.diagnostics import to_arviz
 from iifit.sampling.sampler import Draws
+from iifit.targets.quasar import first_image
 
 if TYPE_CHECKING:
     import pandas
@@ -66,6 +68,7 @@ class Result(Posterior, Shown):
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         one_star = self.priors.lensed and not self.priors.fields
+        lens = first_image(self.priors.system).lens
         return {
             "converged": self.converged,
             "problems": self.problems,
@@ -74,6 +77,7 @@ class Result(Posterior, Shown):
             "sampler": self.sampler,
             "seed": self.seed,
             "parameters": self.parameters(),
+            "half_light_wavelength": self.dataset.middle_wavelength if lens else None,
             "prior_share": prior_shares(self),
             "ln_evidence": self.ln_evidence,
             "ln_evidence_err": self.ln_evidence_err,
@@ -90,9 +94,7 @@ class Result(Posterior, Shown):
     def _shown(self) -> tuple[str, Table]:
         state = "converged" if self.converged else "NOT CONVERGED"
         head = [f"Result of {self.sampler}: {state}, ESS {self.diagnostics['ess']:.0f}"]
-        head += [
-            f"caution ({c['kind']}): {c['message'].split(';')[0][:150]}" for c in self.cautions[:4]
-        ]
+        head += caution_lines(self.cautions)
         rows = [
             {"parameter": name}
             | dict(zip(("median", "+", "−"), interval(row), strict=True))
@@ -102,20 +104,24 @@ class Result(Posterior, Shown):
         return "\n".join(head), rows
 
     def to_dataframe(self, *, folded: bool = True) -> "pandas.DataFrame":
-        """The draws, as a table.
+        """Equally weighted draws, as a table.
 
         Args:
             folded: lay the twins on each other. Default True.
 
         Returns:
-            One row for each draw, with every quantity, its `weight` and its `ln_likelihood`.
+            One row for each draw, with every quantity, its `ln_likelihood`, and a `weight` that is
+            the same in all. Weighted draws are resampled to as many as their ESS; `folded` and
+            `weights` hold them as they were.
         """
         import pandas  # slow to import
 
         columns = self.folded if folded else self.unfolded
-        return pandas.DataFrame(
-            columns | {"weight": self.weights, "ln_likelihood": self.log_likelihood.ravel()}
-        )
+        chosen = self.equal_draws.ravel()
+        table = {name: values[chosen] for name, values in columns.items()}
+        table["weight"] = np.full(len(chosen), 1 / len(chosen))
+        table["ln_likelihood"] = self.log_likelihood.ravel()[chosen]
+        return pandas.DataFrame(table)
 
     def to_latex(self, names: list[str] | None = None) -> str:
         """A table for a paper.
@@ -154,10 +160,8 @@ class Result(Posterior, Shown):
         Returns:
             An InferenceData (arviz 0.x) or a DataTree (1.x).
         """
-        chosen, rows = (
-            self.equal_draws,
-            len(self.dataset.visibilities) + len(self.dataset.photometry),
-        )
+        chosen = self.equal_draws
+        rows = len(self.dataset.visibilities) + len(self.dataset.photometry)
         if pointwise is None:
             pointwise = (
                 rows * chosen.size <= POINTWISE_VALUES
@@ -190,9 +194,13 @@ class Result(Posterior, Shown):
             path: a file that any release of iifit wrote.
 
         Returns:
-            The result, with the priors that it was made with.
+            The result, with the priors that it was made with. It warns if a later release has
+            corrected a fault that it has.
         """
-        return Result(**read_result(Path(path)))
+        result = Result(**read_result(Path(path)))
+        stored = result.diagnostics.get("cautions", ())
+        warn_of((), [caution for caution in stored if caution["kind"] == "outdated"])
+        return result
 
     @staticmethod
     def from_draws(
@@ -232,11 +240,12 @@ class Result(Posterior, Shown):
                 "some draws lie outside the priors; the columns are "
                 f"{', '.join(likelihood.priors.names)}"
             )
-        evidence = (
-            None
-            if ln_evidence is None
-            else (float(ln_evidence), np.nan if ln_evidence_err is None else float(ln_evidence_err))
-        )
+        evidence = None
+        if ln_evidence is not None:
+            evidence = (
+                float(ln_evidence),
+                np.nan if ln_evidence_err is None else float(ln_evidence_err),
+            )
         draws = Draws(
             shaped,
             likelihood(x),

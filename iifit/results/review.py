@@ -13,9 +13,9 @@ from iifit import __version__
 from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
 from iifit.model.likelihood import Evaluation, Likelihood
-from iifit.physics.quasar import images_of
 from iifit.results.posterior import Posterior
 from iifit.sampling.sampler import Draws
+from iifit.targets.quasar import images_of
 
 MAX_MODEL_ERROR = 0.1  # in ln L
 MISFIT_LEVEL = 0.01  # shared among the predictive tests
@@ -74,7 +74,7 @@ def model_error(likelihood: Likelihood, x: NDArray) -> float:
     """The largest error in ln L, against the precise model, over posterior draws (batch, n)."""
     if not likelihood.predictor.rule.single:
         return 0.0
-    precise = Likelihood(likelihood.dataset, likelihood.priors, "precise")
+    precise = Likelihood._settled(likelihood.dataset, likelihood.priors, "precise")
     x = x[: int(np.clip(PRECISE_IMAGES // likelihood.predictor.exposures, 4, PRECISE_DRAWS))]
     return float(np.abs(likelihood(x) - precise(x)).max())
 

@@ -1,41 +1,62 @@
 """A result as a LaTeX table."""
 
-from iifit.display import interval
+from collections.abc import Mapping
+
+from iifit.display import interval, power_of
 from iifit.errors import InputError, suggest
-from iifit.model.parameters import parse_name, record_of
-from iifit.model.priors import members
+from iifit.model.names import parse_name
+from iifit.model.parameters import members, record_of
 from iifit.results.posterior import Posterior
 
-_LATEX = {"µ": r"$\mu$", "M☉": r"$M_\odot$", "²": "$^2$", "_": r"\_"}
-
-
-def _escaped(text: str) -> str:
-    for plain, latex in reversed(_LATEX.items()):
-        text = text.replace(plain, latex)
-    return text
+_LATEX = {character: "\\" + character for character in "%&#$_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "µ": r"$\mu$",
+    "μ": r"$\mu$",
+    "☉": r"$_\odot$",
+    "²": "$^2$",
+    "°": r"$^\circ$",
+    "Å": r"\AA{}",
+}
 
 
 def latex_table(posterior: Posterior, names: list[str] | None) -> str:
     table = posterior.parameters()
     priors = {name: str(d) for key, d in posterior.priors.by_key.items() for name in members(key)}
-    lines = []
+    lines = [] if posterior.converged else ["% NOT CONVERGED"]
+    lines += [r"\begin{tabular}{llll}", r"\hline"]
+    lines += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]
     for name in names or table:
         if name not in table:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
-        record, parts, (median, above, below) = (
-            record_of(name),
-            parse_name(name),
-            interval(table[name]),
-        )
-        label = f"${record.symbol}$" if record.symbol else parts.stem.replace("_", " ")
-        label += f" {parts.lens}" * (parts.lens > 1) + f" ({parts.image})" * bool(parts.image)
-        cells = (
-            label,
-            _escaped(record.unit),
-            f"${median}^{{+{above}}}_{{-{below}}}$",
-            _escaped(priors.get(name, "derived")),
-        )
-        lines.append(" & ".join(cells) + r" \\")
-    head = ["% NOT CONVERGED"] * (not posterior.converged) + [r"\begin{tabular}{llll}", r"\hline"]
-    head += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]
-    return "\n".join([*head, *lines, r"\hline", r"\end{tabular}"])
+        unit = _escaped(record_of(name).unit)
+        prior = _escaped(priors.get(name, "derived"))
+        lines.append(" & ".join([_label(name), unit, _value(table[name]), prior]) + r" \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def _escaped(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX)).replace(r"M$_\odot$", r"$M_\odot$")
+
+
+def _label(name: str) -> str:
+    parsed = parse_name(name)
+    symbol = record_of(name).symbol
+    words = [f"${symbol}$" if symbol else parsed.stem.replace("_", " ")]
+    if parsed.lens > 1:
+        words.append(str(parsed.lens))
+    if parsed.band:
+        words.append(f"at {parsed.band} nm")
+    if parsed.image:
+        words.append(f"({parsed.image})")
+    return " ".join(words)
+
+
+def _value(row: Mapping[str, float]) -> str:
+    power = power_of(row["q50"])
+    median, above, below = interval(row, 10.0**power)
+    factor = rf" \times 10^{{{power}}}" if power else ""
+    return f"${median}^{{+{above}}}_{{-{below}}}{factor}$"

@@ -70,6 +70,7 @@ class Emcee(Sampler):
         goal, budget = LEAST_STEPS, max(8, settings.max_calls // (walkers * self.ensembles))
         status = "emcee"
         while True:
+            target._expect((min(goal, budget) - len(history)) * walkers * self.ensembles)
             while len(history) < min(goal, budget):
                 states = [next(chain) for chain in chains]
                 history.append(np.array([np.column_stack([s.coords, s.log_prob]) for s in states]))

@@ -31,6 +31,7 @@ class Importance(Sampler):
         z, log_likelihood, log_weight = np.empty((0, target.size)), np.empty(0), np.empty(0)
         while True:
             count = min(max(2 * settings.ess, len(z) // 2), budget - len(z))
+            target._expect(count)
             fresh = proposal.sample(count, rng)
             values = target.many(fresh)
             z, log_likelihood = np.concatenate([z, fresh]), np.concatenate([log_likelihood, values])

@@ -9,6 +9,7 @@ from iifit.sampling.target import Target
 
 DRAWS_PER_START = 60
 MAX_ROUNDS = 5
+TYPICAL_STEPS = 25  # of each start's fit, for the estimate of the time
 CONFIRMATIONS = 3  # independent fits must agree this often on the best mode
 SAME_MODE = 2.0  # distance in standard deviations
 RELEVANT = 30.0  # modes further below the best in ln posterior are dropped
@@ -98,6 +99,7 @@ def find_modes(target: Target, rough: Target, starts: int, rng: np.random.Genera
     """Search on `rough`, a cheaper stand-in, until the best mode keeps turning up; then polish."""
     found: list[Modes] = []
     for round_number in range(1, MAX_ROUNDS + 1):
+        rough._expect(starts * (DRAWS_PER_START + TYPICAL_STEPS * (target.size + 1)))
         rough.tick(f"mode search, round {round_number}")
         found.append(climb(rough, choose_starts(rough, starts, rng)))
         leaders = distinct(target.mirror, *found)

@@ -14,6 +14,7 @@ from iifit.sampling.settings import Settings
 from iifit.sampling.target import Target, log_prior
 from iifit.sampling.weights import effective_size, log_mean
 
+CALLS_PER_LIVE_POINT = 8  # typical of a guided run, for the estimate of the time
 REMAINING = 0.1  # on the bare prior, stop when the live points could add only this to ln Z
 LIVE_SHARE = 0.2  # guided, they are a fair sample: stop when they hold this share of Z
 CLOSE_GUIDE, CLOSE_SHARE = 0.5, 0.5  # a guide so efficient has even weights, and may stop so early
@@ -58,7 +59,9 @@ class Dynesty(Sampler):
 
         close = self.guided and guide().efficiency > CLOSE_GUIDE and target.journal.version > 1
         live = self.live_points or max(100, settings.ess if close else 3 * settings.ess // 4)
-        spent, last_share = target.calls, CLOSE_SHARE if close else LIVE_SHARE
+        last_share = CLOSE_SHARE if close else LIVE_SHARE
+        spent = target.calls
+        target._expect(min(settings.max_calls, CALLS_PER_LIVE_POINT * live))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             sampler = dynesty.NestedSampler(

@@ -12,6 +12,7 @@ from iifit.sampling.target import Target, log_prior
 from iifit.sampling.weights import effective_size, normalised, resample
 
 MAX_ROUNDS = 10
+MODE_TEMPERATURE = 3.0  # flattens the modes' weights, since Laplace's estimate of them is rough
 GOOD_EFFICIENCY = 0.3
 MAX_COMPONENTS = 40
 FIT_POINTS = 3000
@@ -39,7 +40,7 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
     """Draw, weigh and refit until the proposal is efficient or has stopped improving."""
     size, mirror = target.size, target.mirror
     prior = Mixture(np.ones(1), np.zeros((1, size)), 0.8 * np.eye(size)[None])
-    peaks = mode_mixture(modes, temperature=3.0)
+    peaks = mode_mixture(modes, MODE_TEMPERATURE)
     proposals = [Mixture.blend([(0.7, peaks.mirrored(mirror)), (0.3, prior)])]
     # Few data are cheap, and leave thin ridges that a lucky early round does not show.
     cheap = target.problem.cost == 1 and size > 1
@@ -48,6 +49,7 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
     z, posterior, pooled, history = np.empty((0, size)), np.empty(0), np.empty(0), []
     patches: list[Mixture] = []
     for round_number in range(1, MAX_ROUNDS + 1):
+        target._expect(count * max(1, least_rounds + 1 - round_number))
         target.tick(f"adapting the proposal, round {round_number}")
         fresh = proposals[-1].sample(count, rng)
         fresh_posterior = target.many(fresh) + log_prior(fresh)

@@ -5,16 +5,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
 from iifit.errors import InputError, suggest, warn_input
+from iifit.given import Default, DefaultCount, DefaultText, chosen
 from iifit.sampling.sampler import option_names
 
 Kind = TypeVar("Kind")
 ACCURACIES = ("auto", "fast", "precise")
 # Released as fields of Settings. The samplers that they belong to hold their meaning.
 FORWARDED = ("ensembles", "walkers", "live_points", "guided")
-
-
-class _Unset(int):
-    """A default, which a sampler with its own can tell from the same number given by the user."""
 
 
 def require_at_least(owner: object, **floors: float) -> None:
@@ -43,16 +40,16 @@ class Settings:
         options: those of any other sampler, by name.
     """
 
-    ess: int = 2000
-    max_calls: int = _Unset(2_000_000)
-    accuracy: Literal["auto", "fast", "precise"] = "auto"
-    starts: int = 48
-    ensembles: int = 4
-    walkers: int = 32
+    ess: int = DefaultCount(2000)
+    max_calls: int = DefaultCount(2_000_000)
+    accuracy: Literal["auto", "fast", "precise"] = DefaultText("auto")  # type: ignore[assignment]
+    starts: int = DefaultCount(48)
+    ensembles: int = DefaultCount(4)
+    walkers: int = DefaultCount(32)
     live_points: int | None = None
     guided: bool = True
     symmetry: bool = True
-    checkpoint_seconds: float = 5.0
+    checkpoint_seconds: float = Default(5.0)
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
@@ -64,11 +61,14 @@ class Settings:
             )
 
     def changed(self) -> dict[str, Any]:
-        """The settings and options that differ from their defaults, and any budget given."""
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "options"}
-        changed = {key: value for key, value in own.items() if value != getattr(Settings, key)}
-        budget = {} if isinstance(self.max_calls, _Unset) else {"max_calls": self.max_calls}
-        return changed | budget | dict(self.options)
+        """The settings and options that were given, even if a number equals its default."""
+        given = {}
+        for name in (own.name for own in fields(self) if own.name != "options"):
+            value = getattr(self, name)
+            # A bool cannot record that it was given, so it counts once it is turned off.
+            if chosen(value) and value is not True:
+                given[name] = value
+        return given | dict(self.options)
 
     def build(self, kind: type[Kind]) -> Kind:
         """Make a sampler.

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from iifit.sampling.checkpoint import Journal
 
 COST_PER_CALL = 4096  # so that signals and timers are served within a second or two
+OVERRUN = 1.25  # a stage that outlasts its estimate gets so much more
 
 
 def log_prior(z: NDArray) -> NDArray:
@@ -55,8 +56,12 @@ class Target:
     def __init__(
         self, problem: Problem, journal: Journal | None = None, bar: tqdm | None = None
     ) -> None:
-        self.problem, self.size, self.mirror, self.calls = problem, problem.size, problem.mirror, 0
-        self.journal, self.bar = journal or Journal(), tqdm(disable=True) if bar is None else bar
+        self.problem = problem
+        self.size = problem.size
+        self.mirror = problem.mirror
+        self.calls = 0
+        self.journal = journal or Journal()
+        self.bar = tqdm(disable=True) if bar is None else bar
         self._batch = max(1, min(problem.batch, COST_PER_CALL // problem.cost))
 
     def tick(self, status: str | None = None) -> None:
@@ -68,6 +73,10 @@ class Target:
         if status is not None:
             self.bar.set_postfix_str(status, refresh=False)
         self.journal.tick()
+
+    def _expect(self, calls: int) -> None:
+        """Say how many more calls the present stage may take, so that the bar can give a time."""
+        self.bar.total = self.bar.n + calls
 
     def __call__(self, z: NDArray) -> NDArray:
         """ln L (batch,) at z (batch, size). No signal stops it, so any library may call it."""
@@ -83,7 +92,8 @@ class Target:
         Returns:
             (n,).
         """
-        points, parts = np.asarray(z, float), [np.empty(0)]
+        points = np.asarray(z, float)
+        parts = [np.empty(0)]
         for start in range(0, len(points), self._batch):
             parts.append(self(points[start : start + self._batch]))
             self.tick()
@@ -110,7 +120,8 @@ class Target:
         Returns:
             (n, size) and (n, size, size).
         """
-        size, parts = self.size, []
+        size = self.size
+        parts = []
         step = max(1, self._batch // (size + 1))
         for start in range(0, len(z), step):
             self._count(len(z[start : start + step]) * (size + 1))
@@ -125,4 +136,6 @@ class Target:
 
     def _count(self, calls: int) -> None:
         self.calls += calls
+        if self.bar.total is not None and self.bar.n + calls > self.bar.total:
+            self.bar.total = round(OVERRUN * (self.bar.n + calls))
         self.bar.update(calls)

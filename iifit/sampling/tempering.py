@@ -1,278 +1,350 @@
-"""Sequential Monte Carlo: a population cooled from the prior to the posterior, then left to mix.
+"""Adaptive tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006).
 
-The population's members may have any form. A run is a dictionary of arrays that advances one
-round at a time, with random numbers that depend on the round alone, so it resumes exactly.
+A population of particles follows prior × likelihood^t, as the inverse temperature t rises from 0
+to 1. Each round reweights and resamples it, and then rejuvenates it by Metropolis-Hastings moves.
+At t = 1 the moves go on, and their draws are kept.
 
-While it can, a round makes its moves on a cheap sketch of the likelihood, and then accepts or
-rejects each member's whole path by the true one (Liu's surrogate transition). The target is
-therefore exact throughout.
+The particles may have any form. The random numbers of a round depend on its number alone, so a
+run resumes exactly.
+
+While it can, a round makes its moves on a cheap surrogate of the likelihood, and the true one then
+accepts or rejects each particle's whole path. That is delayed acceptance, and it leaves the target
+exact; see docs/methods.md#delayed-acceptance.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.progress import pulse
+from iifit.sampling.batches import concatenate, replaced, take
 from iifit.sampling.weights import effective_size, log_mean, normalised, resample_in_order
 
-Members = dict[str, NDArray]  # each (members, ...); "log_likelihood" and "log_prior" are among them
-KEPT_SIZE = 0.75  # each step in temperature keeps this share of the effective sample size
-SWEEPS, HOT = 4, 0.004  # of all the moves in one round; below this power, one is enough
-SETTLING_ROUNDS = 2  # at full temperature, where rounds are twice as long, before draws are kept
-MEMORY = 16  # snapshots of the population from which the moves learn
-GOOD_ACCEPTANCE = 0.25
-FAITHFUL = 0.8  # the least share of paths on a sketch that must stand, or a finer one is taken
+Particles = TypeVar("Particles")
+
+TARGET_ESS = 0.75  # each step in temperature keeps this share of the effective sample size
+BISECTIONS = 50  # find that step to rounding
+SWEEPS = 4  # of all the moves in one round, and twice as many at t = 1
+NEARLY_PRIOR = 0.004  # below this t the data barely matter, and one sweep is enough
+BURN_IN_ROUNDS = 2  # at t = 1, before draws are kept
+HISTORY_SWEEPS = 16  # past populations from which the moves learn at t = 1; half as many before
+TARGET_ACCEPTANCE = 0.25
+TEMPERING_PACE = 1.5  # how fast step sizes adapt while the target still changes
+SETTLED_PACE = 0.5  # and at t = 1, where the pace then dies away
+STEP_RANGE = (1e-3, 10.0)
+LEAST_CONFIRMED = 0.8  # the share of a surrogate's paths that must stand, or a finer one is taken
 STICKY = 0.5  # if ln L is this correlated across a round, its temperature gets a second one
-CROWD = 3  # times more members cool on the roughest sketch, so that narrow modes are found
+CROWD = 3  # times more particles while the surrogate is cheap, so that narrow modes are found
 
 
-class Move(Protocol):
+class Population(NamedTuple, Generic[Particles]):
+    """Particles, with ln of their likelihood and of their prior, each (size,)."""
+
+    particles: Particles
+    log_likelihood: NDArray
+    log_prior: NDArray
+
+    @property
+    def size(self) -> int:
+        return len(self.log_likelihood)
+
+
+class Proposal(NamedTuple, Generic[Particles]):
+    """Particles, and ln of each one's acceptance ratio apart from the prior and the likelihood."""
+
+    particles: Particles
+    log_ratio: NDArray
+
+
+class Move(Protocol[Particles]):
     def __call__(
-        self, members: Members, step: float, rng: np.random.Generator
-    ) -> tuple[Members, NDArray]:
-        """Proposals, and ln of their acceptance ratios but for "log_prior" and the likelihood."""
+        self, particles: Particles, step: float, rng: np.random.Generator
+    ) -> Proposal[Particles]:
+        """A ratio of 0 means that a particle has no proposal, which then costs nothing."""
 
 
-class Space(Protocol):
-    """A posterior over members of any form."""
+class Space(Protocol[Particles]):
+    """A posterior over particles of any form."""
 
     @property
     def move_count(self) -> int:
         """How many `moves` gives."""
 
     @property
-    def costs(self) -> Sequence[float]:
-        """Of each sketch of the likelihood, roughest first, as a share of the true one's."""
+    def surrogate_costs(self) -> Sequence[float]:
+        """Of each surrogate, roughest first, as a share of the true likelihood's."""
 
-    def draw(self, count: int, rng: np.random.Generator) -> Members:
-        """Members from the prior."""
+    def draw(self, count: int, rng: np.random.Generator) -> Particles:
+        """Particles from the prior."""
 
-    def evaluate(self, members: Members, level: int | None = None) -> Members:
-        """The members with "log_likelihood", "log_prior" and "reported" (members, quantities).
+    def evaluate(self, particles: Particles, surrogate: int | None = None) -> Population[Particles]:
+        """A surrogate's prior may differ from the true one, but only in what `refresh` draws."""
 
-        With a level, the first two are that sketch's, and the third is left as it is. Its prior
-        may differ from the true one, but only in what `refresh` draws again.
-        """
-
-    def refresh(self, members: Members, rng: np.random.Generator) -> Members:
+    def refresh(
+        self, population: Population[Particles], rng: np.random.Generator
+    ) -> Population[Particles]:
         """Any Gibbs step that needs no likelihood."""
 
-    def moves(self, history: Members, rng: np.random.Generator) -> Sequence[Move]:
-        """Moves that have learnt from some earlier members."""
+    def moves(self, history: Particles, rng: np.random.Generator) -> Sequence[Move[Particles]]:
+        """Moves that have learnt from some earlier particles."""
+
+    def summarise(self, particles: Particles) -> NDArray:
+        """What is kept of each draw, (size, quantities)."""
 
 
-def take(members: Mapping[str, NDArray], index: NDArray | slice) -> Members:
-    return {key: values[index] for key, values in members.items()}
+class History(NamedTuple, Generic[Particles]):
+    """The latest populations, end to end, and in which half of its own each particle stood."""
+
+    particles: Particles
+    second_half: NDArray
 
 
-def concatenate(parts: Sequence[Members]) -> Members:
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+class Trace(NamedTuple):
+    """The draws that are kept: (size, rounds, quantities), and their ln L, (size, rounds)."""
+
+    values: NDArray
+    log_likelihood: NDArray
 
 
-def replaced(members: Members, rows: NDArray, new: Members) -> Members:
-    members = {key: values.copy() for key, values in members.items()}
-    for key, values in members.items():
-        values[rows] = new[key]
-    return members
+class MovePair(NamedTuple, Generic[Particles]):
+    """One kind of move, for each half of a population."""
+
+    first: Move[Particles]
+    second: Move[Particles]
 
 
-class Progress(NamedTuple):
-    rounds: int
-    power: float  # of the likelihood
-    ln_evidence: float
-    variance: float  # of ln_evidence, if the population mixed perfectly
-    settled: int  # rounds at full temperature
-    calls: int  # a sketch's count by their cost
-    level: int  # of the sketch in use; past the last, the moves take the true likelihood
-    lingering: int  # 1 if the next round keeps this temperature
+@dataclass
+class Progress:
+    """A run's counters. Checkpoints store them in this order."""
+
+    rounds: int = 0
+    inverse_temperature: float = 0.0
+    ln_evidence: float = 0.0
+    variance: float = 0.0  # of ln_evidence, if the population mixed perfectly
+    settled: int = 0  # rounds at t = 1
+    calls: int = 0  # a surrogate's count by their cost
+    surrogate: int = 0  # the one in use; past the last, the moves take the true likelihood
+    lingering: bool = False  # whether the next round keeps this temperature
 
 
-class Run:
+class Run(Generic[Particles]):
     """One independent population.
 
     Attributes:
-        trace: "reported" and "log_likelihood" of every member, (members, rounds, ...), once
-            settled.
+        population, history: set by the first round.
+        trace: None until the burn-in is over.
+        step_sizes, acceptance: of each move.
     """
 
-    def __init__(
-        self, space: Space, size: int, seed: Sequence[int], state: Mapping[str, NDArray]
-    ) -> None:
-        self.space, self.size, self.seed = space, size, list(seed)
-        self.members, self.history, self.trace = (
-            {
-                key.removeprefix(prefix): value
-                for key, value in state.items()
-                if key.startswith(prefix)
-            }
-            for prefix in ("members_", "history_", "trace_")
-        )
-        rounds, power, ln_z, variance, *counts = state.get("progress", np.zeros(8)).tolist()
-        self.progress = Progress(int(rounds), power, ln_z, variance, *map(int, counts))
-        self.steps = np.array(state.get("steps", np.ones(space.move_count)))
-        self.acceptance = np.array(state.get("acceptance", np.zeros(space.move_count)))
+    population: Population[Particles]
+    history: History[Particles]
 
-    def state(self) -> dict[str, NDArray]:
-        parts = {"members": self.members, "history": self.history, "trace": self.trace}
-        flat = {
-            f"{name}_{key}": value for name, part in parts.items() for key, value in part.items()
-        }
-        return flat | {
-            "progress": np.array(self.progress),
-            "steps": self.steps.copy(),
-            "acceptance": self.acceptance.copy(),
-        }
+    def __init__(self, space: Space[Particles], size: int, seed: Sequence[int]) -> None:
+        self.space = space
+        self.size = size
+        self.seed = list(seed)
+        self.progress = Progress()
+        self.trace: Trace | None = None
+        self.step_sizes = np.ones(space.move_count)
+        self.acceptance = np.zeros(space.move_count)
+
+    @property
+    def kept_rounds(self) -> int:
+        return 0 if self.trace is None else self.trace.values.shape[1]
 
     def advance(self) -> None:
         """One round: a step in temperature if any is left, and some sweeps of the moves."""
-        rng = np.random.default_rng([*self.seed, self.progress.rounds])
-        if not self.members:
+        progress = self.progress
+        rng = np.random.default_rng([*self.seed, progress.rounds])
+        if not progress.rounds:
             drawn = self._evaluate(self.space.draw(CROWD * self.size, rng), None)
-            self.members = self.space.refresh(drawn, rng)
-            self._remember()
-        elif self.progress.power < 1 and not self.progress.lingering:
-            self._cool(rng)
-        keeping = self.progress.settled >= SETTLING_ROUNDS
-        moves, start, cooling = self._learn(rng), self.members, self.progress.power < 1
-        level = self.progress.level if self.progress.level < len(self.space.costs) else None
-        self.members = rough = self.space.refresh(self._evaluate(start, level), rng)
-        for _ in range((SWEEPS if self.progress.power > HOT else 1) * (1 if cooling else 2)):
-            self._sweep(moves, level, rng)
-            if not keeping:
-                self._remember()
-        if level is not None and self._confirm(start, rough, rng) < FAITHFUL:
-            self.progress = self.progress._replace(level=level + 1)
+            self.population = self.space.refresh(drawn, rng)
+            self.history = self._latest()
+        elif progress.inverse_temperature < 1 and not progress.lingering:
+            self._temper(rng)
+
+        start = self.population
+        keeping = progress.settled >= BURN_IN_ROUNDS
+        self._rejuvenate(keeping, rng)
         if keeping:
             self._remember()
-            for key in ("reported", "log_likelihood", "shared"):
-                latest = self.members[key][:, None]
-                self.trace[key] = np.concatenate([self.trace.get(key, latest[:, :0]), latest], 1)
+            self._keep()
+
+        sticky = _rank_correlation(start.log_likelihood, self.population.log_likelihood) > STICKY
+        informed = progress.inverse_temperature > NEARLY_PRIOR
+        progress.lingering = sticky and informed and not progress.lingering
+        progress.rounds += 1
+        if progress.inverse_temperature == 1:
+            progress.settled += 1
+
+    def _temper(self, rng: np.random.Generator) -> None:
+        """Raise the inverse temperature, and resample."""
         progress = self.progress
-        sticky = _correlation(start["log_likelihood"], self.members["log_likelihood"]) > STICKY
-        self.progress = progress._replace(
-            rounds=progress.rounds + 1,
-            settled=progress.settled + (not cooling),
-            lingering=int(sticky and progress.power > HOT and not progress.lingering),
-        )
+        log_likelihood = self.population.log_likelihood
+        remaining = 1 - progress.inverse_temperature
+        rise = _largest_rise(log_likelihood, remaining)
+        finished = rise == remaining
 
-    def _sweep(
-        self, moves: Sequence[tuple[Move, Move]], level: int | None, rng: np.random.Generator
-    ) -> None:
-        # In a random order the moves are reversible as a whole, which a sketch's path must be.
-        for index in rng.permutation(len(moves) + 1):
-            if index == len(moves):
-                self.members = self.space.refresh(self.members, rng)
-            else:
-                self.acceptance[index] = self._apply(moves[index], self.steps[index], level, rng)
-        pace = 1.5 if self.progress.power < 1 else 0.5 / (1 + self.progress.settled)
-        self.steps = (self.steps * np.exp(pace * (self.acceptance - GOOD_ACCEPTANCE))).clip(
-            1e-3, 10
-        )
+        size = self.size
+        if not finished and self._surrogate is not None:
+            cheapness = 1 / self.space.surrogate_costs[self._surrogate]
+            size = round(size * min(CROWD, max(cheapness, 1)))
+        chosen = resample_in_order(normalised(rise * log_likelihood), size, rng)
+        self.population = take(self.population, chosen)
 
-    def _evaluate(self, members: Members, level: int | None) -> Members:
-        cost = len(members["shared"]) * (1.0 if level is None else self.space.costs[level])
-        self.progress = self.progress._replace(calls=self.progress.calls + round(cost))
-        return self.space.evaluate(members, level)
+        gain, error = log_mean(rise * log_likelihood)
+        progress.inverse_temperature = 1.0 if finished else progress.inverse_temperature + rise
+        progress.ln_evidence += gain
+        progress.variance += error**2
 
-    def _tempered(self, members: Members) -> NDArray:
-        finite = np.isfinite(members["log_likelihood"])
-        tempered = self.progress.power * np.where(finite, members["log_likelihood"], 0)
-        return np.where(finite, tempered, -np.inf)
+    def _rejuvenate(self, keeping: bool, rng: np.random.Generator) -> None:
+        moves = self._learn(rng)
+        surrogate = self._surrogate
+        start = self.population
+        rough_start = self.space.refresh(self._evaluate(start.particles, surrogate), rng)
+        self.population = rough_start
 
-    def _log_target(self, members: Members) -> NDArray:
-        return self._tempered(members) + members["log_prior"]
+        sweeps = SWEEPS if self.progress.inverse_temperature > NEARLY_PRIOR else 1
+        if self.progress.inverse_temperature == 1:
+            sweeps *= 2
+        for _ in range(sweeps):
+            self._sweep(moves, surrogate, rng)
+            if not keeping:
+                self._remember()
+        if surrogate is not None and self._confirm(start, rough_start, rng) < LEAST_CONFIRMED:
+            self.progress.surrogate += 1
 
-    def _confirm(self, start: Members, rough: Members, rng: np.random.Generator) -> float:
-        """Undo the paths that the true likelihood rejects; returns the share that stand."""
-        end = self._evaluate(self.members, None)
-        true_end, sketched_end, true_start, sketched_start = map(
-            self._tempered, (end, self.members, start, rough)
-        )
-        with np.errstate(invalid="ignore"):
-            rise = (true_end - sketched_end) - (true_start - sketched_start)
-        stand = np.flatnonzero(np.log(rng.random(len(rise))) < rise)
-        undone = rough | {"log_likelihood": start["log_likelihood"]}
-        self.members = replaced(undone, stand, take(end, stand))
-        return len(stand) / len(rise)
+    @property
+    def _surrogate(self) -> int | None:
+        index = self.progress.surrogate
+        return index if index < len(self.space.surrogate_costs) else None
 
-    def _remember(self) -> None:
-        size = len(self.members["shared"])
-        latest = self.members | {"second_half": np.arange(size) >= size // 2}
-        memory = MEMORY if self.progress.power == 1 else 2 * SWEEPS
-        joined = concatenate([self.history, latest]) if self.history else latest
-        self.history = take(joined, slice(-memory * size, None))
-
-    def _learn(self, rng: np.random.Generator) -> list[tuple[Move, Move]]:
+    def _learn(self, rng: np.random.Generator) -> list[MovePair[Particles]]:
         """Each half of the population gets moves that have learnt from the other half.
 
-        A proposal that was fitted to a member itself overrates where it stands, and drives it
+        A proposal that was fitted to a particle itself overrates where it stands, and drives it
         away. Resampling keeps relatives side by side, so the halves hold different families.
         """
-        second = self.history["second_half"]
-        learnt = (self.space.moves(take(self.history, rows), rng) for rows in (second, ~second))
-        return list(zip(*learnt, strict=True))
+        particles, second_half = self.history
+        for_first = self.space.moves(take(particles, second_half), rng)
+        for_second = self.space.moves(take(particles, ~second_half), rng)
+        return [MovePair(*pair) for pair in zip(for_first, for_second, strict=True)]
 
-    def _cool(self, rng: np.random.Generator) -> None:
-        log_likelihood, progress = self.members["log_likelihood"], self.progress
-        wanted, low, high = KEPT_SIZE * np.isfinite(log_likelihood).sum(), 0.0, 1 - progress.power
-        finished = effective_size(high * log_likelihood) >= wanted
-        for _ in range(0 if finished else 50):
-            middle = (low + high) / 2
-            low, high = (
-                (middle, high)
-                if effective_size(middle * log_likelihood) >= wanted
-                else (low, middle)
-            )
-        gain, error = log_mean(high * log_likelihood)
-        size = self.size
-        if not finished and progress.level < len(self.space.costs):
-            size = round(size * min(CROWD, max(1 / self.space.costs[progress.level], 1)))
-        chosen = resample_in_order(normalised(high * log_likelihood), size, rng)
-        self.members = take(self.members, chosen)
-        self.progress = progress._replace(
-            power=1.0 if finished else progress.power + high,
-            ln_evidence=progress.ln_evidence + gain,
-            variance=progress.variance + error**2,
-        )
+    def _sweep(
+        self, moves: Sequence[MovePair[Particles]], surrogate: int | None, rng: np.random.Generator
+    ) -> None:
+        # In a random order the moves are reversible as a whole, as delayed acceptance needs.
+        for index in rng.permutation(len(moves) + 1):
+            pulse()
+            if index == len(moves):
+                self.population = self.space.refresh(self.population, rng)
+            else:
+                step = self.step_sizes[index]
+                self.acceptance[index] = self._apply(moves[index], step, surrogate, rng)
+        pace = TEMPERING_PACE
+        if self.progress.inverse_temperature == 1:
+            pace = SETTLED_PACE / (1 + self.progress.settled)
+        growth = np.exp(pace * (self.acceptance - TARGET_ACCEPTANCE))
+        self.step_sizes = (self.step_sizes * growth).clip(*STEP_RANGE)
 
     def _apply(
-        self, move: tuple[Move, Move], step: float, level: int | None, rng: np.random.Generator
+        self,
+        move: MovePair[Particles],
+        step: float,
+        surrogate: int | None,
+        rng: np.random.Generator,
     ) -> float:
-        """One Metropolis-Hastings step of every member; returns the share that moved."""
-        size = len(self.members["shared"])
-        halves = slice(size // 2), slice(size // 2, None)
-        parts = [
-            own(take(self.members, half), step, rng) for own, half in zip(move, halves, strict=True)
-        ]
-        proposed = concatenate([part[0] for part in parts])
-        log_ratio = np.concatenate([part[1] for part in parts])
-        tried = np.flatnonzero(log_ratio > -np.inf)
-        threshold = (np.log(rng.random(size)) + self._log_target(self.members))[tried]
-        new = self._evaluate(take(proposed, tried), level)
-        accepted = self._log_target(new) + log_ratio[tried] > threshold
-        self.members = replaced(self.members, tried[accepted], take(new, accepted))
-        return float(accepted.sum() / max(len(tried), 1))
+        """One Metropolis-Hastings step of every particle; returns the share accepted."""
+        current = self.population
+        middle = current.size // 2
+        first = move.first(take(current.particles, slice(middle)), step, rng)
+        second = move.second(take(current.particles, slice(middle, None)), step, rng)
+        proposal = concatenate([first, second])
+
+        tried = np.flatnonzero(proposal.log_ratio > -np.inf)
+        threshold = np.log(rng.random(current.size)) + self._log_target(current)
+        if not len(tried):
+            return 0.0
+        new = self._evaluate(take(proposal.particles, tried), surrogate)
+        accepted = self._log_target(new) + proposal.log_ratio[tried] > threshold[tried]
+        self.population = replaced(current, tried[accepted], take(new, accepted))
+        return float(accepted.mean())
+
+    def _confirm(
+        self,
+        start: Population[Particles],
+        rough_start: Population[Particles],
+        rng: np.random.Generator,
+    ) -> float:
+        """Undo the paths that the true likelihood rejects; returns the share that stand."""
+        rough_end = self.population
+        end = self._evaluate(rough_end.particles, None)
+        with np.errstate(invalid="ignore"):
+            error_at_end = self._tempered(end) - self._tempered(rough_end)
+            error_at_start = self._tempered(start) - self._tempered(rough_start)
+            log_ratio = error_at_end - error_at_start
+        standing = np.flatnonzero(np.log(rng.random(end.size)) < log_ratio)
+        undone = rough_start._replace(log_likelihood=start.log_likelihood)
+        self.population = replaced(undone, standing, take(end, standing))
+        return len(standing) / end.size
+
+    def _evaluate(self, particles: Particles, surrogate: int | None) -> Population[Particles]:
+        population = self.space.evaluate(particles, surrogate)
+        cost = 1.0 if surrogate is None else self.space.surrogate_costs[surrogate]
+        self.progress.calls += round(population.size * cost)
+        return population
+
+    def _tempered(self, population: Population[Particles]) -> NDArray:
+        """t ln L. A likelihood of 0 stays so even at t = 0."""
+        finite = np.isfinite(population.log_likelihood)
+        log_likelihood = np.where(finite, population.log_likelihood, 0)
+        return np.where(finite, self.progress.inverse_temperature * log_likelihood, -np.inf)
+
+    def _log_target(self, population: Population[Particles]) -> NDArray:
+        return self._tempered(population) + population.log_prior
+
+    def _latest(self) -> History[Particles]:
+        size = self.population.size
+        return History(self.population.particles, np.arange(size) >= size // 2)
+
+    def _remember(self) -> None:
+        sweeps = HISTORY_SWEEPS if self.progress.inverse_temperature == 1 else HISTORY_SWEEPS // 2
+        joined = concatenate([self.history, self._latest()])
+        self.history = take(joined, slice(-sweeps * self.population.size, None))
+
+    def latest_draws(self) -> Trace:
+        """The present population, as a trace of one round."""
+        values = self.space.summarise(self.population.particles)
+        return Trace(values[:, None], self.population.log_likelihood[:, None])
+
+    def _keep(self) -> None:
+        latest = self.latest_draws()
+        if self.trace is not None:
+            latest = Trace(
+                *(np.concatenate(pair, 1) for pair in zip(self.trace, latest, strict=True))
+            )
+        self.trace = latest
 
 
-def _correlation(one: NDArray, other: NDArray) -> float:
-    """Of ranks, since a few members can have a likelihood of 0."""
+def _largest_rise(log_likelihood: NDArray, most: float) -> float:
+    """The step in inverse temperature whose weights keep `TARGET_ESS`, or `most` if that does."""
+    wanted = TARGET_ESS * np.isfinite(log_likelihood).sum()
+    if effective_size(most * log_likelihood) >= wanted:
+        return most
+    low = 0.0
+    high = most
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        if effective_size(middle * log_likelihood) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return high
+
+
+def _rank_correlation(one: NDArray, other: NDArray) -> float:
+    """Of ranks, since a few particles can have a likelihood of 0."""
     return float(np.corrcoef(one.argsort().argsort(), other.argsort().argsort())[0, 1])
-
-
-def disagreement(one: NDArray, other: NDArray) -> float:
-    """The largest gap between two samples' cumulative probabilities."""
-    one, other = np.sort(one.ravel()), np.sort(other.ravel())
-    grid = np.concatenate([one, other])
-    return float(
-        np.abs(
-            np.searchsorted(one, grid, "right") / len(one)
-            - np.searchsorted(other, grid, "right") / len(other)
-        ).max()
-    )
-
-
-def turnover(trace: NDArray) -> float:
-    """Independent values that each member has had, from a trace (members, rounds); 1 if stuck."""
-    ranks = np.searchsorted(np.sort(trace.ravel()), trace)
-    return float(ranks.var() / ranks.mean(1).var()) if ranks.var() else float(trace.shape[1])

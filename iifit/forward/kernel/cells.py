@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from iifit.forward.kernel.gauge import Gauge, disk_coldness
 from iifit.forward.kernel.jit import called, inlined
+from iifit.forward.kernel.sheet import edge_terms, reaches_outside, sheet_position
 from iifit.forward.kernel.simd import LANES, bits, load, shuffler, store
 from iifit.forward.kernel.stars import star_count
 from iifit.forward.rules import BRANCH_ERROR, DROP, FRINGE, Rule, margin
@@ -57,8 +58,15 @@ def root_cells(scene: Scene, gauge: Gauge, stars: NDArray) -> NDArray:
             loud += stars[0, star]
             far_x, far_y = max(far_x, abs(stars[1, star])), max(far_y, abs(stars[2, star]))
     edge = gauge.edge + min(radii, 2.0 * math.sqrt(quiet))
-    half_x = far_x + margin(length(scene.ayy, scene.axy) * gauge.magnification, edge, loud)
-    half_y = far_y + margin(length(scene.axx, scene.axy) * gauge.magnification, edge, loud)
+    # The bound rests on the whole macro lens, since a field's own sheet may be singular.
+    outer = scene.outer_kappa
+    edge += math.hypot(scene.source_x - outer * scene.edge_x, scene.source_y - outer * scene.edge_y)
+    edge += outer * scene.edge_radius
+    xx = scene.axx - outer
+    yy = scene.ayy - outer
+    magnification = 1.0 / abs(xx * yy - scene.axy * scene.axy)
+    half_x = far_x + margin(length(yy, scene.axy) * magnification, edge, loud)
+    half_y = far_y + margin(length(xx, scene.axy) * magnification, edge, loud)
     roots = np.empty((ROOT_SPLIT**2, 4), stars.dtype)
     for index in range(len(roots)):
         i, j = divmod(index, ROOT_SPLIT)
@@ -155,7 +163,7 @@ def _judge(
         x, spike = disk_coldness(scene, radius), 1.0 / (radius + scene.core)
         peak, steepness = planck(x, gauge.offset), scene.slope * x * spike
         cusp = minimum((span + nearest) * (steepness + spike), 1.0) * (1.0 + spike)
-    light = 4.0 * half_x * half_y * peak * (1.0 + rule.leverage * minimum(tide, 300.0))
+    light = 4.0 * half_x * half_y * peak * (1.0 + rule.leverage * minimum(tide, rule.max_shear))
     rate_x = length(span_x * steepness, half_x * (FRINGE * band[0]))
     rate_y = length(span_y * steepness, half_y * (FRINGE * band[1]))
     error_x = _gauss_error(rate_x, cusp, nearest / span_x, gap / half_x, rule)
@@ -200,7 +208,7 @@ def _bound(
     zero, diagonal2 = x * 0.0, half_x * half_x + half_y * half_y
     diagonal = sqrt(diagonal2)
     # The macro lens and the far stars are nearly linear across the cell.
-    far_x, far_y = x * scene.axx + y * scene.axy, x * scene.axy + y * scene.ayy
+    far_x, far_y = sheet_position(scene, x, y)
     plus, cross, pulls, tides, tightest = zero, zero, zero, zero, zero
     # Near stars that make images: their linear terms too, and the range of their deflections.
     near_x, near_y, near_plus, near_cross, near_bend = zero, zero, zero, zero, zero
@@ -238,6 +246,12 @@ def _bound(
     # The deflection is linear to within bend * diagonal², and the quiet stars add up to `slack`.
     bend = sqrt(pulls * tides) / (1.0 - sqrt(diagonal2 * tightest))
     xx, xy, yy = plus + scene.axx, 2.0 * cross + scene.axy, scene.ayy - plus
+    if reaches_outside(scene, x, y, diagonal):
+        outer = edge_terms(scene, x, y, diagonal)
+        xx = xx + outer.trace + outer.plus
+        xy = xy + 2.0 * outer.cross
+        yy = yy + outer.trace - outer.plus
+        bend = bend + outer.error / diagonal2
     ruled, slack = zero, zero
     if any_near:
         slack = minimum(quiet_sum, 2.0 * sqrt(quiet_mass))

@@ -12,12 +12,20 @@ from iifit.forward.kernel.gridding import plan_gridding, spread
 from iifit.forward.kernel.image import draw, focused_centroid, moments
 from iifit.forward.kernel.jit import compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
-from iifit.forward.kernel.slopes import node_responses, point_responses, point_slopes, shade_slope
+from iifit.forward.kernel.slopes import (
+    node_responses,
+    point_responses,
+    point_slopes,
+    shade_slope,
+    source_growth,
+)
 from iifit.forward.kernel.stars import place_stars
 from iifit.forward.kernel.transform import add_points, transform
 from iifit.forward.rules import Rule
-from iifit.physics.lens import Frame, make_scene
+from iifit.limits import LIMITS
+from iifit.physics.lens import FAR_LIGHT, Frame, make_scene
 
+FIRST_CELLS = 1024  # enough for most images; the workspace grows fourfold when it is not
 MAX_CELLS = 1 << 18
 ROUNDING = 1e-12  # a derivative this far below the sum of its terms' sizes has cancelled exactly
 LEAST_MASS = 1e-12  # a lens of no mass still has a derivative, which needs small cells about it
@@ -33,11 +41,44 @@ class Setup(NamedTuple):
     tables: NDArray  # (wavelengths, n): the profile's; n is 0 for the disk
     table_of: NDArray  # (exposures,)
     focus: float = 0.0  # µas; if positive, `focused_centroid` is given in place of the centroid
+    bright_stars: int = LIMITS["stars"]  # the rest have slopes without their own images
 
 
 @inlined
 def _workspace(capacity: int, nodes: NDArray) -> tuple[NDArray, NDArray]:
     return np.empty((capacity, 4), nodes.dtype), np.empty(capacity * nodes.shape[1], nodes.dtype)
+
+
+@inlined
+def _square_visibilities(transformed: NDArray, points: int, out: NDArray) -> None:
+    """Normalise a transform (2, 1 + points), whose first entry is the flux, and write |V|²."""
+    real = transformed[0, 1:]
+    imag = transformed[1, 1:]
+    norm = np.reciprocal(transformed[0, 0])
+    for point in range(points):
+        real[point] = real[point] * norm
+        imag[point] = imag[point] * norm
+        out[point] = real[point] * real[point] + imag[point] * imag[point]
+
+
+@inlined
+def _visibility_slopes(
+    transformed: NDArray, change: NDArray, vis2: NDArray, points: int, noise: float, out: NDArray
+) -> None:
+    """Write the slopes of |V|², from the normalised transform and that of the light's change."""
+    real = transformed[0, 1:]
+    imag = transformed[1, 1:]
+    d_real = change[0, 1:]
+    d_imag = change[1, 1:]
+    norm = np.reciprocal(transformed[0, 0])
+    large = 0
+    for point in range(points):
+        half = real[point] * d_real[point] + imag[point] * d_imag[point]
+        half = (half - vis2[point] * change[0, 0]) * norm
+        out[point] = half + half
+        large += abs(half) > noise
+    if not large:
+        out[:points] = 0
 
 
 @compiled
@@ -58,12 +99,18 @@ def render(
     1 + k, exposures, 3). Entry 0 of the second axis is the value, and the rest are its derivatives
     with respect to the k `columns`. An image that is too big keeps the NaN that `sums` came with.
     """
-    frame, nodes, window, samplings = setup.frame, setup.nodes, setup.window, setup.samplings
-    stack, (cells, light) = make_stack(nodes), _workspace(1024, nodes)
-    parts = np.empty((2, 2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
+    frame = setup.frame
+    nodes = setup.nodes
+    samplings = setup.samplings
+    stack = make_stack(nodes)
+    cells, light = _workspace(FIRST_CELLS, nodes)
+    # The real and imaginary parts of the transforms of the light and of its change.
+    transformed = np.empty((2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
+    d_transformed = np.empty_like(transformed)
     for image in range(start, end):
         item, exposure = divmod(image, rows.shape[1])
-        row, table = rows[item, exposure], setup.tables[setup.table_of[exposure]]
+        row = rows[item, exposure]
+        table = setup.tables[setup.table_of[exposure]]
         band = (samplings.bands[exposure, 0], samplings.bands[exposure, 1])
         scene = make_scene(row, frame)
         gauge = make_gauge(scene, table, rule.tolerance)
@@ -77,51 +124,63 @@ def render(
             cells, light = _workspace(4 * len(cells), nodes)
         if drawing.cells < 0 or not drawing.flux > 0:
             continue
-        used, flux = cells[: drawing.cells], drawing.flux
+
+        used = cells[: drawing.cells]
+        flux = drawing.flux
+        # The far stars' images are spread so widely that they add flux, and no fringes.
+        far_flux = row[FAR_LIGHT] * gauge.flux
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
-        real, imag = parts[0, 0, 1:], parts[0, 1, 1:]
-        plan = plan_gridding(used if points else used[:0], nodes, rule, window, band)
+        plan = plan_gridding(used if points else used[:0], nodes, rule, setup.window, band)
         if not plan.rows:
             continue
+        per_flux = 0.0
         if points:
-            transform(spread(plan, light), plan.origin, rule.trim, blocks, parts[0])
-            add_points(drawing.points, rule.trim * flux, rule, band, blocks, parts[0])
-            out, norm = vis2[item, 0, column:], np.reciprocal(parts[0, 0, 0])
-            for point in range(points):
-                real[point], imag[point] = real[point] * norm, imag[point] * norm
-                out[point] = real[point] * real[point] + imag[point] * imag[point]
-        x, y = drawing.moment_x / flux, drawing.moment_y / flux
+            transform(spread(plan, light), plan.origin, rule.trim, blocks, transformed)
+            add_points(drawing.points, rule.trim * flux, rule, band, blocks, transformed)
+            per_flux = transformed[0, 0] / flux
+            transformed[0, 0] += per_flux * far_flux
+            _square_visibilities(transformed, points, vis2[item, 0, column:])
+        x = drawing.moment_x / flux
+        y = drawing.moment_y / flux
         if setup.focus > 0:
             x, y = focused_centroid(used, nodes, light, x, y, setup.focus)
         own = sums[item, :, exposure]
-        own[0, 0], own[0, 1], own[0, 2] = math.log(flux) - gauge.offset, x, y
+        own[0, 0] = math.log(flux + far_flux) - gauge.offset
+        own[0, 1] = x
+        own[0, 2] = y
         if not len(columns):
             continue
 
         responses = node_responses(scene, table, stars, gauge.offset, used, nodes)
         movable = point_responses(row, frame, scene, drawing.points, 0.1 * rule.trim * flux)
         for k in range(1, 1 + len(columns)):
-            shade_slope(row, columns[k - 1], frame, scene, responses, used, nodes, light)
+            shade_slope(
+                row, columns[k - 1], frame, scene, responses, used, nodes, setup.bright_stars, light
+            )
             change, moment_x, moment_y, size = moments(used, nodes, light)
-            moves = point_slopes(row, columns[k - 1], frame, table, movable)
+            growth = 0.0
+            if len(movable) or far_flux > 0:
+                growth = source_growth(row, columns[k - 1], frame, table)
+            moves = point_slopes(row, columns[k - 1], frame, growth, movable)
             for move in moves:
                 change += move[0]
                 moment_x += move[0] * move[1] + move[3]
                 moment_y += move[0] * move[2] + move[4]
             noise = ROUNDING * size / flux
-            own[k, 0] = change / flux if abs(change / flux) > noise else 0.0
-            own[k, 1], own[k, 2] = (moment_x - change * x) / flux, (moment_y - change * y) / flux
+            d_ln_flux = (change + growth * far_flux) / (flux + far_flux)
+            own[k, 0] = d_ln_flux if abs(d_ln_flux) > noise else 0.0
+            own[k, 1] = (moment_x - change * x) / flux
+            own[k, 2] = (moment_y - change * y) / flux
             if points:
-                transform(spread(plan, light), plan.origin, rule.trim, blocks, parts[1])
-                add_points(moves, 0.0, rule, band, blocks, parts[1])
-                d_real, d_imag = parts[1, 0, 1:], parts[1, 1, 1:]
-                value, out = vis2[item, 0, column:], vis2[item, k, column:]
-                norm, large = np.reciprocal(parts[0, 0, 0]), 0
-                for point in range(points):
-                    half = real[point] * d_real[point] + imag[point] * d_imag[point]
-                    half = (half - value[point] * parts[1, 0, 0]) * norm
-                    out[point] = half + half
-                    large += abs(half) > noise
-                if not large:
-                    out[:points] = 0
+                transform(spread(plan, light), plan.origin, rule.trim, blocks, d_transformed)
+                add_points(moves, 0.0, rule, band, blocks, d_transformed)
+                d_transformed[0, 0] += per_flux * growth * far_flux
+                _visibility_slopes(
+                    transformed,
+                    d_transformed,
+                    vis2[item, 0, column:],
+                    points,
+                    noise,
+                    vis2[item, k, column:],
+                )

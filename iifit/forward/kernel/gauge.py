@@ -24,7 +24,7 @@ class Gauge(NamedTuple):
 
     offset: float  # brightness is computed times exp(offset)
     flux: float  # of the unlensed source
-    magnification: float  # of the macro lens
+    magnification: float  # of the macro lens, or of a field's own sheet if that is less
     most: float  # largest and smallest number of disk radii per source-plane µas
     least: float
     size: float  # the source's rms radius, µas
@@ -49,7 +49,11 @@ def make_gauge(scene: Scene, table: NDArray, tolerance: float) -> Gauge:
         square = total(light * radius * radius) / total(light)
         fade = offset + 4.0 / scene.slope - math.log(0.01 * tolerance)
         edge = exp(log(fade) / scene.slope) - scene.core
-    magnification = 1.0 / abs(scene.axx * scene.ayy - scene.axy * scene.axy)
+    inner = scene.axx * scene.ayy - scene.axy * scene.axy
+    whole = (scene.axx - scene.outer_kappa) * (
+        scene.ayy - scene.outer_kappa
+    ) - scene.axy * scene.axy
+    magnification = 1.0 / max(abs(inner), abs(whole))
     size = math.sqrt(square) / least
     return Gauge(offset, flux / (most * least), magnification, most, least, size, edge / least)
 

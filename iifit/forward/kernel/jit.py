@@ -73,6 +73,7 @@ for _formula in (
     disk.planck,
     disk.deprojection,
     lens.make_scene,
+    lens.outer_sheet,
     lens.to_disk,
     lens.length,
     radial.knot_of,

@@ -12,10 +12,20 @@ from iifit.forward.kernel.simd import LANES, load, store
 from iifit.forward.kernel.stars import source_position
 from iifit.physics import radial
 from iifit.physics.disk import planck
-from iifit.physics.lens import FIRST_LENS, SIZE, Frame, Scene, length, make_scene, to_disk
-from iifit.physics.ops import Real, log
+from iifit.physics.lens import (
+    FIRST_FIELD,
+    FIRST_LENS,
+    SIZE,
+    Frame,
+    Scene,
+    length,
+    make_scene,
+    to_disk,
+)
+from iifit.physics.ops import Real, log, where
 
 BETA_X, BETA_Y, PULL_X, PULL_Y, BY_CORE, BY_SLOPE = range(6)
+OWN_IMAGE_REACH = 0.5  # of a star's Einstein radius; a faint image of its own lies well within
 STEP = 1e-5  # the scene is a smooth function of a row, and is differenced in float64
 
 
@@ -69,7 +79,22 @@ def _scene_slope(row: NDArray, column: int, frame: Frame) -> Scene:
         (up.syy - down.syy) * rate,
         (up.core - down.core) * rate,
         (up.slope - down.slope) * rate,
+        (up.source_x - down.source_x) * rate,
+        (up.source_y - down.source_y) * rate,
+        # The edge of a field is far from the light, so it has no slopes.
+        0.0,
+        0.0,
+        0.0,
+        0.0,
     )
+
+
+@inlined
+def _sheet_change(change: Scene, x: Real, y: Real) -> tuple[Real, Real]:
+    """The change in β at a point, for a `_scene_slope`."""
+    beta_x = x * change.axx + y * change.axy - change.source_x
+    beta_y = x * change.axy + y * change.ayy - change.source_y
+    return beta_x, beta_y
 
 
 @inlined
@@ -133,27 +158,36 @@ def point_responses(
     return found[:count]
 
 
+@called
+def source_growth(row: NDArray, column: int, frame: Frame, table: NDArray) -> float:
+    """The slope of ln of the unlensed source's flux."""
+    if column >= FIRST_FIELD:
+        return 0.0
+    step = STEP * (row[SIZE] if column == SIZE else 1.0)
+    growth = 0.0
+    for sign in (1.0, -1.0):
+        moved = row[:FIRST_LENS].copy()
+        moved[column] += sign * step
+        gauge = make_gauge(make_scene(moved, frame), table, 1.0)
+        growth += sign * (math.log(gauge.flux) - gauge.offset) / (2.0 * step)
+    return growth
+
+
 @inlined
 def point_slopes(
-    row: NDArray, column: int, frame: Frame, table: NDArray, responses: NDArray
+    row: NDArray, column: int, frame: Frame, growth: float, responses: NDArray
 ) -> NDArray:
     """The change in each point image, (n, 5), as a flux and a dipole at its present place.
 
     It moves to keep β at 0, and its flux goes as the source's over its star's squared shear.
     """
-    slopes, growth = np.empty((len(responses), 5)), 0.0
+    slopes = np.empty((len(responses), 5))
     change = _scene_slope(row, min(column, FIRST_LENS - 1), frame)
-    if column < FIRST_LENS and len(responses):
-        for sign in (1.0, -1.0):
-            moved, step = row[:FIRST_LENS].copy(), STEP * (row[SIZE] if column == SIZE else 1.0)
-            moved[column] += sign * step
-            gauge = make_gauge(make_scene(moved, frame), table, 1.0)
-            growth += sign * (math.log(gauge.flux) - gauge.offset) / (2.0 * step)
     for point in range(len(responses)):
         flux, x, y, xx, xy, yy, first = responses[point]
         owner, shift_x, shift_y, heavier = int(first), 0.0, 0.0, 0.0
         if column < FIRST_LENS:
-            bend = x * change.axx + y * change.axy, x * change.axy + y * change.ayy
+            bend = _sheet_change(change, x, y)
         else:
             star = _star_change(row, column, frame)
             bend = _bend_change(star, x, y)
@@ -179,9 +213,13 @@ def shade_slope(
     responses: NDArray,
     cells: NDArray,
     nodes: NDArray,
+    bright_stars: int,
     out: NDArray,
 ) -> None:
-    """Write the derivative of each node's flux with respect to one column of a row."""
+    """Write the derivative of each node's flux with respect to one column of a row.
+
+    The slopes of a star after the first `bright_stars` leave out its own image.
+    """
     size = responses.shape[1]
     if column < FIRST_LENS:
         change = _scene_slope(row, column, frame)
@@ -191,19 +229,27 @@ def shade_slope(
                 beta_x = load(responses, BETA_X * size + at, LANES)
                 beta_y = load(responses, BETA_Y * size + at, LANES)
                 scaled = to_disk(change, beta_x, beta_y)
-                moved = to_disk(
-                    scene, x * change.axx + y * change.axy, x * change.axy + y * change.ayy
-                )
+                change_x, change_y = _sheet_change(change, x, y)
+                moved = to_disk(scene, change_x, change_y)
                 slope = load(responses, PULL_X * size + at, LANES) * (scaled[0] + moved[0])
                 slope = slope + load(responses, PULL_Y * size + at, LANES) * (scaled[1] + moved[1])
                 slope = slope + load(responses, BY_CORE * size + at, LANES) * change.core
                 store(out, at, slope + load(responses, BY_SLOPE * size + at, LANES) * change.slope)
         return
     star = _star_change(row, column, frame)
+    index = (column - FIRST_LENS) // 3
+    hidden2 = -1.0
+    if index >= bright_stars:
+        hidden2 = OWN_IMAGE_REACH**2 * row[FIRST_LENS + 3 * index] * frame.einstein2
     for c in range(len(cells)):
         for tile in range(0, nodes.shape[1], LANES):
             (x, y, _), at = tile_nodes(cells, nodes, c, tile), c * nodes.shape[1] + tile
             change_x, change_y = _bend_change(star, x, y)
             moved = to_disk(scene, change_x, change_y)
             slope = load(responses, PULL_X * size + at, LANES) * moved[0]
-            store(out, at, slope + load(responses, PULL_Y * size + at, LANES) * moved[1])
+            slope = slope + load(responses, PULL_Y * size + at, LANES) * moved[1]
+            if hidden2 > 0:
+                dx = x - star[0]
+                dy = y - star[1]
+                slope = where(dx * dx + dy * dy > hidden2, slope, slope * 0.0)
+            store(out, at, slope)

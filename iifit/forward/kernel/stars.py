@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from iifit.forward.kernel.gauge import FLUX_ERROR, Gauge
 from iifit.forward.kernel.jit import called, inlined
+from iifit.forward.kernel.sheet import sheet_position
 from iifit.forward.kernel.simd import LANES, bits, load, store, total
 from iifit.physics.lens import FIRST_LENS, Frame, Scene, length
 from iifit.physics.ops import Real, maximum, minimum, sqrt, where
@@ -58,7 +59,7 @@ def _batch(stars: NDArray, start: int) -> tuple[Real, Real, Real]:
 @inlined
 def source_position(scene: Scene, stars: NDArray, x: Real, y: Real) -> tuple[Real, Real]:
     """β (µas) of the image point (x, y)."""
-    beta_x, beta_y = x * scene.axx + y * scene.axy, x * scene.axy + y * scene.ayy
+    beta_x, beta_y = sheet_position(scene, x, y)
     for star in range(0, star_count(stars), 2):  # two stars share one slow division
         one, two = np.uintp(star), np.uintp(star + 1)
         dx, dy, ex, ey = x - stars[1, one], y - stars[2, one], x - stars[1, two], y - stars[2, two]
@@ -101,7 +102,7 @@ def _heaviest_clump(stars: NDArray) -> float:
 
 @inlined
 def _softened_position(scene: Scene, stars: NDArray, x: Real, y: Real) -> tuple[Real, Real]:
-    beta_x, beta_y = x * scene.axx + y * scene.axy, x * scene.axy + y * scene.ayy
+    beta_x, beta_y = sheet_position(scene, x, y)
     for star in range(star_count(stars)):
         dx, dy = x - stars[1, star], y - stars[2, star]
         pull = stars[0, star] / maximum(dx * dx + dy * dy, stars[3, star])
@@ -117,7 +118,7 @@ def _own_images(
     taking it for a point, and the most light that could be near the star."""
     einstein2, x, y = batch
     zero = x * 0.0
-    beta_x, beta_y = x * scene.axx + y * scene.axy, x * scene.axy + y * scene.ayy
+    beta_x, beta_y = sheet_position(scene, x, y)
     plus, cross, pulls, tides, group = zero, zero, zero, zero, zero
     for star in range(star_count(stars)):
         dx, dy, mass = x - stars[1, star], y - stars[2, star], stars[0, star]

@@ -1,0 +1,170 @@
+"""What a design answers: a sweep, a solution or a placement, each with what it rests on."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from numpy.typing import NDArray
+
+from iifit.cautions import Caution, caution_lines
+from iifit.display import LINE_WIDTH, Shown, Table
+from iifit.observing.array import Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Answer(Shown):
+    """What all three kinds share, and document."""
+
+    assumptions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+    converged: bool = True
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        raise NotImplementedError
+
+    def rows(self) -> list[dict[str, float]]:
+        """Its numbers, as a table."""
+        raise NotImplementedError
+
+    def _shown(self) -> tuple[str, Table]:
+        remarks = [self.verdict]
+        if not self.converged:
+            remarks.append("NOT CONVERGED: some of its forecasts did not converge.")
+        remarks += [f"assumes {text}" for text in self.assumptions]
+        remarks += [f"note: {text}" for text in self.notes]
+        lines = [
+            line
+            for text in remarks
+            for line in textwrap.wrap(text, LINE_WIDTH, subsequent_indent="  ")
+        ]
+        return "\n".join(lines + caution_lines(self.cautions)), self.rows()
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Answer):
+    """Errors against one property of the instrument or the campaign.
+
+    Args:
+        knob: the property.
+        unit: its unit.
+        values: at which it was tried, (n,).
+        relative: Fisher errors over the true values, (n,) by name; in a field, the median over
+            the fields drawn. They are NaN at a value that cannot be observed.
+        prior: what the prior alone gives for each, likewise.
+        assumptions: the stars, the array and the noise that it rests on.
+        notes: what could not be observed, and at which values.
+        cautions: reasons to doubt it, as a result has.
+        converged: whether every forecast did.
+    """
+
+    knob: str
+    unit: str
+    values: NDArray
+    relative: Mapping[str, NDArray]
+    prior: Mapping[str, NDArray] = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        return f"Relative errors against {self.knob} ({self.unit}), each beside the prior's."
+
+    def rows(self) -> list[dict[str, float]]:
+        """One for each value."""
+        columns = {self.knob: self.values, **self.relative}
+        columns |= {f"{name}_prior": widths for name, widths in self.prior.items()}
+        return [
+            {name: float(column[index]) for name, column in columns.items()}
+            for index in range(len(self.values))
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Solution(Answer):
+    """What reaches a goal.
+
+    Args:
+        knob: the property that was varied.
+        unit: its unit.
+        value: the least demanding one that reaches the goal; in a field, in half of those drawn.
+        quantity: whose error was judged.
+        reached: its relative error there.
+        prior: the relative error that the prior alone gives; NaN if it has none.
+        value_90: in a field, the value that reaches the goal in 90% of those drawn, or NaN if
+            none does. None for a lone star.
+        assumptions: the stars, the array and the noise that it rests on.
+        notes: what limits the plan at that value.
+        cautions: reasons to doubt it, as a result has.
+        converged: whether the forecasts there did.
+    """
+
+    knob: str
+    unit: str
+    value: float
+    quantity: str
+    reached: float
+    prior: float = math.nan
+    value_90: float | None = None
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        setting = f"{self.knob} = {self.value:.3g} {self.unit}"
+        text = f"{setting} gives {self.quantity} to {self.reached:.1%}"
+        if self.value_90 is None:
+            return f"{text}.{_beside(self.prior)}"
+        needed = "no value in the range searched"
+        if math.isfinite(self.value_90):
+            needed = f"{self.value_90:.3g} {self.unit}"
+        return f"{text} in half of the fields, and {needed} does in 90%.{_beside(self.prior)}"
+
+    def rows(self) -> list[dict[str, float]]:
+        """The one row of its numbers."""
+        row = {self.knob: self.value, "reached": self.reached, "prior": self.prior}
+        if self.value_90 is not None:
+            row[f"{self.knob} for 90% of fields"] = self.value_90
+        return [row]
+
+
+@dataclass(frozen=True, repr=False)
+class Placement(Answer):
+    """An array whose stations have been placed.
+
+    Args:
+        array: the best found.
+        start: the design's own array, shrunk if need be to fit the largest baseline.
+        quantity: whose error was minimised.
+        before: its relative error with `start`.
+        after: and with `array`.
+        prior: and with the prior alone; NaN if it has none.
+        assumptions: the star, the array and the noise that it rests on.
+        notes: what the array cannot observe.
+        cautions: reasons to doubt it, as a result has.
+        converged: whether its forecast did.
+    """
+
+    array: Array
+    start: Array
+    quantity: str
+    before: float
+    after: float
+    prior: float = math.nan
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        return (
+            f"Placing the stations takes the error on {self.quantity} from {self.before:.1%} "
+            f"to {self.after:.1%}.{_beside(self.prior)}"
+        )
+
+    def rows(self) -> list[dict[str, float]]:
+        """One for each station."""
+        return [{"east (m)": own.east, "north (m)": own.north} for own in self.array.stations]
+
+
+def _beside(prior: float) -> str:
+    return f" The prior alone gives {prior:.0%}." if math.isfinite(prior) else ""

@@ -1,0 +1,324 @@
+"""A target, a truth and an instrument, and the three questions that can be asked of them."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from iifit.analysis.design.answers import Answer, Placement, Solution, Sweep
+from iifit.analysis.design.assumptions import assumptions_of, prior_cautions
+from iifit.analysis.design.knobs import Knob, array_within, knob_of, turned
+from iifit.analysis.design.placement import best_sites
+from iifit.analysis.design.solving import grid_of, least_demanding
+from iifit.analysis.design.trials import Trial, Trials
+from iifit.analysis.scenario import Scenario
+from iifit.errors import ConvergenceWarning, InputError, Unobservable, warn_input
+from iifit.forecast.errors import Forecast
+from iifit.forward.renderer import TooLarge
+from iifit.given import in_unit
+from iifit.model.field import Field, Fields
+from iifit.model.names import parse_name
+from iifit.model.parameters import FIELD_QUANTITIES
+from iifit.model.settling import settle
+from iifit.observing.instrument import Instrument
+from iifit.observing.planning import cadence, plan
+from iifit.targets.quasar import Sky, first_image
+
+SWEPT = (
+    "theta_src",
+    "mass",
+    "separation",
+    "velocity",
+    "dominant_mass",
+    "dominant_distance",
+    "bulk_speed",
+)
+# Of a solution, in ln. Twenty fields fix theirs far less well than this.
+PRECISION, FIELD_PRECISION = 0.005, 0.02
+MOST_FIELDS = 0.9
+
+
+class Design:
+    """A target, a truth and an instrument, to be varied.
+
+    The properties are "area" (m²), "jitter" (ps), "channels", "hours" (per epoch), "cadence"
+    (epochs per year), "span" (years, at the same cadence) and "baseline" (the largest, in km).
+
+    Args:
+        truth: parameters by name, at which the errors are forecast.
+        system: by default B1422+231 A.
+        priors: as for `fit`. Nuisance parameters with priors are marginalised.
+        field: with a `Field`, each error is the median over twenty drawn fields.
+        progress: show progress bars. Default False.
+        **options: arguments of `plan`. A truth with a track gets the paper's epochs by default.
+
+    Example:
+        >>> design = iifit.Design({"mass": 0.4, "x": 0.1, "y": 2.06}, points=100)
+        >>> round(design.solve("area", 0.2).reached, 2)
+        0.2
+    """
+
+    def __init__(
+        self,
+        truth: Mapping[str, float],
+        *,
+        system: Sky | None = None,
+        priors: Mapping[str, Any] | None = None,
+        field: Field | Fields | None = None,
+        progress: bool = False,
+        **options: Any,
+    ) -> None:
+        moving = bool(field) or any(name.startswith("xi") for name in truth)
+        options = {"times": cadence() if moving else 0.0} | options
+        design, settled = settle(plan(system, **options), priors, field=field)
+        self.scenario = Scenario(design, settled, truth, planned=options)
+        self.progress = progress
+
+    @staticmethod
+    def of(scenario: Scenario, *, progress: bool = False) -> "Design":
+        """The design of a configuration file.
+
+        Args:
+            scenario: one with a plan and a truth, from `load_scenario`.
+            progress: show progress bars. Default False.
+
+        Returns:
+            The design.
+        """
+        if scenario.planned is None:
+            raise InputError(
+                "a design varies the plan of [observing] and [instrument], so it takes no "
+                "files in [data]"
+            )
+        design = object.__new__(Design)
+        design.scenario = scenario
+        design.progress = progress
+        return design
+
+    def forecast(self, **knobs: float) -> Forecast:
+        """The forecast with some properties changed; for a field, that of its first draw.
+
+        Args:
+            **knobs: their values, such as `area=2000`.
+
+        Returns:
+            The forecast.
+        """
+        values = {k: in_unit(v, knob_of(self.scenario, k).unit, k) for k, v in knobs.items()}
+        return turned(self.scenario, values).forecast()
+
+    def sweep(self, knob: str, values: ArrayLike) -> Sweep:
+        """The errors against one property. `iifit.plots.sweep` draws them.
+
+        Args:
+            knob: the property.
+            values: at which to try it, (n,), in its unit.
+
+        Returns:
+            The relative errors of the size, the mass, the separation and the speed. A value at
+            which nothing can be observed gets NaN, and a note.
+        """
+        record = knob_of(self.scenario, knob)
+        tried = np.atleast_1d(np.asarray(in_unit(values, record.unit, knob), float))
+        run = Trials(self.progress)
+        trials = [
+            self._try(run, knob, value)
+            for value in tqdm(tried.tolist(), knob, disable=not self.progress)
+        ]
+        notes = _notes_by_value(knob, tried.tolist(), trials)
+        observed = np.array([bool(trial.errors) for trial in trials])
+        if not observed.any():
+            raise InputError("; ".join(notes) or f"give some values of {knob}")
+        if not observed.all():
+            warn_input(f"some values of {knob} give no errors: {'; '.join(notes)}")
+
+        names = [k for k in trials[observed.argmax()].errors if parse_name(k).stem in SWEPT]
+        relative = {
+            k: np.where(observed, [trial.error(k) for trial in trials], np.nan) for k in names
+        }
+        prior = {name: np.array([trial.prior_error(name) for trial in trials]) for name in names}
+        best = {name: int(np.nanargmin(errors)) for name, errors in relative.items()}
+        found = Sweep(
+            knob,
+            record.shown_unit,
+            tried,
+            relative,
+            prior,
+            assumptions=assumptions_of(self.scenario, knob),
+            notes=notes,
+            cautions=prior_cautions(
+                {name: relative[name][best[name]] for name in names},
+                {name: prior[name][best[name]] for name in names},
+            ),
+            converged=not any(trial.unconverged for trial in trials),
+        )
+        _warn_if_unconverged(found)
+        return found
+
+    def solve(self, knob: str, goal: float = 0.2, quantity: str | None = None) -> Solution:
+        """The least demanding value of one property that reaches a goal.
+
+        Args:
+            knob: the property.
+            goal: the relative Fisher error wanted. Default 0.2.
+            quantity: whose error; by default the star's mass, or a field's dominant mass.
+
+        Returns:
+            The solution. If no value in a very wide range reaches the goal, or if a field's prior
+            reaches it with no data, an error says so.
+        """
+        record = knob_of(self.scenario, knob)
+        if not 0 < goal < 1:
+            raise InputError(
+                f"the goal is a relative error between 0 and 1, such as 0.2, not {goal}"
+            )
+        run = Trials(self.progress)
+        own = run(self.scenario)
+        name = own.choose(quantity)
+        if parse_name(name).stem in FIELD_QUANTITIES and own.prior_error(name) <= goal:
+            raise InputError(
+                f"the prior alone gives {name} to {own.prior_error(name):.0%}, so a goal of "
+                f"{goal:.0%} needs no data; ask for a smaller one"
+            )
+
+        @cache
+        def trial_at(value: float) -> Trial:
+            return self._try(run, knob, value)
+
+        def reaching(share: float) -> float:
+            precision = FIELD_PRECISION if self.scenario.priors.fields else PRECISION
+            return least_demanding(
+                record, lambda v: trial_at(v).error(name, share) <= goal, precision
+            )
+
+        value = reaching(0.5)
+        if math.isnan(value):
+            tried = {value: trial_at(value) for value in grid_of(record)}
+            raise InputError(_why_unreached(knob, record, name, goal, tried))
+        if knob == "channels":
+            value = float(math.ceil(value))
+        trial = trial_at(value)
+        notes = trial.notes
+        if value == record.easiest:
+            notes += (f"no less demanding {knob} was tried, and one may be enough",)
+        found = Solution(
+            knob,
+            record.shown_unit,
+            value,
+            name,
+            trial.error(name),
+            trial.prior_error(name),
+            reaching(MOST_FIELDS) if self.scenario.priors.fields else None,
+            assumptions=assumptions_of(self.scenario, knob),
+            notes=notes,
+            cautions=prior_cautions({name: trial.error(name)}, {name: trial.prior_error(name)}),
+            converged=not trial.unconverged,
+        )
+        _warn_if_unconverged(found)
+        return found
+
+    def place_stations(
+        self, max_baseline: float, quantity: str | None = None, seed: int = 0
+    ) -> Placement:
+        """Move the array's stations to where they measure one quantity best.
+
+        The layout is tuned to this truth, so try it on others before you trust it.
+
+        Args:
+            max_baseline: the greatest distance between two stations, in km.
+            quantity: whose error to minimise; by default the star's mass.
+            seed: of the search's starting layouts. Default 0.
+
+        Returns:
+            The new array, with full forecasts of its error and of the old one's.
+        """
+        reach = in_unit(max_baseline, "km", "baseline")
+        options = dict(self.scenario.planned or {})
+        if self.scenario.priors.fields or not reach > 0:
+            raise InputError("placing stations needs single stars, and a positive largest baseline")
+        if options.get("array") is None:
+            raise InputError(
+                "placing stations needs an array, for its site and its telescopes; add [array]"
+            )
+        instrument = options.get("instrument") or Instrument()
+        completed = options["array"]._completed(first_image(self.scenario.system), instrument)
+        start = array_within(completed, reach)
+        # The stations now hold these three values themselves.
+        bare = replace(
+            instrument,
+            area=Instrument.area,
+            jitter=Instrument.jitter,
+            efficiency=Instrument.efficiency,
+        )
+        scenario = replace(self.scenario, planned=options | {"instrument": bare})
+        at_start = turned(scenario, {}, start)
+        before = Trials()(at_start)
+        name = before.choose(quantity)
+
+        sites = best_sites(at_start, start, bare, name, 1e3 * reach, np.random.default_rng(seed))
+        stations = tuple(
+            replace(station, east=east, north=north, up=0.0)
+            for station, (east, north) in zip(start.stations, sites.tolist(), strict=True)
+        )
+        array = replace(start, stations=stations)
+        after = Trials()(turned(scenario, {}, array))
+        if after.error(name) >= before.error(name):
+            array = start
+            after = before
+        found = Placement(
+            array,
+            start,
+            name,
+            before.error(name),
+            after.error(name),
+            after.prior_error(name),
+            assumptions=assumptions_of(self.scenario, "baseline"),
+            notes=after.notes,
+            cautions=prior_cautions({name: after.error(name)}, {name: after.prior_error(name)}),
+            converged=not after.unconverged,
+        )
+        _warn_if_unconverged(found)
+        return found
+
+    def _try(self, run: Trials, knob: str, value: float) -> Trial:
+        try:
+            return run(turned(self.scenario, {knob: value}))
+        except (Unobservable, TooLarge) as error:
+            return Trial(notes=(str(error),))
+
+
+def _notes_by_value(knob: str, values: list[float], trials: list[Trial]) -> tuple[str, ...]:
+    where: dict[str, list[str]] = {}
+    for value, trial in zip(values, trials, strict=True):
+        for note in trial.notes:
+            where.setdefault(note, []).append(f"{value:g}")
+    return tuple(f"at {knob} = {', '.join(own)}, {note}" for note, own in where.items())
+
+
+def _why_unreached(
+    knob: str, record: Knob, name: str, goal: float, tried: Mapping[float, Trial]
+) -> str:
+    best = min(tried, key=lambda value: tried[value].error(name))
+    error = tried[best].error(name)
+    causes = [f"the best is {error:.1%}, at {best:.3g} {record.shown_unit}"]
+    if math.isinf(error):
+        causes = ["the data do not constrain it at all"]
+    if knob == "channels":
+        causes.append("the optical band holds no more channels at this resolving power")
+    causes += tried[best].notes
+    return (
+        f"no {knob} from {min(tried):g} to {max(tried):g} {record.shown_unit} gives {name} to "
+        f"{100 * goal:.3g}%: {'; '.join(causes)}"
+    )
+
+
+def _warn_if_unconverged(answer: Answer) -> None:
+    if not answer.converged:
+        message = "NOT CONVERGED: some of this design's forecasts did not converge"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,133 @@
+"""The properties of an instrument or a campaign that a design can vary."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.analysis.scenario import Scenario
+from iifit.data.dataset import Dataset
+from iifit.data.units import frequency_of_baseline
+from iifit.errors import InputError, suggest
+from iifit.given import in_unit
+from iifit.observing.array import Array
+from iifit.observing.instrument import Instrument
+from iifit.observing.planning import cadence, plan
+
+LONGEST_NIGHT = 24.0  # hours
+
+
+class Knob(NamedTuple):
+    """One property.
+
+    Attributes:
+        unit: as astropy spells it.
+        shown_unit: as a reader sees it.
+        easiest, hardest: the ends of the range that `solve` searches.
+    """
+
+    unit: str
+    shown_unit: str
+    easiest: float
+    hardest: float
+
+
+KNOBS = {
+    "area": Knob("m2", "m²", 1.0, 1e6),
+    "jitter": Knob("ps", "ps", 1e4, 0.01),
+    "channels": Knob("", "count", 1.0, 1e7),
+    "hours": Knob("h", "h per epoch", 0.2, 2000.0),
+    "cadence": Knob("1/yr", "epochs per year", 0.25, 24.0),
+    "span": Knob("yr", "yr", 0.5, 40.0),
+    "baseline": Knob("km", "km", 1.0, 3000.0),
+}
+
+
+def knob_of(scenario: Scenario, name: str) -> Knob:
+    """A property by name, with a range that ends where this plan's band or night does."""
+    if name not in KNOBS:
+        raise InputError(f"unknown property '{name}'; {suggest(name, KNOBS)}")
+    options = scenario.planned or {}
+    if name == "channels":
+        instrument = options.get("instrument") or Instrument()
+        return KNOBS[name]._replace(hardest=instrument.most_channels)
+    if name == "hours" and options.get("array") is not None:
+        return KNOBS[name]._replace(hardest=LONGEST_NIGHT)
+    return KNOBS[name]
+
+
+def turned(scenario: Scenario, knobs: Mapping[str, float], array: Array | None = None) -> Scenario:
+    """The scenario with some properties changed, and perhaps with another array."""
+    options = dict(scenario.planned or {})
+    options["instrument"] = options.get("instrument") or Instrument()
+    options["array"] = array or options.get("array")
+    for name, value in knobs.items():
+        if not 0 < value < math.inf:
+            raise InputError(f"{name} must be positive, not {value}")
+        if name in ("cadence", "span"):
+            options["times"] = _retimed(options["times"], name, value)
+        elif name != "baseline":
+            options |= _refitted(options, name, value)
+        elif options["array"] is not None:
+            options["array"] = array_within(options["array"], value, grow=True)
+
+    design = plan(scenario.system, **options)
+    if "baseline" in knobs and options["array"] is None:
+        design = _stretched(design, knobs["baseline"])
+    if not len(scenario.design.visibilities):
+        design = design.only("photometry")
+    elif not len(scenario.design.photometry):
+        design = design.only("interferometry")
+    magnified = options["instrument"] if scenario.magnified else None
+    return replace(scenario, design=design, magnified=magnified)
+
+
+def array_within(array: Array, kilometres: float, grow: bool = False) -> Array:
+    """The array scaled so that its longest baseline is at most, or exactly, so long."""
+    if not array.longest_baseline:
+        raise InputError("the array's stations all stand in one place")
+    scale = 1e3 * kilometres / array.longest_baseline
+    if not grow:
+        scale = min(scale, 1.0)
+    stations = tuple(
+        replace(own, east=own.east * scale, north=own.north * scale, up=own.up * scale**2)
+        for own in array.stations
+    )
+    return replace(array, stations=stations)
+
+
+def _retimed(times: Any, name: str, value: float) -> NDArray:
+    times = np.atleast_1d(in_unit(times, "yr", "times"))
+    if len(times) < 2:
+        raise InputError(f"one epoch has no {name}; give the truth a track")
+    span = value if name == "span" else np.ptp(times)
+    rate = value if name == "cadence" else (len(times) - 1) / np.ptp(times)
+    middle = (times.min() + times.max()) / 2
+    return middle + cadence(max(round(span * rate), 1) + 1, span)
+
+
+def _refitted(options: Mapping[str, Any], name: str, value: float) -> dict[str, Any]:
+    """The instrument and the array, with another area, jitter, number of channels or exposure."""
+    if options.get("vis2_err") is not None:
+        raise InputError(f"{name} has no effect, because vis2_err sets the errors")
+    instrument = options["instrument"]
+    array = options["array"]
+    if array is None or name not in ("area", "jitter"):
+        key = "exposure" if name == "hours" else name
+        return {"instrument": replace(instrument, **{key: value})}
+    stations = tuple(replace(station, **{name: value}) for station in array.stations)
+    return {
+        "instrument": replace(instrument, **{name: getattr(Instrument, name)}),
+        "array": replace(array, stations=stations),
+    }
+
+
+def _stretched(design: Dataset, kilometres: float) -> Dataset:
+    """An idealised plan whose longest baseline is so long."""
+    vis = design.visibilities
+    lengths = np.hypot(vis.u, vis.v) / frequency_of_baseline(1e3, vis.wavelength)
+    scale = kilometres / lengths.max()
+    return replace(design, visibilities=replace(vis, u=vis.u * scale, v=vis.v * scale))

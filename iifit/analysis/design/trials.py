@@ -1,0 +1,123 @@
+"""The relative errors of a design: of its lone star, or of each of many drawn fields."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from iifit.analysis.scenario import Scenario
+from iifit.data.dataset import Dataset
+from iifit.errors import ConvergenceWarning, InputError, suggest
+from iifit.forecast.covariance import NoiseScaling
+from iifit.model.names import parse_name
+
+FIELD_DRAWS = 20
+LEAST_NOISE_FACTOR = 0.1  # with less noise than this, a field's forecast may need more stars
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Errors over true values, each (draws,) by name. A lone star is one draw.
+
+    Attributes:
+        errors: Fisher's.
+        prior: what the prior alone gives; NaN where there is none.
+        unconverged: how many of the forecasts did not converge.
+        notes: what the plan could not observe.
+    """
+
+    errors: Mapping[str, NDArray] = field(default_factory=dict)
+    prior: Mapping[str, NDArray] = field(default_factory=dict)
+    unconverged: int = 0
+    notes: tuple[str, ...] = ()
+
+    def error(self, name: str, share: float = 0.5) -> float:
+        """The error that this share of the draws reach; infinite if nothing was observed."""
+        if name not in self.errors:
+            return math.inf
+        return float(np.quantile(self.errors[name], share, method="inverted_cdf"))
+
+    def prior_error(self, name: str) -> float:
+        """The median of the prior's."""
+        return float(np.median(self.prior.get(name, np.nan)))
+
+    def choose(self, quantity: str | None) -> str:
+        """The name of a quantity that has an error; by default a mass."""
+        masses = [k for k in self.errors if parse_name(k).stem in ("mass", "dominant_mass")]
+        name = quantity or next(iter(masses), "mass")
+        if name not in self.errors:
+            raise InputError(
+                f"there is no relative error for '{name}'; {suggest(name, self.errors)}"
+            )
+        return name
+
+
+class _Draw(NamedTuple):
+    """What is kept of one forecast."""
+
+    values: Mapping[str, float]
+    sigma: Mapping[str, float]
+    prior: Mapping[str, float]
+    converged: bool
+    scaling: NoiseScaling | None
+
+
+class Trials:
+    """Runs trials of one scenario's variants.
+
+    A field's forecasts are slow, so they are reused for a plan that differs in its noise alone.
+    """
+
+    def __init__(self, progress: bool = False) -> None:
+        self.progress = progress
+        self._design: Dataset | None = None
+        self._draws: list[_Draw] = []
+
+    def __call__(self, scenario: Scenario) -> Trial:
+        factor = _noise_factor(scenario.design, self._design) if scenario.priors.fields else None
+        if factor is None or factor < LEAST_NOISE_FACTOR:
+            self._forecast(scenario)
+            factor = 1.0
+        draws = self._draws
+        sigmas = [draw.scaling.sigma(factor) if draw.scaling else draw.sigma for draw in draws]
+        errors = {}
+        prior = {}
+        for name in draws[0].sigma:
+            size = np.abs([draw.values.get(name, 0) for draw in draws])
+            if size.all():
+                errors[name] = np.array([sigma[name] for sigma in sigmas]) / size
+                prior[name] = np.array([draw.prior.get(name, np.nan) for draw in draws]) / size
+        unconverged = sum(not draw.converged for draw in draws)
+        return Trial(errors, prior, unconverged, scenario.design.notes)
+
+    def _forecast(self, scenario: Scenario) -> None:
+        seeds = range(FIELD_DRAWS if scenario.priors.fields else 1)
+        shown = self.progress and len(seeds) > 1
+        draws = []
+        for seed in tqdm(seeds, "fields", disable=not shown, leave=False):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the answer counts them
+                found = scenario.forecast(seed=seed)
+            scaling = found.stars.noise_scaling() if found.stars else None
+            draws.append(_Draw(found.values, found.sigma, found.prior, found.converged, scaling))
+        self._design = scenario.design
+        self._draws = draws
+
+
+def _noise_factor(design: Dataset, other: Dataset | None) -> float | None:
+    """The factor between two plans' vis2_err, if nothing else sets them apart."""
+    if other is None or len(design.visibilities) != len(other.visibilities):
+        return None
+    ours = design.visibilities
+    theirs = other.visibilities
+    if not np.array_equal(design.times, other.times) or not np.array_equal(ours.uv, theirs.uv):
+        return None
+    if not len(ours):
+        return 1.0
+    factors = ours.vis2_err / theirs.vis2_err
+    return float(factors[0]) if np.allclose(factors, factors[0], rtol=1e-9, atol=0) else None

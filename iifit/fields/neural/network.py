@@ -1,0 +1,259 @@
+"""A trained network: its file, what it may be used on, and its posterior."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from iifit.cautions import Caution, caution_lines
+from iifit.data.dataset import Dataset
+from iifit.display import Shown, Table
+from iifit.errors import InputError
+from iifit.fields.neural.compression import Compression
+from iifit.fields.neural.critic import train_critic
+from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
+from iifit.fields.neural.precision import own_torch_state
+from iifit.fields.neural.scales import Scales
+from iifit.fields.neural.simulation import whitened
+from iifit.fields.neural.strangeness import NEIGHBOUR_SIZE, Inspector, Limits, most_scaled
+from iifit.fields.sampler import FieldSampler
+from iifit.model.identity import with_former_defaults
+from iifit.model.priors import Priors
+from iifit.results.outdated import saddle_caution
+from iifit.results.result import Result
+from iifit.results.review import library_versions
+from iifit.sampling.checkpoint import Journal, list_differences
+from iifit.sampling.settings import Settings
+from iifit.storage import UNREADABLE, plain, read_arrays, require_format, under, write_arrays
+from iifit.targets.quasar import images_of, sky_config, sky_differences, sky_from_config
+
+FORMAT_VERSION = 2
+FILE = "network.npz"
+AT_ONCE = 32  # datasets that pass through the flow together
+SAME_DESIGN: dict[str, Any] = {
+    "rtol": 1e-3,
+    "atol": 1e-4,
+}  # files hold uv points to a few digits only
+CRITIC_SHARE = 0.75  # of a bank that trains a critic; the rest set its limit
+
+
+def design_columns(dataset: Dataset) -> dict[str, NDArray]:
+    """All that is known of sorted data before they are measured."""
+    return {
+        f"{kind} {name}": values
+        for kind in ("visibilities", "photometry")
+        for name, values in getattr(dataset, kind).columns().items()
+        if name not in ("vis2", "delta_mag")
+    }
+
+
+def training_setup(priors: Priors, dataset: Dataset) -> dict[str, Any]:
+    """What a network records of the priors and the system that it was trained for."""
+    setup = {
+        "priors": priors.to_config(),
+        "field": priors.field_config(),
+        "system": sky_config(priors.system, dataset.wavelengths),
+    }
+    return plain(setup)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network(FieldSampler, Shown):
+    """A posterior for all data of one design. `train` makes it; `fit` takes it as `sampler`.
+
+    Args:
+        record: its priors, system, names, and scores on simulations that it did not train on.
+        arrays: its design, compression and weights.
+    """
+
+    name = "neural"
+    gives_evidence = False
+    record: Mapping[str, Any]
+    arrays: Mapping[str, NDArray]
+
+    def _shown(self) -> tuple[str, Table]:
+        rows = [{"quantity": name} | row for name, row in self.record.get("validation", {}).items()]
+        lines = [
+            f"Network trained on {self.record['simulations']:,} fields",
+            *self.record.get("notes", ()),
+        ]
+        return "\n".join(lines + caution_lines(self._outdated())), rows
+
+    def save(self, folder: str | Path) -> None:
+        """Write network.npz, which holds numbers and text only.
+
+        Args:
+            folder: where to put it.
+        """
+        head = {"format_version": FORMAT_VERSION, "record": json.dumps(plain(self.record))}
+        write_arrays(Path(folder) / FILE, head | dict(self.arrays))
+
+    @staticmethod
+    def load(folder: str | Path) -> "Network":
+        """Read a network, without pickle.
+
+        Args:
+            folder: the one that `train` wrote, or the file in it.
+
+        Returns:
+            The network.
+        """
+        path = Path(folder) / FILE if Path(folder).is_dir() else Path(folder)
+        try:
+            arrays = read_arrays(path)
+            version = arrays.pop("format_version").item()
+            record = json.loads(arrays.pop("record").item())
+        except FileNotFoundError:
+            raise InputError(f"{path}: no such network; `iifit train` makes one") from None
+        except UNREADABLE:
+            raise InputError(f"{path}: not an iifit network, or a damaged one") from None
+        require_format(version, FORMAT_VERSION, path)
+        return Network(record, arrays)
+
+    def fit(
+        self,
+        dataset: Dataset,
+        priors: Priors,
+        seed: int,
+        settings: Settings,
+        device: str,
+        journal: Journal,
+        bar: tqdm,
+    ) -> Result:
+        """What `iifit.fit` calls.
+
+        Args:
+            dataset: of the network's design.
+            priors: those that it was trained under.
+            seed: of the draws.
+            settings: for the number of draws, which is twice `ess`.
+            device: unused, since one pass through the network is quickest on the CPU.
+            journal: unused, since there is nothing to resume.
+            bar: unused.
+
+        Returns:
+            The result. It has no stars, no likelihoods and no evidence.
+        """
+        dataset = dataset.sorted()
+        if "zuko" not in self.record:
+            priors = with_former_defaults(priors, self.record["priors"])
+        self._refuse_others(dataset, priors)
+        data = whitened(dataset, dataset.visibilities.vis2, dataset.photometry.delta_mag)[None]
+        count = 2 * settings.ess
+        (values,) = self._draw(priors, data, count, seed)
+        shared, reported = np.split(values, [len(priors.names)], axis=1)
+        inspector, limits = self._checks
+        names = self.record["reported"]
+        return Result(
+            dataset=dataset,
+            priors=priors,
+            sampler=self.name,
+            seed=seed,
+            draws=priors.from_normal(shared)[None],
+            log_likelihood=np.full((1, count), np.nan),
+            log_weight=np.zeros((1, count)),
+            diagnostics={
+                "ess": float(count),
+                "cautions": self._outdated() + limits.cautions(inspector(data)),
+                "validation": self.record["validation"],
+                "network_notes": self.record.get("notes", []),
+            },
+            problems=tuple(self.record["problems"]),
+            settings=asdict(settings),
+            versions=library_versions() | {"zuko": zuko_series()},
+            quantities={name: reported[None, :, k] for k, name in enumerate(names)},
+            arrays={f"prior_{name}": self.arrays["prior"][:, k] for k, name in enumerate(names)},
+        )
+
+    def _outdated(self) -> list[Caution]:
+        if "zuko" in self.record:  # which iifit 0.2 did not record
+            return []
+        images = images_of(sky_from_config(self.record["system"]))
+        with_fields = [label for label in images if not label or label in self.record["field"]]
+        if all(images[label].macro.kind == "minimum" for label in with_fields):
+            return []
+        return [saddle_caution("network", "train it again")]
+
+    @cached_property
+    def _compression(self) -> Compression:
+        return Compression(**under("compression ", self.arrays))
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        trained_with = self.record.get("zuko", "an earlier one")
+        refusal = InputError(
+            f"this network's weights belong to another version of zuko ({trained_with}) than the "
+            f"one installed ({zuko_series()}); install that one, or train again"
+        )
+        if self.record.get("zuko", zuko_series()) != zuko_series():
+            raise refusal
+        with own_torch_state():
+            estimator = Estimator(len(self._compression.segments) - 1, len(self.arrays["centre"]))
+        try:
+            load_weights(estimator, under("weights ", self.arrays))
+        except RuntimeError:  # zuko 1.6 renamed them
+            raise refusal from None
+        return estimator
+
+    @cached_property
+    def _checks(self) -> tuple[Inspector, Limits]:
+        if "limits" in self.record:
+            critic = under("critic ", self.arrays)
+            return Inspector(self._compression, self.arrays["bank"], critic), Limits(
+                **self.record["limits"]
+            )
+
+        # Format 1 has no critic, but it keeps enough of its simulations to train one now.
+        bank = self.arrays["bank"].reshape(len(self.arrays["bank"]), -1, NEIGHBOUR_SIZE)
+        learnt, held_out = np.split(bank, [int(CRITIC_SHARE * len(bank))])
+        with own_torch_state():
+            critic = weights_of(train_critic(learnt, self._compression))
+        inspector = Inspector(self._compression, self.arrays["bank"], critic)
+        noise = np.random.default_rng(0).standard_normal(held_out.shape, np.float32)
+        ordinary = inspector.scaled(held_out + noise * self._compression.active[:, :NEIGHBOUR_SIZE])
+        (least_scatter, _), (most_scatter, most_distance) = self.arrays["usual"].tolist()
+        return inspector, Limits(least_scatter, most_scatter, most_distance, most_scaled(ordinary))
+
+    def _refuse_others(self, dataset: Dataset, priors: Priors) -> None:
+        ours = under("design ", self.arrays)
+        theirs = design_columns(dataset)
+        if unlike := [key for key in ours | theirs if not _same(ours.get(key), theirs.get(key))]:
+            raise InputError(
+                "the network was trained for another design, with different "
+                f"{', '.join(unlike[:4])}; train one for these data"
+            )
+        setup = training_setup(priors, dataset)
+        del setup["system"]
+        unlike = list_differences({key: self.record[key] for key in setup}, setup)
+        differences = sky_differences(priors.system, sky_from_config(self.record["system"]))
+        unlike += [f"system ({text})" for text in differences]
+        if unlike:
+            raise InputError(
+                f"the network was trained with different {', '.join(unlike)}; train one for these"
+            )
+
+    def _draw(self, priors: Priors, data: NDArray, count: int, seed: int) -> NDArray:
+        """Shared and reported values (n, count, size) for whitened data (n, rows)."""
+        generator = torch.Generator().manual_seed(seed)
+        parts = torch.from_numpy(self._compression(data)).split(AT_ONCE)
+        with own_torch_state():
+            drawn = torch.cat([self._estimator.sample(part, count, generator) for part in parts])
+        standardised = drawn.numpy().reshape(len(data) * count, -1)
+        unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
+        values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
+        return values.reshape(len(data), count, -1)
+
+
+def _same(one: NDArray | None, other: NDArray | None) -> bool:
+    if one is None or other is None or one.shape != other.shape:
+        return False
+    if one.dtype.kind == "U":
+        return bool((one == other).all())
+    return np.allclose(one, other, **SAME_DESIGN)

@@ -1,0 +1,57 @@
+"""The scale on which a network learns each quantity."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.model.distributions import NORMAL_REACH, Fixed
+from iifit.model.names import Name, parse_name
+from iifit.model.priors import Priors
+
+
+class Scales:
+    """Maps values (n, size) to unbounded ones and back, so that no draw leaves the prior.
+
+    The first columns are the shared parameters, which are standard normals already.
+    """
+
+    def __init__(self, priors: Priors, reported: Sequence[str]) -> None:
+        self.priors = priors
+        self.shared = len(priors.names)
+        self.columns = dict(enumerate(map(parse_name, reported), start=self.shared))
+
+    def to_unbounded(self, values: NDArray) -> NDArray:
+        found = values.astype(float)
+        for column, name in self.columns.items():
+            if name.stem != "dominant_mass":
+                found[:, column] = np.log(found[:, column])
+            elif isinstance(prior := self.priors.fields[name.image].mass, Fixed):
+                # There is nothing to learn, and a flow needs some spread.
+                found[:, column] = np.random.default_rng(len(found)).standard_normal(len(found))
+            else:
+                score = prior.to_normal(found[:, column] / self._mass_scale(values, name))
+                found[:, column] = score.clip(-NORMAL_REACH, NORMAL_REACH)
+        return found
+
+    def from_unbounded(self, values: NDArray) -> NDArray:
+        found = values.astype(float)
+        for column, name in self.columns.items():
+            if name.stem != "dominant_mass":
+                found[:, column] = np.exp(found[:, column])
+            else:
+                score = found[:, column].clip(-NORMAL_REACH, NORMAL_REACH)
+                mass = self.priors.fields[name.image].mass_at(score)
+                found[:, column] = self._mass_scale(values, name) * mass
+        return found
+
+    def in_own_units(self, values: NDArray) -> NDArray:
+        """With the shared parameters as the priors give them, for values (..., size)."""
+        flat = values.reshape(-1, values.shape[-1]).copy()
+        flat[:, : self.shared] = self.priors.from_normal(flat[:, : self.shared])
+        return flat.reshape(values.shape)
+
+    def _mass_scale(self, values: NDArray, name: Name) -> NDArray | float:
+        named = self.priors.named(self.priors.from_normal(values[:, : self.shared]))
+        unscaled = self.priors.fields[name.image].masses.mean()
+        return named.get(name.sibling("mean_mass"), unscaled) / unscaled

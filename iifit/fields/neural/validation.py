@@ -1,0 +1,102 @@
+"""A network's own test, on simulations that it did not train on."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.fields.model import FieldModel
+from iifit.fields.neural.network import Network
+from iifit.fields.neural.scales import Scales
+from iifit.fields.neural.simulation import Simulations
+from iifit.fields.neural.strangeness import Inspector, Limits
+from iifit.storage import under
+
+DRAWS = 400  # from each posterior
+LEVEL = 0.9
+COVERAGE_SLACK = 0.02  # that a network may fall short by, besides three standard errors
+MISCALIBRATION = 0.4  # the error in the scale of vis2 that a network should notice
+ENOUGH_NOTICED = 0.9
+MOST_LEFT_OUT = 0.01  # of the simulations; more would change the prior
+
+
+def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, float]:
+    """Of 90% intervals: the coverage, the median width, and the score of Gneiting and Raftery."""
+    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    return {
+        "coverage_90": float((miss == 0).mean()),
+        "median_width": float(np.median(high - low)),
+        "interval_score": float((high - low + 2 / (1 - LEVEL) * miss).mean()),
+    }
+
+
+def validate_network(
+    network: Network, model: FieldModel, held_out: Simulations, rng: np.random.Generator
+) -> dict[str, Any]:
+    """What the network's record gains: its scores, problems and limits of ordinary data."""
+    noise = rng.standard_normal(held_out.data.shape)
+    scores = _scores(network, model, held_out.data + noise, held_out.values)
+    least = LEVEL - COVERAGE_SLACK - 3 * math.sqrt(LEVEL * (1 - LEVEL) / len(noise))
+    problems = [
+        f"the network's 90% intervals held only {row['coverage_90']:.0%} of the true {name} in its "
+        "own test; train on more simulations"
+        for name, row in scores.items()
+        if row["coverage_90"] < least
+    ]
+
+    inspector = Inspector(
+        network._compression, network.arrays["bank"], under("critic ", network.arrays)
+    )
+    limits = Limits.of(inspector(held_out.data + noise))
+    noticed = []
+    for factor in (1 - MISCALIBRATION, 1 + MISCALIBRATION):
+        scaled = held_out.data.copy()
+        scaled[:, : len(model.likelihood.dataset.visibilities)] *= factor
+        noticed.append(float(limits.exceeded(inspector(scaled + noise)).mean()))
+
+    notes = []
+    if min(noticed) < ENOUGH_NOTICED and "vis2_scale" not in model.priors.by_key:
+        notes.append(
+            f"it notices only {min(noticed):.0%} of data whose vis2 is off by "
+            f"{MISCALIBRATION:.0%}, so check their calibration yourself"
+        )
+    left_out = network.record["left_out"]
+    share = sum(left_out.values()) / (network.record["simulations"] + sum(left_out.values()))
+    text = (
+        f"{left_out['starless']} simulated fields had no star within field.radius, and "
+        f"{left_out['unrendered']} could not be rendered, so {share:.2%} of the prior was left out"
+    )
+    if share > MOST_LEFT_OUT:
+        problems.append(f"{text}; raise field.radius, and train again")
+    elif share:
+        notes.append(text)
+    return {
+        "validation": scores,
+        "held_out": len(noise),
+        "limits": limits._asdict(),
+        "miscalibration_noticed": min(noticed),
+        "problems": problems,
+        "notes": notes,
+    }
+
+
+def _scores(
+    network: Network, model: FieldModel, data: NDArray, values: NDArray
+) -> dict[str, dict[str, float]]:
+    """By quantity, in ln where it is positive, and beside those of the prior alone."""
+    scales = Scales(model.priors, model.reported)
+    drawn = scales.in_own_units(network._draw(model.priors, data, DRAWS, seed=0))
+    truths = scales.in_own_units(values)
+    ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+    scores = {}
+    for column, name in enumerate([*model.priors.names, *model.reported]):
+        own = drawn[..., column]
+        truth = truths[:, column]
+        if min(own.min(), truth.min()) > 0:
+            own = np.log(own)
+            truth = np.log(truth)
+        low, high = np.quantile(own, ends, axis=1)
+        scores[name] = interval_scores(low, high, truth)
+        scores[name]["prior_width"] = float(np.ptp(np.quantile(truth, ends)))
+    return scores

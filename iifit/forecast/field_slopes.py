@@ -1,0 +1,239 @@
+"""How one image's data and quantities respond to its field, for the Fisher matrix.
+
+Each of the field's parameters is measured in widths of a Gaussian that stands in for its prior.
+They come in this order: the bulk velocity (2), the far stars' shear (2), and then the ln mass,
+place and own motion (5) of each star that is freed.
+
+The prior places the stars about the light, wherever that is. So each parameter comes with the
+shift of the source that keeps the light's centroid still at the middle epoch.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.forecast.refinement import Stencil
+from iifit.forward.renderer import Rendered, TooLarge
+from iifit.model.field import Field, dominance, star_places, strength_of
+from iifit.model.names import Name
+from iifit.model.parameters import values_of_image
+from iifit.model.predictor import View
+from iifit.model.realisation import Realisation
+from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA, SOURCE_X, SOURCE_Y
+
+# A star's own image is then magnified under 1/600. Such an image is so small that its slopes are
+# mostly quadrature error, which the wide prior on the star's place would pass off as noise.
+FAINT_SHEAR = 25.0
+BULK_SIZE = 2
+SHEAR_SIZE = 2
+STAR_SIZE = 5
+FIELD_COLUMNS = [SOURCE_X, SOURCE_Y, GAMMA1, GAMMA2]
+
+
+class Response(NamedTuple):
+    """One image's model, and its slopes in the free parameters and then in the field's.
+
+    Attributes:
+        vis2, delta_mag: (1, rows).
+        d_vis2, d_mag: (parameters, rows).
+        centroid: at each exposure, (exposures, 2).
+        quantities: the field's, by name.
+        d_quantities: their slopes, each (parameters,).
+        rough: whether the image was too intricate for the usual slopes.
+    """
+
+    vis2: NDArray
+    delta_mag: NDArray
+    d_vis2: NDArray
+    d_mag: NDArray
+    centroid: NDArray
+    quantities: dict[str, float]
+    d_quantities: dict[str, NDArray]
+    rough: bool
+
+
+class Widths(NamedTuple):
+    """Of the Gaussians that stand in for a field's prior."""
+
+    bulk: float  # µas/yr
+    shear: float
+    mass: NDArray  # (freed,), M☉
+    place: NDArray  # (freed,), µas
+    motion: float  # µas/yr
+
+
+class RankedField(NamedTuple):
+    """A field with its dominant star first, then those with bright images, then the rest."""
+
+    field: Realisation
+    bright: int  # how many stars come before the rest
+
+
+def rank_stars(view: View, centre: Mapping[str, NDArray], field: Realisation) -> RankedField:
+    """Within each group, the stars are in order of strength."""
+    field = field._replace(stars=field.stars[:, field.stars[0, :, 0] > 0])
+    rows = view.with_field(centre, field)
+    centroid = view.renderer(rows).centroid
+    stars = star_places(view, rows)
+    offsets = (stars[0, ..., 1:] - centroid[0, view.epochs, None]) @ [1, 1j]
+    einstein2 = view.system.frame.einstein2
+    macro = view.system.macro
+    weights = einstein2 * stars[0, ..., 0]
+    strength = strength_of(weights, offsets, einstein2, macro.trace, macro.shear).mean(0)
+    strength[dominance(view, stars, centroid).argmax()] = np.inf
+
+    moments = (view.epochs[0], view.middle, view.epochs[-1])
+    shear = np.min([_own_image_shear(rows[0, moment], einstein2) for moment in moments], axis=0)
+    bright = (shear < FAINT_SHEAR) | np.isinf(strength)
+    order = np.lexsort([-strength, ~bright])
+    return RankedField(field._replace(stars=field.stars[:, order]), int(bright.sum()))
+
+
+def _own_image_shear(row: NDArray, einstein2: float) -> NDArray:
+    """About the shear (stars,) at each star's own image, which is magnified 1 / shear² times."""
+    mass, x, y = row[FIRST_LENS:].reshape(-1, 3).T
+    weight = einstein2 * mass
+    place = x + 1j * y
+    beta = (1 - row[KAPPA]) * place - complex(row[GAMMA1], row[GAMMA2]) * place.conj()
+    beta -= complex(row[SOURCE_X], row[SOURCE_Y])
+    for one_weight, one_place in zip(weight, place, strict=True):
+        gap = place - one_place
+        beta -= one_weight * gap / np.maximum(np.abs(gap) ** 2, one_weight)
+    return np.abs(beta) ** 2 / weight
+
+
+def respond_without_field(view: View, sides: Stencil) -> Response:
+    """For an image that has no stars. Its slopes are in the free parameters alone."""
+    change = (view.rows(sides.above) - view.rows(sides.below))[: len(sides.steps)]
+    columns = np.flatnonzero(change.any((0, 1))).tolist()
+    rule = view.renderer.rule.for_gradients()
+    image, slopes = view.renderer.linearise(view.rows(sides.centre), columns, rule)
+    d_vis2, d_mag = view.chain(slopes.vis2, slopes.delta_mag, change[None, ..., columns])
+    delta_mag = image.delta_mag[:, view.mag_exposure]
+    return Response(image.vis2, delta_mag, d_vis2[0], d_mag[0], image.centroid[0], {}, {}, False)
+
+
+def respond(view: View, sides: Stencil, prior: Field, ranked: RankedField, freed: int) -> Response:
+    """For an image whose first `freed` stars are parameters."""
+    field = ranked.field
+    rows = view.with_field(sides.centre, field)
+    freed = min(freed, field.stars.shape[1])
+    change = (view.rows(sides.above) - view.rows(sides.below))[: len(sides.steps), :, :FIRST_LENS]
+    free_columns = np.flatnonzero(change.any((0, 1))).tolist()
+    columns = [*free_columns, *FIELD_COLUMNS, *range(FIRST_LENS, FIRST_LENS + 3 * freed)]
+    rule = view.renderer.rule.for_gradients()._replace(max_shear=FAINT_SHEAR)
+    try:
+        image, slopes = view.renderer.linearise(rows, columns, rule, bright_stars=ranked.bright)
+        rough = False
+    except TooLarge:
+        image, slopes = view.renderer.linearise(rows, columns, bright_stars=ranked.bright)
+        rough = True
+    widths = _widths(view, prior, sides, field, image, freed)
+
+    def unshifted(by_column: NDArray, exposure: NDArray) -> NDArray:
+        """From slopes (columns, n) in the renderer's columns, of values at some exposures (n,)."""
+        free, own = np.split(by_column, [len(free_columns)])
+        steps = change[:, exposure][..., free_columns]
+        in_free = np.einsum("knc,cn->kn", steps, free).astype(by_column.dtype)
+        return np.vstack([in_free, _in_field(own, view.time[exposure], widths)])
+
+    source = slice(len(free_columns), len(free_columns) + 2)
+    at_middle = slopes.centroid[0, :, view.middle]
+    moved = unshifted(at_middle, np.full(2, view.middle))
+    shifts = -np.linalg.solve(at_middle[source].T, moved.T).T
+
+    def by_parameter(by_column: NDArray, exposure: NDArray) -> NDArray:
+        return unshifted(by_column, exposure) + shifts.astype(by_column.dtype) @ by_column[source]
+
+    every = np.arange(len(view.time))
+    d_centroid = np.stack([by_parameter(slopes.centroid[0, ..., k], every) for k in (0, 1)], -1)
+    quantities, d_quantities = _quantities(view, rows, image, d_centroid, widths)
+    return Response(
+        vis2=image.vis2,
+        delta_mag=image.delta_mag[:, view.mag_exposure],
+        d_vis2=by_parameter(slopes.vis2[0], view.vis_exposure),
+        d_mag=by_parameter(slopes.delta_mag[0][:, view.mag_exposure], view.mag_exposure),
+        centroid=image.centroid[0],
+        quantities=quantities,
+        d_quantities=d_quantities,
+        rough=rough,
+    )
+
+
+def _widths(
+    view: View, prior: Field, sides: Stencil, field: Realisation, image: Rendered, freed: int
+) -> Widths:
+    system = view.system
+    own = values_of_image(sides.centre, view.label)
+    mean_mass = float(np.squeeze(own.get("mean_mass", prior.masses.mean())))
+    kappa_star = -float(field.sheet[0, 0])
+    spacing = math.sqrt(system.frame.einstein2 * mean_mass / kappa_star)  # holds one star
+    # The stars beyond those freed have this shear; see docs/methods.md#the-patch.
+    scatter2 = kappa_star**2 * prior.effective_mass / prior.masses.mean()
+    shear = math.sqrt(scatter2 / (2 * freed))
+
+    stars = field.stars[0, :freed]
+    places = stars[:, 1:3] + stars[:, 3:] * view.time[view.middle]
+    distance = np.linalg.norm(places - image.centroid[0, view.middle], axis=1)
+    ln_mass = np.full(freed, np.log(prior.masses).std())
+    ln_mass[0] = prior.dominant_mass_width
+    return Widths(
+        bulk=prior.bulk_dispersion / system.speed_per_motion,
+        shear=shear,
+        mass=ln_mass * stars[:, 0],
+        # A Poisson field leaves a star's place uncertain by about half its distance.
+        place=np.maximum(distance, spacing) / 2,
+        motion=prior.star_dispersion / system.speed_per_motion,
+    )
+
+
+def _in_field(by_column: NDArray, time: NDArray, widths: Widths) -> NDArray:
+    """Slopes in the field's parameters, from those (columns, n) of values at times (n,)."""
+    time = time.astype(by_column.dtype)
+    source, shear, stars = np.split(by_column, [BULK_SIZE, BULK_SIZE + SHEAR_SIZE])
+    stars = stars.reshape(len(widths.mass), 3, len(time))
+    per_star = np.empty((len(stars), STAR_SIZE, len(time)), by_column.dtype)
+    per_star[:, 0] = stars[:, 0] * widths.mass[:, None]
+    per_star[:, 1:3] = stars[:, 1:] * widths.place[:, None, None]
+    per_star[:, 3:] = stars[:, 1:] * (widths.motion * time)
+    # Moving every star is the same as moving the source the other way.
+    bulk = source * (-widths.bulk * time)
+    return np.vstack([bulk, shear * widths.shear, per_star.reshape(STAR_SIZE * len(stars), -1)])
+
+
+def _quantities(
+    view: View, rows: NDArray, image: Rendered, d_centroid: NDArray, widths: Widths
+) -> tuple[dict[str, float], dict[str, NDArray]]:
+    """The field's quantities and their slopes, from the centroid's (parameters, exposures, 2)."""
+    times = view.time[view.epochs]
+    path = image.centroid[0, view.epochs]
+    d_path = d_centroid[:, view.epochs]
+    dominant = star_places(view, rows)[0, :, 0]
+    first = len(d_path) - STAR_SIZE * len(widths.mass)  # the dominant star's parameters begin here
+
+    d_mass = np.zeros(len(d_path))
+    d_mass[first] = widths.mass[0]
+
+    offsets = dominant[:, 1:] - path
+    closest = np.linalg.norm(offsets, axis=1).argmin()
+    d_offset = -d_path[:, closest]
+    d_offset[first + 1 : first + 3] += np.eye(2) * widths.place[0]
+    d_offset[first + 3 : first + 5] += np.eye(2) * widths.motion * times[closest]
+    distance = np.linalg.norm(offsets[closest])
+
+    values = {"dominant_mass": dominant[0, 0], "dominant_distance": distance}
+    slopes = {"dominant_mass": d_mass, "dominant_distance": d_offset @ offsets[closest] / distance}
+    if len(times) >= 3:
+        square = np.linalg.pinv(np.vander(times - times.mean(), 3))[0]
+        acceleration = 2 * square @ path
+        size = np.linalg.norm(acceleration)
+        values["centroid_acceleration"] = size
+        slopes["centroid_acceleration"] = 2 * square @ d_path @ acceleration / max(size, 1e-300)
+    names = {stem: str(Name(stem, image=view.label)) for stem in values}
+    return (
+        {names[stem]: float(value) for stem, value in values.items()},
+        {names[stem]: slope for stem, slope in slopes.items()},
+    )

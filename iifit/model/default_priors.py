@@ -1,0 +1,94 @@
+"""The priors that a parameter gets when none is given: by its system, and by its data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import Dataset
+from iifit.model.distributions import Distribution, Fixed, LogUniform, Normal, Velocity
+from iifit.model.names import parse_name
+from iifit.model.parameters import PAIRS, is_absent, members, record_of, star_count
+from iifit.model.vocabulary import Vocabulary
+from iifit.targets.quasar import images_of
+from iifit.targets.system import System
+
+# Per axis, in km/s: the paper's typical 472 km/s is this prior's median speed.
+DEFAULT_DISPERSION = 400.0
+ZERO_POINT_WIDTH = 5.0  # mag, about the median of the apparent magnitudes
+# The quasar's own damped random walk, which is typically 0.2 mag over a year or two.
+VARIABILITY = {"variability": LogUniform(0.01, 2.0), "variability_time": LogUniform(0.05, 50.0)}
+# cm. Light curves give half-light radii from 1e15 to 5e16 cm, often far above the thermal ones.
+MICROLENSING_SIZES = (1e14, 1e17)
+# A star's radius times the spatial frequency is 3.8 at its first null.
+UNRESOLVED = 0.03  # at the longest baseline
+OVERRESOLVED = 8.0  # at the median baseline
+AMPLITUDE = LogUniform(0.05, 20.0)  # about the larger correlations, which a reader makes 1
+ERROR_SCALE = LogUniform(0.003, 10.0)  # about the errors that a reader makes up
+
+
+def system_defaults(
+    given: Mapping[str, Distribution], vocabulary: Vocabulary, with_stars: bool
+) -> dict[str, Distribution]:
+    """For the size, and for whatever of the stars the given priors leave open."""
+    covered = [name for key in given for name in members(key)]
+    wanted = ["theta_src"]
+    if with_stars:
+        counts = {image: max(star_count(covered, image), 1) for image in images_of(vocabulary.sky)}
+        wanted += vocabulary.stars(counts)
+    missing = [name for name in wanted if name not in covered]
+    # A mass that is not fixed counts as present.
+    masses = {
+        name: prior.value if isinstance(prior := given.get(name), Fixed) else 1.0
+        for name in wanted
+        if parse_name(name).stem == "mass"
+    }
+
+    found: dict[str, Distribution] = {}
+    for name in missing:
+        parsed = parse_name(name)
+        system = vocabulary.system_of(name)
+        pair = parsed.sibling("nu")
+        if is_absent(name, masses):
+            found[name] = Fixed(0.0)
+        elif parsed.stem in PAIRS["nu"] and set(members(pair)) <= set(missing):
+            found[pair] = Velocity(DEFAULT_DISPERSION).seen_in(system)
+        elif (default := record_of(name).prior) is not None:
+            found[name] = default(system)
+    return found
+
+
+def data_defaults(dataset: Dataset, system: System) -> dict[str, Distribution]:
+    """What these data call for, apart from zero points. `system` is any one image."""
+    found: dict[str, Distribution] = {}
+    vis = dataset.visibilities
+    if dataset.correlation_unit is not None and len(vis):
+        found["vis2_scale"] = AMPLITUDE
+    if "errors" in dataset.lacks and len(vis):
+        found["vis2_err_scale"] = ERROR_SCALE
+    frequency = np.hypot(vis.u, vis.v)
+    if not system.lens and frequency.any():
+        typical = np.median(frequency[frequency > 0])
+        found["theta_src"] = _rounded_range(UNRESOLVED / frequency.max(), OVERRESOLVED / typical)
+    if system.lens and dataset.apparent and len(dataset.photometry):
+        found["theta_src"] = _microlensing_sizes(system, dataset.middle_wavelength)
+        if np.ptp(dataset.photometry.time):
+            found |= VARIABILITY
+    return found
+
+
+def default_zero_point(magnitudes: NDArray) -> Normal:
+    return Normal(round(float(np.median(magnitudes)), 1), ZERO_POINT_WIDTH)
+
+
+def _microlensing_sizes(system: System, wavelength: float) -> LogUniform:
+    unit_source = system.varied(theta_src=1.0, core=0.0).source
+    per_size = unit_source.half_light_radius(wavelength) * system.geometry.source_scale
+    smallest, largest = MICROLENSING_SIZES
+    low = min(smallest / per_size, system.theta_src / 2)
+    high = max(largest / per_size, system.theta_src * 2)
+    return _rounded_range(low, high)
+
+
+def _rounded_range(low: float, high: float) -> LogUniform:
+    return LogUniform(float(f"{low:.2g}"), float(f"{high:.2g}"))

@@ -1,0 +1,201 @@
+"""The joint prior as a distribution over points, with its symmetry between the twins."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
+
+from iifit.errors import InputError
+from iifit.model.distributions import NORMAL_REACH, Distribution, Fixed, Normal
+from iifit.model.names import parse_name
+from iifit.model.parameters import members, record_of
+
+LINEAR = ("vis2_scale", "zero_point")  # with a normal prior, these are integrated out exactly
+
+
+class JointPrior:
+    """The numerical half of `Priors`, which documents it.
+
+    Attributes:
+        blocks: the columns of each sampled prior, by its key.
+    """
+
+    def __init__(self, by_key: Mapping[str, Distribution], campaign: bool) -> None:
+        self.by_key = dict(by_key)
+        self.campaign = campaign
+        self.fixed: dict[str, float] = {}
+        self.linear: dict[str, Normal] = {}
+        self.names: list[str] = []
+        self.blocks: dict[str, slice] = {}
+        for key, prior in by_key.items():
+            unbounded = prior.support == (-math.inf, math.inf)
+            if isinstance(prior, Fixed):
+                self.fixed[key] = float(prior.value)
+            elif isinstance(prior, Normal) and unbounded and parse_name(key).stem in LINEAR:
+                self.linear[key] = prior
+            else:
+                start = len(self.names)
+                self.names += members(key)
+                self.blocks[key] = slice(start, len(self.names))
+        self._lowest = np.array([record_of(name).low for name in self.names])
+        self._highest = np.array([record_of(name).high for name in self.names])
+
+    def as_batch(self, x: ArrayLike) -> NDArray:
+        """Check the shape of some points.
+
+        Args:
+            x: one point (parameters,) or several (n, parameters).
+
+        Returns:
+            (n, parameters).
+        """
+        points = np.asarray(x, float)
+        if points.ndim not in (1, 2) or points.shape[-1] != len(self.names):
+            raise InputError(
+                f"points must have shape ({len(self.names)},) or (n, {len(self.names)}), for "
+                f"{', '.join(self.names)}; got {points.shape}"
+            )
+        return points[None] if points.ndim == 1 else points
+
+    def named(self, x: NDArray) -> dict[str, NDArray]:
+        """Points by name.
+
+        Args:
+            x: (n, parameters).
+
+        Returns:
+            Each free and each fixed parameter, (n,).
+        """
+        return dict(zip(self.names, x.T, strict=True)) | {
+            k: np.full(len(x), v) for k, v in self.fixed.items()
+        }
+
+    def is_physical(self, x: NDArray) -> NDArray:
+        """Whether the model can be evaluated.
+
+        Args:
+            x: (n, parameters).
+
+        Returns:
+            (n,) booleans.
+        """
+        return ((x >= self._lowest) & (x <= self._highest) & np.isfinite(x)).all(1)
+
+    def from_normal(self, z: ArrayLike) -> NDArray:
+        """The map from standard normal variables, in which iifit's samplers work.
+
+        Args:
+            z: (parameters,) or (n, parameters).
+
+        Returns:
+            Parameters of the same shape.
+        """
+        normal = self.as_batch(z).clip(-NORMAL_REACH, NORMAL_REACH)
+        x = np.empty_like(normal)
+        for key, columns in self.blocks.items():
+            x[:, columns] = self.by_key[key].from_normal(normal[:, columns])
+        return x.reshape(np.shape(z))
+
+    def from_unit_cube(self, cube: ArrayLike) -> NDArray:
+        """The prior transform that nested samplers take.
+
+        Args:
+            cube: uniform variables, (parameters,) or (n, parameters).
+
+        Returns:
+            Parameters of the same shape.
+        """
+        shares = np.asarray(cube, float)
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise InputError("a point of the unit cube must lie between 0 and 1")
+        return self.from_normal(ndtri(shares))
+
+    def to_normal(self, x: ArrayLike) -> NDArray:
+        """The reverse of `from_normal`.
+
+        Args:
+            x: (parameters,) or (n, parameters).
+
+        Returns:
+            Standard normal variables of the same shape.
+        """
+        points = self.as_batch(x)
+        parts = [
+            self.by_key[key].to_normal(points[:, columns]) for key, columns in self.blocks.items()
+        ]
+        return np.hstack([points[:, :0], *parts]).reshape(np.shape(x))
+
+    def log_density(self, x: ArrayLike) -> Any:
+        """ln of the normalised prior, which is -inf outside it.
+
+        Args:
+            x: (parameters,) or (n, parameters).
+
+        Returns:
+            A float for one point, and an array (n,) for a batch.
+        """
+        points = self.as_batch(x)
+        terms = (
+            self.by_key[key].log_density(points[:, columns]) for key, columns in self.blocks.items()
+        )
+        found = sum(terms, np.zeros(len(points)))
+        return found if np.ndim(x) > 1 else float(found[0])
+
+    def sample(self, count: int, rng: np.random.Generator) -> NDArray:
+        """Draw from the prior.
+
+        Args:
+            count: how many points.
+            rng: a numpy generator.
+
+        Returns:
+            (count, parameters).
+        """
+        return self.from_normal(rng.standard_normal((count, len(self.names))))
+
+    def draw_truth(self, rng: np.random.Generator) -> dict[str, float]:
+        """Draw a truth for a mock.
+
+        Args:
+            rng: a numpy generator.
+
+        Returns:
+            One value for every parameter, the fixed and the marginalised ones too.
+        """
+        drawn = dict(zip(self.names, self.sample(1, rng)[0].tolist(), strict=True))
+        return drawn | self.fixed | {k: rng.normal(d.mean, d.sigma) for k, d in self.linear.items()}
+
+    @property
+    def twin_groups(self) -> list[NDArray]:
+        """Signs (parameters,) that turn a point into a twin, one set for each free reflection.
+
+        At one epoch each image's stars reflect alone. In a campaign the shared motion ties them.
+        A position or a motion that is pinned away from zero breaks its reflection.
+        """
+
+        def group(name: str) -> str | None:
+            return (
+                ("" if self.campaign else parse_name(name).image) if record_of(name).odd else None
+            )
+
+        broken = {group(name) for name, value in self.fixed.items() if value != 0}
+        groups = dict.fromkeys(
+            g for g in map(group, self.names) if g is not None and g not in broken
+        )
+        return [
+            np.array([-1.0 if group(name) == g else 1.0 for name in self.names]) for g in groups
+        ]
+
+    @property
+    def twin_signs(self) -> NDArray | None:
+        """What turns a point into its twin in every image at once; None if there is no twin."""
+        return np.prod(groups, axis=0) if (groups := self.twin_groups) else None
+
+    @property
+    def is_even(self) -> bool:
+        """Whether twins are equally probable."""
+        odd = [self.by_key[key] for key in self.blocks if record_of(members(key)[0]).odd]
+        return self.twin_signs is not None and all(d.is_even for d in odd)

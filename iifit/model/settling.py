@@ -1,0 +1,159 @@
+"""Making a dataset, its system and its priors agree. Each public function does so once, first."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from iifit.data.cleaning import LARGEST_DELTA_MAG
+from iifit.data.dataset import Dataset, as_dataset
+from iifit.errors import InputError, warn_input
+from iifit.model.default_priors import data_defaults, default_zero_point
+from iifit.model.distributions import Distribution, Fixed
+from iifit.model.field import Field, Fields
+from iifit.model.names import Name, bands_of, parse_name
+from iifit.model.parameters import is_absent, members
+from iifit.model.priors import Priors
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of
+from iifit.targets.system import System
+
+
+def settle(
+    dataset: Dataset,
+    priors: Priors | Mapping[str, Any] | None,
+    system: Sky | None = None,
+    field: Field | Fields | None = None,
+) -> tuple[Dataset, Priors]:
+    """A dataset and priors with one system, and with the defaults that these data call for."""
+    dataset = as_dataset(dataset)
+    if not isinstance(priors, Priors):
+        dataset = dataset.with_system(system)
+        priors = Priors(
+            priors, system=dataset.system or System(), campaign=dataset.is_campaign, field=field
+        )
+    elif priors.campaign != dataset.is_campaign:
+        raise InputError(
+            "these Priors were made for another kind of data: one epoch, or a campaign"
+        )
+    else:
+        dataset = dataset.with_system(system or priors.system)
+        if dataset.system != priors.system or field is not None:
+            priors = _moved(priors, system or priors.system, field or priors.fields)
+    _require_directions(dataset, priors)
+    if priors._settled:
+        return dataset, _with_zero_points(dataset, priors)
+
+    _warn_of_absent_stars(priors)
+    dataset, priors = _with_data_defaults(dataset, _split_by_band(dataset, priors))
+    priors = _with_zero_points(dataset, priors)
+    if dataset.apparent:  # a copy, since the caller's may yet meet other data
+        priors = copy.copy(priors)
+        priors._settled = True
+    return dataset, priors
+
+
+def _moved(priors: Priors, system: Sky, field: Field | Fields) -> Priors:
+    """The priors that were given, with another system's or field's defaults."""
+    given = {key: prior for key, prior in priors.by_key.items() if key not in priors.defaulted}
+    return Priors(given, system=system, campaign=priors.campaign, lensed=priors.lensed, field=field)
+
+
+def _with_defaults(priors: Priors, defaults: Mapping[str, Distribution]) -> Priors:
+    if all(priors.by_key.get(key) == prior for key, prior in defaults.items()):
+        return priors
+    found = priors.updated(defaults)
+    found.defaulted |= defaults
+    return found
+
+
+def _with_data_defaults(dataset: Dataset, priors: Priors) -> tuple[Dataset, Priors]:
+    given = priors.by_key.keys() - priors.defaulted.keys()
+    defaults = data_defaults(dataset, first_image(priors.system))
+    defaults = {key: prior for key, prior in defaults.items() if key not in given}
+    if "variability" in given:  # whoever gave that one left the timescale at its fixed default
+        defaults.pop("variability_time", None)
+    if "variability" in defaults and isinstance(priors.system, Quasar):
+        dataset = _with_known_delays(dataset, priors.system)
+        priors = _moved(priors, dataset.system or priors.system, priors.fields)
+    return dataset, _with_defaults(priors, defaults)
+
+
+def _with_known_delays(dataset: Dataset, quasar: Quasar) -> Dataset:
+    unknown = [system.image for system in quasar.images if system.delay is None]
+    if not unknown or len(quasar.images) == 1:
+        return dataset
+    note = (
+        f"no delay is known for image {', '.join(unknown)}, so the quasar's variability is taken "
+        f"to show there with none; give it in days, as in [images.{unknown[-1]}] delay = 1.5"
+    )
+    warn_input(note)
+    quasar = Quasar([system.varied(delay=system.delay or 0.0) for system in quasar.images])
+    return replace(dataset, system=quasar, notes=(*dataset.notes, note))
+
+
+def _zero_points(dataset: Dataset, image: str) -> list[Name]:
+    """Those that one image's apparent magnitudes need."""
+    whole = Name("zero_point", image=image)
+    bands = np.unique(bands_of(dataset.photometry)[whole.rows_in(dataset.photometry)]).tolist()
+    if len(bands) == 1:
+        return [whole]
+    return [whole._replace(band=band) for band in bands]
+
+
+def _split_by_band(dataset: Dataset, priors: Priors) -> Priors:
+    """A free zero point of apparent magnitudes is each band's own, or a colour would set a size."""
+    phot = dataset.photometry
+    given = dict(priors.by_key)
+    for key, prior in priors.by_key.items():
+        name = parse_name(key)
+        if name.stem != "zero_point":
+            continue
+        rows = name.rows_in(phot)
+        if name.band and not rows.any():
+            raise InputError(f"priors.{key} has no effect, because no magnitude is in that band")
+        if name.band or isinstance(prior, Fixed) or not rows.any():
+            continue
+        if dataset.apparent or abs(np.median(phot.delta_mag[rows])) > LARGEST_DELTA_MAG:
+            del given[key]
+            given = {str(own): prior for own in _zero_points(dataset, name.image)} | given
+    return priors if given.keys() == priors.by_key.keys() else priors._rebuilt(given, priors.lensed)
+
+
+def _with_zero_points(dataset: Dataset, priors: Priors) -> Priors:
+    """One for each image and band of apparent magnitudes that has none."""
+    if not dataset.apparent:
+        return priors
+    phot = dataset.photometry
+    covered = np.zeros(len(phot), bool)
+    for name in map(parse_name, priors.by_key):
+        if name.stem == "zero_point":
+            covered |= name.rows_in(phot)
+    defaults = {}
+    for image in images_of(priors.system):
+        for name in _zero_points(dataset, image):
+            rows = name.rows_in(phot)
+            if not covered[rows].all():
+                defaults[str(name)] = default_zero_point(phot.delta_mag[rows])
+    return _with_defaults(priors, defaults)
+
+
+def _require_directions(dataset: Dataset, priors: Priors) -> None:
+    if "direction" not in dataset.lacks or not len(dataset.visibilities):
+        return
+    system = first_image(priors.system)
+    if system.lens or system.inclination or priors.by_key.get("inclination", Fixed(0)) != Fixed(0):
+        raise InputError(
+            "the data give each baseline's length but not its direction, which suits only a round "
+            "source with no lens; set lens = false under [system], or give u and v"
+        )
+
+
+def _warn_of_absent_stars(priors: Priors) -> None:
+    masses = {
+        key: priors.fixed.get(key, 1) for key in priors.by_key if parse_name(key).stem == "mass"
+    }
+    for key in priors.blocks:
+        if is_absent(members(key)[0], masses):
+            warn_input(f"priors.{key} has no effect, because its star has no mass")

@@ -1,0 +1,146 @@
+"""The parameters that apply to one system, for one epoch or a campaign."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from iifit.errors import InputError, suggest
+from iifit.model.names import Name, parse_name
+from iifit.model.nuisances import NUISANCES
+from iifit.model.parameters import (
+    BULK,
+    CAMPAIGN_STAR,
+    EPOCH_STAR,
+    FIELD_QUANTITIES,
+    MACRO,
+    SHARED_STAR,
+    SOURCE,
+    check_range,
+    in_own_unit,
+    is_absent,
+    record_of,
+    star_count,
+    values_of_image,
+)
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of
+from iifit.targets.system import System
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The names that apply to one system, for one epoch or a campaign."""
+
+    sky: Sky
+    campaign: bool
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """Of one star's parameters."""
+        if not self.campaign:
+            return EPOCH_STAR
+        return SHARED_STAR if isinstance(self.sky, Quasar) else CAMPAIGN_STAR
+
+    def stars(self, counts: Mapping[str, int]) -> list[str]:
+        """The parameters of so many stars in each image, with any motion that they share."""
+        names = [
+            str(Name(stem, lens, image))
+            for image, count in counts.items()
+            for lens in range(1, count + 1)
+            for stem in self.stems
+        ]
+        if names and self.stems == SHARED_STAR:
+            return [*BULK, *names]
+        return names
+
+    def ordered(self, names: Iterable[str], extra: Iterable[str] = ()) -> list[str]:
+        """Names in their usual order; an error for one that these data have no use for."""
+        names = list(names)
+        known = list(dict.fromkeys([*self._known(names), *extra]))
+        for name in names:
+            if name not in known:
+                raise InputError(self._why_not(name, known))
+            if name == "slope" and not first_image(self.sky).source.is_disk:
+                raise InputError("'slope' belongs to the profile 'disk' only")
+        return [name for name in known if name in names]
+
+    def _known(self, names: list[str]) -> list[str]:
+        """With as many stars, and with the bands, that some names imply."""
+        images = images_of(self.sky)
+        known = ["theta_src"]
+        if first_image(self.sky).lens:
+            known += self.stars({image: max(star_count(names, image), 1) for image in images})
+            known += [str(Name(stem, image=image)) for image in images for stem in MACRO]
+        known += SOURCE[1:]
+        bands = sorted({0, *(parse_name(name).band for name in names)})
+        for stem, nuisance in NUISANCES.items():
+            for image in images if nuisance.per_image else [""]:
+                own_bands = bands if stem == "zero_point" else [0]
+                known += [str(Name(stem, image=image, band=band)) for band in own_bands]
+        return known
+
+    def _why_not(self, name: str, known: list[str]) -> str:
+        parsed = parse_name(name)
+        role = record_of(name).role
+        labels = list(images_of(self.sky))
+        if role in ("star", "motion", "macro", "field") and not first_image(self.sky).lens:
+            return f"'{name}' has no effect, because lens = false"
+        if role == "field" or parsed.stem in FIELD_QUANTITIES:
+            return f"'{name}' describes a field of stars; see [field]"
+        labelled = str(parsed._replace(image=labels[0]))
+        if role and parsed.image not in labels and labelled in known:
+            if not labels[0]:
+                return f"'{name}' names an image, but the system is a single one"
+            listed = ", ".join(labels)
+            return f"'{name}' needs the label of one of the images {listed}, as in '{labelled}'"
+        if role in ("star", "motion"):
+            kind = "several epochs, which take" if self.campaign else "one epoch, which takes"
+            taken = ", ".join(self.stems)
+            if self.stems == SHARED_STAR:
+                taken += f", and the shared {', '.join(BULK)}"
+            return f"'{name}' does not apply to {kind} {taken}"
+        return f"unknown parameter '{name}'; {suggest(name, known)}"
+
+    @staticmethod
+    def has_mean(name: str) -> bool:
+        """Whether a parameter moves the model's values, and not only their errors."""
+        nuisance = NUISANCES.get(parse_name(name).stem)
+        return nuisance is None or not nuisance.noise_only
+
+    def system_of(self, name: str) -> System:
+        return images_of(self.sky).get(parse_name(name).image, first_image(self.sky))
+
+    def default_value(self, name: str) -> float:
+        """What a parameter other than a star's is when nothing sets it."""
+        stem = parse_name(name).stem
+        if stem in NUISANCES:
+            return NUISANCES[stem].default
+        return float(getattr(self.system_of(name), stem))
+
+    def complete_truth(
+        self, truth: Mapping[str, float], extra: Iterable[str] = ()
+    ) -> dict[str, float]:
+        """Check a set of true values, and add theta_src and the place of a star with no mass."""
+        extra = list(extra)
+        values = {"theta_src": float(first_image(self.sky).theta_src)}
+        values |= {
+            name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)
+        }
+        for name in self.stars({image: star_count(values, image) for image in images_of(self.sky)}):
+            optional = parse_name(name).stem.startswith("own_") or is_absent(name, values)
+            if name not in values and not optional:
+                raise InputError(f"the truth has no value for '{name}'")
+            values.setdefault(name, 0.0)
+        for name, value in values.items():
+            if not math.isfinite(value):
+                raise InputError(f"the true {name} must be finite, not {value}")
+            check_range(name, value, value)
+        for image in images_of(self.sky):
+            self.system_at(values, image)
+        return {name: values[name] for name in self.ordered(values, extra)}
+
+    def system_at(self, values: Mapping[str, float], image: str = "") -> System:
+        """One image, with any size, macro model or shape that some values give."""
+        own = values_of_image(values, image)
+        return images_of(self.sky)[image].varied(
+            **{k: v for k, v in own.items() if k in SOURCE + MACRO}
+        )

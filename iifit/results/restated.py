@@ -1,0 +1,45 @@
+"""A size or a scale in the units that observers quote."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import Dataset
+from iifit.targets.system import System
+
+SIZE_KNOTS, SLOPE_KNOTS = 33, 9  # over the draws' range, which is good to 1e-3
+
+
+def restate(dataset: Dataset, system: System, values: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """From every free and fixed parameter, each (draws,). `system` is any one image."""
+    found = {}
+    if system.lens:
+        angle = half_light_radius(system, values, dataset.middle_wavelength)
+        found["half_light_radius"] = angle * system.geometry.source_scale
+    if dataset.correlation_unit is not None and "vis2_scale" in values:
+        found["amplitude"] = values["vis2_scale"] * dataset.correlation_unit
+    return found
+
+
+def half_light_radius(system: System, values: Mapping[str, NDArray], wavelength: float) -> NDArray:
+    """In µas. An inclined source's is that of a circle with its half-light ellipse's area."""
+    from scipy.interpolate import RegularGridInterpolator  # slow to import
+
+    size = values["theta_src"]
+    if not system.source.is_disk:
+        return size * system.source.half_light_radius(wavelength) / system.theta_src
+    # The disk's core does not scale with it, so its radius is tabulated.
+    slope = values.get("slope", np.full(len(size), system.slope))
+    sizes = np.unique(np.geomspace(size.min(), size.max(), SIZE_KNOTS).clip(size.min(), size.max()))
+    slopes = np.unique(np.linspace(slope.min(), slope.max(), SLOPE_KNOTS))
+    table = [
+        [
+            replace(system.source, theta_src=one, slope=other).half_light_radius(wavelength)
+            for other in slopes
+        ]
+        for one in sizes
+    ]
+    log_radius = RegularGridInterpolator((np.log(sizes), slopes), np.log(table))
+    return np.exp(log_radius(np.column_stack([np.log(size), slope])))

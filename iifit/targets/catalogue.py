@@ -1,0 +1,163 @@
+"""Reading iifit's catalogue of quasars and the user's own, and finding an entry by name."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from iifit.errors import InputError, blaming, suggest
+from iifit.storage import require_format
+
+FORMAT_VERSION = 1
+BAND_KEYS = ("v_mag", "i_mag")
+MAGNITUDE_KEYS = ("magnitude", "magnitude_wavelength", "magnitude_zero_point")
+# The arguments of `System` that an entry may give.
+SYSTEM_KEYS = (
+    *("kappa", "gamma1", "gamma2", "gamma", "gamma_angle", "kappa_star"),
+    *("theta_src", "core", "slope", "inclination", "position_angle", "profile"),
+    *("z_lens", "z_source", "hubble", "omega_matter", "ra", "dec", "delay", "flux"),
+    *MAGNITUDE_KEYS,
+)
+# These prefixes name no survey, so they go with any: "QSO J0435" is HE0435.
+GENERAL_PREFIXES = ("", "q", "qso")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One quasar: the values that its images share, each one's own, and where they came from."""
+
+    name: str
+    aliases: Sequence[str]
+    shared: Mapping[str, Any]
+    images: Mapping[str, Mapping[str, Any]]
+    sources: Mapping[str, str]  # by key
+
+    def values(self, image: str) -> dict[str, Any]:
+        if image not in self.images:
+            raise InputError(f"{self.name} has no image '{image}'; it has {', '.join(self.images)}")
+        return {**self.shared, **self.images[image]}
+
+
+class Designation(NamedTuple):
+    """A name such as "SDSS J1029+2623" in parts: its survey, and its digits with their sign."""
+
+    survey: str
+    ra: str
+    sign: str
+    dec: str
+
+    def may_mean(self, other: "Designation") -> bool:
+        """Whether this one, as it was typed, is the other or a shortening of it."""
+        same_survey = self.survey in GENERAL_PREFIXES or self.survey == other.survey
+        same_sign = self.sign in ("", other.sign)
+        if not self.sign and not self.dec:  # the digits may have been run together
+            same_place = (other.ra + other.dec).startswith(self.ra)
+        else:
+            same_place = self.ra == other.ra and other.dec.startswith(self.dec)
+        return same_survey and same_sign and same_place
+
+
+def load_catalogue(own: str | Path | None = None) -> dict[str, Entry]:
+    """iifit's entries, then those of the file that IIFIT_CATALOGUE names, then those of `own`."""
+    entries: dict[str, Entry] = {}
+    for path in (Path(__file__).with_name("quasars.toml"), os.environ.get("IIFIT_CATALOGUE"), own):
+        if path:
+            entries |= _read(Path(path))
+    return entries
+
+
+def find_entry(name: str, own: str | Path | None = None) -> Entry:
+    """By a name or an alias, which may lose its spaces, its survey or its last digits.
+
+    A sign or a survey that is given must be the entry's own.
+    """
+    entries = load_catalogue(own)
+    wanted = _designation(name)
+    exact = []
+    partial = []
+    for entry in entries.values():
+        spellings = [entry.name, *entry.aliases]
+        if _bare(name) in map(_bare, spellings):
+            exact.append(entry)
+        elif wanted and any(
+            known and wanted.may_mean(known) for known in map(_designation, spellings)
+        ):
+            partial.append(entry)
+    if exact:
+        return exact[-1]
+    if len(partial) > 1:
+        raise InputError(f"'{name}' may be any of {', '.join(entry.name for entry in partial)}")
+    if not partial:
+        raise InputError(f"unknown quasar '{name}'; {suggest(name, entries)}")
+    return partial[0]
+
+
+def _bare(name: str) -> str:
+    """In lower case, with the sign of any declination but no other punctuation."""
+    text = re.sub(r"[−–—]", "-", name.lower())
+    text = re.sub(r"(?<=\d)\s*([+-])\s*(?=\d)", lambda sign: "p" if sign[1] == "+" else "m", text)
+    return re.sub(r"[\W_]", "", text)
+
+
+def _designation(name: str) -> Designation | None:
+    match = re.fullmatch(r"(\d?[a-z]*?)[bj]?(\d{4,})(?:([pm])(\d*))?", _bare(name))
+    if match is None:
+        return None
+    return Designation(*(part or "" for part in match.groups()))
+
+
+def _read(path: Path) -> dict[str, Entry]:
+    try:
+        content = tomllib.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: not a readable TOML catalogue ({error})") from None
+    require_format(content.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    entries = {}
+    for name, table in content.items():
+        with blaming(f"{path}: {name}"):
+            entries[name] = _entry(name, table)
+    return entries
+
+
+def _entry(name: str, table: Any) -> Entry:
+    images = table.pop("images", None) if isinstance(table, dict) else None
+    if not images or not _all_are(images, dict, dict):
+        raise InputError("needs a table of images, as in images.A = { kappa = ... }")
+    aliases = table.pop("aliases", [])
+    if isinstance(aliases, str):
+        aliases = [aliases]
+    if not _all_are(aliases, list, str):
+        raise InputError('aliases must be a list of names, as in aliases = ["my quasar"]')
+    sources = table.pop("sources", {})
+    for values in (table, *images.values()):
+        _check_values(values)
+
+    if isinstance(sources, str):  # one source for everything
+        keys = dict.fromkeys(key for values in (table, *images.values()) for key in values)
+        sources = {" ".join(keys): sources}
+    if not _all_are(sources, dict, str):
+        raise InputError('sources must be text, or a table such as { "kappa gamma1" = "my model" }')
+    by_key = {key: text for keys, text in sources.items() for key in keys.split()}
+    return Entry(
+        name, aliases, table, {label.upper(): own for label, own in images.items()}, by_key
+    )
+
+
+def _all_are(collection: Any, container: type, kind: type) -> bool:
+    if not isinstance(collection, container):
+        return False
+    items: Any = collection.values() if isinstance(collection, dict) else collection
+    return all(isinstance(item, kind) for item in items)
+
+
+def _check_values(values: Mapping[str, Any]) -> None:
+    known = [*SYSTEM_KEYS, *BAND_KEYS]
+    for key, value in values.items():
+        if key not in known:
+            raise InputError(f"has an unknown key '{key}'; {suggest(key, known)}")
+        if key != "profile" and (isinstance(value, bool) or not isinstance(value, int | float)):
+            kind = "a number of degrees" if key in ("ra", "dec") else "a number, without quotes"
+            raise InputError(f"{key} must be {kind}, not {value!r}")

@@ -1,0 +1,298 @@
+"""One macro-image of a lensed quasar: a source, a macro lens and a geometry under one name."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import InitVar, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from iifit.display import Shown
+from iifit.errors import InputError, blaming, warn_input
+from iifit.given import Default, DefaultText, chosen, in_unit, strip_units
+from iifit.physics.cosmology import Geometry
+from iifit.physics.macro import MacroImage, shear_components
+from iifit.physics.magnitudes import band_flux
+from iifit.physics.profiles import DISK, Profile, parse_profile
+from iifit.physics.source import THIN_DISK_SLOPE, Source, thermal_size
+from iifit.targets.lookup import look_up_image
+from iifit.targets.optics import Optics
+
+STELLAR_RADIUS = 250.0  # µas; that of the bright stars that today's interferometers resolve
+_UNITS = (
+    dict.fromkeys(["theta_src", "core"], "uas")
+    | dict.fromkeys(["inclination", "position_angle", "ra", "dec"], "deg")
+    | {"hubble": "km/(s Mpc)", "flux": "mJy", "delay": "d"}
+)
+_IDENTITY = ("kappa", "gamma1", "gamma2", "z_lens", "z_source")
+_TARGET = (*_IDENTITY, "theta_src", "core", "flux")
+_LABELS = ("profile", "name", "image", "lens")
+_LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "delay")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class System(Optics, Shown):
+    """The macro lens, the distances and the reference source of one image of a quasar.
+
+    The defaults are those of B1422+231, image A. If you describe another system and some of
+    them remain, a warning lists them. `System.named` sets everything from a catalogue.
+
+    Args:
+        kappa: the convergence. With a `Field`, it is the total, stars included.
+        gamma1: the first component of the shear, with x east and y north.
+        gamma2: the second component of the shear.
+        theta_src: the reference size (µas), whose macro-only flux has delta_mag = 0.
+        core: the softening of the disk's centre (µas); 0 gives the bare disk.
+        slope: the disk's temperature falls as radius to the power -slope.
+        inclination: of the source, in degrees.
+        position_angle: of its major axis, in degrees east of north.
+        z_lens: the redshift of the lens galaxy.
+        z_source: the redshift of the quasar.
+        hubble: the Hubble constant of a flat cosmology, in km/s/Mpc.
+        omega_matter: its matter density.
+        profile: "disk" (the default), "gaussian", "ring", "edged_disk", "uniform",
+            "limb_darkened", or a `Profile`.
+        flux: of the macro-image at 570 nm, in mJy. It sets the photon noise.
+        ra: the ICRS right ascension, in degrees. Only an `Array` needs it.
+        dec: the declination, in degrees.
+        kappa_star: the convergence in stars, which a `Field` takes by default; None if unknown.
+        delay: days by which this image trails the quasar's reference image; None if unknown.
+        name: of the quasar.
+        image: the label of this image, such as "A".
+        lens: False describes a source with no lens, such as a star. Its profile is then "uniform"
+            by default, and its theta_src 250 µas.
+        gamma: the size of the shear, in place of `gamma1` and `gamma2`.
+        gamma_angle: the direction in which that shear stretches, in degrees east of north.
+        magnitude: of the macro-image, in place of `flux` and, for the disk, of `theta_src`.
+        magnitude_wavelength: at which it was measured, in nm.
+        magnitude_zero_point: of that band, in Jy; by default the AB system's.
+
+    Example:
+        >>> round(iifit.System().magnification, 3)
+        6.868
+    """
+
+    kappa: float = Default(0.385)
+    gamma1: float = Default(0.254)
+    gamma2: float = Default(0.410)
+    theta_src: float = Default(0.0403772)
+    core: float = Default(0.1058138)
+    slope: float = Default(THIN_DISK_SLOPE)
+    inclination: float = 0.0
+    position_angle: float = 0.0
+    z_lens: float = Default(0.34)
+    z_source: float = Default(3.62)
+    hubble: float = 70.0
+    omega_matter: float = 0.3
+    profile: str | Profile = DefaultText(DISK)
+    flux: float = Default(1.309)
+    ra: float | None = Default(216.1587)
+    dec: float | None = Default(22.9336)
+    kappa_star: float | None = None
+    delay: float | None = None
+    name: str = ""
+    image: str = ""
+    lens: bool = True
+    gamma: InitVar[float | None] = None
+    gamma_angle: InitVar[float | None] = None
+    magnitude: InitVar[float | None] = None
+    magnitude_wavelength: InitVar[float | None] = None
+    magnitude_zero_point: InitVar[float | None] = None
+
+    def __post_init__(
+        self,
+        gamma: float | None,
+        gamma_angle: float | None,
+        magnitude: float | None,
+        magnitude_wavelength: float | None,
+        magnitude_zero_point: float | None,
+    ) -> None:
+        strip_units(self, **_UNITS)
+        if not self.lens:
+            self._remove_lens(sheared=gamma is not None)
+        vars(self)["profile"] = parse_profile(self.profile)
+        if (gamma, gamma_angle) != (None, None):
+            if gamma is None or gamma_angle is None or chosen(self.gamma1) or chosen(self.gamma2):
+                raise InputError("give either gamma1 and gamma2, or gamma with gamma_angle")
+            shear = shear_components(gamma, in_unit(gamma_angle, "deg", "gamma_angle"))
+            vars(self).update(gamma1=shear[0], gamma2=shear[1])
+        self._check()
+        if (magnitude, magnitude_wavelength, magnitude_zero_point) != (None, None, None):
+            self._set_magnitude(magnitude, magnitude_wavelength, magnitude_zero_point)
+        for key in ("core", "slope"):
+            if not self.source.is_disk and chosen(getattr(self, key)) and getattr(self, key) != 0:
+                warn_input(f"{key} has no effect, because it belongs to the profile 'disk'")
+        for note in self.notes:
+            warn_input(note)
+
+    def _remove_lens(self, sheared: bool) -> None:
+        """Replace every default that belongs to B1422+231."""
+        given = [key for key in _LENSING if getattr(self, key) not in (getattr(System, key), 0)]
+        if given or sheared:
+            raise InputError(f"{(given or ['gamma'])[0]} has no effect, because lens = false")
+        vars(self).update(kappa=0.0, gamma1=0.0, gamma2=0.0)
+        own = {
+            "profile": "uniform",
+            "theta_src": Default(STELLAR_RADIUS),
+            "core": 0.0,
+            "ra": None,
+            "dec": None,
+        }
+        vars(self).update(
+            {key: value for key, value in own.items() if not chosen(getattr(self, key))}
+        )
+
+    def _check(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name in _LABELS or value is None:
+                continue
+            if isinstance(value, str | list | tuple | Mapping):
+                raise InputError(f"{field.name} must be a number, not {value!r}")
+            if not math.isfinite(value):
+                raise InputError(f"{field.name} must be finite, not {value}")
+        if not self.flux > 0 or (self.kappa_star or 0) < 0 or abs(self.dec or 0) > 90:
+            raise InputError("flux must be positive, kappa_star not negative, and dec within ±90")
+        _ = self.source, self.geometry, self.macro  # each checks its own values
+
+    def _set_magnitude(
+        self, magnitude: float | None, wavelength: float | None, zero_point: float | None
+    ) -> None:
+        sized = chosen(self.theta_src)
+        if magnitude is None or wavelength is None or chosen(self.flux):
+            raise InputError("give either flux, or magnitude with magnitude_wavelength")
+        flux, wavelength = band_flux(magnitude, wavelength, zero_point)
+        if not sized and not self.source.is_disk:
+            raise InputError("a magnitude gives the size of the profile 'disk' only; set theta_src")
+        if not sized:
+            vars(self)["theta_src"] = thermal_size(
+                flux / self.magnification, wavelength, self.slope
+            )
+        vars(self)["flux"] = flux / self.source.spectrum(wavelength)
+
+    @staticmethod
+    def named(
+        name: str, image: str = "A", *, catalogue: str | Path | None = None, **changes: Any
+    ) -> "System":
+        """An image of a known quasar, with everything that depends on the target.
+
+        Args:
+            name: of the quasar, in any usual spelling; `iifit systems` lists them.
+            image: its label. Default "A".
+            catalogue: a TOML file of further quasars.
+            **changes: arguments of `System`, which override the catalogue's values.
+
+        Returns:
+            The system. A value that the catalogue lacks and the model needs raises an error.
+
+        Example:
+            >>> iifit.System.named("B1422+231", "B").macro.kind
+            'saddle'
+        """
+        return System._of_target(look_up_image(name, image, catalogue, changes))
+
+    @staticmethod
+    def _of_target(values: Mapping[str, Any]) -> "System":
+        with blaming(f"{values['name']} {values['image']}"):
+            return System(**values)
+
+    def varied(self, **changes: Any) -> "System":
+        """A copy with other values, and no warning about those that remain.
+
+        Args:
+            **changes: values of the fields, by name.
+
+        Returns:
+            The changed system.
+        """
+        other = copy.copy(self)
+        vars(other).pop("frame", None)
+        vars(other).update(changes, profile=parse_profile(changes.get("profile", self.profile)))
+        other._check()
+        return other
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Which of B1422+231 A's values remain, if this is another system."""
+        other = any(getattr(self, key) != getattr(System, key) for key in _IDENTITY)
+        kept = [key for key in _TARGET if not chosen(getattr(self, key))]
+        kept = [key for key in kept if key != "core" or self.source.is_disk]
+        if not (self.lens and other and kept):
+            return ()
+        values = ", ".join(f"{key} = {getattr(self, key):g}" for key in kept)
+        return (f"this system keeps B1422+231 A's {values}; set those that differ",)
+
+    def to_config(self, wavelengths: Iterable[float] = ()) -> dict[str, Any]:
+        """The system as plain data.
+
+        Args:
+            wavelengths: in nm, at which a profile of your own is stored as a table.
+
+        Returns:
+            The values by name, without those that are unknown or unused.
+        """
+        unused = {"lens"} if self.lens else set(_LENSING)
+        if not self.source.is_disk:
+            unused |= {"core", "slope"}
+        values = {}
+        for name in (field.name for field in fields(self)):
+            value = getattr(self, name)
+            if name not in unused and value not in (None, ""):
+                values[name] = value if name in _LABELS else float(value)
+        return values | {"profile": self.source.profile_config(wavelengths)}
+
+    @staticmethod
+    def from_config(values: Mapping[str, Any]) -> "System":
+        """The reverse of `to_config`.
+
+        Args:
+            values: the fields by name.
+
+        Returns:
+            The system.
+        """
+        placed = {"ra": None, "dec": None} if values.get("name") else {}
+        return System(lens=values.get("lens", True)).varied(**placed | dict(values))
+
+    def differences(self, other: "System") -> list[str]:
+        """What sets two systems' models apart.
+
+        Args:
+            other: the system to compare with.
+
+        Returns:
+            Text such as "kappa 0.3 for 0.385", for each value that differs.
+        """
+        if self.lens != other.lens:
+            return ["lens"]
+        ours = self.to_config()
+        theirs = other.to_config()
+        return [
+            "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
+            for key in ours
+            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star")
+            and theirs.get(key, ours[key]) != ours[key]
+        ]
+
+    def _shown(self) -> tuple[str, list[dict[str, Any]]]:
+        values = self.to_config() | {"profile": self.profile}
+        title = f"System {self.name} {self.image}".strip()
+        shown = {key: value for key, value in values.items() if key not in ("name", "image")}
+        if not self.lens:
+            return f"{title}, with no lens", [shown]
+        return f"{title}: a {self.macro.kind}, magnified {self.magnification:.3g} times", [shown]
+
+    @property
+    def source(self) -> Source:
+        """The quasar, which every image shares."""
+        return Source(*(getattr(self, field.name) for field in fields(Source)))
+
+    @property
+    def macro(self) -> MacroImage:
+        """The smooth lens at this image."""
+        return MacroImage(self.kappa, self.gamma1, self.gamma2)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The redshifts and the cosmology."""
+        return Geometry(self.z_lens, self.z_source, self.hubble, self.omega_matter)
