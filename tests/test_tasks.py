@@ -1,12 +1,14 @@
 """Many fits on Dask, with a real scheduler and real workers on loopback."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from helpers import ROOT, small_scenario
@@ -91,3 +93,26 @@ def test_a_rerun_does_only_the_rest_and_refuses_another_study(tmp_path):
         runner.run(stamp, SCENARIO.with_noise_scaled(2), {"a": 0}, 0)
     with pytest.raises(iifit.InputError, match="different seed"):
         runner.run(stamp, SCENARIO, {"a": 0}, 1)
+
+
+def squares(scenario, argument, seed):
+    return {"squares": np.arange(argument, dtype="f2") ** 2, "count": argument}
+
+
+def test_arrays_come_back_as_arrays_fresh_or_stored(tmp_path):
+    for _ in range(2):
+        found = Runner(folder=tmp_path, workers=0).run(squares, SCENARIO, {"a": 3}, 0).done["a"]
+        assert found["squares"].dtype == "f2" and found["squares"].tolist() == [0, 1, 4]
+        assert found["count"] == 3
+
+
+def test_workers_with_other_code_are_refused(tmp_path, monkeypatch):
+    package = shutil.copytree(
+        ROOT / "iifit", tmp_path / "iifit", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    with (package / "limits.py").open("a") as file:
+        file.write("LIMITS = {}\n")
+    monkeypatch.syspath_prepend(tmp_path)  # new workers inherit the path, and import the copy
+    with pytest.raises(iifit.InputError, match="another version of iifit"):
+        Runner(folder=tmp_path / "tasks").run(stamp, SCENARIO, {"a": 0, "b": 0}, 0)
+    assert not list((tmp_path / "tasks").iterdir())

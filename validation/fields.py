@@ -1,7 +1,8 @@
 """What campaigns measure in a field of stars, by networks tested on fields traced whole."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +11,53 @@ from numpy.typing import NDArray
 from scipy.stats import kstest
 
 import iifit
-from iifit.fields.neural.validation import interval_scores
+from iifit.checks.calibration import coverage_p
+from iifit.fields.neural.validation import MISCALIBRATION, interval_scores
 from iifit.model.parameters import FIELD_QUANTITIES
+from iifit.observing.mock import add_noise
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
 QUANTITIES = ("theta_src", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
 SMALL = {"simulations": 20_000, "steps": 1000}
-LIGHTEST, HEAVIEST = 0.2, 1.2
+LIGHTEST = 0.2
+HEAVIEST = 1.2
 MEAN_MASS = {"dist": "loguniform", "low": LIGHTEST, "high": HEAVIEST}
-# Changes to the field, a factor on the noise, the training, and the number of test fields.
-CASES: dict[str, tuple[dict[str, Any], float, dict[str, int], int]] = {
-    "standard": ({}, 1.0, {}, 1000),
-    "sparse": ({"kappa_star": 0.003}, 1.0, SMALL, 100),
-    "dense": ({"kappa_star": 0.1}, 1.0, SMALL, 100),
-    "quiet": ({}, 0.1, SMALL, 100),
-    "mean_mass": ({"mean_mass": MEAN_MASS}, 1.0, {"simulations": 80_000, "steps": 3000}, 100),
+MEAN_MASS_GOAL = 0.2
+PER_TASK = 25
+FORECASTS = 20
+MISCALIBRATED_FIELDS = 200
+UNPICKED_REFERENCE_FIELDS = 16  # the last two were picked for a close star
+RESAMPLES = 2000
+SETTINGS = iifit.Settings(ess=400)
+
+
+@dataclass(frozen=True)
+class Case:
+    changes: dict[str, Any] = field(default_factory=dict)  # to the reference design's field
+    noise: float = 1.0  # a factor on the errors
+    training: dict[str, int] = field(default_factory=dict)
+    fields: int = 100  # that the network is tested on
+
+
+CASES = {
+    "standard": Case(fields=1000),
+    "sparse": Case({"kappa_star": 0.003}, training=SMALL),
+    "dense": Case({"kappa_star": 0.1}, training=SMALL),
+    "quiet": Case(noise=0.1, training=SMALL),
+    "mean_mass": Case(
+        {"mean_mass": MEAN_MASS}, training={"simulations": 80_000, "steps": 3000}, fields=1000
+    ),
 }
-PER_TASK, FORECASTS = 25, 20
+QUICK_CASES = {"standard": Case(training={"simulations": 400, "steps": 10}, fields=3)}
 
 
 def field_scenario(noise: float = 1.0, **changes: Any) -> iifit.Scenario:
     """The design and priors of the reference fields."""
     given = iifit.load_scenario(REFERENCE / "fields" / "00" / "analysis.toml")
-    field = replace(given.priors.fields[""], **changes)
+    stars = replace(given.priors.fields[""], **changes)
     size = {"theta_src": given.priors.to_config()["theta_src"]}
-    priors = iifit.Priors(size, system=SYSTEM, campaign=True, field=field)
+    priors = iifit.Priors(size, system=SYSTEM, campaign=True, field=stars)
     return iifit.Scenario(replace(given.design, mock=True).with_errors_scaled(noise), priors)
 
 
@@ -57,12 +79,20 @@ def scored(result: iifit.Result, truth: Mapping[str, float]) -> dict[str, Any]:
 
 
 def summarised(scores: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The truths were drawn from the prior, so their spread is the prior's error."""
     rows = []
     for name in scores[0]:
         rank, truth, q05, q16, _, q84, q95 = np.array([one[name] for one in scores]).T
         error = (q84 - q16) / 2
-        row = {"quantity": name, "fields": len(rank), "p_uniform": kstest(rank, "uniform").pvalue}
-        row |= interval_scores(q05, q95, truth) | {"median_error": float(np.median(error))}
+        row = {
+            "quantity": name,
+            "fields": len(rank),
+            "p_uniform": kstest(rank, "uniform").pvalue,
+            "p_coverage": coverage_p(rank),
+            **interval_scores(q05, q95, truth),
+            "median_error": float(np.median(error)),
+            "prior_error": float(np.ptp(np.quantile(truth, [0.16, 0.84])) / 2),
+        }
         rows.append(row | {f"within_{k}": float((error < k / 100).mean()) for k in (10, 20, 50)})
     return rows
 
@@ -74,71 +104,144 @@ def network_for(study: Study, name: str, setup: iifit.Scenario, **size: Any) -> 
     return folder
 
 
+def is_flagged(result: iifit.Result) -> bool:
+    return any(caution["kind"] == "unlike_training" for caution in result.cautions)
+
+
 def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    network, settings = iifit.Network.load(task["network"]), iifit.Settings(ess=400)
-    scores, variances, strange = [], [], 0
+    """A task: fit mocks whose true vis2 is multiplied by `factor` before the noise is added."""
+    network = iifit.Network.load(task["network"])
+    scores = []
+    mean_masses = []
+    flagged = 0
     for own in range(seed, seed + task["count"]):
-        data = drawn_mock(setup, own)
-        result = iifit.fit(data, setup.priors, sampler=network, settings=settings, seed=own)
+        clean = drawn_mock(setup, own, noise=False)
+        scaled = replace(clean.visibilities, vis2=task["factor"] * clean.visibilities.vis2)
+        data = add_noise(replace(clean, visibilities=scaled), own)
+        result = iifit.fit(data, setup.priors, sampler=network, settings=SETTINGS, seed=own)
         scores.append(scored(result, data.truth))
-        strange += any(caution["kind"] == "unlike_training" for caution in result.cautions)
+        flagged += is_flagged(result)
         if "mean_mass" in result.folded:
-            variances.append(np.log(result.folded["mean_mass"]).var())
-    return {"scores": scores, "variances": variances, "strange": strange}
+            draws = np.log(result.folded["mean_mass"])
+            mean_masses.append([np.log(data.truth["mean_mass"]), draws.mean(), draws.var()])
+    return {"scores": scores, "mean_masses": mean_masses, "flagged": flagged}
 
 
-def campaigns_needed(variances: NDArray, goal: float = 0.2) -> dict[str, float]:
-    """For the mean mass, if each adds the same precision in ln to the prior's, as Gaussians do."""
-    prior, mean = np.log(HEAVIEST / LIGHTEST) ** 2 / 12, variances.mean()
-    gain, gain_err = 1 / mean - 1 / prior, variances.std() / len(variances) ** 0.5 / mean**2
-    count = (goal**-2 - 1 / prior) / gain
-    widths = {"prior_sd": prior**0.5, "posterior_sd": mean**0.5}
-    return widths | {"campaigns": count, "campaigns_err": count * gain_err / gain}
+def fit_many(
+    study: Study, part: str, setup: iifit.Scenario, network: Path, count: int, factor: float = 1.0
+) -> list[dict[str, Any]]:
+    shared = {"network": str(network), "factor": factor}
+    tasks = {
+        f"fields-{first}": shared | {"count": min(PER_TASK, count - first)}
+        for first in range(0, count, PER_TASK)
+    }
+    return list(study.run(part, fit_fields, setup, tasks).values())
 
 
-def forecasts(setup: iifit.Scenario, count: int) -> list[dict[str, Any]]:
-    """Relative Fisher errors with the field marginalised, and those of the paper's one star."""
-    drawn = [replace(setup, truth={"theta_src": 0.04}).forecast(seed=k) for k in range(count)]
-    alone = scenario(setup.design, campaign_truth()).forecast()
+def campaigns_needed(mean_masses: NDArray) -> dict[str, float]:
+    """For the mean mass, if each adds the same precision in ln to the prior's, as Gaussians do.
+
+    The network's own variances would do if it were perfectly calibrated. The scatter of its means
+    about the truths holds its miscalibration as well, and has a bootstrap interval of 68%.
+
+    Args:
+        mean_masses: the truth, and the posterior's mean and variance, all in ln; (fields, 3).
+    """
+    truth, mean, variance = mean_masses.T
+    prior = np.log(HEAVIEST / LIGHTEST) ** 2 / 12
+    wanted = MEAN_MASS_GOAL**-2 - 1 / prior
+    picks = np.random.default_rng(0).integers(len(truth), size=(RESAMPLES, len(truth)))
+    # The share of the variance that is left, on the same fields, is steadier than either alone.
+    shares = ((mean - truth)[picks] ** 2).mean(1) / truth[picks].var(1)
+    counts = wanted * prior / (1 / np.quantile(shares, [0.16, 0.5, 0.84]) - 1)
+    return {
+        "prior_sd": prior**0.5,
+        "posterior_sd": variance.mean() ** 0.5,
+        "campaigns_if_calibrated": wanted / (1 / variance.mean() - 1 / prior),
+        "scatter_about_truth": float(np.sqrt(prior * np.median(shares))),
+        **dict(zip(("campaigns_low", "campaigns", "campaigns_high"), counts, strict=True)),
+    }
+
+
+def miscalibrated(study: Study, setup: iifit.Scenario, network: Path) -> list[dict[str, Any]]:
+    """How often the network notices a wrong scale of vis2, when the noise is as it should be."""
+    count = 1 if study.quick else MISCALIBRATED_FIELDS
+    rows = []
+    for factor in (1 - MISCALIBRATION, 1 + MISCALIBRATION):
+        done = fit_many(study, f"vis2 times {factor:g}", setup, network, count, factor)
+        flagged = sum(part["flagged"] for part in done)
+        rows.append({"factor": factor, "fields": count, "flagged": flagged})
+    return rows
+
+
+def on_reference_fields(network: Path, count: int) -> list[dict[str, Any]]:
+    """These come from a simulator that shares no code with iifit."""
+    scores = []
+    flagged = 0
+    for index in range(count):
+        folder = REFERENCE / "fields" / f"{index:02d}"
+        setup = iifit.load_scenario(folder / "analysis.toml")
+        sampler = iifit.Network.load(network)
+        result = iifit.fit(setup.data(0), setup.priors, sampler=sampler, seed=index)
+        scores.append(scored(result, json.loads((folder / "truth.json").read_text())))
+        flagged += is_flagged(result)
+    return [{"unlike_training": flagged} | row for row in summarised(scores)]
+
+
+def study_network(study: Study, name: str, case: Case) -> None:
+    setup = field_scenario(case.noise, **case.changes)
+    network = network_for(study, name, setup, **case.training)
+    done = fit_many(study, name, setup, network, case.fields)
+    shared = {"case": name, "unlike_training": sum(part["flagged"] for part in done)}
+    scores = [score for part in done for score in part["scores"]]
+    study.table(f"network_{name}", [shared | row for row in summarised(scores)])
+    if name == "mean_mass":
+        study.numbers(name, campaigns_needed(np.vstack([part["mean_masses"] for part in done])))
+    if name == "standard":
+        study.table("miscalibrated", miscalibrated(study, setup, network))
+        count = 2 if study.quick else UNPICKED_REFERENCE_FIELDS
+        study.table("network_reference", on_reference_fields(network, count))
+
+
+def median_errors(found: Sequence[iifit.Forecast], names: Sequence[str]) -> list[dict[str, Any]]:
+    """Relative Fisher errors, beside the prior's."""
     return [
-        {"model": model, "quantity": name, "forecasts": len(group)}
-        | {"median_error": float(np.median([f.sigma[name] / f.values[name] for f in group]))}
-        for model, group, names in (
-            ("field", drawn, QUANTITIES),
-            ("one star", [alone], ("theta_src", "mass", "velocity")),
-        )
+        {
+            "quantity": name,
+            "forecasts": len(found),
+            "converged": sum(one.converged for one in found),
+            "median_error": np.median([one.sigma[name] / one.values[name] for one in found]),
+            "prior_error": np.median([one.prior[name] / one.values[name] for one in found]),
+        }
         for name in names
-        if name in group[0].sigma
+        if name in found[0].sigma
     ]
+
+
+def study_fisher(study: Study, cases: Mapping[str, Case]) -> None:
+    """With the field marginalised, and for the paper's lone star."""
+    rows = []
+    for name, case in cases.items():
+        if name == "mean_mass":
+            continue
+        setup = replace(field_scenario(case.noise, **case.changes), truth={"theta_src": 0.04})
+        drawn = [setup.forecast(seed=seed) for seed in range(1 if study.quick else FORECASTS)]
+        alone = [scenario(setup.design, campaign_truth()).forecast()]
+        for row in median_errors(drawn, QUANTITIES):
+            rows.append({"case": name, "model": "field"} | row)
+        for row in median_errors(alone, ("theta_src", "mass", "velocity")):
+            rows.append({"case": name, "model": "one star"} | row)
+    study.table("fisher", rows)
 
 
 def main() -> None:
     study = Study.from_command_line("fields", __doc__)
-    quick = {"standard": (CASES["standard"][0], 1.0, {"simulations": 400, "steps": 10}, 3)}
-    for name, (changes, noise, size, count) in (quick if study.quick else CASES).items():
-        if not study.wants(name):
-            continue
-        setup = field_scenario(noise, **changes)
-        task = {"network": str(network_for(study, name, setup, **size))}
-        tasks = {
-            f"fields-{k}": task | {"count": min(PER_TASK, count - k)}
-            for k in range(0, count, PER_TASK)
-        }
-        done = study.run(name, fit_fields, setup, tasks).values()
-        shared = {"case": name, "unlike_training": sum(part["strange"] for part in done)}
-        rows = [shared | row for row in summarised([s for part in done for s in part["scores"]])]
-        study.table(f"network_{name}", rows)
-        if name == "mean_mass":
-            study.numbers(name, campaigns_needed(np.hstack([part["variances"] for part in done])))
+    cases = QUICK_CASES if study.quick else CASES
+    for name, case in cases.items():
+        if study.wants(name):
+            study_network(study, name, case)
     if study.wants("fisher"):
-        rows = [
-            {"case": name} | row
-            for name in ("standard",) + ("sparse", "dense", "quiet") * (not study.quick)
-            for row in forecasts(
-                field_scenario(CASES[name][1], **CASES[name][0]), 1 if study.quick else FORECASTS
-            )
-        ]
-        study.table("fisher", rows)
+        study_fisher(study, cases)
 
 
 if __name__ == "__main__":

@@ -10,27 +10,27 @@ from iifit.targets.catalogue import load_catalogue
 from validation.study import Study
 
 MACRO = ("kappa", "gamma1", "gamma2")
-FIELDS, RANKED_FIELDS, DENSEST = 5, 3, 0.1
+FIELDS = 5
+RANKED_FIELDS = 3
+DENSEST = 0.1
+PAPERS_KAPPA_STAR = 0.04
 
 
 def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, float]:
-    """Median errors over drawn fields: relative ones, and absolute ones for the macro model."""
-    setup = iifit.Scenario(
-        design,
-        iifit.Priors(
-            system=design.system or iifit.System(), campaign=True, field=iifit.Field(), **options
-        ),
-    )
-    found = [setup.forecast(seed=seed) for seed in range(count)]
-    return {
-        name: float(
-            np.median(
-                [f.sigma[name] / (1 if name.startswith(MACRO) else f.values[name]) for f in found]
-            )
+    """Median errors over drawn fields, each beside the prior's. The macro model's are absolute."""
+    system = design.system or iifit.System()
+    priors = iifit.Priors(system=system, campaign=True, field=iifit.Field(), **options)
+    found = [iifit.Scenario(design, priors).forecast(seed=seed) for seed in range(count)]
+    row: dict[str, float] = {"converged": sum(one.converged for one in found)}
+    for name in found[0].sigma:
+        if not name.startswith(("theta_src", "bulk_speed", "dominant_mass", *MACRO)):
+            continue
+        units = 1.0 if name.startswith(MACRO) else np.array([one.values[name] for one in found])
+        row[name] = float(np.median(np.array([one.sigma[name] for one in found]) / units))
+        row[f"{name}_prior"] = float(
+            np.median(np.array([one.prior[name] for one in found]) / units)
         )
-        for name in found[0].sigma
-        if name.startswith(("theta_src", "bulk_speed", "dominant_mass", *MACRO))
-    }
+    return row
 
 
 def together(study: Study, times: NDArray, count: int, options: dict[str, Any]) -> None:
@@ -54,6 +54,7 @@ def together(study: Study, times: NDArray, count: int, options: dict[str, Any]) 
 
 
 def ranking(study: Study, times: NDArray, count: int, options: dict[str, Any]) -> None:
+    """Each image has an ideal array of its own, whose baselines suit its size and its shear."""
     rows = []
     for entry in list(load_catalogue().values())[: 1 if study.quick else None]:
         for label in list(entry.images)[: 1 if study.quick else None]:
@@ -61,7 +62,7 @@ def ranking(study: Study, times: NDArray, count: int, options: dict[str, Any]) -
                 system = iifit.System.named(entry.name, label)
                 # No image but B1422's has a published stellar density, so the others get the
                 # paper's.
-                system = system.varied(kappa_star=system.kappa_star or 0.04)
+                system = system.varied(kappa_star=system.kappa_star or PAPERS_KAPPA_STAR)
                 if (system.kappa_star or 0) > DENSEST:
                     raise iifit.InputError(f"κ* is above {DENSEST}, which is too slow to forecast")
                 row: dict[str, Any] = relative(iifit.plan(system, times, **options), count)
@@ -75,7 +76,8 @@ def ranking(study: Study, times: NDArray, count: int, options: dict[str, Any]) -
 
 def main() -> None:
     study = Study.from_command_line("targets", __doc__)
-    count, times = (1, iifit.cadence(3)) if study.quick else (FIELDS, iifit.cadence(9))
+    count = 1 if study.quick else FIELDS
+    times = iifit.cadence(3 if study.quick else 9)
     # Nine epochs of 29 hours collect the photons of the paper's 33 of 8.
     options: dict[str, Any] = {"points": 100, "instrument": iifit.Instrument(exposure=8 * 33 / 9)}
     if study.wants("b1422"):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import binom, kstest
+from scipy.stats import binom, binomtest, kstest
 
 from iifit.analysis.fitting import run_fit
 from iifit.analysis.samplers import choose_sampler
@@ -20,6 +20,7 @@ from iifit.tasks.runner import Runner
 
 SAMPLERS = ("emcee", "dynesty", "importance")
 FALSE_ALARM = 0.01  # shared among all the quantities and samplers
+LEVEL = 0.9  # of the central interval whose coverage is tested
 MAX_UNCONVERGED = 0.1  # beyond this share of a sampler's fits, there is no verdict
 
 
@@ -106,7 +107,8 @@ def calibration(
 ) -> Check:
     """Simulation-based calibration of the samplers.
 
-    It passes if no quantity's ranks depart from uniform, for any sampler.
+    It passes if no quantity's ranks depart from uniform, for any sampler, and the 90% intervals
+    hold the truth as often as they should.
     Unconverged fits are counted, but ranked with the rest: leaving out the hard cases would bias
     the ranks.
 
@@ -154,9 +156,7 @@ def calibration(
                 (fit["rhat"] or np.inf for fit in fits if "rhat" in fit), default=None
             ),
             "p_values": {name: uniformity(values) for name, values in ranks.items()},
-            "coverage_90": {
-                name: share(np.abs(values - 0.5) < 0.45) for name, values in ranks.items()
-            },
+            "coverage_90": {name: share(is_covered(values)) for name, values in ranks.items()},
             "ranks": ranks,
         }
         if unconverged + len(outcomes.failed) > MAX_UNCONVERGED * simulations:
@@ -181,7 +181,23 @@ def calibration(
     return conclude("calibration", passed, verdict, values, problems)
 
 
+def is_covered(ranks: np.ndarray) -> np.ndarray:
+    """Whether each truth lies within its posterior's central 90% interval."""
+    return np.abs(ranks - 0.5) < LEVEL / 2
+
+
+def coverage_p(ranks: np.ndarray) -> float:
+    """The two-sided binomial test that 90% intervals hold 90% of the truths."""
+    return float(binomtest(int(is_covered(ranks).sum()), len(ranks), LEVEL).pvalue)
+
+
 def uniformity(ranks: np.ndarray) -> float:
-    """Kolmogorov-Smirnov on the ranks (a shift) and on their distance from 1/2 (a wrong width)."""
-    tests = kstest(ranks, "uniform"), kstest(2 * np.abs(ranks - 0.5), "uniform")
-    return min(1.0, 2 * min(test.pvalue for test in tests))
+    """The least p of three tests, with Bonferroni's correction.
+
+    Kolmogorov-Smirnov on the ranks finds a shift, and on their distance from 1/2 a wrong width.
+    It is nearly blind to the tails, which the binomial test of coverage looks at.
+    """
+    shift = kstest(ranks, "uniform").pvalue
+    width = kstest(2 * np.abs(ranks - 0.5), "uniform").pvalue
+    p_values = [shift, width, coverage_p(ranks)]
+    return min(1.0, len(p_values) * min(p_values))

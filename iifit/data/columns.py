@@ -55,7 +55,7 @@ _QUANTITY = r"((?i:mag|m|flux))?"
 _BAND = "|".join([*JOHNSON_COUSINS, *SLOAN, "G"])
 _CURVE = re.compile(
     rf"{_ERROR}_?{_QUANTITY}_?{_ERROR}_?"
-    rf"(?P<reduction>\d(?={_LABEL}))?(?=[A-Za-z])(?P<image>{_LABEL})?_?(?P<band>{_BAND})?"
+    rf"(?P<reduction>\d(?={_LABEL}))?(?={_LABEL}|{_BAND})(?P<image>{_LABEL})?_?(?P<band>{_BAND})?"
     rf"_?{_ERROR}_?{_QUANTITY}_?{_ERROR}"
 )
 
@@ -185,6 +185,17 @@ class Headings:
 
     def meet(self, headings: Iterable[str]) -> None:
         """Record which entries a file's headings answer to."""
+        headings = list(headings)
+        present = {heading.strip().casefold() for heading in headings}
+        mapped = {}
+        for name, text in self.mapped.items():
+            # Where both sides could be iifit's names, the file shows which is its heading.
+            unseen = text.strip().casefold() not in present | self.used
+            if unseen and name.strip().casefold() in present and parse_heading(text).name:
+                mapped[text] = name
+            else:
+                mapped[name] = text
+        self.mapped = mapped
         self.used |= self._entries().keys() & set(map(self._key, headings))
 
     def dismisses(self, heading: str) -> bool:

@@ -156,10 +156,6 @@ class Photometry(_Table):
     image: Any = ""
 
 
-NO_VISIBILITIES = Visibilities(u=[], v=[], vis2=[], vis2_err=[])
-NO_PHOTOMETRY = Photometry(delta_mag=[], delta_mag_err=[])
-
-
 def _check_column(name: str, values: NDArray) -> None:
     if values.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, not {values.shape}")
@@ -176,3 +172,7 @@ def _check_labels(labels: NDArray) -> None:
             raise InputError(
                 f"an image's label must begin with a letter, as 'A' or 'A1', not '{label}'"
             )
+
+
+NO_VISIBILITIES = Visibilities(u=[], v=[], vis2=[], vis2_err=[])
+NO_PHOTOMETRY = Photometry(delta_mag=[], delta_mag_err=[])

@@ -146,7 +146,7 @@ def _chosen_curves(table: RawTable) -> list[Curve]:
                 f"'{table.headings[curve]}'; see data.columns and data.ignore"
             )
     values = sorted(own for own in curves if not own.is_error)
-    if len(reductions) > 1:
+    if len(reductions) > 1 and reductions[0]:
         note = (
             f"it has {len(reductions)} reductions side by side, and the one with "
             f"'{table.headings[values[0]]}' is read; name the others' columns in data.columns "

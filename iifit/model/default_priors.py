@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.model.distributions import Distribution, Fixed, LogUniform, Normal, Velocity
+from iifit.model.distributions import Distribution, Fixed, LogUniform, Normal, Uniform, Velocity
 from iifit.model.names import parse_name
 from iifit.model.parameters import PAIRS, is_absent, members, record_of, star_count
 from iifit.model.vocabulary import Vocabulary
@@ -23,7 +23,7 @@ MICROLENSING_SIZES = (1e14, 1e17)
 # A star's radius times the spatial frequency is 3.8 at its first null.
 UNRESOLVED = 0.03  # at the longest baseline
 OVERRESOLVED = 8.0  # at the median baseline
-AMPLITUDE = LogUniform(0.05, 20.0)  # about the larger correlations, which a reader makes 1
+AMPLITUDE = Uniform(0.0, 10.0)  # about the larger correlations, which a reader makes 1
 ERROR_SCALE = LogUniform(0.003, 10.0)  # about the errors that a reader makes up
 
 
@@ -69,7 +69,9 @@ def data_defaults(dataset: Dataset, system: System) -> dict[str, Distribution]:
     frequency = np.hypot(vis.u, vis.v)
     if not system.lens and frequency.any():
         typical = np.median(frequency[frequency > 0])
-        found["theta_src"] = _rounded_range(UNRESOLVED / frequency.max(), OVERRESOLVED / typical)
+        # Flat, as is usual for diameters. A log-uniform one would be mostly of unresolved sizes.
+        smallest = _rounded(UNRESOLVED / frequency.max())
+        found["theta_src"] = Uniform(smallest, _rounded(OVERRESOLVED / typical))
     if system.lens and dataset.apparent and len(dataset.photometry):
         found["theta_src"] = _microlensing_sizes(system, dataset.middle_wavelength)
         if np.ptp(dataset.photometry.time):
@@ -87,8 +89,8 @@ def _microlensing_sizes(system: System, wavelength: float) -> LogUniform:
     smallest, largest = MICROLENSING_SIZES
     low = min(smallest / per_size, system.theta_src / 2)
     high = max(largest / per_size, system.theta_src * 2)
-    return _rounded_range(low, high)
+    return LogUniform(_rounded(low), _rounded(high))
 
 
-def _rounded_range(low: float, high: float) -> LogUniform:
-    return LogUniform(float(f"{low:.2g}"), float(f"{high:.2g}"))
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")

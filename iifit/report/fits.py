@@ -250,19 +250,15 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
         if mode["weight"] >= 0.01
     ]
     sections = [_posterior_section(results, forecast, place)]
-    sections += _field_sections(result, forecast) if result.priors.fields else []
-    sections += (
-        sky_sections(result, "the best fit")
-        if not result.priors.fields or "kept" in result.arrays
-        else []
-    )
-    sections += [
-        Section(
-            "Modes",
-            "Local maxima that hold at least 1% of the posterior, each with its twin.",
-            tables=[modes],
-        )
-    ] * bool(modes)
+    if result.priors.fields:
+        sections += _field_sections(result, forecast)
+    if not result.priors.fields or "kept" in result.arrays:
+        sections += sky_sections(result, "the best fit")
+    if modes:
+        text = "Local maxima that hold at least 1% of the posterior."
+        if result.priors.twin_signs is not None:
+            text += " Each is counted with its twin."
+        sections.append(Section("Modes", text, tables=[modes]))
     return [*sections, _health(results), Section("Priors", tables=[result.priors._shown()[1]])]
 
 

@@ -1,0 +1,146 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import binomtest
+
+import iifit
+from iifit.checks import Runner
+from iifit.fields.neural import compression
+from iifit.progress import watching
+
+FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
+DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
+PRIORS = iifit.Priors(system=iifit.System(), campaign=True, field=FIELD)
+SCENARIO = iifit.Scenario(DESIGN, PRIORS)
+HERE = Runner(workers=0)
+QUICK = iifit.Settings(ess=200)
+pytestmark = pytest.mark.filterwarnings("ignore::iifit.CautionWarning", "ignore:the network")
+untrained = pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("network")
+    iifit.train(SCENARIO, folder, simulations=4000, steps=200, runner=HERE)
+    return iifit.Network.load(folder)
+
+
+@pytest.fixture(scope="module")
+def mocks():
+    """Traced whole, and not as the network's own simulations are."""
+    rng = np.random.default_rng(0)
+    return [SCENARIO.mock(seed, PRIORS.draw_truth(rng)) for seed in range(300)]
+
+
+def fitted(network, data, vis2=None):
+    if vis2 is not None:
+        data = replace(data, visibilities=replace(data.visibilities, vis2=vis2))
+    return iifit.fit(data, PRIORS, sampler=network, settings=QUICK)
+
+
+def is_flagged(result):
+    return "unlike_training" in [caution["kind"] for caution in result.diagnostics["cautions"]]
+
+
+def test_a_network_learns_keeps_to_its_prior_and_refuses_what_it_was_not_trained_for(
+    network, mocks
+):
+    size = network.record["validation"]["theta_src"]
+    assert size["median_width"] < 0.5 * size["prior_width"]
+    mass = fitted(network, mocks[0]).folded["dominant_mass"]
+    assert mass.min() >= 0.1 and mass.max() <= 1.5
+    with pytest.raises(iifit.InputError, match="vis2_err"):
+        iifit.fit(mocks[0].with_errors_scaled(2), PRIORS, sampler=network)
+    with pytest.raises(iifit.InputError, match="kappa_star"):
+        iifit.fit(mocks[0], field=replace(FIELD, kappa_star=0.1), sampler=network)
+    noisy = mocks[0].visibilities.vis2 + np.random.default_rng(0).normal(0, 0.5, 90)
+    with pytest.warns(iifit.CautionWarning, match="unlike"):
+        fitted(network, mocks[0], noisy)
+
+
+def test_its_intervals_cover_by_a_binomial_test_and_ordinary_data_raise_few_alarms(network, mocks):
+    results = [fitted(network, mock) for mock in mocks]
+    for name in ("theta_src", "dominant_mass", "dominant_distance", "bulk_speed"):
+        ranks = np.array([(own.folded[name] < own.dataset.truth[name]).mean() for own in results])
+
+        def p_of_90_percent(level, ranks=ranks):
+            inside = int((np.abs(ranks - 0.5) < level / 2).sum())
+            return binomtest(inside, len(ranks), 0.9, alternative="less").pvalue
+
+        assert p_of_90_percent(0.9) > 0.0025 > p_of_90_percent(0.78), name
+    assert (
+        binomtest(sum(map(is_flagged, results)), len(results), 0.02, alternative="greater").pvalue
+        > 0.1
+    )
+
+
+@pytest.mark.parametrize("factor", [0.0, 0.6, 1.4])
+def test_miscalibrated_visibilities_are_flagged(network, mocks, factor):
+    noise = np.random.default_rng(1).normal(0, 0.1 * np.sqrt(max(1 - factor**2, 0)), (100, 90))
+    flagged = [
+        is_flagged(fitted(network, mock, factor * mock.visibilities.vis2 + extra))
+        for mock, extra in zip(mocks, noise, strict=False)
+    ]
+    assert np.mean(flagged) >= 0.9
+
+
+def test_a_network_ignores_the_default_dtype_and_leaves_it_alone(network, mocks):
+    expected = fitted(network, mocks[0]).draws
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = fitted(iifit.Network(network.record, network.arrays), mocks[0]).draws
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_weights_of_another_zuko_are_refused(network, mocks):
+    with pytest.raises(iifit.InputError, match=r"zuko \(1\.4\)"):
+        fitted(iifit.Network(network.record | {"zuko": "1.4"}, network.arrays), mocks[0])
+
+
+@untrained
+def test_a_stopped_training_resumes_to_the_same_network_on_another_processor(tmp_path, monkeypatch):
+    size = {"simulations": 300, "steps": 20, "runner": HERE}
+    whole = iifit.train(SCENARIO, tmp_path / "whole", **size)
+
+    def stop_once_simulating(_):
+        if (tmp_path / "parts" / "training" / "basis.npz").exists():
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), watching(stop_once_simulating):
+        iifit.train(SCENARIO, tmp_path / "parts", **size)
+    components = compression._components
+    monkeypatch.setattr(compression, "_components", lambda *given: -components(*given))
+    resumed = iifit.train(SCENARIO, tmp_path / "parts", **size)
+    for name, array in whole.arrays.items():
+        np.testing.assert_array_equal(resumed.arrays[name], array, name)
+
+
+@untrained
+def test_other_steps_keep_the_simulations_and_another_design_is_refused(tmp_path):
+    iifit.train(SCENARIO, tmp_path, simulations=200, steps=10, runner=HERE)
+    (task,) = (tmp_path / "training" / "simulations").glob("*.json")
+    before = task.read_text()
+    assert "data" in json.loads(before)["arrays"]
+    with pytest.warns(iifit.InputWarning, match="simulations are kept"):
+        assert (
+            iifit.train(SCENARIO, tmp_path, simulations=200, steps=12, runner=HERE).record["steps"]
+            == 12
+        )
+    assert task.read_text() == before
+    with pytest.raises(iifit.InputError, match="different design"):
+        iifit.train(SCENARIO.with_noise_scaled(2), tmp_path, simulations=200, steps=12, runner=HERE)
+
+
+def test_fields_with_no_star_are_counted_and_too_many_fail_the_training(tmp_path):
+    priors = iifit.Priors(system=iifit.System(), campaign=True, field=replace(FIELD, radius=10))
+    with pytest.warns(iifit.ConvergenceWarning, match="no star within field.radius"):
+        network = iifit.train(
+            iifit.Scenario(DESIGN, priors), tmp_path, simulations=400, steps=10, runner=HERE
+        )
+    assert network.record["left_out"]["starless"] + network.record["simulations"] == 400
