@@ -1,9 +1,11 @@
 import json
+import re
+import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import REFERENCE, run_iifit, strict_json
+from helpers import COMMAND, REFERENCE, run_iifit, strict_json
 from scipy.stats import ks_2samp, kstest
 
 import iifit
@@ -173,16 +175,16 @@ def test_a_budget_that_ends_during_the_tempering_gives_an_unconverged_result(bud
     assert result.draws.shape[:2] == (2, 40)
 
 
-def test_a_budget_that_equals_the_other_samplers_default_is_honoured(capsys):
-    data = iifit.simulate({}, DESIGN, field=FIELD).with_errors_scaled(1e3)
-
-    def budget_shown(**budget):
-        settings = iifit.Settings(ess=50, options={"particles": 40}, **budget)
-        iifit.fit(data, PRIORS, settings=settings, progress=True)
-        return capsys.readouterr().err
-
-    assert "/1100000" in budget_shown()
-    assert "/2000000" in budget_shown(max_calls=2_000_000)
+@pytest.mark.parametrize(("given", "shown"), [("", 1100000), ("max_calls = 2000000", 2000000)])
+def test_a_budget_that_equals_the_other_samplers_default_is_honoured(tmp_path, given, shown):
+    text = f"[field]\nkappa_star = 0.04\n[observing]\npoints = 20\n[sampler]\n{given}\n"
+    (tmp_path / "field.toml").write_text(text)
+    command = [*COMMAND, "fit", tmp_path / "field.toml", "--out", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as process:
+        totals = (re.search(r"\d+/(\d+) ", line) for line in process.stderr)
+        total = next(filter(None, totals))
+        process.kill()
+    assert int(total[1]) == shown
 
 
 def test_a_field_fit_with_too_few_effective_samples_says_so():

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from iifit.analysis.problem import LensProblem
 from iifit.data.binning import bin_epochs
 from iifit.forward.rules import RULES
+from iifit.model.distributions import Distribution, Fixed
 from iifit.model.likelihood import ROUGH, Likelihood
 from iifit.model.names import parse_name
-from iifit.model.parameters import BULK, members
+from iifit.model.parameters import BULK, is_star, members
 from iifit.model.priors import Priors
 from iifit.sampling.modes import Modes, climb, distinct, find_modes
 from iifit.sampling.target import Target
-from iifit.targets.quasar import Quasar
+from iifit.targets.quasar import Quasar, images_of
 
 ROUGH_EPOCHS = 11  # the mode search sees no more than this
 MAX_COMBINATIONS = 400
@@ -41,9 +42,10 @@ def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.G
     priors = likelihood.priors
     count = starts if target.size > 1 else min(starts, 6)
     rough = rough_copy(target, likelihood)
-    if not isinstance(priors.system, Quasar) or len(priors.system.images) < 2 or not priors.lensed:
+    starred = _images_with_stars(priors)
+    if len(starred) < 2:
         return find_modes(target, rough, count, rng)
-    alone = [_modes_alone(target, likelihood, label, count, rng) for label in priors.system.labels]
+    alone = [_modes_alone(target, likelihood, label, count, rng) for label in starred]
     choices = list(itertools.product(*alone))
     points = np.array(
         [_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]]
@@ -56,23 +58,50 @@ def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.G
     )
 
 
+def _images_with_stars(priors: Priors) -> list[str]:
+    if not isinstance(priors.system, Quasar) or not priors.lensed:
+        return []
+    return [label for label in priors.system.labels if priors.fixed.get(f"mass_{label}") != 0]
+
+
 def _modes_alone(
     target: Target, likelihood: Likelihood, label: str, starts: int, rng: np.random.Generator
 ) -> list[dict[str, float]]:
     """One image's best few modes, each with its twin."""
-    whole, data = likelihood.priors, likelihood.dataset.of_images(label)
-    sky = Quasar([whole.vocabulary.system_of(f"mass_{label}")])
-    kept = {k: d for k, d in whole.by_key.items() if parse_name(members(k)[0]).image in ("", label)}
-    priors = Priors(kept, system=sky, campaign=whole.campaign)
+    whole = likelihood.priors
+    if "variability" in whole.by_key:
+        # Alone, an image could blame everything on the quasar, so the others stay, without stars.
+        data = likelihood.dataset
+        priors = _with_stars_only_in(whole, label)
+    else:
+        sky = Quasar([whole.vocabulary.system_of(f"mass_{label}")])
+        data = replace(likelihood.dataset.of_images(label), system=sky)
+        priors = Priors(_priors_of_image(whole, label), system=sky, campaign=whole.campaign)
     if not priors.names or data.is_campaign != whole.campaign:
         return [{}]
-    own = Likelihood._settled(
-        bin_epochs(replace(data, system=sky), ROUGH_EPOCHS), priors, likelihood.predictor.rule
-    )
+    own = Likelihood._settled(bin_epochs(data, ROUGH_EPOCHS), priors, likelihood.predictor.rule)
     alone = Target(LensProblem(own), target.journal, target.bar)
     x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:4])
     x = x if priors.twin_signs is None else np.vstack([x, x * priors.twin_signs])
     return [dict(zip(priors.names, point, strict=True)) for point in x.tolist()]
+
+
+def _priors_of_image(priors: Priors, label: str) -> dict[str, Distribution]:
+    """Its own, and the shared ones."""
+    return {
+        key: prior
+        for key, prior in priors.by_key.items()
+        if parse_name(members(key)[0]).image in ("", label)
+    }
+
+
+def _with_stars_only_in(priors: Priors, label: str) -> Priors:
+    given: dict[str, Distribution] = {
+        key: prior for key, prior in priors.by_key.items() if not is_star(members(key)[0])
+    }
+    given |= {f"mass_{image}": Fixed(0.0) for image in images_of(priors.system)}
+    given |= _priors_of_image(priors, label)
+    return Priors(given, system=priors.system, campaign=priors.campaign)
 
 
 def _combine(priors: Priors, parts: tuple[dict[str, float], ...]) -> NDArray:

@@ -51,7 +51,8 @@ class Interpolation:
 
     def __call__(self, values: Values) -> tuple[NDArray, NDArray]:
         """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
-        images = [(view, view.renderer(view.rows(values))) for view in self.views]
+        views = [view.cheapest(values) for view in self.views]
+        images = [(view, view.renderer(view.rows(values))) for view in views]
         return self.blend(
             [image.vis2 for _, image in images],
             [image.delta_mag[:, view.mag_exposure] for view, image in images],

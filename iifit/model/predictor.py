@@ -1,6 +1,7 @@
 """From named parameters to the model's value for every row of a dataset."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,8 @@ class View:
     def __init__(
         self, system: System, label: str, dataset: Dataset, rule: Rule, device: str
     ) -> None:
-        self.system, self.label = system, label
+        self.system = system
+        self.label = label
         self.vis, self.mag = (
             slice(*(np.searchsorted(table.image, label, side) for side in ("left", "right")))
             if label
@@ -70,6 +72,20 @@ class View:
         self.base = np.array([base_row(system, colour) for colour, _ in exposures])
         self.epochs = np.unique(self.time, return_index=True)[1]
         self.middle = int(self.epochs[len(self.epochs) // 2])
+        self._timeless: View | None = None
+        if len(self.epochs) > 1 and not len(self.vis_exposure):
+            at_one_time = replace(phot.take(self.mag), time=np.zeros(len(time)))
+            own = Dataset(vis.take(self.vis), at_one_time)
+            self._timeless = View(system, label, own, rule, device)
+
+    def cheapest(self, *values: Values) -> "View":
+        """A light curve with no star is flat, so one exposure in each band gives all of it."""
+        if self._timeless is None:
+            return self
+        for some in values:
+            if self._timeless.rows(some)[..., FIRST_LENS::3].any():
+                return self
+        return self._timeless
 
     def rows(self, values: Values) -> NDArray:
         """(batch, exposures, columns) for the renderer."""
@@ -94,6 +110,13 @@ class View:
         self, values: Values, above: Values, below: Values, rule: Rule | None
     ) -> Linearised:
         """`Predictor.linearise`, for this image's rows."""
+        view = self.cheapest(values, above, below)
+        if view is not self:
+            found = view.linearise(values, above, below, rule)
+            band = np.searchsorted(view.wavelength, self.wavelength)
+            return found._replace(
+                centroid=found.centroid[:, band], d_centroid=found.d_centroid[:, :, band]
+            )
         rows = self.rows(values)
         d_rows = (self.rows(above) - self.rows(below)).reshape(len(rows), -1, *rows.shape[1:])
         columns = np.flatnonzero(d_rows.any((0, 1, 2)))
@@ -128,10 +151,10 @@ class Predictor:
 
     def __call__(self, values: Values, strict: bool = True) -> tuple[NDArray, NDArray]:
         """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
-        images = [view.renderer(view.rows(values), strict) for view in self.views]
+        views = [view.cheapest(values) for view in self.views]
+        images = [view.renderer(view.rows(values), strict) for view in views]
         magnitudes = [
-            image.delta_mag[:, view.mag_exposure]
-            for image, view in zip(images, self.views, strict=True)
+            image.delta_mag[:, view.mag_exposure] for image, view in zip(images, views, strict=True)
         ]
         return join([image.vis2 for image in images]), join(magnitudes)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,56 +10,52 @@ from scipy.special import ndtr, ndtri
 
 from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.errors import CautionWarning, ConvergenceWarning
-from iifit.model.distributions import Disc
+from iifit.model.distributions import Disc, Distribution
 from iifit.model.names import parse_name
-from iifit.model.parameters import members, record_of
+from iifit.model.parameters import Parameter, members, record_of
 from iifit.results.posterior import Posterior, named
+from iifit.results.predictive import SLOW_CHANGES
 from iifit.sampling.weights import half_width, quantiles
 from iifit.targets.quasar import first_image
 
 WARNED = ("prior_edge", "misfit", "unlike_training", "outdated")
-EDGE, PILED = 0.05, 0.2  # piled: this share of the posterior, in the outer twentieth of the prior
+EDGE = 0.05  # the outer share of a prior
+PILED = 0.2  # this share of the posterior lies there
 PILED_POSITION = 0.4  # a weak star leans outwards even when it lies well inside
 TOUCHING = 0.35  # its 10% point's distance from the bound over its median's; 0.19 for a cut normal
 FAR_TAIL = 3.5  # sigma, for priors with no bound
 PRIOR_DRAWS = 20_000
 NAMED_OUTLIERS = 5
+FAR_EPOCH = 5.0  # years; a typical star moves a few Einstein radii in that time
+NOISE_FREE = 0.05  # χ² per point
 
 
 def find_cautions(posterior: Posterior) -> list[Caution]:
-    found = [("misfit", text) for text in _misfit(posterior)]
-    found += [("prior_edge", text) for text in (*_edges(posterior), *_far_epoch(posterior))]
-    found += [
-        (caution["kind"], caution["message"])
-        for caution in posterior.diagnostics.get("cautions", ())
-    ]
+    found = [Caution(kind="misfit", message=text) for text in _misfit(posterior)]
+    for text in (*_edges(posterior), *_far_epoch(posterior)):
+        found.append(Caution(kind="prior_edge", message=text))
+    for caution in posterior.diagnostics.get("cautions", ()):
+        found.append(Caution(kind=caution["kind"], message=caution["message"]))
     if count := posterior.dataset.duplicates:
-        found.append(
-            (
-                "duplicates",
-                f"{count} rows are exact duplicates, which overstates the evidence and "
-                "narrows the errors; remove them",
-            )
+        message = (
+            f"{count} rows are exact duplicates, which overstates the evidence and narrows the "
+            "errors; remove them"
         )
+        found.append(Caution(kind="duplicates", message=message))
     if differences := posterior.dataset.overridden:
-        found.append(
-            (
-                "system",
-                f"the fit's system differs from the data's own ({', '.join(differences)}); "
-                "leave it out unless you mean that",
-            )
+        message = (
+            f"the fit's system differs from the data's own ({', '.join(differences)}); "
+            "leave it out unless you mean that"
         )
-    if limited := [
-        f"{k} ({share:.0%})" for k, share in prior_shares(posterior).items() if share > MOSTLY_PRIOR
-    ]:
-        found.append(
-            (
-                "prior_limited",
-                f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so "
-                "those intervals are mostly the prior's; quote them with it, or get more data",
-            )
+        found.append(Caution(kind="system", message=message))
+    shares = prior_shares(posterior)
+    if limited := [f"{k} ({share:.0%})" for k, share in shares.items() if share > MOSTLY_PRIOR]:
+        message = (
+            f"the posterior is nearly as wide as the prior for {', '.join(limited)}, so "
+            "those intervals are mostly the prior's; quote them with it, or get more data"
         )
-    return [Caution(kind=kind, message=message) for kind, message in found]
+        found.append(Caution(kind="prior_limited", message=message))
+    return found
 
 
 def prior_shares(posterior: Posterior) -> dict[str, float]:
@@ -73,12 +70,8 @@ def prior_shares(posterior: Posterior) -> dict[str, float]:
     }
     shares = {}
     for name, values in posterior.folded.items():
-        if (
-            name in drawn
-            and not record_of(name).odd
-            and not name.startswith("velocity_")
-            and np.ptp(drawn[name])
-        ):
+        is_signed = record_of(name).odd or name.startswith("velocity_")
+        if name in drawn and not is_signed and np.ptp(drawn[name]):
             ranks = (np.searchsorted(np.sort(drawn[name]), values) + 0.5) / (len(drawn[name]) + 1)
             shares[name] = half_width(ndtri(ranks), posterior.weights)
     return shares
@@ -90,35 +83,46 @@ def _piles(distance: NDArray, weights: NDArray, share: float) -> bool:
     return bool(weights @ (distance < EDGE) > share and (low <= TOUCHING * middle or middle < 1e-4))
 
 
+class _Bound(NamedTuple):
+    side: str
+    value: float
+    distance: NDArray  # the share of the prior between each draw and it
+
+
+def _bounds(prior: Distribution, record: Parameter, z: NDArray) -> list[_Bound]:
+    """Those that the prior sets, and not nature, for draws z (n, 1 or 2)."""
+    reach = np.linalg.norm(z, axis=1)
+    if isinstance(prior, Disc):
+        found = [_Bound("outer", prior.radius, np.exp(-0.5 * reach**2))]
+    elif prior.size > 1:
+        found = []
+    elif record.odd and prior.is_even:  # the twins take one bound each
+        found = [_Bound("outer", prior.support[1], ndtr(-reach))]
+    else:
+        found = [
+            _Bound("lower", prior.support[0], ndtr(z[:, 0])),
+            _Bound("upper", prior.support[1], ndtr(-z[:, 0])),
+        ]
+    natural = (record.low, record.high, -np.inf, np.inf)
+    return [bound for bound in found if bound.value not in natural]
+
+
 def _edges(posterior: Posterior) -> Iterator[str]:
-    priors, weights = posterior.priors, posterior.weights
+    priors = posterior.priors
     normal = priors.to_normal(posterior.points)
     for key, columns in priors.blocks.items():
-        prior, record, z = priors.by_key[key], record_of(members(key)[0]), normal[:, columns]
-        reach, ends = np.linalg.norm(z, axis=1), []
-        if isinstance(prior, Disc):
-            ends = [("outer", prior.radius, np.exp(-0.5 * reach**2))]
-        elif record.odd and prior.is_even and prior.size == 1:  # the twins take one bound each
-            ends = [("outer", prior.support[1], ndtr(-reach))]
-        elif prior.size == 1:
-            ends = [
-                ("lower", prior.support[0], ndtr(z[:, 0])),
-                ("upper", prior.support[1], ndtr(-z[:, 0])),
-            ]
-        ends = [
-            end for end in ends if np.isfinite(end[1]) and end[1] not in (record.low, record.high)
-        ]
-        share = PILED_POSITION if record.odd else PILED
-        piled = [(side, bound) for side, bound, gap in ends if _piles(gap, weights, share)]
-        for side, bound in piled:
-            yield (
-                f"{key} piles against the {side} bound of its prior, {bound:.3g} "
-                f"{record.unit}".strip()
-                + f", which biases every parameter; widen priors.{key}, and fit again"
-            )
-        if not ends and (pull := quantiles(reach, weights, 0.5)) > FAR_TAIL + 0.5 * (
-            prior.size - 1
-        ):
+        prior = priors.by_key[key]
+        record = record_of(members(key)[0])
+        bounds = _bounds(prior, record, normal[:, columns])
+        for bound in bounds:
+            if _piles(bound.distance, posterior.weights, PILED_POSITION if record.odd else PILED):
+                value = f"{bound.value:.3g} {record.unit}".strip()
+                yield (
+                    f"{key} piles against the {bound.side} bound of its prior, {value}, which "
+                    f"biases every parameter; widen priors.{key}, and fit again"
+                )
+        pull = quantiles(np.linalg.norm(normal[:, columns], axis=1), posterior.weights, 0.5)
+        if not bounds and pull > FAR_TAIL + 0.5 * (prior.size - 1):
             yield _in_the_tail(key, float(pull), prior)
     for key, prior in priors.linear.items():
         mean = posterior.checks.get("marginalised", {}).get(key, {}).get("mean", prior.mean)
@@ -137,7 +141,7 @@ def _far_epoch(posterior: Posterior) -> Iterator[str]:
     """A star's position prior holds at time 0, which may be far from the data."""
     first, last = posterior.dataset.times[[0, -1]]
     placed = any(parse_name(name).stem in ("xi_x", "xi_y") for name in posterior.priors.names)
-    if placed and (gap := max(first, -last)) > max(last - first, 5.0):
+    if placed and (gap := max(first, -last)) > max(last - first, FAR_EPOCH):
         yield (
             f"time 0 is {gap:.0f} years from the data, and the prior on xi holds there, so "
             "its bounds cut off tracks that pass the image; set reference_epoch within the data"
@@ -150,12 +154,9 @@ def _misfit(posterior: Posterior) -> Iterator[str]:
         return
     test = min(predictive["p_values"], key=predictive["p_values"].get)
     chi2 = predictive.get("chi2_per_point", {})
-    if (
-        test == "scatter of visibilities"
-        and chi2.get("visibilities", 1) < 0.05
-        and posterior.dataset.mock
-    ):
-        return  # a noise-free mock
+    noise_free = posterior.dataset.mock and chi2.get("visibilities", 1) < NOISE_FREE
+    if noise_free and test == "scatter of visibilities":
+        return
     evidence = f"predictive p = {predictive['p_values'][test]:.1g} for {test}"
     for kind, value in chi2.items():
         evidence += f", χ² per point {value:.3g} for the {kind}"
@@ -165,16 +166,17 @@ def _misfit(posterior: Posterior) -> Iterator[str]:
     ]
     if outliers := [row["text"] for row in predictive.get("outliers", ())[:NAMED_OUTLIERS]]:
         sentences.append(f"The outlying rows are: {'; '.join(outliers)}")
-    yield ". ".join(sentences + _remedies(posterior, chi2))
+    yield ". ".join(sentences + _remedies(posterior, chi2, test))
 
 
-def _remedies(posterior: Posterior, chi2: Mapping[str, float]) -> list[str]:
+def _remedies(posterior: Posterior, chi2: Mapping[str, float], test: str) -> list[str]:
     priors = posterior.priors
     scale = '{ dist = "loguniform", low = 0.3, high = 10 }'
     if not first_image(priors.system).lens:
         return [f"Check the profile. If the errors are misjudged, give vis2_err_scale {scale}"]
     remedies = []
-    if chi2.get("photometry", 0) > 1 and posterior.dataset.is_campaign:
+    curves_misfit = chi2.get("photometry", 0) > 1 or test == SLOW_CHANGES
+    if curves_misfit and posterior.dataset.is_campaign:
         if "variability" not in priors.by_key:
             remedies.append(
                 "The quasar's own variability is not in this model; give variability a prior, such "
