@@ -34,6 +34,7 @@ nav:
       - tutorial-fisher.md
       - tutorial-field.md
       - tutorial-images.md
+      - tutorial-star.md
       - tutorial-design.md
       - tutorial-sampler.md
       - tutorial-cluster.md
@@ -49,4 +50,4 @@ nav:
       - troubleshooting.md
       - glossary.md
   - Results: [findings.md, realism.md, paper.md, performance.md]
-  - Code: [api.md, reference.md, extending.md, architecture.md]
+  - Code: [api.md, reference.md, extending.md, methods.md, architecture.md]

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 Table = Sequence[Mapping[str, Any]]
 MAX_ROWS = 48
-SMALL, LARGE = 1e-6, 1e7  # beyond these, a number is written with a power of ten
+# Beyond these, a number is written with a power of ten.
+SMALL = 1e-6
+LARGE = 1e7
 LINE_WIDTH = 96
 
 

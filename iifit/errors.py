@@ -47,9 +47,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def warn_input(message: str) -> None:
     """Say that some input is doubtful, at the line of the program that gave it."""
-    frame, level = sys._getframe(1), 2
+    frame = sys._getframe(1)
+    level = 2
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
 
 

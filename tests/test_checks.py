@@ -10,6 +10,7 @@ from helpers import LENS, TRACK, small_scenario, uniform
 import iifit
 from iifit import checks
 from iifit.checks.bank import bank_estimate
+from iifit.checks.calibration import uniformity
 
 HERE = checks.Runner(workers=0)
 
@@ -124,3 +125,10 @@ def test_the_bank_gives_the_evidence_of_a_fit_and_knows_when_it_cannot(monkeypat
         checks.detection(weak, mocks=2, bank=100, runner=HERE).values["refitted_for_low_bank_ess"]
         == 4
     )
+
+
+def test_intervals_that_hold_78_truths_of_100_fail_the_calibration():
+    even = (np.arange(100) + 0.5) / 100
+    tails = np.concatenate([np.linspace(0.005, 0.045, 11), np.linspace(0.955, 0.995, 11)])
+    narrow = np.concatenate([np.linspace(0.06, 0.94, 78), tails])
+    assert uniformity(even) > 0.5 and uniformity(narrow) < 0.002

@@ -98,7 +98,7 @@ def test_a_sweep_says_why_more_hours_add_nothing():
 
 
 def test_a_value_that_cannot_be_observed_does_not_end_a_sweep():
-    design = iifit.Design(TRACK, times=iifit.cadence(5), array=iifit.Array(integration=60.0))
+    design = iifit.Design(TRACK, times=iifit.cadence(5, 4.0), array=iifit.Array(integration=60.0))
     with pytest.warns(iifit.InputWarning, match="never above"):
         found = design.sweep("span", [4, 5, 6])
     assert np.isnan(found.relative["mass"]).tolist() == [False, True, False]
@@ -139,10 +139,10 @@ def test_a_fields_design_states_its_assumptions_and_the_value_for_most_fields(tm
         "[field]\nkappa_star = 0.04\n[observing]\nepochs = 3\npoints = 30\n"
     )
     ran = run_iifit(
-        "design", "solve", tmp_path / "field.toml", "area", "--goal", 0.3, "--out", tmp_path
+        "design", "solve", tmp_path / "field.toml", "area", "--goal", 0.6, "--out", tmp_path
     )
     summary = strict_json(tmp_path / "summary.json")
-    assert summary["value"] < summary["value_90"] and summary["reached"] <= 0.3 < summary["prior"]
+    assert summary["value"] < summary["value_90"] and summary["reached"] <= 0.6 < summary["prior"]
     for text in (ran.stdout, str(summary), (tmp_path / "report.html").read_text("utf-8")):
         assert "a field of stars" in text and "an ideal array" in text
 

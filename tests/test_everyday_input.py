@@ -183,7 +183,7 @@ def test_a_configuration_in_a_legacy_code_page_is_warned_of(tmp_path):
     ("radius", "options", "cause"),
     [
         (5000, {}, "field.radius"),
-        (800, {"particles": 3000}, "megabytes"),
+        (500, {"particles": 3000}, "megabytes"),
         (None, {"particles": 10**7}, "particles"),
         (None, {"runs": 10**4}, "runs"),
     ],

@@ -227,3 +227,40 @@ def test_difference_curves_can_be_binned_drawn_and_fitted():
     assert len(iifit.plots.light_curves(found).axes) == 1
     result = iifit.fit(found, {f"mass_{label}": 0 for label in "BCD"}, **QUICK)
     assert result.converged and result.priors.system.labels == ("B", "C", "D")
+
+
+def two_images(drift):
+    """Seasonal means of a varying quasar, whose image B also drifts by so much each year."""
+    rng = np.random.default_rng(0)
+    time = np.tile(np.arange(30.0), 2)
+    image = np.repeat(["A", "B"], 30)
+    shared = np.tile(rng.normal(0, 0.2, 30), 2)
+    delta_mag = 17 + shared + drift * time * (image == "B") + rng.normal(0, 0.02, 60)
+    phot = iifit.Photometry(time=time - 15, delta_mag=delta_mag, delta_mag_err=0.02, image=image)
+    quasar = iifit.Quasar.named("HE0435", ["A", "B"])
+    return iifit.Dataset(photometry=phot, system=quasar, apparent=True)
+
+
+@pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
+@pytest.mark.parametrize(("drift", "fits"), [(0.0, True), (0.01, False)])
+def test_microlensing_that_the_variability_soaks_up_is_a_misfit(drift, fits):
+    found = iifit.fit(two_images(drift), {"mass_A": 0, "mass_B": 0}, **QUICK).checks["predictive"]
+    assert found["p_values"]["photometry"] > 0.01  # χ² alone does not notice
+    assert found["fits"] == fits
+
+
+def test_an_image_with_no_star_is_rendered_once_and_gives_the_same_likelihood():
+    star = {"mass_A": 0.3, "xi_x_A": 1.0, "xi_y_A": 1.0, "own_x_A": 0, "own_y_A": 0}
+    given = star | {"bulk_x": 100, "bulk_y": 0, "variability": 0.2, "variability_time": 1}
+    place = {"xi_x_B": 50.0, "xi_y_B": 0, "own_x_B": 0, "own_y_B": 0}
+    data = two_images(0.0)
+    none = iifit.Likelihood(data, given | {"mass_B": 0}, "precise")
+    negligible = iifit.Likelihood(data, given | place | {"mass_B": 1e-9}, "precise")
+    assert none([0.02]) == pytest.approx(negligible([0.02]), abs=1e-3)
+    assert abs(none([0.02]) - none([0.5])) > 0.1
+
+
+@pytest.mark.filterwarnings("error::iifit.InputWarning")
+def test_stars_in_several_light_curves_are_warned_of_before_the_long_fit():
+    with pytest.raises(iifit.InputWarning, match="mass_B = 0"):
+        iifit.fit(two_images(0.0))

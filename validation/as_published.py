@@ -30,7 +30,8 @@ def published_uv(system: iifit.System, points: int = 1000) -> NDArray:
 
 def with_quadrature_acceleration(errors: dict[str, NDArray]) -> dict[str, NDArray]:
     """Add √(σ[a_x]² + σ[a_y]²), which is what the published table's σ1 column matches."""
-    mean, least = errors["acceleration_sigma1"], errors["acceleration_sigma2"]
+    mean = errors["acceleration_sigma1"]
+    least = errors["acceleration_sigma2"]
     with np.errstate(invalid="ignore"):
         total = np.where(np.isinf(mean), np.inf, np.hypot(mean**2 / least, least))
     return errors | {"acceleration_quadrature": total}
@@ -78,7 +79,8 @@ class Recipe:
         self, system: iifit.System, grid: dict[str, NDArray], impact: float
     ) -> dict[str, float]:
         """Over directions, leaving out the tracks that run off the grid, as the paper does."""
-        times, axis = iifit.cadence(), np.asarray(grid["axis"])
+        times = iifit.cadence()
+        axis = np.asarray(grid["axis"])
         xi, nu = iifit.track(system, impact, np.arange(0.25, 180, 0.5), self.speed)
         to_grid = np.eye(2) if self.mixed_frames else system.shear_axes[::-1]
         positions = (xi[:, None] + nu[:, None] * times[:, None]) @ to_grid.T

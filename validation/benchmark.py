@@ -41,7 +41,8 @@ class RayShooter:
         )
         self.modes = (uv * PAPER_FIELD / (2 * np.pi)).T
         reach = int(np.abs(self.modes).max()) + 8
-        self.kept, self.modes = torch.arange(-reach, reach + 1), self.modes + reach
+        self.kept = torch.arange(-reach, reach + 1)
+        self.modes = self.modes + reach
 
     def __call__(self, params: NDArray) -> NDArray:
         size, mass, x, y = params
@@ -54,7 +55,8 @@ class RayShooter:
 
 def star_fields(count: int, stars: int) -> NDArray:
     """Discs of 0.4 M☉ stars at κ* = 0.04."""
-    rng, shape = np.random.default_rng(0), (count, stars)
+    rng = np.random.default_rng(0)
+    shape = (count, stars)
     radius = SYSTEM.einstein_radius(0.4) * np.sqrt(stars / 0.04 * rng.random(shape))
     angle = rng.uniform(0, 2 * np.pi, shape)
     lenses = np.stack([np.full(shape, 0.4), radius * np.cos(angle), radius * np.sin(angle)], -1)
@@ -74,7 +76,8 @@ def with_avx2_alone(batch: int) -> float:
 
 
 def forward_speed(batch: int, grids: dict[int, torch.dtype], avx2: bool) -> list[dict[str, Any]]:
-    uv, params = iifit.uniform_uv(SYSTEM), random_parameters(batch)
+    uv = iifit.uniform_uv(SYSTEM)
+    params = random_parameters(batch)
     tried = params[:12]
     exact = iifit.ForwardModel(SYSTEM, uv, accuracy="precise")(tried).vis2.numpy()
     rows = []
@@ -126,7 +129,9 @@ def forward_speed(batch: int, grids: dict[int, torch.dtype], avx2: bool) -> list
 
 def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
     """Set-up and 64 evaluations of a campaign's likelihood, with other uv points at each epoch."""
-    rows, rng, truth = [], np.random.default_rng(0), campaign_truth()
+    rows = []
+    rng = np.random.default_rng(0)
+    truth = campaign_truth()
     priors = iifit.Priors(system=SYSTEM, campaign=True)
     x = np.array([SYSTEM.theta_src, *truth.values()]) * rng.normal(1, 0.05, (64, 6))
     for count, size in ((epochs, points), (10 * epochs, points), (epochs, 10 * points)):

@@ -13,16 +13,20 @@ INSIDE = 0.15  # share of each parameter's prior that is left out at either end
 
 
 def cautions_of(setup: iifit.Scenario, _: Any, seed: int) -> dict[str, Any]:
-    priors, rng = setup.priors, np.random.default_rng(seed)
+    priors = setup.priors
+    rng = np.random.default_rng(seed)
     point = priors.from_unit_cube(rng.uniform(INSIDE, 1 - INSIDE, len(priors.names)))
     data = setup.mock(seed, dict(zip(priors.names, point.tolist(), strict=True)))
     result = iifit.fit(data, priors, sampler="importance", settings=setup.settings, seed=seed)
     kinds = {caution["kind"] for caution in result.cautions}
-    return {"kinds": sorted(kinds) + ["unconverged"] * (not result.converged)}
+    if not result.converged:
+        kinds.add("unconverged")
+    return {"kinds": sorted(kinds)}
 
 
 def main() -> None:
-    study, rows = Study.from_command_line("cautions", __doc__), []
+    study = Study.from_command_line("cautions", __doc__)
+    rows = []
     designs = {"epoch": iifit.plan(SYSTEM, points=100), "campaign": thinned_campaign(5, 60)}
     for kind, design in designs.items():
         # The thresholds were chosen on other seeds than these.

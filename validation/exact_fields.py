@@ -38,7 +38,8 @@ def chi2_of(result: iifit.Result) -> NDArray:
 
 def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
     """A default fit. A χ² far above the truth's would show that a mode was missed."""
-    folder, start = REFERENCE / "fields" / name, time.perf_counter()
+    folder = REFERENCE / "fields" / name
+    start = time.perf_counter()
     setup = iifit.load_scenario(folder / "analysis.toml")
     truth = json.loads((folder / "truth.json").read_text())
     result = iifit.fit(setup.data(0), setup.priors, seed=seed)
@@ -63,7 +64,8 @@ def true_chi2(data: iifit.Dataset, clean: iifit.Dataset) -> float:
 
 def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
     clean = drawn_mock(setup, seed, noise=False)
-    data, checkpoint = add_noise(clean, seed), Path(task["checkpoints"]) / f"{seed}.npz"
+    data = add_noise(clean, seed)
+    checkpoint = Path(task["checkpoints"]) / f"{seed}.npz"
     exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings, checkpoint=checkpoint)
     neural = iifit.fit(data, setup.priors, seed=seed, sampler=iifit.Network.load(task["network"]))
     size = {"theta_src": setup.priors.to_config()["theta_src"]}
@@ -113,11 +115,14 @@ def against_network(one: Mapping[str, Any]) -> dict[str, float]:
 
 def calibrate(study: Study, part: str) -> None:
     if study.quick:
-        setup, size = starved_scenario(1000), {"simulations": 400, "steps": 10}
+        setup = starved_scenario(1000)
+        size = {"simulations": 400, "steps": 10}
     elif part == "calibration":
-        setup, size = replace(field_scenario(), settings=iifit.Settings(max_calls=CALLS)), {}
+        setup = replace(field_scenario(), settings=iifit.Settings(max_calls=CALLS))
+        size = {}
     else:
-        setup, size = starved_scenario(200_000), SMALL
+        setup = starved_scenario(200_000)
+        size = SMALL
     network = network_for(study, "three epochs" if size else "standard", setup, **size)
     task = {"network": str(network), "checkpoints": str(study.work / part / "checkpoints")}
     fields = SETS[part][: 1 if study.quick else None]

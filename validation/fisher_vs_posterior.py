@@ -43,7 +43,8 @@ COMPARED = ("theta_src", "mass", "separation", "proper_motion")
 def compare_widths(setup: iifit.Scenario, truth: Mapping[str, float], seed: int) -> dict[str, Any]:
     setup = replace(setup, truth=truth)
     found = posterior_widths(setup, {"noise": 1.0, "sampler": "emcee"}, seed)
-    sigma, data = setup.forecast().sigma, setup.mock(seed, noise=False)
+    sigma = setup.forecast().sigma
+    data = setup.mock(seed, noise=False)
     macro = iifit.simulate({}, data, noise=False)
     pulls = [
         (data.visibilities.vis2 - macro.visibilities.vis2) / data.visibilities.vis2_err,

@@ -40,7 +40,8 @@ def published_table() -> list[dict[str, float]]:
 
 def grid_ratios() -> list[dict[str, Any]]:
     """Our value over the authors', for each published grid point."""
-    grids, rows = json.loads((REFERENCE / "published_grids.json").read_text()), []
+    grids = json.loads((REFERENCE / "published_grids.json").read_text())
+    rows = []
     for kind in ("magnification", "sigma_interferometry_only"):
         case = grids[kind]
         system = iifit.System(**grids["system"], theta_src=case["theta_src"], core=case["core"])
@@ -128,7 +129,8 @@ def draw_examples(study: Study) -> None:
 
 
 def single_epochs(study: Study, setup: iifit.Scenario, masses: list[float]) -> dict[str, Any]:
-    size, claims = 4 if study.quick else 40, {}
+    size = 4 if study.quick else 40
+    claims = {}
     cases = [("text", mass) for mass in masses] + [("published", 0.4)]
     arguments = {f"{s}-{m}": {"sampling": s, "mass": m, "size": size} for s, m in cases}
     for name, stored in study.run("maps", map_task, setup, arguments).items():
@@ -195,9 +197,11 @@ def compare_tables(
         for s in ("published", "text")
         for m in text
     }
-    grids, rows = study.run("grids", grid_task, setup, arguments), []
+    grids = study.run("grids", grid_task, setup, arguments)
+    rows = []
     for row in table:
-        mass, impact = row["mass"], row["xi"]
+        mass = row["mass"]
+        impact = row["xi"]
         index = list(text[mass].impacts).index(impact)
         stages = {
             "as_published": Recipe().medians(SYSTEM, grids[f"published-{mass}"], impact),

@@ -83,7 +83,8 @@ def misfit(setup: iifit.Scenario, extra: Mapping[str, float] | None, seed: int) 
         )
         for noise in (False, True)
     )
-    table, truth = exact.parameters(), truth | derive(SYSTEM, truth)
+    table = exact.parameters()
+    truth = truth | derive(SYSTEM, truth)
     row: dict[str, Any] = {
         "converged": exact.converged and noisy.converged,
         "flagged": not noisy.checks["predictive"]["fits"],
@@ -109,10 +110,8 @@ def main() -> None:
     }
     wrong |= {f"field {seed}": None for seed in range(16)}
     if study.quick:
-        ladder, wrong = (
-            {name: ladder[name] for name in ("the paper", "all together")},
-            {"field 0": wrong["field 0"]},
-        )
+        ladder = {name: ladder[name] for name in ("the paper", "all together")}
+        wrong = {"field 0": wrong["field 0"]}
         setup = scenario(thinned_campaign(3, 60), ess=100, starts=8)
 
     arguments = {

@@ -17,7 +17,8 @@ import iifit
 from iifit.checks import Runner
 from validation.study import SYSTEM, Study, scenario
 
-RUNS, TASKS = 50, 8
+RUNS = 50
+TASKS = 8
 
 
 def draw_or_die(_: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, float]:
@@ -30,12 +31,12 @@ def draw_or_die(_: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[s
 
 
 def main() -> None:
-    study, setup = (
-        Study.from_command_line("resilience", __doc__),
-        scenario(iifit.plan(SYSTEM, points=5)),
-    )
+    study = Study.from_command_line("resilience", __doc__)
+    setup = scenario(iifit.plan(SYSTEM, points=5))
     tasks = {f"task-{k}": {"marker": ""} for k in range(TASKS)}
-    clean, same, killed = Runner(workers=0).run(draw_or_die, setup, tasks, 0), 0, 0
+    clean = Runner(workers=0).run(draw_or_die, setup, tasks, 0)
+    same = 0
+    killed = 0
     runs = 1 if study.quick else RUNS
     # Workers that are forked with iifit loaded start in a moment.
     dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})

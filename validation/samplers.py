@@ -53,7 +53,9 @@ def by_nautilus(data: iifit.Dataset, priors: iifit.Priors, seed: int) -> tuple[R
 
 def timed_fit(setup: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """A blind fit with the default settings, from the files where there are any."""
-    name, expected, start = case["data"], None, time.perf_counter()
+    name = case["data"]
+    expected = None
+    start = time.perf_counter()
     if name in WEAK:
         data = setup.mock(0, campaign_truth(*WEAK[name]))
     else:
@@ -96,7 +98,8 @@ def timed_fit(setup: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict
 
 def main() -> None:
     study = Study.from_command_line("samplers", __doc__)
-    pair, ours = ("dynesty", "emcee"), ("dynesty", "emcee", "importance")
+    pair = ("dynesty", "emcee")
+    ours = ("dynesty", "emcee", "importance")
     parts = {
         "epochs": [
             (name, s, 0) for name in ("epoch_lensed", "epoch_unlensed", "saddle") for s in ours

@@ -27,7 +27,8 @@ def campaign() -> dict[str, float]:
     import iifit
 
     setup = iifit.load_scenario(CAMPAIGN)
-    data, brief = setup.data(0), iifit.Settings(ess=100, starts=8)
+    data = setup.data(0)
+    brief = iifit.Settings(ess=100, starts=8)
     iifit.fit(data, setup.priors, sampler="importance", settings=brief)  # compiles
     start = time.perf_counter()
     result = iifit.fit(data, setup.priors, sampler="dynesty")
@@ -46,7 +47,8 @@ def torch_path() -> dict[str, float]:
 
     import iifit
 
-    low, high = [0.02, 0.03, -12, -12], [0.08, 1.5, 12, 12]
+    low = [0.02, 0.03, -12, -12]
+    high = [0.08, 1.5, 12, 12]
     params = torch.tensor(np.random.default_rng(0).uniform(low, high, (64, 4))).float()
     model = iifit.ForwardModel(iifit.System(), iifit.uniform_uv(iifit.System()))
     return {"seconds": min(seconds_of(lambda: model._by_torch(params)) for _ in range(3))}
@@ -76,7 +78,8 @@ def in_tree(tree: Path, job: str, work: Path) -> dict[str, float]:
 def main() -> None:
     from validation.study import Study
 
-    study, root = Study.from_command_line("speedup", __doc__), HERE.parents[1]
+    study = Study.from_command_line("speedup", __doc__)
+    root = HERE.parents[1]
     old = root if study.quick else study.work.resolve() / RELEASE
     if not old.exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "iifit"], cwd=root)

@@ -15,4 +15,24 @@ jobs:
           python-version: |
             3.12
             3.11
-      - run: bash .ci/run
+      # Each environment would otherwise fetch several GB of CUDA.
+      - run: >
+          pip download --no-deps -c constraints.txt -d "$RUNNER_TEMP/wheels"
+          --index-url https://download.pytorch.org/whl/cpu torch
+      - run: PIP_FIND_LINKS="$RUNNER_TEMP/wheels" bash .ci/run
+
+  # The torch that macOS and Windows get by default is the CPU build.
+  other-systems:
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [macos-latest, windows-latest]
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: pip install -c constraints.txt -e ".[dev]"
+      - run: pytest -q -n auto

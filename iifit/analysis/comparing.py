@@ -14,9 +14,10 @@ from iifit.analysis.fitting import run_fit
 from iifit.analysis.reweighting import move_to
 from iifit.analysis.samplers import SamplerLike, choose_sampler
 from iifit.analysis.sampling import sample
+from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, InputWarning
-from iifit.model.distributions import Disc, Distribution, Kroupa, LogUniform, Uniform
+from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
 from iifit.model.names import parse_name
@@ -28,9 +29,13 @@ from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
 from iifit.sampling.settings import Settings
-from iifit.targets.quasar import Quasar, Sky, images_of
+from iifit.targets.quasar import Quasar, Sky
 
-VARIANT_ESS = 300
+VARIANT_ESS = 300  # gives ln Z to about 0.06, which is enough for a side question
+RESTARTS = 12  # draws of one fit, from which another's search begins
+FARTHEST_RESTART = 2.5  # sigma of the new prior
+PRECISE_DRAWS = 400
+MASS_REACH = 3.5  # sigma, at which the prior on the mass is taken to end
 Evidence = tuple[float, float]  # ln Z and its error
 
 
@@ -78,7 +83,8 @@ def compare(
         >>> found.ln_bayes_factor > 5
         True
     """
-    (dataset, priors), settings = settle(dataset, priors, system, field), settings or Settings()
+    dataset, priors = settle(dataset, priors, system, field)
+    settings = settings or Settings()
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")
     if not chosen.gives_evidence:
         raise InputError(
@@ -98,12 +104,13 @@ def compare(
         return _fit_rival(dataset, other, seed, replace(settings, ess=ess), device, progress)
 
     macro, baseline = rival(priors.macro_only())
-    one_star, images, rows = None, {}, []
+    one_star = None
+    images = {}
+    rows = []
     if priors.fields:
         smooth = priors.macro_only().by_key
-        one_star = rival(
-            Priors(smooth, system=priors.system, campaign=priors.campaign), VARIANT_ESS
-        )[0]
+        with_one_star = Priors(smooth, system=priors.system, campaign=priors.campaign)
+        one_star, _ = rival(with_one_star, VARIANT_ESS)
     for label, without in _without_each_image(priors):
         result, evidence = rival(without, VARIANT_ESS)
         images[label] = _bayes_factor(micro.evidence(), evidence) | {
@@ -114,11 +121,10 @@ def compare(
         other = priors.updated(changes)
         likelihood = Likelihood._settled(dataset, other, settings.accuracy, device)
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
-        starts = (
-            other.to_normal(micro.points[micro.pick(12)]).clip(-2.5, 2.5)
-            if likelihood.predictor.exposures > 1
-            else None
-        )
+        starts = None
+        if likelihood.predictor.exposures > 1:
+            starts = other.to_normal(micro.points[micro.pick(RESTARTS)])
+            starts = starts.clip(-FARTHEST_RESTART, FARTHEST_RESTART)
         (result,) = sample(
             likelihood, ["importance"], seed, replace(settings, ess=VARIANT_ESS), starts
         )
@@ -166,42 +172,41 @@ def _fit_rival(
         )
     # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
     if not result.converged and not priors.fields:
-        best = result.points[np.argsort(-result.log_likelihood.ravel())[:12]]
+        best = result.points[np.argsort(-result.log_likelihood.ravel())[:RESTARTS]]
         likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
         (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
     if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR and not priors.fields:
-        result = move_to(result, {}, precise=True, draws=400)
+        result = move_to(result, {}, precise=True, draws=PRECISE_DRAWS)
     return result, result.evidence()
 
 
 def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
     """For each image that has stars, the model in which it has none."""
-    sky = priors.system
-    for label in sky.labels if isinstance(sky, Quasar) else ():
-        if label in priors.fields or (not priors.fields and priors.fixed.get(f"mass_{label}") != 0):
-            kept = {
-                k: d
-                for k, d in priors.by_key.items()
-                if not (is_lensing(members(k)[0]) and parse_name(k).image == label)
-            }
-            fields = {key: own for key, own in priors.fields.items() if key != label}
-            others = fields or (
-                not priors.fields
-                and any(priors.fixed.get(f"mass_{k}") != 0 for k in images_of(sky) if k != label)
-            )
-            kept |= {} if priors.fields else {f"mass_{label}": 0.0}  # type: ignore[dict-item]
-            yield (
-                label,
-                Priors(
-                    kept, system=sky, campaign=priors.campaign, lensed=bool(others), field=fields
-                ),
-            )
+    if not isinstance(priors.system, Quasar):
+        return
+    lensed_images = images_with_stars(priors)
+    for label in lensed_images:
+        kept = {
+            key: prior
+            for key, prior in priors.by_key.items()
+            if not (is_lensing(members(key)[0]) and parse_name(key).image == label)
+        }
+        if not priors.fields:
+            kept[f"mass_{label}"] = Fixed(0.0)
+        without = Priors(
+            kept,
+            system=priors.system,
+            campaign=priors.campaign,
+            lensed=len(lensed_images) > 1,
+            field={image: own for image, own in priors.fields.items() if image != label},
+        )
+        yield label, without
 
 
 def _variants(priors: Priors) -> Iterator[tuple[str, dict[str, Distribution]]]:
     if "mass" in priors.names:
-        low, high = priors.by_key["mass"].from_normal(np.array([-3.5, 3.5])).tolist()
+        low, high = priors.by_key["mass"].from_normal(np.array([-MASS_REACH, MASS_REACH])).tolist()
         if low > 0:
             yield "Kroupa mass function", {"mass": Kroupa(low, high)}
             yield (
@@ -210,7 +215,9 @@ def _variants(priors: Priors) -> Iterator[tuple[str, dict[str, Distribution]]]:
             )
     keys = [key for key in ("x", "y", "position", "xi_x", "xi_y", "xi") if key in priors.by_key]
     free = {key: priors.by_key[key] for key in keys if key not in priors.fixed}
-    for label, factor in (("half", 0.5), ("twice", 2.0)) if free else ():
+    if not free:
+        return
+    for label, factor in (("half", 0.5), ("twice", 2.0)):
         yield (
             f"position prior {label} as wide",
             {key: _widened(d, factor) for key, d in free.items()},
@@ -223,5 +230,6 @@ def _widened(distribution: Distribution, factor: float) -> Distribution:
     if hasattr(distribution, "sigma"):
         return replace(distribution, sigma=distribution.sigma * factor)  # type: ignore[call-arg]
     low, high = distribution.support
-    centre, half = (low + high) / 2, factor * (high - low) / 2
+    centre = (low + high) / 2
+    half = factor * (high - low) / 2
     return Uniform(centre - half, centre + half)

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from iifit.analysis.samplers import SamplerLike, choose_sampler
 from iifit.analysis.sampling import sample
+from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
 from iifit.fields.sampler import FieldSampler
@@ -86,6 +87,7 @@ def run_fit(
     chosen = choose_sampler(sampler, priors, settings)
     search_settings = ("starts", "symmetry") if priors.fields else ()
     warn_of_idle_settings(settings, [chosen], also=search_settings)
+    _warn_of_many_modes(dataset, priors)
     if checkpoint is not None:
         priors = _for_earlier_checkpoint(Path(checkpoint), priors)
     identity = _identity(dataset, priors, chosen, seed, settings)
@@ -97,6 +99,17 @@ def run_fit(
             likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
             (result,) = sample(likelihood, [chosen], seed, settings, journal=journal, bar=bar)
     return result
+
+
+def _warn_of_many_modes(dataset: Dataset, priors: Priors) -> None:
+    """A light curve is the same for four reflections of its star, and hardly fixes its track."""
+    lensed = images_with_stars(priors)
+    if len(lensed) > 1 and dataset.is_campaign and not (priors.fields or len(dataset.visibilities)):
+        warn_input(
+            f"a star in each of {len(lensed)} light curves makes very many modes, so this fit is "
+            f"slow and may not converge; priors such as mass_{lensed[-1]} = 0 leave an image with "
+            "no star, and a larger data.bin_days makes each call cheaper"
+        )
 
 
 def _for_earlier_checkpoint(path: Path, priors: Priors) -> Priors:

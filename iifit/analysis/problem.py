@@ -21,13 +21,14 @@ class LensProblem:
     """See `sampling.target.Problem`. Without `symmetry`, the samplers are not told of the twins."""
 
     def __init__(self, likelihood: Likelihood, symmetry: bool = True) -> None:
-        self.likelihood, self.priors, self.symmetry = likelihood, likelihood.priors, symmetry
-        self.size, self.cost, self.batch = (
-            len(self.priors.names),
-            likelihood.predictor.exposures,
-            likelihood.batch,
-        )
-        self._sampled, self.knots = likelihood, 0
+        self.likelihood = likelihood
+        self.priors = likelihood.priors
+        self.symmetry = symmetry
+        self.size = len(self.priors.names)
+        self.cost = likelihood.predictor.exposures
+        self.batch = likelihood.batch
+        self._sampled = likelihood
+        self.knots = 0
         self.mirror = self.priors.twin_signs if symmetry and self.priors.is_even else None
         self.crowded = np.array([record_of(name).odd for name in self.priors.names], bool)
 
@@ -36,7 +37,9 @@ class LensProblem:
 
     def interpolate(self, z: NDArray, tolerance: float) -> None:
         """From now on, interpolate the model in time, if that keeps ln L at all these points."""
-        full, x, exact = self.likelihood.predictor, self.priors.from_normal(z), None
+        full = self.likelihood.predictor
+        x = self.priors.from_normal(z)
+        exact = None
         self.render_every_epoch()
         for knots in (k for k in KNOTS if full.rule.single and k < WORTHWHILE * full.exposures):
             quick = copy.copy(self.likelihood)
@@ -45,11 +48,13 @@ class LensProblem:
                 return
             exact = self.likelihood(x) if exact is None else exact
             if np.abs(quick(x) - exact).max() < tolerance:
-                self._sampled, self.knots = quick, knots
+                self._sampled = quick
+                self.knots = knots
                 return
 
     def render_every_epoch(self) -> None:
-        self._sampled, self.knots = self.likelihood, 0
+        self._sampled = self.likelihood
+        self.knots = 0
 
     def interpolation_error(self, z: NDArray) -> float:
         """The largest in ln L."""
@@ -67,7 +72,9 @@ class LensProblem:
 
     def relatives(self, z: NDArray) -> NDArray:
         """The twins that `mirror` does not give, and that the priors allow."""
-        groups = self.priors.twin_groups[self.mirror is not None :] if self.symmetry else []
+        groups = self.priors.twin_groups if self.symmetry else []
+        if self.mirror is not None:
+            groups = groups[1:]
         choices = itertools.product(*([np.ones_like(signs), signs] for signs in groups))
         flips = [np.prod(choice, 0) for choice in list(choices)[1:]]
         x = np.vstack([z[:0], *(self.priors.from_normal(z) * signs for signs in flips)])

@@ -17,6 +17,7 @@ from iifit.sampling.weights import effective_size
 
 MIN_ESS = 200  # or half of what the fit was asked for, if that is less
 MAX_UNCOVERED = 1e-3  # share of the new prior that may lie outside the old
+PROBES = 20_000  # draws from the new prior, which measure that share well enough
 
 
 def reweight(
@@ -48,34 +49,38 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
         raise InputError(
             "a field's result does not keep every star, so it cannot be reweighted; fit again"
         )
-    old, new = result.priors, result.priors.updated(priors)
+    old = result.priors
+    new = result.priors.updated(priors)
     if (new.names, new.fixed, new.linear) != (old.names, old.fixed, old.linear):
         raise InputError(
             "reweighting cannot fix, free or change an integrated-out parameter; fit again"
         )
-    probes = new.sample(20_000, np.random.default_rng(0))
+    probes = new.sample(PROBES, np.random.default_rng(0))
     if (uncovered := np.isinf(old.log_density(probes)).mean()) > MAX_UNCOVERED:
         raise InputError(f"{uncovered:.1%} of the new prior lies outside the old one; fit again")
 
     ess = result.diagnostics["ess"]
-    x, log_likelihood, log_weight = (
-        result.points,
-        result.log_likelihood.ravel(),
-        result.log_weight.ravel(),
-    )
-    change, checks = np.zeros(len(x)), dict(result.checks)
+    x = result.points
+    log_likelihood = result.log_likelihood.ravel()
+    log_weight = result.log_weight.ravel()
+    change = np.zeros(len(x))
+    checks = dict(result.checks)
     if precise:
         chosen = result.pick(draws)
-        x, log_weight, ess = x[chosen], np.zeros(draws), 1 / (1 / ess + 1 / draws)
+        x = x[chosen]
+        log_weight = np.zeros(draws)
+        ess = 1 / (1 / ess + 1 / draws)
         exact = Likelihood._settled(result.dataset, new, "precise")(x)
-        change, log_likelihood = exact - log_likelihood[chosen], exact
+        change = exact - log_likelihood[chosen]
+        log_likelihood = exact
         checks["model_error_ln_l"] = 0.0
     change = change + new.log_density(x) - old.log_density(x)
     if not np.isfinite(change).any():
         raise InputError("no draw lies inside the new priors; fit again")
 
     kept = effective_size(log_weight + change) / effective_size(log_weight)
-    before, after = (np.logaddexp.reduce(w) for w in (log_weight, log_weight + change))
+    before = np.logaddexp.reduce(log_weight)
+    after = np.logaddexp.reduce(log_weight + change)
     k = pareto_k(log_weight + change)
     evidence: dict[str, Any] = {}
     if result.ln_evidence is not None and result.ln_evidence_err is not None:

@@ -133,10 +133,8 @@ class Scenario(Shown):
         Returns:
             The mock.
         """
-        truth, noise = (
-            self.true_values() if truth is None else truth,
-            self.noise if noise is None else noise,
-        )
+        truth = self.true_values() if truth is None else truth
+        noise = self.noise if noise is None else noise
         return self.binned(
             simulate(
                 truth, self.sampling(truth, seed), seed=seed, noise=noise, field=self.priors.fields

@@ -14,12 +14,15 @@ from iifit.model.likelihood import ROUGH, Likelihood
 from iifit.model.names import parse_name
 from iifit.model.parameters import BULK, is_star, members
 from iifit.model.priors import Priors
-from iifit.sampling.modes import Modes, climb, distinct, find_modes
+from iifit.sampling.modes import POLISHING_STEPS, Modes, climb, distinct, find_modes
 from iifit.sampling.target import Target
 from iifit.targets.quasar import Quasar, images_of
 
 ROUGH_EPOCHS = 11  # the mode search sees no more than this
-MAX_COMBINATIONS = 400
+MAX_COMBINATIONS = 400  # of the images' own modes
+MODES_PER_IMAGE = 4
+STARTS_IN_ONE_DIMENSION = 6
+FARTHEST_START = 3.5  # sigma of the prior
 
 
 def rough_copy(target: Target, likelihood: Likelihood) -> Target:
@@ -40,9 +43,9 @@ def rough_copy(target: Target, likelihood: Likelihood) -> Target:
 def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.Generator) -> Modes:
     """The posterior's modes. Those of several images are built from each image's own."""
     priors = likelihood.priors
-    count = starts if target.size > 1 else min(starts, 6)
+    count = starts if target.size > 1 else min(starts, STARTS_IN_ONE_DIMENSION)
     rough = rough_copy(target, likelihood)
-    starred = _images_with_stars(priors)
+    starred = images_with_stars(priors)
     if len(starred) < 2:
         return find_modes(target, rough, count, rng)
     alone = [_modes_alone(target, likelihood, label, count, rng) for label in starred]
@@ -50,17 +53,24 @@ def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.G
     points = np.array(
         [_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]]
     )
-    z = priors.to_normal(points).clip(-3.5, 3.5)
+    z = priors.to_normal(points).clip(-FARTHEST_START, FARTHEST_START)
     leaders = distinct(target.mirror, climb(rough, z[np.argsort(-rough.many(z))[: 2 * count]]))
     return distinct(
         target.mirror,
-        climb(target, np.vstack([leaders.z, target.problem.relatives(leaders.z)]), steps=10),
+        climb(
+            target,
+            np.vstack([leaders.z, target.problem.relatives(leaders.z)]),
+            steps=POLISHING_STEPS,
+        ),
     )
 
 
-def _images_with_stars(priors: Priors) -> list[str]:
+def images_with_stars(priors: Priors) -> list[str]:
+    """Those of a `Quasar` that have a star or a field."""
     if not isinstance(priors.system, Quasar) or not priors.lensed:
         return []
+    if priors.fields:
+        return [label for label in priors.system.labels if label in priors.fields]
     return [label for label in priors.system.labels if priors.fixed.get(f"mass_{label}") != 0]
 
 
@@ -81,7 +91,7 @@ def _modes_alone(
         return [{}]
     own = Likelihood._settled(bin_epochs(data, ROUGH_EPOCHS), priors, likelihood.predictor.rule)
     alone = Target(LensProblem(own), target.journal, target.bar)
-    x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:4])
+    x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:MODES_PER_IMAGE])
     x = x if priors.twin_signs is None else np.vstack([x, x * priors.twin_signs])
     return [dict(zip(priors.names, point, strict=True)) for point in x.tolist()]
 
@@ -111,7 +121,8 @@ def _combine(priors: Priors, parts: tuple[dict[str, float], ...]) -> NDArray:
         name: np.mean([part[name] for part in parts if name in part] or [median])
         for name, median in zip(priors.names, medians, strict=True)
     }
-    for part in parts if set(BULK) <= set(values) else ():
+    moving = parts if set(BULK) <= set(values) else ()
+    for part in moving:
         for name in [parse_name(key) for key in part if key.startswith("own_x")]:
             jacobian = priors.vocabulary.system_of(str(name)).jacobian
             lost = np.linalg.solve(jacobian, [part[key] - values[key] for key in BULK])

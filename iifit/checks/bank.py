@@ -11,7 +11,8 @@ from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of
 from iifit.model.priors import Priors
 
-CHUNK = 2048
+CHUNK = 2048  # draws at once
+FAINTEST = -40  # ln of a weight; float32 denormals are slow
 
 
 class BankEstimate(NamedTuple):
@@ -33,7 +34,8 @@ def bank_estimate(
 ) -> BankEstimate:
     """Average the likelihood over `size` prior draws, which are rendered once for all datasets."""
     likelihood = Likelihood(datasets[0], priors)
-    vis, phot = likelihood.dataset.visibilities, likelihood.dataset.photometry
+    vis = likelihood.dataset.visibilities
+    phot = likelihood.dataset.photometry
     errors = np.concatenate([vis.vis2_err, phot.delta_mag_err]).astype(np.float32)
     ordered = (dataset.sorted() for dataset in datasets)
     data = np.array(
@@ -41,7 +43,9 @@ def bank_estimate(
     )
     data = (data / errors).astype(np.float32)
     count = len(data)
-    top, total, total2 = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
+    top = np.full(count, -np.inf)
+    total = np.zeros(count)
+    total2 = np.zeros(count)
     best = np.zeros((count, len(priors.names)))
     for start in range(0, size, CHUNK):
         x = priors.sample(min(CHUNK, size - start), rng)
@@ -50,8 +54,9 @@ def bank_estimate(
         log_likelihood = data @ bank.T - 0.5 * (bank**2).sum(1)
         peak = log_likelihood.max(1)
         best[peak > top] = x[log_likelihood.argmax(1)[peak > top]]
-        previous, top = top, np.maximum(top, peak)
-        weights = np.exp(np.maximum(log_likelihood - top[:, None].astype(np.float32), -40))
+        previous = top
+        top = np.maximum(top, peak)
+        weights = np.exp(np.maximum(log_likelihood - top[:, None].astype(np.float32), FAINTEST))
         total = total * np.exp(previous - top) + weights.sum(1)
         total2 = total2 * np.exp(2 * (previous - top)) + (weights**2).sum(1)
     return BankEstimate(top + np.log(total / size), total**2 / total2, best)

@@ -26,17 +26,20 @@ MAX_UNCONVERGED = 0.1  # beyond this share of a sampler's fits, there is no verd
 
 def rank_truth(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """A task: draw a truth, fit its mock with each sampler, and rank the truth."""
-    priors, settings = scenario.priors, scenario.settings
+    priors = scenario.priors
+    settings = scenario.settings
     truth = priors.draw_truth(np.random.default_rng([seed, 99]))
     data = scenario.mock(seed, truth, noise=True).with_errors_scaled(argument["error_factor"])
     if priors.fields:  # a whole field is traced, and has no ln L in the fit's model to rank
-        truth, true_fit = dict(data.truth), None
+        truth = dict(data.truth)
+        true_fit = None
         results = [run_fit(data, priors, name, seed, settings) for name in argument["samplers"]]
     else:
         likelihood = Likelihood(data, priors, settings.accuracy)
         true_fit = likelihood([truth[name] for name in priors.names])
         results = sample(likelihood, argument["samplers"], seed, settings)
-    fits, ties = {}, np.random.default_rng([seed, 98]).random()
+    fits = {}
+    ties = np.random.default_rng([seed, 98]).random()
     for result in results:
         # The fold depends on the data alone, so folded ranks are uniform too. The rank in
         # ln L tests the joint posterior, and catches a sampler that ignores the data.
@@ -52,7 +55,8 @@ def rank_truth(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> di
 
 
 def _sections(values: Mapping[str, Any]) -> list[Section]:
-    samplers, count = values["samplers"], values["simulations"]
+    samplers = values["samplers"]
+    count = values["simulations"]
     names = list(next(iter(samplers.values()))["ranks"])
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, size=(3.0, 2.3))
     grid = np.linspace(0, 1, 101)
@@ -144,7 +148,8 @@ def calibration(
             [f"every fit failed ({next(iter(outcomes.failed.values()))})"],
         )
 
-    table, problems = {}, []
+    table = {}
+    problems = []
     for sampler in samplers:
         fits = [found["fits"][sampler] for found in outcomes.done.values()]
         ranks = {name: np.array([fit["ranks"][name] for fit in fits]) for name in fits[0]["ranks"]}
@@ -168,7 +173,8 @@ def calibration(
         (sampler, name): p for sampler, row in table.items() for name, p in row["p_values"].items()
     }
     sampler, name = min(tests, key=lambda key: tests[key])
-    threshold, covered = FALSE_ALARM / len(tests), table[sampler]["coverage_90"][name]
+    threshold = FALSE_ALARM / len(tests)
+    covered = table[sampler]["coverage_90"][name]
     passed = tests[sampler, name] > threshold
     verdict = (
         f"The posteriors are {'' if passed else 'not '}calibrated over "

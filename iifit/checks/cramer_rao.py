@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,11 @@ from iifit.tasks.runner import Runner
 FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error
 PRIOR_LIMITED = 0.4  # posterior width, in variables whose prior is a standard normal
+RIVAL_DEPTH = 12  # in ln posterior; noise seldom lifts a lower mode above the truth's
+MAX_RIVALS = 10
+# From n normal draws, in sigma and times 1/√n: the errors of a 68% half-width and of a median.
+WIDTH_ERROR = 0.96
+MEDIAN_ERROR = 1.25
 FLAT = 1e-3  # weight of the prior in a maximum-likelihood fit: it only keeps the fit in bounds
 
 
@@ -58,14 +63,12 @@ def maximum_likelihood_fits(
 
     Fits start at the truth and at the other modes of the noise-free likelihood.
     """
-    priors, rng, exact = (
-        scenario.priors,
-        np.random.default_rng(seed),
-        scenario.mock(seed, noise=False),
-    )
+    priors = scenario.priors
+    rng = np.random.default_rng(seed)
+    exact = scenario.mock(seed, noise=False)
     likelihood = Likelihood(exact, priors, scenario.settings.accuracy)
     modes = search(target_of(likelihood), likelihood, max(1, scenario.settings.starts // 3), rng)
-    rivals = modes.z[modes.height > modes.height[0] - 12][:10]
+    rivals = modes.z[modes.height > modes.height[0] - RIVAL_DEPTH][:MAX_RIVALS]
     starts = np.vstack([priors.to_normal(scenario.true_point()[None]), rivals])
     best = []
     for _ in range(argument["count"]):
@@ -78,20 +81,22 @@ def maximum_likelihood_fits(
 
 
 def _task(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    return (posterior_widths if "noise" in argument else maximum_likelihood_fits)(
-        scenario, argument, seed
-    )
+    if "noise" in argument:
+        return posterior_widths(scenario, argument, seed)
+    return maximum_likelihood_fits(scenario, argument, seed)
 
 
 def _sections(values: Mapping[str, Any]) -> list[Section]:
-    table, ladder = values["parameters"], values["noise_ladder"]
+    table = values["parameters"]
+    ladder = values["noise_ladder"]
     figure, axes = panels(len(table) + 1, 4, size=(3.1, 2.7))
     for index, (name, row) in enumerate(table.items()):
         ratios = [rung["posterior_over_fisher"][name] for rung in ladder]
         axes[0].semilogx(
             [rung["noise"] for rung in ladder], ratios, ".-", label=label(name).split(" (")[0]
         )
-        ax, offsets = axes[index + 1], values["fit_offsets"][name]
+        ax = axes[index + 1]
+        offsets = values["fit_offsets"][name]
         ax.hist(offsets, 25, density=True, color=BLUE, alpha=0.5, label="best fits")
         if np.isfinite(row["fisher"]):
             grid = np.linspace(offsets.min(), offsets.max(), 300)
@@ -154,7 +159,8 @@ def cramer_rao(
     """
     if realisations < 10 or not all(level > 0 for level in noise_levels):
         raise InputError("cramer-rao needs at least 10 realisations, and positive noise levels")
-    priors, truth = scenario.priors, scenario.true_point()
+    priors = scenario.priors
+    truth = scenario.true_point()
     priors.check_truth(scenario.truth)
     find_sampler(sampler, scenario.settings)
     levels = sorted({1.0, *noise_levels}, reverse=True)
@@ -172,7 +178,8 @@ def cramer_rao(
     levels = [level for level in levels if f"posterior-{level:g}" in posteriors]
 
     forecast = scenario.forecast()
-    problems += [] if forecast.converged else ["the Fisher matrix did not converge"]
+    if not forecast.converged:
+        problems.append("the Fisher matrix did not converge")
     names = [name for name in priors.names if name in forecast.total.names]
     fits = np.vstack([found["fits"] for found in outcomes.done.values() if "fits" in found])
     offsets, distance2 = _nearest_twin(fits, truth, priors, names, forecast.total)
@@ -214,7 +221,8 @@ def _nearest_twin(
     fits: NDArray, truth: NDArray, priors: Priors, names: list[str], fisher: Fisher
 ) -> tuple[NDArray, NDArray]:
     """The fits' offsets from the truth and squared Fisher distances, for the nearer twin."""
-    columns, rows = [priors.names.index(n) for n in names], [fisher.names.index(n) for n in names]
+    columns = [priors.names.index(n) for n in names]
+    rows = [fisher.names.index(n) for n in names]
     others = [index for index in range(len(fisher.names)) if index not in rows]
     coupling = fisher.matrix[np.ix_(others, rows)]
     precision = fisher.matrix[np.ix_(rows, rows)]
@@ -227,31 +235,44 @@ def _nearest_twin(
     return offsets[distance2.argmin(0), np.arange(len(fits))], distance2.min(0)
 
 
+class _Ratio(NamedTuple):
+    """A width over Fisher's error, with its Monte Carlo error."""
+
+    value: float
+    error: float
+
+    @staticmethod
+    def of(value: float, draws: float) -> "_Ratio":
+        return _Ratio(value, value * WIDTH_ERROR / math.sqrt(draws))
+
+    @property
+    def agrees(self) -> bool:
+        return bool(abs(self.value - 1) < TOLERANCE + 2 * self.error)
+
+
 def _compare(
     sigma: float, posterior: Mapping[str, Any], name: str, offsets: NDArray
 ) -> dict[str, Any]:
-    width, scatter, count = posterior["width"][name], half_width(offsets), len(offsets)
-    # A 68% half-width from n draws has a relative error of 0.96/√n, and a median one of 1.25/√n.
-    errors = (
-        width / sigma * 0.96 / math.sqrt(posterior["ess"]),
-        scatter / sigma * 0.96 / math.sqrt(count),
-    )
-    ratios = width / sigma, scatter / sigma
+    width = posterior["width"][name]
+    scatter = half_width(offsets)
+    count = len(offsets)
+    posterior_ratio = _Ratio.of(width / sigma, posterior["ess"])
+    scatter_ratio = _Ratio.of(scatter / sigma, count)
     return {
         "fisher": sigma,
         "posterior_width": width,
-        "posterior_over_fisher": ratios[0],
-        "posterior_over_fisher_err": errors[0],
+        "posterior_over_fisher": posterior_ratio.value,
+        "posterior_over_fisher_err": posterior_ratio.error,
         "ml_scatter": scatter,
-        "scatter_over_fisher": ratios[1],
-        "scatter_over_fisher_err": errors[1],
+        "scatter_over_fisher": scatter_ratio.value,
+        "scatter_over_fisher_err": scatter_ratio.error,
         "ml_bias": float(np.median(offsets)),
-        "ml_bias_err": 1.25 * scatter / math.sqrt(count),
+        "ml_bias_err": MEDIAN_ERROR * scatter / math.sqrt(count),
         "coverage_68": share(np.abs(offsets) < sigma),
         "coverage_95": share(np.abs(offsets) < 1.96 * sigma),
         "prior_share": posterior["share_of_prior"][name],
         "limited_by": "prior" if posterior["share_of_prior"][name] > PRIOR_LIMITED else "data",
-        "agrees": all(abs(r - 1) < TOLERANCE + 2 * e for r, e in zip(ratios, errors, strict=True)),
+        "agrees": posterior_ratio.agrees and scatter_ratio.agrees,
     }
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from iifit.analysis.comparing import compare
 from iifit.analysis.problem import target_of
 from iifit.analysis.scenario import Scenario
-from iifit.checks.bank import bank_applies, bank_estimate
+from iifit.checks.bank import CHUNK, bank_applies, bank_estimate
 from iifit.checks.outcome import Check, abandoned, conclude, rate, share
 from iifit.checks.registry import register
 from iifit.data.dataset import Dataset
@@ -30,6 +30,15 @@ FIT_ESS = 300
 MAX_UNCONVERGED = 0.1
 FALSE_ALARM = 0.05
 LN_B_THRESHOLD = 3.0
+# The χ² that the paper calls detectable.
+EPOCH_CHI2 = 6
+CAMPAIGN_CHI2 = 10
+BANKED_MOCKS = 1000  # of each kind, by default
+FITTED_MOCKS = 50
+MACRO_BANK_SHARE = (
+    25  # the macro-only model has few parameters, and needs so many times fewer draws
+)
+NO_PRIOR = 1e-6  # its weight in a maximum-likelihood fit
 
 
 def _draw_mock(scenario: Scenario, lensed: bool, seed: int) -> Dataset:
@@ -45,7 +54,7 @@ def _peak(data: Dataset, priors: Priors, start: NDArray) -> float:
     if not priors.names:
         return float(likelihood(start[None])[0])
     return float(
-        climb(target_of(likelihood), priors.to_normal(start[None]), prior_weight=1e-6).height[0]
+        climb(target_of(likelihood), priors.to_normal(start[None]), prior_weight=NO_PRIOR).height[0]
     )
 
 
@@ -100,31 +109,28 @@ def score_mocks(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> d
     mocks = [_draw_mock(scenario, kind, own) for (kind, _), own in seeds.items()]
     if not argument["bank"]:
         return {"mocks": [_by_fit(scenario, data, seed) for data in mocks]}
-    priors, rng = scenario.priors, np.random.default_rng(seed)
+    priors = scenario.priors
+    rng = np.random.default_rng(seed)
     micro = bank_estimate(priors, mocks, argument["bank"], rng)
-    macro = bank_estimate(priors.macro_only(), mocks, max(2048, argument["bank"] // 25), rng)
+    macro = bank_estimate(
+        priors.macro_only(), mocks, max(CHUNK, argument["bank"] // MACRO_BANK_SHARE), rng
+    )
     rows = []
     for index, (data, own) in enumerate(zip(mocks, seeds.values(), strict=True)):
         ess = {"bank_ess": micro.ess[index]}
         if micro.ess[index] < MIN_BANK_ESS:
             rows.append(_by_fit(scenario, data, own) | ess)
             continue
-        found = {
-            "ln_bayes_factor": micro.ln_evidence[index] - macro.ln_evidence[index],
-            "ess": micro.ess[index],
-        }
-        rows.append(
-            _statistics(data, priors, micro.best[index], macro.best[index])
-            | found
-            | ess
-            | {"converged": True}
-        )
+        row = _statistics(data, priors, micro.best[index], macro.best[index])
+        row["ln_bayes_factor"] = micro.ln_evidence[index] - macro.ln_evidence[index]
+        rows.append(row | ess | {"ess": micro.ess[index], "converged": True})
     return {"mocks": rows}
 
 
 def _sections(values: Mapping[str, Any]) -> list[Section]:
     figure, axes = panels(3, size=(3.9, 3.5))
-    lensed, null = values["lensed"], values["unlensed"]
+    lensed = values["lensed"]
+    null = values["unlensed"]
     for name, colour in zip(null, SERIES, strict=False):
         levels = np.sort(null[name])[::-1]
         power = (lensed[name][:, None] > levels).mean(0)
@@ -190,31 +196,24 @@ def detection(
     Returns:
         The verdict, with its numbers.
     """
-    priors, design = scenario.priors, scenario.design
+    priors = scenario.priors
+    design = scenario.design
     if priors.fields:
         raise InputError("detection needs single stars; `iifit compare` weighs a [field]")
     banked = bank > 0 and bank_applies(priors, design) and scenario.magnified is None
-    mocks = (1000 if banked else 50) if mocks is None else mocks
+    if mocks is None:
+        mocks = BANKED_MOCKS if banked else FITTED_MOCKS
     if mocks < 2:
         raise InputError("detection needs at least 2 mocks of each kind")
-    arguments: dict[str, Any] = {}
-    for start in range(0, mocks, MOCKS_PER_BANK if banked else 1):
-        if banked:
-            count = min(MOCKS_PER_BANK, mocks - start)
-            arguments[f"bank-{start}-{start + count}"] = {
-                "kinds": [True, False],
-                "count": count,
-                "bank": bank,
-            }
-        for name, kind in () if banked else (("lensed", True), ("unlensed", False)):
-            arguments[f"{name}-{start}"] = {"kinds": [kind], "count": 1, "bank": 0}
+    arguments = _banked_tasks(mocks, bank) if banked else _fitted_tasks(mocks)
     outcomes = (runner or Runner()).run(score_mocks, scenario, arguments, seed)
     rows = [row for found in outcomes.done.values() for row in found["mocks"]]
-    lensed, null = ([row for row in rows if row["lensed"] == kind] for kind in (True, False))
+    lensed = [row for row in rows if row["lensed"]]
+    null = [row for row in rows if not row["lensed"]]
     missing = 2 * mocks - sum(row["converged"] for row in rows)
-    problems = [f"{missing} of {2 * mocks} mocks failed or did not converge"] * (
-        missing > MAX_UNCONVERGED * 2 * mocks
-    )
+    problems = []
+    if missing > MAX_UNCONVERGED * 2 * mocks:
+        problems.append(f"{missing} of {2 * mocks} mocks failed or did not converge")
     if min(len(lensed), len(null)) < 2:
         return abandoned("detection", {"failed": outcomes.failed}, problems)
 
@@ -222,8 +221,8 @@ def detection(
     statistics = {name: _performance(column(lensed, name), column(null, name)) for name in names}
     thresholds: dict[str, list[float]] = {
         "ln_bayes_factor": [LN_B_THRESHOLD],
-        "chi2_refitted": [6, 10],
-        "chi2_paper": [6, 10],
+        "chi2_refitted": [EPOCH_CHI2, CAMPAIGN_CHI2],
+        "chi2_paper": [EPOCH_CHI2, CAMPAIGN_CHI2],
     }
     rates = {
         f"{name} > {level:g}": {
@@ -251,12 +250,11 @@ def detection(
         "lensed": {name: column(lensed, name) for name in ("mass", "separation", *names)},
         "unlensed": {name: column(null, name) for name in names},
     }
-    area, limit = statistics["ln_bayes_factor"], 10 if design.is_campaign else 6
+    area = statistics["ln_bayes_factor"]
+    limit = CAMPAIGN_CHI2 if design.is_campaign else EPOCH_CHI2
     passed = area["auc"] - 0.5 > 3 * area["auc_err"]
-    paper, strong = (
-        rates[f"chi2_paper > {limit}"]["false_alarm"],
-        rates[f"ln_bayes_factor > {LN_B_THRESHOLD:g}"],
-    )
+    paper = rates[f"chi2_paper > {limit}"]["false_alarm"]
+    strong = rates[f"ln_bayes_factor > {LN_B_THRESHOLD:g}"]
     verdict = (
         f"ln B {'tells' if passed else 'does not tell'} lensed from unlensed mocks "
         f"(area under the ROC "
@@ -265,6 +263,23 @@ def detection(
         f"The paper's χ² > {limit} gives {rate(paper)} false alarms."
     )
     return conclude("detection", passed, verdict, values, problems)
+
+
+def _banked_tasks(mocks: int, bank: int) -> dict[str, Any]:
+    tasks = {}
+    for start in range(0, mocks, MOCKS_PER_BANK):
+        count = min(MOCKS_PER_BANK, mocks - start)
+        argument = {"kinds": [True, False], "count": count, "bank": bank}
+        tasks[f"bank-{start}-{start + count}"] = argument
+    return tasks
+
+
+def _fitted_tasks(mocks: int) -> dict[str, Any]:
+    tasks = {}
+    for index in range(mocks):
+        tasks[f"lensed-{index}"] = {"kinds": [True], "count": 1, "bank": 0}
+        tasks[f"unlensed-{index}"] = {"kinds": [False], "count": 1, "bank": 0}
+    return tasks
 
 
 def _performance(lensed: NDArray, null: NDArray) -> dict[str, Any]:

@@ -14,7 +14,8 @@ from iifit.forward.model import ForwardModel
 from iifit.observing.coverage import uniform_uv
 from iifit.targets.system import System
 
-VIS2_LIMIT, MAG_LIMIT = 2e-3, 3e-3
+VIS2_LIMIT = 2e-3
+MAG_LIMIT = 3e-3
 
 
 def random_parameters(
@@ -26,8 +27,10 @@ def random_parameters(
     closest: float = 0.0,
 ) -> NDArray:
     """Log-uniform sizes and masses; separations crowd inwards, where images are hardest."""
-    rng, shape = np.random.default_rng(0), (count, lenses)
-    radius, angle = closest + reach * rng.random(shape) ** 2, rng.uniform(0, 2 * np.pi, shape)
+    rng = np.random.default_rng(0)
+    shape = (count, lenses)
+    radius = closest + reach * rng.random(shape) ** 2
+    angle = rng.uniform(0, 2 * np.pi, shape)
     mass = np.exp(rng.uniform(np.log(masses[0]), np.log(masses[1]), shape))
     stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
     return np.column_stack([np.exp(rng.uniform(np.log(sizes[0]), np.log(sizes[1]), count)), stars])
@@ -78,11 +81,9 @@ def count_work(model: ForwardModel, batch: int) -> dict[str, float]:
 
 def measure_device(name: str, batch: int) -> dict[str, Any]:
     """For one star and 1000 uv points, with the fixed shapes that an accelerator uses."""
-    device, system, params = (
-        resolve_device(name),
-        System(),
-        torch.tensor(random_parameters(batch), dtype=torch.float32),
-    )
+    device = resolve_device(name)
+    system = System()
+    params = torch.tensor(random_parameters(batch), dtype=torch.float32)
     model, exact = (
         ForwardModel(system, uniform_uv(system), accuracy=rule) for rule in ("fast", "precise")
     )
@@ -99,13 +100,15 @@ def measure_device(name: str, batch: int) -> dict[str, Any]:
             0
         ].cpu()
 
-    found, free = forward(), params[:16].double().requires_grad_()
+    found = forward()
+    free = params[:16].double().requires_grad_()
     errors = [
         float((ours - theirs).abs().nan_to_num().max())
         for ours, theirs in zip(found, exact(params.double()), strict=True)
     ]
     (slopes,) = torch.autograd.grad(exact(free).vis2.sum(), free)
-    seconds, kernel = best_time(forward, 3) / batch, best_time(lambda: model(params), 5) / batch
+    seconds = best_time(forward, 3) / batch
+    kernel = best_time(lambda: model(params), 5) / batch
     return {
         "device": str(device),
         "worst error in vis2": errors[0],

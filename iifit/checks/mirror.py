@@ -31,7 +31,8 @@ def _sections(values: Mapping[str, Any]) -> list[Section]:
     axes[0].set(xlabel="draw: posterior, then prior", ylabel="|Δ ln L|")
     legend(axes[0])
     names = list(values["unfolded_draws"])
-    first, second = names[0], names[min(1, len(names) - 1)]
+    first = names[0]
+    second = names[min(1, len(names) - 1)]
     axes[1].plot(
         values["unfolded_draws"][first], values["unfolded_draws"][second], ".", ms=2, color=BLUE
     )
@@ -60,7 +61,8 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Chec
     Returns:
         The verdict, with its numbers.
     """
-    priors, data = scenario.priors, scenario.data(seed)
+    priors = scenario.priors
+    data = scenario.data(seed)
     signs = np.array([-1.0 if record_of(name).odd else 1.0 for name in priors.names])
     if (signs > 0).all():
         raise InputError("mirror needs a lens whose position is free")
@@ -94,7 +96,8 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Chec
     ess = chain_diagnostics(side.reshape(len(result.draws), -1, result.diagnostics["kept_steps"]))[
         "ess"
     ]
-    weight, error = float(side.mean()), 0.5 / math.sqrt(ess or result.diagnostics["ess"])
+    weight = float(side.mean())
+    error = 0.5 / math.sqrt(ess or result.diagnostics["ess"])
     balanced = abs(weight - 0.5) < 4 * error
     verdict = (
         f"The likelihood is {'even' if even else 'not even'} "

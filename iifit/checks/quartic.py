@@ -33,7 +33,8 @@ class _Axis:
 
     def __init__(self, scenario: Scenario, axis: int) -> None:
         system = first_image(scenario.system)
-        self.scenario, self.direction = scenario, system.shear_axes[axis]
+        self.scenario = scenario
+        self.direction = system.shear_axes[axis]
         self.names = ["xi_x", "xi_y"] if scenario.design.is_campaign else ["x", "y"]
         self.rest = {k: 0.0 if record_of(k).odd else v for k, v in scenario.true_values().items()}
         # Distances along the axis over which the lens crosses one disk radius in the source plane.
@@ -97,7 +98,8 @@ def _sections(values: Mapping[str, Any]) -> list[Section]:
     figure, axes = panels(3, size=(3.9, 3.4))
     rows = []
     for (axis, curve), colour in zip(values["curves"].items(), SERIES, strict=False):
-        name, found = axis.replace("_", " "), values["fisher_against_separation"][axis]
+        name = axis.replace("_", " ")
+        found = values["fisher_against_separation"][axis]
         axes[0].loglog(curve["separation"], curve["delta_chi2"], "o", color=colour, label=name)
         axes[0].loglog(
             curve["separation"],

@@ -65,5 +65,7 @@ def sections_of(check: Check) -> list[Section]:
         }
         for key, fit in check.values.get("fits", {}).items()
     ]
-    own = drawn(check.values) if drawn and check.complete else []
-    return [*own, *[Section("Diagnostics", tables=[fits])] * bool(fits)]
+    sections = list(drawn(check.values)) if drawn and check.complete else []
+    if fits:
+        sections.append(Section("Diagnostics", tables=[fits]))
+    return sections

@@ -53,7 +53,8 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
         from iifit.report.pages import check_page
         from iifit.tasks.runner import Runner
 
-        scenario, output = load(config), Output(out, name, overwrite, f"{name}-tasks")
+        scenario = load(config)
+        output = Output(out, name, overwrite, f"{name}-tasks")
         given = {key: value for key, value in options.items() if value not in (None, [])}
         if "runner" in taken:
             where = {key: given.pop(key, None) for key in ("scheduler", "workers")}
@@ -63,20 +64,20 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
         output.finish(found.summary(), lambda: check_page(found), scenario.title)
 
     options = [("config", Config, inspect.Parameter.empty), ("out", Out, None)]
-    hints, texts = typing.get_type_hints(check.function), argument_texts(check.function)
+    hints = typing.get_type_hints(check.function)
+    texts = argument_texts(check.function)
     for key, parameter in list(taken.items())[1:]:
-        flag, kind, default = (
-            check.flags.get(key, key),
-            hints.get(key, type(parameter.default)),
-            parameter.default,
-        )
+        flag = check.flags.get(key, key)
+        kind = hints.get(key, type(parameter.default))
+        default = parameter.default
         if key == "runner":
             options += [("scheduler", Scheduler, None), ("workers", Workers, None)]
         elif key == "seed":
             options.append((key, Seed, default))
         elif flag is not None and key != "progress":
             if typing.get_origin(kind) in (Sequence, list, tuple):
-                kind, default = list[typing.get_args(kind)[0]] | None, None  # type: ignore[misc]
+                kind = list[typing.get_args(kind)[0]] | None  # type: ignore[misc]
+                default = None
             option = typer.Option(
                 f"--{flag.replace('_', '-')}", help=texts.get(key, ""), show_default=False
             )

@@ -105,8 +105,13 @@ def warn_of_idle_tables(scenario: "Scenario") -> None:
         and key not in priors.defaulted
         and key not in ("position", "xi", "nu")
     ]
-    idle += ["[field]"] * bool(priors.fields) + ["observing.magnified"] * bool(scenario.magnified)
-    if idle := idle + ["data.uv_cell"] * bool(scenario.uv_cell):
+    if priors.fields:
+        idle.append("[field]")
+    if scenario.magnified:
+        idle.append("observing.magnified")
+    if scenario.uv_cell:
+        idle.append("data.uv_cell")
+    if idle:
         warn_input(
             f"{', '.join(idle)} has no effect on maps and surveys; `iifit forecast` counts it"
         )
@@ -149,8 +154,10 @@ class Output:
         from iifit.locks import exclusive
         from iifit.storage import writable_folder
 
-        self.folder, self.overwrite = writable_folder(folder or f"iifit-{command}"), overwrite
-        self.command, self.progress = command, self.folder / (progress or ".none")
+        self.folder = writable_folder(folder or f"iifit-{command}")
+        self.overwrite = overwrite
+        self.command = command
+        self.progress = self.folder / (progress or ".none")
         HELD.enter_context(exclusive(self.folder / ".lock", self.folder))
         taken = [
             name

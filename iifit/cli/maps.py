@@ -43,7 +43,8 @@ def maps(
     from iifit.report.forecasts import map_page
     from iifit.targets.quasar import one_image
 
-    system, truth = one_image(scenario.true_system(), "a map"), scenario.truth
+    system = one_image(scenario.true_system(), "a map")
+    truth = scenario.truth
     design = replace(scenario.design, system=system)
     warn_of_idle_tables(scenario)
     if kappa_star is None and (kappa_star := system.kappa_star) is None:
@@ -61,7 +62,8 @@ def maps(
         for m in found
     ]
     write_rows(output.folder / "maps.csv", [row for m in found for row in m.rows()])
-    wavelength, extra = float(scenario.design.visibilities.wavelength[0]), []
+    wavelength = float(scenario.design.visibilities.wavelength[0])
+    extra = []
     if truth.get("mass"):
         position = [truth.get(name, truth.get(f"xi_{name}")) for name in "xy"]
         figure = sensitivity(

@@ -52,7 +52,9 @@ def systems(
                 )
                 flux = magnitude = signal = None
             else:
-                macro, flux, vis = system.macro, system.flux, plan(system).visibilities
+                macro = system.macro
+                flux = system.flux
+                vis = plan(system).visibilities
                 frequency = np.linalg.norm(vis.uv @ np.linalg.inv(system.jacobian), axis=1)
                 signal = float(
                     ((disk_vis2(system, 570.0, frequency) / vis.vis2_err[0]) ** 2).sum() ** 0.5
@@ -80,5 +82,7 @@ def systems(
         "S/N is that of the macro-image's vis2 in 8 hours with the paper's instrument. A "
         "dash has no source: give it yourself."
     )
-    for text in dict.fromkeys(entries[0].sources.values()) if name else ():
-        print(f"{', '.join(key for key, own in entries[0].sources.items() if own == text)}: {text}")
+    if name:
+        sources = entries[0].sources
+        for text in dict.fromkeys(sources.values()):
+            print(f"{', '.join(key for key in sources if sources[key] == text)}: {text}")

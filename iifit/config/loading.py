@@ -92,7 +92,8 @@ def load_scenario(path: str | Path) -> Scenario:
 
 def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
     """Replace each star's impact, direction and speed by its ξ and ν."""
-    values, known = dict(truth), [*TRACK_KEYS, *PARAMETERS, *NUISANCES]
+    values = dict(truth)
+    known = [*TRACK_KEYS, *PARAMETERS, *NUISANCES]
     for key in truth:
         if parse_name(key).stem not in known:
             raise InputError(f"unknown parameter '{key}'; {suggest(key, known)}")
@@ -116,8 +117,10 @@ def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
 
 def _refuse_plan(config: Config) -> None:
     unused = [f"observing.{key}" for key in config.observing.given("noise", "magnified")]
-    unused += ["[array]"] * ("array" in config.model_fields_set)
-    unused += ["[instrument]"] * bool(config.instrument.given() and not config.observing.magnified)
+    if "array" in config.model_fields_set:
+        unused.append("[array]")
+    if config.instrument.given() and not config.observing.magnified:
+        unused.append("[instrument]")
     if unused:
         raise InputError(
             f"{unused[0]} has no effect, because the files in [data] set the sampling and errors"

@@ -24,8 +24,8 @@ from iifit.fields.smc.sampler import Tempered
 from iifit.model.field import Field
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
-from iifit.sampling.sampler import known_samplers, option_names
-from iifit.sampling.settings import Settings
+from iifit.sampling.sampler import known_samplers
+from iifit.sampling.settings import Settings, option_names
 from iifit.storage import require_format
 from iifit.targets.system import System
 

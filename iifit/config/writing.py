@@ -20,7 +20,8 @@ def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping
         data["uv_unit"] = "rad/uas"
     if mock.reference_epoch is not None:
         data["reference_epoch"] = mock.reference_epoch
-    system, field = sky_config(scenario.system, mock.wavelengths), scenario.priors.field_config()
+    system = sky_config(scenario.system, mock.wavelengths)
+    field = scenario.priors.field_config()
     images = system.pop("images", {})
     for label, own in images.items():
         system |= {"name": name} if (name := own.pop("name", "")) else {}

@@ -33,8 +33,10 @@ def average(table: Table, *keys: NDArray) -> Table:
         else keys
     )
     error = next(name for name in columns if name.endswith("_err"))
-    index, weight = group_index(table.time, table.wavelength, *keys), columns[error] ** -2.0
-    total, first = np.bincount(index, weight), np.unique(index, return_index=True)[1]
+    index = group_index(table.time, table.wavelength, *keys)
+    weight = columns[error] ** -2.0
+    total = np.bincount(index, weight)
+    first = np.unique(index, return_index=True)[1]
     # Averaging offsets from one member leaves a constant column exactly constant.
     means = {
         name: values[first] + np.bincount(index, weight * (values - values[first][index])) / total
@@ -110,5 +112,6 @@ def bin_epochs(dataset: Dataset, count: int) -> Dataset:
     def moved(table: Table) -> Table:
         return replace(table, time=centres[group[np.searchsorted(times, table.time)]])
 
-    vis, phot = moved(dataset.visibilities), moved(dataset.photometry)
+    vis = moved(dataset.visibilities)
+    phot = moved(dataset.photometry)
     return replace(dataset, visibilities=average(vis, vis.u, vis.v), photometry=average(phot))

@@ -154,12 +154,14 @@ class Headings:
     Attributes:
         names: all the columns in order, for a file with no header.
         used: the entries that some file has answered to.
+        by_image: whether the latest file has columns for each image.
     """
 
     mapped: Mapping[str, str] = field(default_factory=dict)  # iifit's name to the file's heading
     names: Sequence[str] = ()
     ignore: Sequence[str] = ()
     used: set[str] = field(default_factory=set)
+    by_image: bool = False
 
     def __post_init__(self) -> None:
         mapped = {}
@@ -178,6 +180,10 @@ class Headings:
         if (key := self._key(heading)) in entries:
             stated = parse_heading(entries[key])
             return Heading(stated.name, stated.unit or found.unit)
+        # Beside "A_mag", the heading "D_mag" is an image's, and no difference.
+        curve = _curve(heading.strip())
+        if self.by_image and curve and curve.image and heading.strip().startswith(curve.image):
+            return Heading(curve, "")
         # A column that the user has found elsewhere in this file is not also here.
         claimed = {parse_heading(name).name for name in self.mapped}
         taken = found.name in claimed or (found.name in CLOCKS and bool(claimed & set(CLOCKS)))
@@ -186,6 +192,8 @@ class Headings:
     def meet(self, headings: Iterable[str]) -> None:
         """Record which entries a file's headings answer to."""
         headings = list(headings)
+        names = [parse_heading(heading).name for heading in headings]
+        self.by_image = any(isinstance(name, Curve) and name.image for name in names)
         present = {heading.strip().casefold() for heading in headings}
         mapped = {}
         for name, text in self.mapped.items():

@@ -208,7 +208,8 @@ class Dataset(Shown):
         Returns:
             The dataset with the same values and the new errors.
         """
-        vis, phot = self.visibilities, self.photometry
+        vis = self.visibilities
+        phot = self.photometry
         return replace(
             self,
             visibilities=replace(vis, vis2_err=vis.vis2_err * factor),
@@ -217,12 +218,14 @@ class Dataset(Shown):
 
     def sorted(self) -> "Dataset":
         """The dataset with its rows in order of image, time and wavelength."""
-        vis, phot = self.visibilities, self.photometry
+        vis = self.visibilities
+        phot = self.photometry
         return replace(self, visibilities=vis.take(vis.order()), photometry=phot.take(phot.order()))
 
     def digest(self) -> str:
         """A fingerprint of the measurements, whatever the order of the rows."""
-        ordered, digest = self.sorted(), hashlib.sha256()
+        ordered = self.sorted()
+        digest = hashlib.sha256()
         for table in (ordered.visibilities, ordered.photometry):
             for values in table.columns().values():
                 exact = values if values.dtype == float else values.astype("S8")

@@ -12,7 +12,8 @@ from iifit.limits import require_within_limit
 from iifit.storage import require_format
 
 FORMAT_VERSION = 2
-IMAGE_COLUMN, RECORD_CARD = "NS_IMAGE", "IIFITREC"
+IMAGE_COLUMN = "NS_IMAGE"
+RECORD_CARD = "IIFITREC"
 
 
 def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
@@ -23,7 +24,9 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     require_format(hdus[0].header.get("IIFITFMT", 1), FORMAT_VERSION, source)
     require_within_limit("rows", sum(hdu.data["VIS2DATA"].size for hdu in tables), source)
     name, wanted = _target_ids(hdus, tables, source, target)
-    parts, places, labels = [], [], []
+    parts = []
+    places = []
+    labels = []
     notes: list[str] = []
     for number, hdu in enumerate(tables, start=1):
         # Through 7 digits, so that the float32 nearest to 570 nm reads as 570 nm.
@@ -50,9 +53,9 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     if any(labels):
         table.add("image", np.char.strip(labels))
     others = {hdu.name for hdu in hdus} & {"OI_VIS", "OI_T3", "OI_FLUX", "OI_CORR"}
-    for note in dict.fromkeys(
-        notes + [f"ignored the tables {', '.join(sorted(others))}"] * bool(others)
-    ):
+    if others:
+        notes.append(f"ignored the tables {', '.join(sorted(others))}")
+    for note in dict.fromkeys(notes):
         table.note(note)
     names = ("mjd", "baseline_east", "baseline_north", "wavelength", "vis2", "vis2_err", "flag")
     for name, pieces in zip(names, zip(*parts, strict=True), strict=True):
@@ -72,10 +75,8 @@ def _in_metres(hdu: Any, column: str, source: str) -> np.ndarray:
 
 def _channels(hdus: Any, table: Any, place: str) -> np.ndarray:
     """The wavelengths (m) of an OI_VIS2 table."""
-    instrument, count = (
-        table.header["INSNAME"],
-        table.data["VIS2DATA"].size // max(len(table.data), 1),
-    )
+    instrument = table.header["INSNAME"]
+    count = table.data["VIS2DATA"].size // max(len(table.data), 1)
     found = [
         _in_metres(hdu, "EFF_WAVE", place)
         for hdu in hdus

@@ -53,7 +53,8 @@ def write_oifits(
         )
     reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
-    system, array = first_image(dataset.system or System()), dataset.instrument.get("array", {})
+    system = first_image(dataset.system or System())
+    array = dataset.instrument.get("array", {})
     ra, dec = (
         next(
             (
@@ -117,10 +118,8 @@ def write_oifits(
         extension("OI_ARRAY", 2, array_columns, ARRNAME="iifit", FRAME="SKY", **origin),
     ]
     for number, wavelength in enumerate(np.unique(vis.wavelength), start=1):
-        part, per_metre = (
-            vis.take(vis.wavelength == wavelength),
-            frequency_of_baseline(1, wavelength),
-        )
+        part = vis.take(vis.wavelength == wavelength)
+        per_metre = frequency_of_baseline(1, wavelength)
         band = [
             ("EFF_WAVE", "E", "m", wavelength * 1e-9),
             ("EFF_BAND", "E", "m", wavelength * 1e-9 / resolving_power),
@@ -136,8 +135,9 @@ def write_oifits(
             ("VCOORD", "D", "m", part.v / per_metre),
             ("STA_INDEX", "2I", None, [[1, 2]]),
             ("FLAG", "L", None, False),
-            *[(IMAGE_COLUMN, "8A", None, part.image)] * bool(dataset.images),
         ]
+        if dataset.images:
+            records.append((IMAGE_COLUMN, "8A", None, part.image))
         cards = {"INSNAME": f"channel{number}", "EXTVER": number}
         hdus.append(extension("OI_WAVELENGTH", 1, band, **cards))
         cards |= {"ARRNAME": "iifit", "DATE-OBS": first_day}

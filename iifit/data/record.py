@@ -55,5 +55,9 @@ def read_sidecar(path: Path) -> tuple[dict[str, Any], list[str]]:
         stored = json.loads(text)["files"][path.name]
     except (OSError, ValueError, KeyError, TypeError):  # none, or another program's
         return {}, []
-    changed = f"{path.name} has changed since iifit wrote it; its system is still that of {SIDECAR}"
-    return restore(text, sidecar), [changed] * (stored != _fingerprint(path))
+    notes = []
+    if stored != _fingerprint(path):
+        notes.append(
+            f"{path.name} has changed since iifit wrote it; its system is still that of {SIDECAR}"
+        )
+    return restore(text, sidecar), notes

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
+from scipy.linalg.lapack import dpstrf
 
 from iifit.data.dataset import Dataset
 from iifit.forecast.covariance import NoiseScaling, marginal_errors
@@ -31,6 +33,7 @@ STARS_FREED = (40, 80, 160, 320, 640)  # in each image, in turn, until the error
 AGREEMENT = 0.05  # between the errors of two counts in a row; the larger count's are given
 MAX_SLOPES = 400_000_000  # parameters times rows that are held at once; 1.6 GB
 PARAMETERS_AT_ONCE = 64  # whose slopes are calibrated together
+UNSEEN = 1e-8  # information, where the prior has 1
 ROWS_AT_ONCE = 4096  # whose slopes are multiplied together
 
 
@@ -97,8 +100,23 @@ class FieldInformation:
 
     def noise_scaling(self) -> NoiseScaling:
         """The errors for any multiple of the visibilities' noise."""
-        rest = self.photometry + np.diag(self.held)
-        return NoiseScaling.of(self.interferometry, rest, self.outputs)
+        basis = block_diag(np.eye(self.free), self._seen_directions())
+        interferometry = basis.T @ self.interferometry @ basis
+        rest = basis.T @ (self.photometry + np.diag(self.held)) @ basis
+        outputs = {name: slope @ basis for name, slope in self.outputs.items()}
+        return NoiseScaling.of(interferometry, rest, outputs)
+
+    def _seen_directions(self) -> NDArray:
+        """An orthonormal basis (field's parameters, k) of all that the data or the outputs see.
+
+        The field's prior is the same in every direction, so the others can be left out.
+        """
+        own = slice(self.free, None)
+        seen = self.interferometry[own, own] + self.photometry[own, own]
+        factor, order, rank, _ = dpstrf(seen, tol=UNSEEN, lower=True)  # a pivoted Cholesky
+        columns = np.tril(factor[:, :rank])[np.argsort(order)]
+        slopes = np.array(list(self.outputs.values()))[:, own]
+        return np.linalg.qr(np.hstack([columns, slopes.T])).Q
 
 
 def field_information(

@@ -76,14 +76,10 @@ def epoch_information(
     progress: bool = False,
 ) -> Information:
     """`information`, with NaN for each configuration that cannot be rendered."""
-    vis2_weight, mag_weight = (
-        _weights(vis2_err, len(uv), "vis2_err"),
-        _weights(mag_err, 1, "mag_err"),
-    )
-    renderer, columns = (
-        Renderer(system, [(wavelength, uv)], FISHER_RULE),
-        param_columns(params.shape[-1]),
-    )
+    vis2_weight = _weights(vis2_err, len(uv), "vis2_err")
+    mag_weight = _weights(mag_err, 1, "mag_err")
+    renderer = Renderer(system, [(wavelength, uv)], FISHER_RULE)
+    columns = param_columns(params.shape[-1])
     rows = rows_of(system, wavelength, params.reshape(-1, params.shape[-1]))[:, None]
 
     def settled(chunk: NDArray) -> list[NDArray]:

@@ -139,14 +139,16 @@ def position_map(
     if size < 2 or not (extent > 0 and mass > 0):
         raise InputError("a map needs a size of at least 2, and a positive extent and mass")
     epoch = EpochDesign(system, design)
-    system, radius = epoch.system, epoch.system.einstein_radius(mass)
+    system = epoch.system
+    radius = epoch.system.einstein_radius(mass)
     axis = extent * radius * (2 * np.arange(size) + 1 - size) / size
     # The second half of the grid holds the twins of the first.
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)[: (size**2 + 1) // 2]
     params = np.column_stack(
         [np.tile([system.theta_src, mass], (len(grid), 1)), grid @ system.shear_axes]
     )
-    parts, converged = [], True
+    parts = []
+    converged = True
     for chunk in np.split(params, range(4096, len(params), 4096)):
         found = epoch.information(chunk, progress)
         rotation = np.eye(4)
@@ -219,7 +221,8 @@ def uv_sensitivity(
     Returns:
         |p ∂vis2/∂p|, (..., parameters).
     """
-    params, uv = np.asarray(params, float), np.asarray(in_unit(uv, "rad/uas", "uv"), float)
+    params = np.asarray(params, float)
+    uv = np.asarray(in_unit(uv, "rad/uas", "uv"), float)
     wavelength = in_unit(wavelength, "nm", "wavelength")
     slopes = _vis2_slopes(system or System(), uv.reshape(-1, 2), params, wavelength)[1]
     return np.abs(slopes * params).reshape(*uv.shape[:-1], -1)
@@ -243,7 +246,8 @@ def best_size_uv(
     """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    system, wavelength = system or System(), in_unit(wavelength, "nm", "wavelength")
+    system = system or System()
+    wavelength = in_unit(wavelength, "nm", "wavelength")
     angles = system.shear_angle + 2 * np.pi * np.arange(directions) / directions
     rays = np.stack([np.cos(angles), np.sin(angles)], -1) @ ellipse_axes(system, wavelength)
 

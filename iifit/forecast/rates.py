@@ -37,7 +37,8 @@ def event_rates(
     """
     from astropy import constants  # slow to import
 
-    mass, speed = in_unit(mass, "solMass", "mass"), in_unit(speed, "km/s", "speed")
+    mass = in_unit(mass, "solMass", "mass")
+    speed = in_unit(speed, "km/s", "speed")
     system = system or System()
     if not (detectable_area >= 0 and kappa_star > 0 and mass > 0 and speed > 0):
         raise InputError("kappa_star, mass and speed must be positive, and the area not negative")
@@ -46,7 +47,8 @@ def event_rates(
     expected = density * detectable_area * radius**2
     chord = math.pi / 2 * radius * math.sqrt(detectable_area / math.pi)
     apparent = np.linalg.norm(track(system, 0, np.arange(0, 180, 0.1), speed)[1], axis=-1)
-    crossing, by_flux = float(chord * (1 / apparent).mean()), float(chord / apparent.mean())
+    crossing = float(chord * (1 / apparent).mean())
+    by_flux = float(chord / apparent.mean())
     grams = density * mass * constants.M_sun.to_value("g")
     return {
         "stars_per_uas2": density,

@@ -31,7 +31,8 @@ def refine(
     are NaN for an item that cannot be rendered. Returns the arrays, and which items settled.
     """
     found = list(compute(TOLERANCES[0], np.arange(count)))
-    converged, items = np.zeros(count, bool), np.flatnonzero(~_lost(found[0]))
+    converged = np.zeros(count, bool)
+    items = np.flatnonzero(~_lost(found[0]))
     for tolerance in TOLERANCES[1:]:
         if not len(items):
             break
@@ -40,7 +41,8 @@ def refine(
         except TooLarge:
             break
         kept = ~_lost(finer[0])
-        items, finer = items[kept], tuple(part[kept] for part in finer)
+        items = items[kept]
+        finer = tuple(part[kept] for part in finer)
         agree = np.isclose(
             marginal_errors(finer[0]), marginal_errors(found[0][items]), rtol=AGREEMENT, atol=0
         )

@@ -26,7 +26,8 @@ class EpochDesign:
     ) -> None:
         self.design = design = (design or plan(system, times)).with_system(system)
         self.system = one_image(design.system, "a map or a survey")  # type: ignore[arg-type]
-        vis, phot = design.visibilities, design.photometry
+        vis = design.visibilities
+        phot = design.photometry
         if not len(vis):
             raise InputError("maps and surveys need visibilities")
         if len({*np.unique(vis.wavelength), *np.unique(phot.wavelength)}) > 1:
@@ -34,7 +35,8 @@ class EpochDesign:
         times, counts = np.unique(vis.time, return_counts=True)
         time = times[np.lexsort([np.abs(times), -counts])[0]]
         chosen = vis.take(vis.time == time)
-        self.uv, self.wavelength = chosen.uv, float(vis.wavelength[0])
+        self.uv = chosen.uv
+        self.wavelength = float(vis.wavelength[0])
         self.vis2_err: NDArray = chosen.vis2_err
         # The photometry's total weight is shared equally among the epochs.
         weight = (phot.delta_mag_err**-2.0).sum() / len(times)
@@ -62,9 +64,12 @@ class EpochDesign:
         """
         from scipy.interpolate import CubicSpline  # slow to import
 
-        logs, held = LOG_SIZES, len(LOG_SIZES) // 2
-        macro_vis2, macro_mag = self._macro[0] / self.vis2_err, self._macro[1]
-        data, macro_vis2 = vis2 / self.vis2_err - macro_vis2[held], macro_vis2 - macro_vis2[held]
+        logs = LOG_SIZES
+        held = len(LOG_SIZES) // 2
+        macro_vis2 = self._macro[0] / self.vis2_err
+        macro_mag = self._macro[1]
+        data = vis2 / self.vis2_err - macro_vis2[held]
+        macro_vis2 = macro_vis2 - macro_vis2[held]
         misfit = (data**2).sum((-2, -1))[..., None] - 2 * data.sum(-2) @ macro_vis2.T
         misfit += data.shape[-2] * (macro_vis2**2).sum(1)
         mag_weight = self.mag_err**-2 if self.mag_err else 0.0

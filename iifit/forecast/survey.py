@@ -71,10 +71,8 @@ class Survey(Shown):
         """
         from scipy.interpolate import PchipInterpolator  # slow to import
 
-        even, found = (
-            np.linspace(0, 180, 1440, endpoint=False),
-            np.full((3, len(self.impacts)), np.nan),
-        )
+        even = np.linspace(0, 180, 1440, endpoint=False)
+        found = np.full((3, len(self.impacts)), np.nan)
         for index, logs in enumerate(np.log(self.values[name][:, ::step].clip(1e-300, 1e300))):
             if (known := ~np.isnan(logs)).any():
                 knots = np.concatenate(
@@ -162,7 +160,8 @@ def track_errors(
     """Campaign errors (...) from each epoch's Fisher matrix (..., epochs, 4, 4) and centroid."""
     to_velocity = system.jacobian * system.speed_per_motion
     chain = np.zeros((len(times), 4, 6))
-    chain[:, :, :4], chain[:, 2:, 4:] = np.eye(4), times[:, None, None] * np.eye(2)
+    chain[:, :, :4] = np.eye(4)
+    chain[:, 2:, 4:] = times[:, None, None] * np.eye(2)
     fisher = (chain.swapaxes(1, 2) @ per_epoch @ chain).sum(-3)
     outputs = np.vstack([np.eye(6), np.pad(to_velocity, ((0, 0), (4, 0)))])
     sigma = np.moveaxis(marginal_errors(fisher, outputs), -1, 0)
@@ -202,12 +201,11 @@ def trajectory_survey(
         The survey.
     """
     epoch = EpochDesign(system, design, cadence())
-    system, times = epoch.system, np.unique(epoch.design.visibilities.time)
-    mass, speed, impacts = (
-        in_unit(mass, "solMass", "mass"),
-        in_unit(speed, "km/s", "speed"),
-        in_unit(impacts, "uas", "impacts"),
-    )
+    system = epoch.system
+    times = np.unique(epoch.design.visibilities.time)
+    mass = in_unit(mass, "solMass", "mass")
+    speed = in_unit(speed, "km/s", "speed")
+    impacts = in_unit(impacts, "uas", "impacts")
     if not (mass > 0 and speed > 0):
         raise InputError("a survey needs a positive mass and speed")
     if impacts is None:
@@ -217,7 +215,9 @@ def trajectory_survey(
         raise InputError(
             "a survey needs three or more epochs, an impact, and an even number of directions"
         )
-    angles, rows, converged = approach_directions(system, directions), [], True
+    angles = approach_directions(system, directions)
+    rows = []
+    converged = True
     for impact in tqdm(sorted(impacts), f"survey, {mass:g} M☉", disable=not progress, leave=False):
         xi, nu = track(system, impact, angles, speed)
         positions = xi[:, None] + nu[:, None] * times[:, None]

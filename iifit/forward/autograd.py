@@ -21,7 +21,8 @@ class KernelModel:
     """One exposure's observables, in numpy, for parameters (n, 1 + 3N)."""
 
     def __init__(self, renderer: Renderer, wavelength: float) -> None:
-        self.renderer, self.wavelength = renderer, wavelength
+        self.renderer = renderer
+        self.wavelength = wavelength
 
     def _chunks(self, params: NDArray, channels: int) -> list[tuple[slice, NDArray]]:
         check_values(params)
@@ -48,7 +49,8 @@ class KernelModel:
 
     def product(self, params: NDArray, vectors: list[NDArray]) -> list[NDArray]:
         """The Jacobian times one tangent (k, n, 1 + 3N), or cotangents (k, n, ...) times it."""
-        rule, forward = self.renderer.rule.for_gradients(), len(vectors) == 1
+        rule = self.renderer.rule.for_gradients()
+        forward = len(vectors) == 1
         columns = np.array(param_columns(params.shape[1]))
         wanted = vectors[0].any((0, 1)) if forward else np.ones(len(columns), bool)
         shapes = ([self.renderer.points], [], [2]) if forward else ([len(columns)],)

@@ -24,15 +24,14 @@ class DeviceRenderer(Renderer):
         device: torch.device,
     ):
         super().__init__(system, exposures, rule)
-        self.device, self.dtype = device, torch.float32 if rule.single else torch.float64
+        self.device = device
+        self.dtype = torch.float32 if rule.single else torch.float64
         if device.type == "mps" and self.dtype == torch.float64:
             raise InputError("these data need the precise model, whose float64 mps lacks; use cpu")
         kinds = self.samplings.layout[:, 0] * len(self.setup.tables) + self.setup.table_of
         self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-        like, tables = (
-            torch.empty(0, dtype=self.dtype, device=device),
-            self.setup.tables[self.setup.table_of],
-        )
+        like = torch.empty(0, dtype=self.dtype, device=device)
+        tables = self.setup.tables[self.setup.table_of]
         self.paths = [
             TorchPath(system.frame, self.uv[group[0]], tables[group[0]], rule, None, like)
             for group in self.groups
@@ -48,7 +47,8 @@ class DeviceRenderer(Renderer):
             for path, part in zip(self.paths, sent, strict=True)
         ]
         vis2: NDArray = np.empty((len(rows), self.points), self.rule.dtype)
-        log_flux, centroid = np.empty(rows.shape[:2]), np.empty((*rows.shape[:2], 2))
+        log_flux = np.empty(rows.shape[:2])
+        centroid = np.empty((*rows.shape[:2], 2))
         for group, (group_vis2, group_flux, group_centroid) in zip(
             self.groups, images, strict=True
         ):

@@ -61,11 +61,14 @@ class ForwardModel:
         wavelength = in_unit(wavelength, "nm", "wavelength")
         if not (math.isfinite(wavelength) and wavelength > 0):
             raise InputError(f"wavelength must be positive, not {wavelength}")
-        self.system, self.wavelength, self.accuracy = system, float(wavelength), accuracy
+        self.system = system
+        self.wavelength = float(wavelength)
+        self.accuracy = accuracy
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
         self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
-        self._kernel, self._max_cells = KernelModel(self.renderer, self.wavelength), max_cells
+        self._kernel = KernelModel(self.renderer, self.wavelength)
+        self._max_cells = max_cells
         self._paths: dict[tuple, tuple[TorchPath, Tensor, Tensor]] = {}
 
     def __call__(self, params: ArrayLike | Tensor) -> Observables:
@@ -87,7 +90,8 @@ class ForwardModel:
                 self.device, torch.float32 if self.device.type == "mps" else params.dtype
             )
         check_width(params.shape)
-        flat, batch = params.reshape(-1, params.shape[-1]), params.shape[:-1]
+        flat = params.reshape(-1, params.shape[-1])
+        batch = params.shape[:-1]
         found = Observe.apply(self._kernel, flat) if is_host(flat) else self._by_torch(flat)
         shapes = (*batch, len(self.uv)), batch, (*batch, 2)
         return Observables(
@@ -122,7 +126,8 @@ class ForwardModel:
         key = (like.device, like.dtype, type(like), torch.is_inference_mode_enabled())
         if key in self._paths:
             return self._paths[key]
-        renderer, table = self.renderer, self.system.source.table(self.wavelength)
+        renderer = self.renderer
+        table = self.system.source.table(self.wavelength)
         path = TorchPath(
             self.system.frame, renderer.uv[0], table, renderer.rule, self._max_cells, like
         )

@@ -66,7 +66,9 @@ class Renderer:
     """Renders rows of `physics.lens.COLUMNS` for exposures given as (wavelength, sky-frame uv)."""
 
     def __init__(self, system: System, exposures: Sequence[tuple[float, NDArray]], rule: Rule):
-        self.system, self.rule, self.axes = system, rule, system.shear_axes
+        self.system = system
+        self.rule = rule
+        self.axes = system.shear_axes
         self.uv = [uv @ self.axes.T for _, uv in exposures]
         self.samplings = lay_out(self.uv, rule)
         self.points = sum(len(uv) for uv in self.uv)
@@ -104,12 +106,14 @@ class Renderer:
         A `rule` may differ from the renderer's own in its tolerances only. If `bright_stars` is
         given, the slopes of all later stars leave out those stars' own faint images.
         """
-        rule, crowded = rule or self.rule, rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS
+        rule = rule or self.rule
+        crowded = rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS
         # A point image's slopes are good to a few percent, too little for a Fisher matrix.
         exact = not rule.single and not crowded
         if crowded and bright_stars is None:  # resolving every star would never end
             rule = rule._replace(leverage=0.0)
-        frame, least = self.setup.frame, LEAST_CORE[rule.single] * self.system.theta_src
+        frame = self.setup.frame
+        least = LEAST_CORE[rule.single] * self.system.theta_src
         softened = bool(frame.thermal) and frame.core < least
         setup = self.setup._replace(frame=frame._replace(core=least)) if softened else self.setup
         if bright_stars is not None:
@@ -134,7 +138,8 @@ class Renderer:
         strict: bool,
         setup: Setup,
     ) -> tuple[Rendered, Rendered]:
-        rows, wanted = np.ascontiguousarray(rows, float), np.array(columns, np.int64)
+        rows = np.ascontiguousarray(rows, float)
+        wanted = np.array(columns, np.int64)
         vis2: NDArray = np.empty((len(rows), 1 + len(wanted), self.points), rule.dtype)
         sums = np.full((len(rows), 1 + len(wanted), rows.shape[1], 3), np.nan)
         images = rows.shape[0] * rows.shape[1]

@@ -21,7 +21,7 @@ class Rule(NamedTuple):
     single: bool  # whether float32 is enough
     tolerance: float  # error allowed in one cell, as a share of the macro-only flux
     reach: float  # Gauss's error on exp(zt), |t| < 1, is (z / reach)^(2 order)
-    taps: int  # width of the gridding window
+    taps: int  # width of the non-uniform FFT's window
     oversampling: float  # of the grid, over Nyquist
     degree: int  # of the window's polynomial
     trim: float  # grid lines that hold less than this share of the light are skipped

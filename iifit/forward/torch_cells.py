@@ -16,7 +16,8 @@ from iifit.forward.rules import BRANCH_ERROR, DROP, FRINGE, RESOLVED, Rule, marg
 from iifit.physics import radial
 from iifit.physics.disk import planck
 
-ROOT_SPLIT, MOST_PARTS = 16, 6
+ROOT_SPLIT = 16
+MOST_PARTS = 6
 UNRESOLVED = 2000.0  # tolerances of light in one cell that the last round may leave undecided
 
 
@@ -56,7 +57,10 @@ class CellSearch:
     """Holds the constants of the search on one device."""
 
     def __init__(self, rule: Rule, band: Tensor, area: float, table: Tensor, rounds: int) -> None:
-        self.rule, self.table, self.rounds, self.area = rule, table, rounds, area
+        self.rule = rule
+        self.table = table
+        self.rounds = rounds
+        self.area = area
         self.fringe = FRINGE * band
         line = constant(band, [(2 * i + 1) / ROOT_SPLIT - 1 for i in range(ROOT_SPLIT)])
         self.roots = torch.cartesian_prod(line, line)
@@ -67,8 +71,10 @@ class CellSearch:
     def __call__(self, lens: Lensing, gradient: bool, slots: int, on_host: bool) -> Cells:
         """On the host there are as many cells as needed; on a device, always `slots`."""
         rule = self.rule.for_gradients() if gradient else self.rule
-        tolerance, tilt = rule.tolerance, lens.tilt.abs()
-        most, least = lens.scale + tilt, lens.scale - tilt
+        tolerance = rule.tolerance
+        tilt = lens.tilt.abs()
+        most = lens.scale + tilt
+        least = lens.scale - tilt
         determinant = (lens.trace.square() - lens.shear.abs().square()).abs()
         flux, edge = self._source(lens, tolerance)
         flux = flux / (most * least * determinant)
@@ -78,12 +84,11 @@ class CellSearch:
         reach = margin(columns.abs().flip(-1) / determinant, edge / least, lens.einstein2.sum(-1))
         outermost = torch.view_as_real(lens.stars * (lens.einstein2 > 0)).abs().amax(2)
         box = reach[:, None] + outermost
-        centre, half = (
-            torch.view_as_complex(box * self.roots),
-            (box / ROOT_SPLIT).expand(-1, ROOT_SPLIT**2, -1),
-        )
+        centre = torch.view_as_complex(box * self.roots)
+        half = (box / ROOT_SPLIT).expand(-1, ROOT_SPLIT**2, -1)
         used = torch.ones_like(centre, dtype=torch.bool)
-        whole, norms = used[:, :1], columns.abs()[:, None]
+        whole = used[:, :1]
+        norms = columns.abs()[:, None]
         rounds = 40 if on_host else self.rounds + 2 * gradient
         for round_number in range(rounds):
             light, rate, cusp, tide = self._measure(lens, centre, half, norms, most, least)
@@ -139,7 +144,8 @@ class CellSearch:
         reach = half.norm(dim=-1, keepdim=True)
         offset = (centre[..., None] - lens.stars).add(reach, alpha=1e-4)
         gap = (torch.view_as_real(offset).abs() - half[:, :, None]).clamp(min=0).norm(dim=-1)
-        distance, greatest = offset.abs(), lens.einstein2 / gap.add(reach, alpha=1e-6)
+        distance = offset.abs()
+        greatest = lens.einstein2 / gap.add(reach, alpha=1e-6)
         inverse2 = distance**-2
         pull = lens.einstein2 * inverse2 * offset
         macro = apply(lens.trace, lens.shear, centre)
@@ -147,13 +153,15 @@ class CellSearch:
         sides = apply(lens.trace[..., None], shear[..., None], half * self.sides)
         middle = apply(lens.scale, lens.tilt, macro - pull.sum(-1))
         sides = apply(lens.scale[..., None], lens.tilt[..., None], sides)
-        diagonal, radius = reach[..., 0], middle.abs() + 1e-20
+        diagonal = reach[..., 0]
+        radius = middle.abs() + 1e-20
         curve = (most * diagonal * (greatest * inverse2).sum(-1)).clamp(max=1e8)
         inward = (sides * middle.conj()[..., None]).real.abs().sum(-1) / radius
         # The strongest star may rule the cell, or else the macro lens may.
         strongest, which = greatest.max(-1, keepdim=True)
         its_least = (lens.einstein2 / (distance + reach)).gather(-1, which)
-        others, miss = greatest.scatter(-1, which, 0).sum(-1), macro.abs()[..., None]
+        others = greatest.scatter(-1, which, 0).sum(-1)
+        miss = macro.abs()[..., None]
         ruled = (
             torch.maximum(its_least - miss, miss - strongest)[..., 0]
             - others
@@ -169,11 +177,10 @@ class CellSearch:
             cusp = ((span + nearest) * steepness).clamp(max=1) * (2 * self.table[radial.CONE])
         else:
             soft = (nearest + lens.core).add(span.clamp(max=0.5), alpha=0.1)
-            x, spike = soft**lens.slope, soft.reciprocal()
-            peak, steepness = (
-                (lens.offset - x).clamp(min=-40).exp() / -(-x).expm1(),
-                lens.slope * x * spike,
-            )
+            x = soft**lens.slope
+            spike = soft.reciprocal()
+            peak = (lens.offset - x).clamp(min=-40).exp() / -(-x).expm1()
+            steepness = lens.slope * x * spike
             cusp = ((span + nearest) * (steepness + spike)).clamp(max=1) * (1 + spike)
         rate = torch.hypot(spans * steepness[..., None], half * self.fringe)
         closeness = (
@@ -193,7 +200,8 @@ def _split(
 ) -> tuple[Tensor, Tensor, Tensor]:
     slots = torch.arange(size, device=ends.device).repeat(len(ends), 1)
     parent = torch.searchsorted(ends, slots, right=True).clamp(max=ends.shape[-1] - 1)
-    child, pair = (slots - starts.gather(1, parent))[..., None], parent[..., None].expand(-1, -1, 2)
+    child = (slots - starts.gather(1, parent))[..., None]
+    pair = parent[..., None].expand(-1, -1, 2)
     parts = parts.gather(1, pair)
     place = torch.cat([child, child // parts[..., :1]], -1) % parts
     half = half.gather(1, pair) / parts

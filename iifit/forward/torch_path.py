@@ -16,12 +16,17 @@ from iifit.forward.kernel.sampling import band_of
 from iifit.forward.rules import Rule
 from iifit.forward.torch_cells import Cells, CellSearch, Lensing, apply, constant
 from iifit.physics import radial
-from iifit.physics.disk import coldness, planck
+from iifit.physics.disk import planck, planck_exponent
 from iifit.physics.lens import FIRST_LENS, Frame, make_scene
 
-FAST_CELLS, PRECISE_CELLS = 2048, 4096  # per image, where shapes must be fixed
-FAST_ROUNDS, PRECISE_ROUNDS = 4, 12
-DEVICE_SET, HOST_SET = 1 << 27, 1 << 20  # elements in the largest temporary tensor
+# For each image, where shapes must be fixed.
+FAST_CELLS = 2048
+PRECISE_CELLS = 4096
+FAST_ROUNDS = 4
+PRECISE_ROUNDS = 12
+# Elements in the largest temporary tensor.
+DEVICE_SET = 1 << 27
+HOST_SET = 1 << 20
 
 
 def _interpolation(frequency: NDArray, count: int) -> tuple[NDArray, NDArray]:
@@ -30,7 +35,8 @@ def _interpolation(frequency: NDArray, count: int) -> tuple[NDArray, NDArray]:
     knots = chebyshev.chebpts1(2 * count)
     basis = chebyshev.chebvander(frequency / top, 2 * count - 1)
     lagrange = (basis @ np.linalg.inv(chebyshev.chebvander(knots, 2 * count - 1))).T
-    above, below = lagrange[count:], lagrange[:count][::-1]
+    above = lagrange[count:]
+    below = lagrange[:count][::-1]
     return top * knots[count:], np.concatenate([above + below, 1j * (above - below)])
 
 
@@ -46,9 +52,12 @@ class TorchPath:
         max_cells: int | None,
         like: Tensor,
     ) -> None:
-        self.frame, self.rule, self.table = frame, rule, constant(like, table)
+        self.frame = frame
+        self.rule = rule
+        self.table = constant(like, table)
         self.max_cells = max_cells or (FAST_CELLS if rule.single else PRECISE_CELLS)
-        band, rounds = band_of(uv), FAST_ROUNDS if rule.single else PRECISE_ROUNDS
+        band = band_of(uv)
+        rounds = FAST_ROUNDS if rule.single else PRECISE_ROUNDS
         self.search = CellSearch(rule, constant(like, band), float(band.prod()), self.table, rounds)
         nodes, weights = np.polynomial.legendre.leggauss(rule.order)
         self.nodes = constant(
@@ -70,7 +79,8 @@ class TorchPath:
         many. On the CPU there are as many as needed, unless shapes are to be `fixed` there too.
         """
         on_host = is_plain(rows) and not fixed
-        slots, stars = self.max_cells * (3 if gradient else 1), rows.shape[1] // 3
+        slots = self.max_cells * (3 if gradient else 1)
+        stars = rows.shape[1] // 3
         working_set = HOST_SET if rows.device.type == "cpu" else DEVICE_SET
         per_image = slots * self.rule.order**2 * 2 * stars
         chunks = rows.split(
@@ -99,14 +109,17 @@ class TorchPath:
         return vis2, log_flux, centroid
 
     def _unpack(self, rows: Tensor) -> Lensing:
-        scene, frame = make_scene(rows[:, :FIRST_LENS].split(1, -1), self.frame), self.frame
+        scene = make_scene(rows[:, :FIRST_LENS].split(1, -1), self.frame)
+        frame = self.frame
         lenses = rows[:, None, FIRST_LENS:]
         if not lenses.shape[-1]:
             lenses = rows.new_zeros(len(rows), 1, 3)
         mass, x, y = lenses.unflatten(-1, (-1, 3)).unbind(-1)
         peak = -self.table[radial.LOG_PEAK] if len(self.table) else None
         offset = (
-            coldness(0.0, scene.core, scene.slope) if peak is None else peak.expand_as(scene.core)
+            planck_exponent(0.0, scene.core, scene.slope)
+            if peak is None
+            else peak.expand_as(scene.core)
         )
         return Lensing(
             (scene.axx + scene.ayy) / 2,
@@ -134,16 +147,18 @@ class TorchPath:
         if len(self.table):
             bright = radial.look_up(self.table, radius)[0]
         else:
-            bright = planck(coldness(radius, lens.core, lens.slope), lens.offset)
+            bright = planck(planck_exponent(radius, lens.core, lens.slope), lens.offset)
         light = bright * ((cells.half.prod(-1) * cells.used)[..., None] * self.weights).flatten(1)
         flux = light.sum(1, keepdim=True) / cells.whole * cells.whole  # NaN where cells are missing
-        light, order = light / flux, self.rule.order
+        light = light / flux
+        order = self.rule.order
         centroid = (light[:, None] @ places)[:, 0]
 
         phases = cells.half[..., None, None] * self.phases
         in_x, in_y = torch.cat([phases.cos(), phases.sin()], -2).unbind(2)
         local = (in_x @ light.unflatten(1, (-1, order, order)) @ in_y.mT).flatten(2).mT
-        slots, points = centre.shape[1], max(self.uv.shape[1], 1)
+        slots = centre.shape[1]
+        points = max(self.uv.shape[1], 1)
         width = max(1, min(points, working_set // slots))
         images = max(1, working_set // (slots * width))
         vis2 = [
@@ -170,6 +185,8 @@ def _run(recompute: bool, function, *arguments):  # type: ignore[no-untyped-def]
 def _power(local: Tensor, centre: Tensor, uv: Tensor, basis: Tensor) -> Tensor:
     """|V|² from each cell's transform (batch, terms, cells) and its centre (batch, cells, 2)."""
     phase = torch.addcmul(centre[..., :1] * uv[0], centre[..., 1:], uv[1])
-    cos, sin, (real, imag) = local @ phase.cos(), local @ phase.sin(), basis
+    cos = local @ phase.cos()
+    sin = local @ phase.sin()
+    real, imag = basis
     first = torch.addcmul(cos * real, sin, imag, value=-1).sum(1)
     return first.square() + torch.addcmul(cos * imag, sin, real).sum(1).square()

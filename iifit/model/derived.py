@@ -56,7 +56,8 @@ def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
                 found["proper_motion"] = np.hypot(motion[..., 0], motion[..., 1])
             if moving and not image:
                 velocity = (_jacobian(system, own) @ motion[..., None]) * system.speed_per_motion
-                east, north = velocity[..., 0, 0][()], velocity[..., 1, 0][()]
+                east = velocity[..., 0, 0][()]
+                north = velocity[..., 1, 0][()]
                 found |= {
                     "velocity": np.hypot(east, north),
                     "velocity_x": east,
@@ -78,7 +79,9 @@ def derived_jacobian(
             {name: value + sign * step * np.equal(free, name) for name, value in values.items()},
         )
 
-    above, centre, below = shifted(1), shifted(0), shifted(-1)
+    above = shifted(1)
+    centre = shifted(0)
+    below = shifted(-1)
     slopes = [
         # A length of zero has no central derivative, but grows in every direction.
         (above[name] - below[name]) / (2 * step) if centre[name].any() else above[name] / step

@@ -84,7 +84,8 @@ def _probit(share: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Fixed(Distribution):
-    name, size = "fixed", 0
+    name = "fixed"
+    size = 0
     value: float
 
     @property
@@ -143,7 +144,8 @@ class Normal(Distribution):
         return np.clip(self.mean + self.sigma * standard, self.low, self.high)
 
     def to_normal(self, x: NDArray) -> NDArray:
-        (below, inside), standard = self._shares, (x - self.mean) / self.sigma
+        below, inside = self._shares
+        standard = (x - self.mean) / self.sigma
         return standard if inside == 1 else _probit((ndtr(standard) - below) / inside)
 
     def _log_density(self, x: NDArray) -> NDArray:
@@ -256,7 +258,8 @@ class Chabrier(_Positive):
 class Disc(Distribution):
     """Uniform in a disc about the origin, for a pair of coordinates."""
 
-    name, size = "disc", 2
+    name = "disc"
+    size = 2
     radius: float
 
     @property
@@ -280,7 +283,8 @@ class Disc(Distribution):
 class Velocity(Distribution):
     """An apparent motion ν whose physical velocity is an isotropic Gaussian, in km/s per axis."""
 
-    name, size = "velocity", 2
+    name = "velocity"
+    size = 2
     dispersion: float
 
     def seen_in(self, system: System) -> "Velocity":
@@ -337,7 +341,10 @@ def parse_distribution(
     if missing := [key for key, required in keys.items() if required and key not in options]:
         raise InputError(f"{name} needs '{missing[0]}'")
     for key, value in options.items():
-        pure = key == "alpha" or (name, key) == ("lognormal", "sigma")
-        speed = key == "dispersion"
-        options[key] = in_unit(value, "km/s" * speed, key) if pure or speed else convert(value)
+        if key == "dispersion":
+            options[key] = in_unit(value, "km/s", key)
+        elif key == "alpha" or (name, key) == ("lognormal", "sigma"):
+            options[key] = in_unit(value, "", key)
+        else:
+            options[key] = convert(value)
     return DISTRIBUTIONS[name](**options)

@@ -152,7 +152,8 @@ Fields = Mapping[str, Field]  # by image
 def _with_priors(field: Field, image: str, priors: Mapping[str, Any]) -> Field:
     for stem in ("kappa_star", "mean_mass"):
         if (name := str(Name(stem, 1, image))) in priors:
-            old, field = field.to_config().get(stem), replace(field, **{stem: priors[name]})
+            old = field.to_config().get(stem)
+            field = replace(field, **{stem: priors[name]})
             if old not in (None, field.to_config()[stem]):
                 warn_input(f"priors.{name} replaces the field's own {stem}")
     return field
@@ -207,7 +208,8 @@ def draw_stars(
     expected = kappa_star * radius**2 / (system.frame.einstein2 * scale * field.masses.mean())
     require_within_limit("stars", int(expected), "the field")
     count = rng.poisson(expected)
-    reach, angle = radius * np.sqrt(rng.random(count)), rng.uniform(0, 2 * math.pi, count)
+    reach = radius * np.sqrt(rng.random(count))
+    angle = rng.uniform(0, 2 * math.pi, count)
     motion = rng.normal(0, field.star_dispersion / system.speed_per_motion, (count, 2))
     return np.column_stack(
         [

@@ -36,15 +36,14 @@ class Interpolation:
     """
 
     def __init__(self, full: Predictor, knots: int, rule: Rule) -> None:
-        self.views, self._runs = [], []
+        self.views = []
+        self._runs = []
         for view in full.views:
             times = view.time[view.epochs]
             if len(times) > knots:
                 times = times[0] + np.ptp(times) * (1 + chebyshev.chebpts1(knots)) / 2
-            (vis, vis_runs), (phot, mag_runs) = (
-                _at_knots(full.dataset.visibilities.take(view.vis), times),
-                _at_knots(full.dataset.photometry.take(view.mag), times),
-            )
+            vis, vis_runs = _at_knots(full.dataset.visibilities.take(view.vis), times)
+            phot, mag_runs = _at_knots(full.dataset.photometry.take(view.mag), times)
             self.views.append(View(view.system, view.label, Dataset(vis, phot), rule, "cpu"))
             self._runs.append((vis_runs, mag_runs))
         self.cost = _work(self.views) / _work(full.views)
@@ -109,6 +108,7 @@ def _add_runs(values: NDArray, places: NDArray, weights: NDArray, out: NDArray) 
         for run in range(len(places)):
             rows = out[item, places[run, 0] : places[run, 1]]
             for knot in range(weights.shape[1]):
-                weight, own = weights[run, knot], values[item, knot, places[run, 2] :]
+                weight = weights[run, knot]
+                own = values[item, knot, places[run, 2] :]
                 for row in range(len(rows)):
                     rows[row] += weight * own[row]

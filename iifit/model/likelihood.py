@@ -23,7 +23,8 @@ from iifit.targets.quasar import Sky
 BATCH_VALUES = 1 << 22  # model values held at once
 VALUES_PER_EXPOSURE = 16  # about the width of a row of the renderer
 # The fast model's error in ln L grows with the square root of the data's total weight.
-FAST_WEIGHT, PRECISE_WEIGHT = 300.0, 2000.0
+FAST_WEIGHT = 300.0
+PRECISE_WEIGHT = 2000.0
 ROUGH = RULES["fast"]._replace(tolerance=2e-4, trim=2e-5)  # for fields, which need many calls
 LOPSIDED = 1e-5  # an error this far below the median of its kind is taken for a mistake
 
@@ -155,10 +156,8 @@ class Likelihood:
         points = self.priors.as_batch(x)
         if np.isnan(points).any():
             raise InputError("a point holds NaN")
-        found, allowed = (
-            np.full(len(points), -np.inf),
-            np.flatnonzero(self.priors.is_physical(points)),
-        )
+        found = np.full(len(points), -np.inf)
+        allowed = np.flatnonzero(self.priors.is_physical(points))
         for start in range(0, len(allowed), self.batch):
             chunk = allowed[start : start + self.batch]
             found[chunk] = self.evaluate(points[chunk]).log_likelihood
@@ -271,19 +270,27 @@ class Likelihood:
         return np.hstack([self._white_vis2(found), found.white_mag, *pulls])
 
     def _pointwise(self, found: Evaluation, values: Values) -> tuple[NDArray, NDArray]:
-        phot, errors = self.dataset.photometry, found.model.delta_mag_err
-        white, spread = found.white_mag, np.broadcast_to(errors, found.white_mag.shape).copy()
-        for item in range(len(white)) if np.any(values.get("variability", 0)) else ():
-            # Correlated rows: each is predicted from the others (Bürkner, Gabry and Vehtari 2021).
-            own = {name: np.broadcast_to(v, len(white))[item] for name, v in values.items()}
-            root = whiten(
-                phot, self.priors.system, spread[item : item + 1], np.eye(len(phot))[None], own
-            )[0][0]
-            spread[item] = (root**2).sum(1) ** -0.5
-            white[item] = root @ white[item] * spread[item]
+        errors = found.model.delta_mag_err
+        white = found.white_mag
+        spread = np.broadcast_to(errors, found.white_mag.shape).copy()
+        if np.any(values.get("variability", 0)):
+            for item in range(len(white)):
+                own = {name: np.broadcast_to(v, len(white))[item] for name, v in values.items()}
+                white[item], spread[item] = self._left_out(white[item], spread[item], own)
         norm = 0.5 * math.log(2 * math.pi)
         vis = -0.5 * self._white_vis2(found) ** 2 - np.log(found.model.vis2_err) - norm
         return vis, -0.5 * white**2 - np.log(spread) - norm
+
+    def _left_out(self, white: NDArray, errors: NDArray, values: Values) -> tuple[NDArray, NDArray]:
+        """The residual and error of each correlated magnitude, as the others predict it.
+
+        See Bürkner, Gabry and Vehtari (2021).
+        """
+        phot = self.dataset.photometry
+        identity = np.eye(len(phot))[None]
+        (root,), _ = whiten(phot, self.priors.system, errors[None], identity, values)
+        spread = (root**2).sum(1) ** -0.5
+        return root @ white * spread, spread
 
     def _local_model(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
         """The gradient and Gauss-Newton curvature of ln L at x (batch, n), in units of steps.
@@ -292,7 +299,8 @@ class Likelihood:
         derivatives give the model there, and the rest of the likelihood is differenced.
         """
         count, size = x.shape
-        values, nearby = self.priors.named(x), self.priors.named(steps.reshape(-1, size))
+        values = self.priors.named(x)
+        nearby = self.priors.named(steps.reshape(-1, size))
         model = self.predictor.linearise(values, nearby, self.priors.named(x.repeat(size, 0)))
         centre = self._score(model.vis2, model.delta_mag, values)
         residuals = self._residuals(centre)
@@ -315,7 +323,8 @@ class Likelihood:
 
 def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
     """Rows that no model could fit, or that would decide the fit alone."""
-    vis, phot = dataset.visibilities, dataset.photometry
+    vis = dataset.visibilities
+    phot = dataset.photometry
     for name, errors in (("vis2_err", vis.vis2_err), ("delta_mag_err", phot.delta_mag_err)):
         if len(errors) and errors.min() < max(LOPSIDED * np.median(errors), SMALLEST_ERROR):
             raise InputError(
@@ -345,13 +354,17 @@ def _refuse_absurd(dataset: Dataset, priors: Priors) -> None:
 @compiled
 def _sums(model: NDArray, data: NDArray, weight: NDArray) -> NDArray:
     """Σ w m² and Σ w m d, (2, batch), in float64, for weights (batch or 1, rows)."""
-    sums, lanes = np.zeros((2, len(model))), np.empty((2, 32))
+    sums = np.zeros((2, len(model)))
+    lanes = np.empty((2, 32))
     for item in range(len(model)):
-        own, values, lanes[:] = weight[min(item, len(weight) - 1)], model[item], 0.0
+        own = weight[min(item, len(weight) - 1)]
+        values = model[item]
+        lanes[:] = 0.0
         for start in range(0, len(data), 32):  # separate sums let the compiler use vectors
             for lane in range(min(32, len(data) - start)):
                 row = np.uintp(start + lane)
                 lanes[0, lane] += own[row] * values[row] * values[row]
                 lanes[1, lane] += own[row] * values[row] * data[row]
-        sums[0, item], sums[1, item] = lanes[0].sum(), lanes[1].sum()
+        sums[0, item] = lanes[0].sum()
+        sums[1, item] = lanes[1].sum()
     return sums

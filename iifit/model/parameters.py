@@ -186,7 +186,8 @@ def values_of_image(values: Mapping[str, Any], image: str) -> dict[str, Any]:
 
 
 def check_range(name: str, low: float, high: float) -> None:
-    least, most = record_of(name).low, record_of(name).high
+    least = record_of(name).low
+    most = record_of(name).high
     if low < least or high > most:
         limits = f"at least {least:g}" if math.isinf(most) else f"between {least:g} and {most:g}"
         raise InputError(f"{name} must be {limits}, but reaches {low if low < least else high:g}")

@@ -56,7 +56,8 @@ class View:
             else slice(None)
             for table in (dataset.visibilities, dataset.photometry)
         )
-        vis, phot = dataset.visibilities, dataset.photometry
+        vis = dataset.visibilities
+        phot = dataset.photometry
         time = np.concatenate([vis.time[self.vis], phot.time[self.mag]])
         wavelength = np.concatenate([vis.wavelength[self.vis], phot.wavelength[self.mag]])
         exposure = group_index(time, wavelength)
@@ -142,7 +143,8 @@ class Predictor:
     def __init__(
         self, sky: Sky, dataset: Dataset, rule: Rule = RULES["precise"], device: str = "cpu"
     ) -> None:
-        self.dataset, self.rule = dataset.sorted(), rule
+        self.dataset = dataset.sorted()
+        self.rule = rule
         self.views = [
             View(system, label, self.dataset, rule, device)
             for label, system in sorted(images_of(sky).items())

@@ -81,10 +81,8 @@ def whiten(
     sigma, timescale = walk_of(values, len(series))
     if not sigma.any():
         return series / errors[:, None], np.broadcast_to(2 * np.log(errors).sum(1), len(series))
-    times, errors = (
-        emission_times(photometry, sky),
-        np.broadcast_to(errors, series[:, 0].shape).copy(),
-    )
+    times = emission_times(photometry, sky)
+    errors = np.broadcast_to(errors, series[:, 0].shape).copy()
     return _kalman(times, np.argsort(times, kind="stable"), errors, series.copy(), sigma, timescale)
 
 
@@ -99,7 +97,8 @@ def _kalman(
 ) -> tuple[NDArray, NDArray]:
     log_det = np.zeros(len(series))
     for item in range(len(series)):
-        level, variance = np.zeros(series.shape[1]), sigma[item] ** 2
+        level = np.zeros(series.shape[1])
+        variance = sigma[item] ** 2
         for step, row in enumerate(order):
             memory = np.exp((time[order[max(step - 1, 0)]] - time[row]) / timescale[item])
             variance = memory**2 * variance + (1 - memory**2) * sigma[item] ** 2

@@ -49,7 +49,8 @@ def _edge_frequency(system: System, wavelength: float) -> float:
     """The lowest at which vis2 falls to that of the edge."""
     if system.profile == "disk":
         return _disk_edge(system.disk_radius(wavelength), system.core, system.slope)
-    low, high = 0.0, 4 / system.source.half_light_radius(wavelength)
+    low = 0.0
+    high = 4 / system.source.half_light_radius(wavelength)
     while high - low > 1e-12 * high:
         trials = np.linspace(low, high, 17)
         below = np.flatnonzero(disk_vis2(system, wavelength, trials) < EDGE_VIS2)
@@ -77,6 +78,7 @@ def uniform_uv(
     """
     wavelength = in_unit(wavelength, "nm", "wavelength")
     index = np.arange(points)
-    radius, angle = np.sqrt((index + 0.5) / points), index * GOLDEN_ANGLE
+    radius = np.sqrt((index + 0.5) / points)
+    angle = index * GOLDEN_ANGLE
     disc = radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], -1)
     return disc @ ellipse_axes(system, wavelength)

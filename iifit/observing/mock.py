@@ -99,7 +99,9 @@ def field_generator(seed: Seed) -> np.random.Generator:
 
 def add_noise(exact: Dataset, seed: Seed) -> Dataset:
     """A noisy copy of a noise-free mock, with the variability and error scales of its truth."""
-    rng, vis, phot = np.random.default_rng(seed), exact.visibilities, exact.photometry
+    rng = np.random.default_rng(seed)
+    vis = exact.visibilities
+    phot = exact.photometry
     model = calibrate(vis.vis2[None], phot.delta_mag[None], exact.truth, exact)
     vis2 = rng.normal(vis.vis2, model.vis2_err[0])
     delta_mag = rng.normal(phot.delta_mag, model.delta_mag_err[0])
@@ -133,7 +135,8 @@ def with_magnified_errors(
     seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **probe))
     uncalibrated = {k: v for k, v in truth.items() if parse_name(k).stem != "zero_point"}
     mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)
-    delta_mag, errors = mock.photometry.delta_mag[: len(vis)], vis.vis2_err.copy()
+    delta_mag = mock.photometry.delta_mag[: len(vis)]
+    errors = vis.vis2_err.copy()
     for label, system in images_of(sky).items():
         rows = (vis.image == label) | (not label)
         errors[rows] *= instrument.brightened(system, vis.wavelength[rows], delta_mag[rows])

@@ -10,8 +10,11 @@ from iifit.errors import InputError
 
 MICROARCSEC = math.pi / 180 / 3600e6  # rad
 # SI values, as astropy has them. Importing it would double the time that a forecast takes.
-LIGHT_SPEED, PLANCK = 299_792_458.0, 6.62607015e-34
-SUN_GM, MEGAPARSEC, JULIAN_YEAR = 1.3271244e20, 3.0856775814913676e22, 365.25 * 86400
+LIGHT_SPEED = 299_792_458.0
+PLANCK = 6.62607015e-34
+SUN_GM = 1.3271244e20
+MEGAPARSEC = 3.0856775814913676e22
+JULIAN_YEAR = 365.25 * 86400
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 

@@ -20,7 +20,7 @@ def disk_radius(theta_src: Real, wavelength: Real, slope: Real) -> Real:
     return theta_src * exp(log(wavelength / PIVOT_WAVELENGTH) / slope)
 
 
-def coldness(radius: Real, core: Real, slope: Real) -> Real:
+def planck_exponent(radius: Real, core: Real, slope: Real) -> Real:
     """hc/λkT at a radius; radius and core are in units of the disk radius."""
     return exp(slope * log(radius + core + 1e-30))
 
@@ -36,8 +36,10 @@ def deprojection(inclination: Real, direction: Real) -> tuple[Real, Real, Real]:
     `direction` is the angle of the major axis from x towards y. Both angles are in radians.
     """
     major = sqrt(cos(inclination))
-    mean, half_difference = 0.5 * (major + 1.0 / major), 0.5 * (major - 1.0 / major)
-    along, across = cos(2.0 * direction), sin(2.0 * direction)
+    mean = 0.5 * (major + 1.0 / major)
+    half_difference = 0.5 * (major - 1.0 / major)
+    along = cos(2.0 * direction)
+    across = sin(2.0 * direction)
     return mean + half_difference * along, half_difference * across, mean - half_difference * along
 
 

@@ -70,8 +70,10 @@ class Scene(NamedTuple):
 
 def make_scene(row: Real, frame: Frame) -> Scene:
     """`row[i]` is column i of COLUMNS."""
-    cos2, sin2 = frame.cos**2 - frame.sin**2, 2.0 * frame.cos * frame.sin
-    plus, cross = row[GAMMA1] * cos2 + row[GAMMA2] * sin2, row[GAMMA2] * cos2 - row[GAMMA1] * sin2
+    cos2 = frame.cos**2 - frame.sin**2
+    sin2 = 2.0 * frame.cos * frame.sin
+    plus = row[GAMMA1] * cos2 + row[GAMMA2] * sin2
+    cross = row[GAMMA2] * cos2 - row[GAMMA1] * sin2
     degree = math.pi / 180.0
     # Position angles run from north (y) through east (x).
     sxx, sxy, syy = deprojection(

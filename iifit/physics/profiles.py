@@ -144,7 +144,8 @@ class Tabulated(Profile):
 
     def __post_init__(self) -> None:
         try:
-            radius, values = np.array(self.radius, float), np.array(self.values, float, ndmin=2)
+            radius = np.array(self.radius, float)
+            values = np.array(self.values, float, ndmin=2)
         except (TypeError, ValueError):
             raise InputError("a profile's radius and values must be lists of numbers") from None
         if radius.ndim != 1 or values.shape != (max(len(self.wavelengths), 1), radius.size):

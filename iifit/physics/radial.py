@@ -15,7 +15,8 @@ from iifit.errors import InputError
 from iifit.physics.ops import Real, exp, floor, gather, log, maximum, minimum
 from iifit.physics.profiles import Profile
 
-KNOTS, LEVELS = 2048, 12
+KNOTS = 2048
+LEVELS = 12
 # Knot i lies at radius (exp(i / DENSITY) - 1) / INVERSE_KNEE. Brightness is in units of its peak.
 INVERSE_KNEE, DENSITY, LOG_PEAK, FLUX, MEAN_SQUARE, EDGE, CONE, SPLINE = range(8)
 PEAKS = SPLINE + 4 * KNOTS
@@ -34,8 +35,11 @@ def look_up(table: Real, radius: Real) -> tuple[Real, Real]:
     """The brightness at a radius, and its derivative."""
     index = knot_of(table, radius)
     whole = floor(index)
-    part, at = index - whole, 4.0 * whole + SPLINE
-    a, b, c = gather(table, at), gather(table, at + 1.0), gather(table, at + 2.0)
+    part = index - whole
+    at = 4.0 * whole + SPLINE
+    a = gather(table, at)
+    b = gather(table, at + 1.0)
+    c = gather(table, at + 2.0)
     per_radius = table[DENSITY] * table[INVERSE_KNEE] / (1.0 + radius * table[INVERSE_KNEE])
     value = ((a * part + b) * part + c) * part + gather(table, at + 3.0)
     return value, ((3.0 * a * part + 2.0 * b) * part + c) * per_radius
@@ -43,7 +47,8 @@ def look_up(table: Real, radius: Real) -> tuple[Real, Real]:
 
 def worst_between(table: Real, near: Real, far: Real) -> tuple[Real, Real]:
     """The greatest brightness between two radii, and the e-folds per unit radius of its changes."""
-    first, last = floor(knot_of(table, near)), floor(knot_of(table, maximum(far, near)))
+    first = floor(knot_of(table, near))
+    last = floor(knot_of(table, maximum(far, near)))
     level = floor(log(last - first + 1.001) * (1 / math.log(2)))
     one = level * KNOTS + first
     other = level * KNOTS + last + 1.0 - floor(exp(level * math.log(2)) + 0.5)
@@ -95,11 +100,13 @@ def _tabulate(key: "_ByState", wavelength: float) -> NDArray:
 
     half, edge = _extent(key.profile, wavelength)
     header = np.zeros(SPLINE)
-    header[INVERSE_KNEE], header[EDGE] = 20 / half, edge
+    header[INVERSE_KNEE] = 20 / half
+    header[EDGE] = edge
     header[DENSITY] = (KNOTS - 1) / math.log1p(edge * header[INVERSE_KNEE])
     radius = knot_radii(header)
     values = _sample(key.profile, radius, wavelength)
-    header[LOG_PEAK], values = math.log(values.max()), values / values.max()
+    header[LOG_PEAK] = math.log(values.max())
+    values = values / values.max()
     spline = np.vstack([CubicSpline(np.arange(KNOTS), values).c.T, np.zeros(4)])
 
     # Row m holds the size of the m-th derivative, and then its greatest over ever longer runs.
@@ -108,7 +115,9 @@ def _tabulate(key: "_ByState", wavelength: float) -> NDArray:
         values = np.gradient(values, radius)
         sizes.append(np.abs(values))
     header[CONE] = min(1.0, sizes[1][0] * half)
-    runs, peaks, steepness = np.array(sizes), [], []
+    runs = np.array(sizes)
+    peaks = []
+    steepness = []
     for level in range(LEVELS):
         peaks.append(runs[0])
         rates = (runs[1:] / (runs[0] + 1e-12)) ** (1 / np.arange(1.0, 4))[:, None]
@@ -117,7 +126,8 @@ def _tabulate(key: "_ByState", wavelength: float) -> NDArray:
     table = np.concatenate([header, spline.ravel(), *peaks, *steepness])
     table[np.abs(table) < 1e-25] = 0  # float32 denormals are slow
     rings, light = table_rings(table)
-    table[FLUX], table[MEAN_SQUARE] = light.sum(), light @ rings**2 / light.sum()
+    table[FLUX] = light.sum()
+    table[MEAN_SQUARE] = light @ rings**2 / light.sum()
     return table
 
 
@@ -125,7 +135,8 @@ class _ByState:
     """A cache key for a profile, which may be unhashable or changed after its first use."""
 
     def __init__(self, profile: Profile) -> None:
-        self.profile, self.state = profile, (type(profile), pickle.dumps(vars(profile)))
+        self.profile = profile
+        self.state = (type(profile), pickle.dumps(vars(profile)))
 
     def __hash__(self) -> int:
         return hash(self.state)

@@ -64,11 +64,9 @@ def _draw_visibility_curve(ax: Axes, subject: Subject) -> None:
 
 def _draw_light_curve(ax: Axes, subject: Subject) -> None:
     dataset = subject.dataset
-    phot, times = (
-        dataset.photometry,
-        np.unique(
-            np.linspace(dataset.times[0], dataset.times[-1], 150 if subject.field is None else 40)
-        ),
+    phot = dataset.photometry
+    times = np.unique(
+        np.linspace(dataset.times[0], dataset.times[-1], 150 if subject.field is None else 40)
     )
     for wavelength, colour in zip(np.unique(phot.wavelength), SERIES, strict=False):
         seen = phot.take(phot.wavelength == wavelength)
@@ -97,7 +95,8 @@ def _draw_light_curve(ax: Axes, subject: Subject) -> None:
 
 
 def _draw_residuals(ax: Axes, dataset: Dataset, vis2: NDArray, delta_mag: NDArray) -> None:
-    vis, phot = dataset.visibilities, dataset.photometry
+    vis = dataset.visibilities
+    phot = dataset.photometry
     error, time, mean = _means(vis.time, vis.vis2_err, vis.time, vis.vis2 - vis2)
     ax.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0, label="±2σ")
     ax.plot(time, mean / error, "o", ms=4, color=INK, label="mean $|V|^2$")
@@ -133,7 +132,8 @@ def data_and_model(
         figure, (ax,) = panels(1, size=(6, 4), fig=fig)
         _draw_visibility_curve(ax, subject)
         return figure
-    vis, (vis2, delta_mag, *_) = dataset.visibilities, subject.predict(dataset)
+    vis = dataset.visibilities
+    vis2, delta_mag, *_ = subject.predict(dataset)
     macro = subject.without_stars().predict(dataset).vis2
     along, across = np.abs(vis.uv @ np.linalg.inv(system.jacobian) @ system.shear_axes.T).T
     # Baselines that see the macro-image alike are drawn together, at their length on that axis.

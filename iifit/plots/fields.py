@@ -44,15 +44,19 @@ def star_map(result: Result, ax: Axes | None = None, *, image: str | None = None
     Returns:
         The axes.
     """
-    label, ax = _label(result, image), one_panel(ax, (5.6, 4.8))
-    times, stars = subject_of(result, label).dataset.times, result.field_at(result.kept, label)[0]
-    middle, half = len(times) // 2, 0.7 * result.diagnostics["radius"]
+    label = _label(result, image)
+    ax = one_panel(ax, (5.6, 4.8))
+    times = subject_of(result, label).dataset.times
+    stars = result.field_at(result.kept, label)[0]
+    middle = len(times) // 2
+    half = 0.7 * result.diagnostics["radius"]
     places = (
         stars[..., 1:3]
         + stars[..., 3:] * times[middle]
         - result.arrays[f"centroid{label}"][:, None, middle]
     ).reshape(-1, 2)
-    both, edges = np.vstack([places, -places]), np.linspace(-half, half, 41)
+    both = np.vstack([places, -places])
+    edges = np.linspace(-half, half, 41)
     density = np.histogram2d(
         both[:, 0], both[:, 1], [edges, edges], weights=np.tile(stars[..., 0].ravel(), 2)
     )[0].T
@@ -84,9 +88,11 @@ def centroid_path(result: Result, ax: Axes | None = None, *, image: str | None =
     Returns:
         The axes.
     """
-    label, ax = _label(result, image), one_panel(ax)
+    label = _label(result, image)
+    ax = one_panel(ax)
     subject = subject_of(result, label)
-    times, axis = subject.dataset.times, subject.system.shear_axes[0]
+    times = subject.dataset.times
+    axis = subject.system.shear_axes[0]
     line = np.vander(times - times.mean(), 2)
 
     def bent(centroids: NDArray) -> NDArray:
@@ -117,11 +123,10 @@ def field_images(
         The figure.
     """
     label = _label(result, image)
-    best, (figure, axes) = subject_of(result, label), panels(count, 3, size=(3.8, 3.8), fig=fig)
-    draws, time = (
-        result.kept[np.linspace(0, len(result.kept) - 1, count).astype(int)],
-        best.dataset.times[len(best.dataset.times) // 2],
-    )
+    best = subject_of(result, label)
+    figure, axes = panels(count, 3, size=(3.8, 3.8), fig=fig)
+    draws = result.kept[np.linspace(0, len(result.kept) - 1, count).astype(int)]
+    time = best.dataset.times[len(best.dataset.times) // 2]
     for draw, ax in zip(draws, axes, strict=True):
         sized = dict(best.values) | (
             {"theta_src": result.folded["theta_src"][draw]} if "theta_src" in result.folded else {}

@@ -21,7 +21,8 @@ from iifit.sampling.diagnostics import load_arviz
 from iifit.sampling.weights import quantiles
 
 LEVELS = (0.68, 0.95)
-LABEL_ROOM, LABEL_GAP = 1.15, 0.75  # inches
+LABEL_ROOM = 1.15  # inches
+LABEL_GAP = 0.75  # inches
 MAX_CORNER = 8  # parameters
 
 
@@ -35,7 +36,8 @@ def _draw_gaussian(
     axes: NDArray, names: Sequence[str], centre: Mapping[str, float], fisher: Fisher, colour: str
 ) -> None:
     """Ellipses below the diagonal and normal curves on it, for constrained parameters."""
-    covariance, turn = fisher.covariance, np.linspace(0, 2 * np.pi, 400)
+    covariance = fisher.covariance
+    turn = np.linspace(0, 2 * np.pi, 400)
     known = [
         (i, fisher.names.index(n))
         for i, n in enumerate(names)
@@ -113,7 +115,8 @@ def corner(
         pad = 0.04 * np.ptp(edges) or 1e-3
         ranges.append((min(edges) - pad, max(edges) + pad))
     figure, axes = _grid(len(names), fig)
-    (width, height), entries = figure.get_size_inches(), {}
+    width, height = figure.get_size_inches()
+    entries = {}
     for result, colour in zip(results, SERIES, strict=False):
         columns = result.folded | named(
             first.priors, fold(first.priors, result.points, first.fold_normal)
@@ -149,9 +152,11 @@ def corner(
     for row, name in enumerate(names):
         tallest = max(np.max(part.get_path().vertices[:, 1]) for part in axes[row, row].patches)
         axes[row, row].set_ylim(0, 1.6 * tallest)
-        for ax in axes[row:, row] if name in truth else ():
+        if name not in truth:
+            continue
+        for ax in axes[row:, row]:
             ax.axvline(truth[name], color=INK, lw=0.8)
-        for ax in axes[row, :row] if name in truth else ():
+        for ax in axes[row, :row]:
             ax.axhline(truth[name], color=INK, lw=0.8)
     _key(figure, entries | ({"truth": INK} if truth else {}))
     return figure
@@ -167,7 +172,8 @@ def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
     Returns:
         The figure, or None if nothing is constrained.
     """
-    sigma, centre = forecast.total.sigma, forecast.truth
+    sigma = forecast.total.sigma
+    centre = forecast.truth
     names = [name for name in forecast.total.names if np.isfinite(sigma[name])][:MAX_CORNER]
     if not names:
         return None
@@ -179,15 +185,18 @@ def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
             ax.remove()
             continue
         # Ticks are most of the cost of a figure, so only the outer axes have them.
-        bottom, left = row == len(names) - 1, column == 0 < row
+        bottom = row == len(names) - 1
+        left = column == 0 < row
         ax.set_xlim(spans[column])
         ax.update({"xlabel": label(names[column])} if bottom else {"xticks": []})  # type: ignore[dict-item]
         ax.set(
             **{"ylabel": label(names[row])} if left else {"yticks": []},  # type: ignore[dict-item]
             **{} if row == column else {"ylim": spans[row]},
         )
-        for axis in "x" * bottom + "y" * left:
-            ax.locator_params(axis=axis, nbins=3)
+        if bottom:
+            ax.locator_params(axis="x", nbins=3)
+        if left:
+            ax.locator_params(axis="y", nbins=3)
     _draw_gaussian(axes, names, centre, forecast.interferometry, BLUE)
     _draw_gaussian(axes, names, centre, forecast.total, ORANGE)
     _key(figure, {"interferometry alone": BLUE, "all the data": ORANGE})
@@ -250,7 +259,8 @@ def prior_and_posterior(
     Returns:
         The figure.
     """
-    priors, truth = result.priors, shown_truth(result)
+    priors = result.priors
+    truth = shown_truth(result)
     drawn = named(priors, priors.sample(4000, np.random.default_rng(0)))
     drawn |= {name: result.arrays[f"prior_{name}"] for name in result.quantities}
     names = [name for name in result.folded if name in drawn and np.ptp(drawn[name])]

@@ -16,7 +16,7 @@ from iifit.forward.rules import RULES
 from iifit.model.derived import lone_values
 from iifit.observing.coverage import ellipse_axes
 from iifit.physics import radial
-from iifit.physics.disk import coldness, planck
+from iifit.physics.disk import planck, planck_exponent
 from iifit.physics.lens import (
     FIRST_LENS,
     GAMMA1,
@@ -35,7 +35,8 @@ from iifit.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
 
-EAST, NORTH = "x, east (µas)", "y, north (µas)"
+EAST = "x, east (µas)"
+NORTH = "y, north (µas)"
 DIRECT_STARS = 40  # beyond these, a picture takes the far stars' deflection from a polynomial
 
 
@@ -62,10 +63,12 @@ def _square(half: float, size: int) -> NDArray:
 
 
 def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels: int) -> Picture:
-    system, z = subject.system, centre + _square(half, pixels)
+    system = subject.system
+    z = centre + _square(half, pixels)
     stars = row[FIRST_LENS:].reshape(-1, 3)
     stars = stars[stars[:, 0] > 0]
-    weight, place = stars[:, 0] * system.frame.einstein2, stars[:, 1] + 1j * stars[:, 2]
+    weight = stars[:, 0] * system.frame.einstein2
+    place = stars[:, 1] + 1j * stars[:, 2]
     near = (np.abs(place - centre) < 2.2 * half) | (len(stars) <= DIRECT_STARS)
     far = -(weight[~near] * (place[~near] - centre) ** -np.arange(1.0, 17)[:, None]).sum(1)[::-1]
     bend, tide = (
@@ -75,19 +78,22 @@ def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels:
     )
     for mass, spot in zip(weight[near], place[near], strict=True):
         inverse = 1 / (z - spot + 1e-9)
-        bend, tide = bend + mass * inverse, tide - mass * inverse**2
-    trace, shear = 1 - row[KAPPA], complex(row[GAMMA1], row[GAMMA2])
+        bend = bend + mass * inverse
+        tide = tide - mass * inverse**2
+    trace = 1 - row[KAPPA]
+    shear = complex(row[GAMMA1], row[GAMMA2])
     beta = (trace * z - shear * z.conj() - bend.conj()) * np.exp(-1j * system.shear_angle)
-    scene, table = make_scene(row, system.frame), system.source.table(subject.wavelength)
+    scene = make_scene(row, system.frame)
+    table = system.source.table(subject.wavelength)
     turned = z * np.exp(-1j * system.shear_angle)
     outer_x, outer_y = outer_sheet(scene, turned.real, turned.imag)
     beta -= scene.source_x + outer_x + 1j * (scene.source_y + outer_y)
     radius = np.hypot(*to_disk(scene, beta.real, beta.imag))
-    offset = coldness(0.0, scene.core, scene.slope)
+    offset = planck_exponent(0.0, scene.core, scene.slope)
     light = (
         radial.look_up(table, radius)[0]
         if len(table)
-        else planck(coldness(radius, scene.core, scene.slope), offset)
+        else planck(planck_exponent(radius, scene.core, scene.slope), offset)
     )
     extent = centre.real - half, centre.real + half, centre.imag - half, centre.imag + half
     return Picture(
@@ -218,7 +224,8 @@ def animate(
     """
     from matplotlib.animation import FuncAnimation  # slow to import
 
-    subject, panel = subject_of(source, image), one_panel(ax)
+    subject = subject_of(source, image)
+    panel = one_panel(ax)
     if not subject.dataset.is_campaign:
         raise InputError("an animation needs a campaign")
     times = np.linspace(subject.dataset.times[0], subject.dataset.times[-1], frames)
@@ -254,7 +261,8 @@ def uv_plane(
     Returns:
         The axes.
     """
-    subject, ax = subject_of(source, image), one_panel(ax)
+    subject = subject_of(source, image)
+    ax = one_panel(ax)
     half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
     grid = _square(half, 140).ravel()
     renderer = Renderer(
@@ -297,15 +305,19 @@ def track(source: Drawable, ax: Axes | None = None, *, image: str | None = None)
     Returns:
         The axes.
     """
-    subject, ax = subject_of(source, image), one_panel(ax, (6.6, 5.4))
-    system, values, ends = subject.system, subject.values, subject.dataset.times[[0, -1], None]
+    subject = subject_of(source, image)
+    ax = one_panel(ax, (6.6, 5.4))
+    system = subject.system
+    values = subject.values
+    ends = subject.dataset.times[[0, -1], None]
     if "xi_x" not in values:
         raise InputError("a track needs a campaign with a star")
 
     def path(point: Mapping[str, float]) -> NDArray:
         return np.array([point["xi_x"], point["xi_y"]]) + ends * [point["nu_x"], point["nu_y"]]
 
-    draws, truth = [], {}
+    draws = []
+    truth = {}
     if isinstance(source, Result):
         points = [
             source.priors.fixed | {k: v[i] for k, v in source.folded.items()}
@@ -317,8 +329,10 @@ def track(source: Drawable, ax: Axes | None = None, *, image: str | None = None)
         1.3 * np.quantile(np.abs([path(values), *draws]), 0.95),
         3 * system.einstein_radius(values["mass"]),
     )
-    rows, grid = np.tile(subject.row(), (120**2, 1, 1)), _square(half, 120).ravel()
-    rows[:, 0, FIRST_LENS + 1], rows[:, 0, FIRST_LENS + 2] = grid.real, grid.imag
+    rows = np.tile(subject.row(), (120**2, 1, 1))
+    grid = _square(half, 120).ravel()
+    rows[:, 0, FIRST_LENS + 1] = grid.real
+    rows[:, 0, FIRST_LENS + 2] = grid.imag
     delta_mag = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])(
         rows, strict=False
     ).delta_mag

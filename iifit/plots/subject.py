@@ -44,7 +44,8 @@ class Subject:
         return self.dataset.middle_wavelength
 
     def _rows(self, predictor: Predictor) -> NDArray:
-        view, values = predictor.views[0], {k: np.array([v]) for k, v in self.values.items()}
+        view = predictor.views[0]
+        values = {k: np.array([v]) for k, v in self.values.items()}
         return view.rows(values) if self.field is None else view.with_field(values, self.field)
 
     def row(self, time: float = 0.0) -> NDArray:
@@ -86,14 +87,16 @@ def subjects(source: Drawable) -> dict[str, Subject]:
     """Each image of a result, a mock or a forecast, by label."""
     fields: dict[str, Realisation] = {}
     if isinstance(source, Result):
-        dataset, values = source.dataset.with_system(source.priors.system), best_values(source)
+        dataset = source.dataset.with_system(source.priors.system)
+        values = best_values(source)
         for label in source.priors.fields:
             fields[label] = source._realisation(np.array([best_kept(source)]), label)
     else:
         dataset = source if isinstance(source, Dataset) else source.design  # type: ignore[assignment]
         if dataset is None or not source.truth:
             raise InputError("this figure needs a result, a forecast, or a mock with its truth")
-        dataset, values = dataset.with_system(), dict(source.truth)
+        dataset = dataset.with_system()
+        values = dict(source.truth)
         fields = true_fields(dataset.system or System(), values, dataset.stars)
     return {
         label: Subject(

@@ -27,7 +27,8 @@ from iifit.results.result import ONE_STAR, Result
 
 def _forecast(result: Result) -> tuple[Forecast | None, str]:
     """At the folded truth, if that is a model of this kind; or else at the best draw."""
-    priors, data = result.priors, result.dataset.with_system(result.priors.system)
+    priors = result.priors
+    data = result.dataset.with_system(result.priors.system)
     free = [
         name
         for name in [*priors.names, *priors.linear]
@@ -61,16 +62,16 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
         ), "best draw"
     if not free:
         return None, ""
-    values, truth, place = best_values(result), shown_truth(result), "best fit"
+    values = best_values(result)
+    truth = shown_truth(result)
+    place = "best fit"
     if (
         priors.lensed
         and all(name in truth for name in priors.names if is_lensing(name))
         and not data.stars
     ):
-        values, place = (
-            values | {name: truth[name] for name in priors.names if name in truth},
-            "truth",
-        )
+        values = values | {name: truth[name] for name in priors.names if name in truth}
+        place = "truth"
     return forecast_at(values, data, free, widths, {}, seed=0), place
 
 
@@ -82,10 +83,8 @@ def _quoted(name: str, row: dict[str, float]) -> str:
 def fit_verdict(result: Result) -> str:
     if not result.converged:
         return "No verdict: the fit did not converge."
-    table, misfit = (
-        result.parameters(),
-        any(c["kind"] in ("misfit", "unlike_training", "outdated") for c in result.cautions),
-    )
+    table = result.parameters()
+    misfit = any(c["kind"] in ("misfit", "unlike_training", "outdated") for c in result.cautions)
     opening = (
         "The fit converged, but on a model that does not describe the data"
         if misfit
@@ -102,16 +101,18 @@ def _alarms(problems: Sequence[str], cautions: Sequence[Caution]) -> list[str]:
 
 
 def _notes(result: Result) -> list[str]:
-    return [
-        *result.dataset.notes,
-        *result.diagnostics.get("network_notes", ()),
-        *[ONE_STAR] * (result.priors.lensed and not result.priors.fields),
-    ]
+    notes = [*result.dataset.notes, *result.diagnostics.get("network_notes", ())]
+    if result.priors.lensed and not result.priors.fields:
+        notes.append(ONE_STAR)
+    return notes
 
 
 def _posterior_section(results: Sequence[Result], forecast: Forecast | None, place: str) -> Section:
-    result, sigma = results[0], forecast.sigma if forecast else {}
-    truth, shares, rows = shown_truth(result), prior_shares(result), []
+    result = results[0]
+    sigma = forecast.sigma if forecast else {}
+    truth = shown_truth(result)
+    shares = prior_shares(result)
+    rows = []
     for name, row in result.parameters().items():
         width = (row["q84"] - row["q16"]) / 2
         rows.append(
@@ -158,8 +159,9 @@ def _posterior_section(results: Sequence[Result], forecast: Forecast | None, pla
 def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
     text = "Where the two agree, the data have said nothing."
     sections = [Section("Prior and posterior", text, plots.prior_and_posterior(result, forecast))]
-    for label in result.priors.fields if "kept" in result.arrays else ():
-        of = f" of image {label}" * bool(label)
+    with_stars = result.priors.fields if "kept" in result.arrays else {}  # a network keeps none
+    for label in with_stars:
+        of = f" of image {label}" if label else ""
         sections += [
             Section(
                 f"Where the stars{of} may be",
@@ -201,7 +203,8 @@ def _health(results: Sequence[Result]) -> Section:
         {key: value for key, value in row.items() if any(other[key] is not None for other in rows)}
         for row in rows
     ]
-    predictive, data = result.checks.get("predictive", {}), result.dataset
+    predictive = result.checks.get("predictive", {})
+    data = result.dataset
     sizes = {"visibilities": len(data.visibilities), "photometry": len(data.photometry)}
     fitted = len(result.priors.names) + len(result.priors.linear)
     chi2 = []
@@ -327,7 +330,8 @@ def comparison_page(comparison: Comparison, *others: Result) -> Page:
 
 
 def demo_page(comparison: Comparison, result: Result, forecast: Forecast) -> Page:
-    page, mass = comparison_page(comparison, result), result.parameters()["mass"]
+    page = comparison_page(comparison, result)
+    mass = result.parameters()["mass"]
     if not (comparison.converged and result.converged):
         return page
     ratio = (mass["q84"] - mass["q16"]) / 2 / forecast.sigma["mass"]

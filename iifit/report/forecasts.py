@@ -28,7 +28,8 @@ UNSETTLED = (
 
 def forecast_page(forecast: Forecast) -> Page:
     design = forecast.design
-    sigma, summary = forecast.sigma, forecast.summary()
+    sigma = forecast.sigma
+    summary = forecast.summary()
     names = headline_names(sigma)
     verdict = (
         "Fisher errors: "
@@ -60,8 +61,11 @@ def forecast_page(forecast: Forecast) -> Page:
         "iifit check cramer-rao tests that."
     )
     sections = [Section("Errors", text, plots.fisher(forecast), [rows, centroid])]
-    sections += [] if design is None else sky_sections(forecast, "the truth", data=False)
-    notes = [*(design.notes if design else ()), *[ONE_FIELD] * bool(forecast.marginalised)]
+    if design is not None:
+        sections += sky_sections(forecast, "the truth", data=False)
+    notes = list(design.notes) if design else []
+    if forecast.marginalised:
+        notes.append(ONE_FIELD)
     alarms = [
         f"SINGULAR: the data do not constrain {direction}."
         for direction in forecast.total.unconstrained
@@ -110,7 +114,7 @@ def map_page(
     ]
     text = "The white line is χ² = 6, and the dotted circle is two Einstein radii."
     sections = [Section(f"A lens of {m.mass:g} M☉", text, plots.position_map(m)) for m in maps]
-    alarms = [UNSETTLED] * (not all(m.converged for m in maps))
+    alarms = [] if all(m.converged for m in maps) else [UNSETTLED]
     return Page(
         "maps",
         f"One epoch gives χ² > 6 over {areas}.",
@@ -159,15 +163,16 @@ def survey_page(surveys: Sequence[Survey], design: Dataset) -> Page:
             Section(f"Medians for {survey.mass:g} M☉", "In µas, M☉ and km/s.", tables=[rows])
         )
     verdict = f"The median χ² falls to 10 {', '.join(map(reach, surveys))}."
+    alarms = [] if all(s.converged for s in surveys) else [UNSETTLED]
+    alarms += [
+        f"UNRENDERED: {s.unrendered} tracks of {s.mass:g} M☉ are left out."
+        for s in surveys
+        if s.unrendered
+    ]
     return Page(
         "trajectory survey",
         verdict,
         sections,
-        [UNSETTLED] * (not all(s.converged for s in surveys))
-        + [
-            f"UNRENDERED: {s.unrendered} tracks of {s.mass:g} M☉ are left out."
-            for s in surveys
-            if s.unrendered
-        ],
+        alarms,
         dataset=design,
     )

@@ -34,7 +34,8 @@ def _series(figure: Figure) -> Iterator[tuple[int, str, str, str, np.ndarray]]:
             for patch in ax.patches
         ]
         for image in ax.images:
-            values, (left, right, bottom, top) = np.asarray(image.get_array()), image.get_extent()
+            values = np.asarray(image.get_array())
+            left, right, bottom, top = image.get_extent()
             y, x = (
                 np.linspace(a, b, 2 * n + 1)[1::2]
                 for a, b, n in zip((bottom, left), (top, right), values.shape, strict=True)
@@ -73,8 +74,9 @@ def _numbers(figure: Figure) -> bytes:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["series", "x", "y", "value", "panel", "name", "x label", "y label"])
     for index, (panel, x_label, y_label, name, rows) in enumerate(_series(figure), start=1):
+        no_value = "," if rows.shape[-1] == 2 else ""
         lines = [
-            f"{index}," + ",".join(f"{value:.4g}" for value in row) + "," * (len(row) == 2)
+            f"{index}," + ",".join(f"{value:.4g}" for value in row) + no_value
             for row in rows.tolist()
         ]
         if lines:

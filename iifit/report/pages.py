@@ -48,9 +48,10 @@ def write_report(
 
 
 def mock_page(mock: Dataset) -> Page:
+    epochs = f"{len(mock.times)} epochs" if mock.is_campaign else "1 epoch"
     verdict = (
         f"Simulated {len(mock.visibilities):,} squared visibilities and {len(mock.photometry):,} "
-        f"magnitudes at {len(mock.times)} epoch{'s' * mock.is_campaign}"
+        f"magnitudes at {epochs}"
     )
     verdict += f", through {len(mock.stars['mass']):,} stars." if mock.stars else "."
     truth = [

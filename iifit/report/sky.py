@@ -46,7 +46,7 @@ def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Sectio
         if data:
             sections.append(
                 Section(
-                    f"Data and model{f' of image {label}' * bool(label)}",
+                    f"Data and model of image {label}" if label else "Data and model",
                     f"The model is {where}.",
                     plots.data_and_model(subject),
                 )
@@ -60,7 +60,7 @@ def sky_sections(source: Drawable, where: str, data: bool = True) -> list[Sectio
             text = "Over the star's magnification map. The dot marks the end."
             sections.append(
                 Section(
-                    f"The track{f' in image {label}' * bool(label)}",
+                    f"The track in image {label}" if label else "The track",
                     text,
                     plots.track(source, image=label).figure,
                 )

@@ -14,11 +14,13 @@ STRENGTHS = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"))
 
 
 def _weighed(value: float, error: float, subject: str, rival: str) -> str:
-    figure = f"ln B = {value:.2f}" + f" ± {error:.2f}" * math.isfinite(error)
+    figure = f"ln B = {value:.2f}"
+    if math.isfinite(error):
+        figure += f" ± {error:.2f}"
     strength = next((word for level, word in STRENGTHS if abs(value) >= level), None)
     if strength is None:
         return f"The data cannot tell {subject} from {rival} ({figure})."
-    against = f", over {rival}" * (rival != "none")
+    against = "" if rival == "none" else f", over {rival}"
     return (
         f"There is {strength} evidence {'for' if value > 0 else 'against'} {subject}{against} "
         f"({figure})."
@@ -78,7 +80,8 @@ class Comparison(Shown):
         """ln B of the field over one star, and its error; None without a field."""
         if self.one_star is None:
             return None
-        (ours, error), (theirs, other) = self.micro.evidence(), self.one_star.evidence()
+        ours, error = self.micro.evidence()
+        theirs, other = self.one_star.evidence()
         return ours - theirs, math.hypot(error, other)
 
     @property
@@ -104,12 +107,16 @@ class Comparison(Shown):
             )
             for label, row in self.images.items()
         ]
-        parts += ["A prior's bound affects this."] * ("prior_edge" in kinds)
-        return " ".join(parts + ["Duplicate rows inflate this."] * ("duplicates" in kinds))
+        if "prior_edge" in kinds:
+            parts.append("A prior's bound affects this.")
+        if "duplicates" in kinds:
+            parts.append("Duplicate rows inflate this.")
+        return " ".join(parts)
 
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
-        micro, (over_one, over_one_err) = self.micro.summary(), self.over_one_star or (None, None)
+        micro = self.micro.summary()
+        over_one, over_one_err = self.over_one_star or (None, None)
         return {
             "converged": self.converged,
             "problems": self.problems,
@@ -142,4 +149,7 @@ class Comparison(Shown):
             if r
         ]
         kinds = ", ".join(dict.fromkeys(caution["kind"] for caution in self.cautions))
-        return f"Comparison: {self.verdict}" + f"\ncautions: {kinds}" * bool(kinds), rows
+        title = f"Comparison: {self.verdict}"
+        if kinds:
+            title += f"\ncautions: {kinds}"
+        return title, rows

@@ -39,7 +39,8 @@ def _emptiest_plane(signs: NDArray, even: bool, x: NDArray, weights: NDArray) ->
 def fold(priors: Priors, x: NDArray, normal: NDArray) -> NDArray:
     """Replace each point (batch, n) behind the plane by its twin, if the priors allow the twin."""
     for signs in priors.twin_groups:
-        twins, height = x * signs, x[:, signs < 0] @ normal[signs < 0]
+        twins = x * signs
+        height = x[:, signs < 0] @ normal[signs < 0]
         flip = (height < 0) & (priors.is_even | np.isfinite(priors.log_density(twins)))
         x = np.where(flip[:, None], twins, x)
     return x

@@ -44,7 +44,8 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
     """`posterior` has the `chosen` draws and both twins; `weighted_draws` has the sampler's own."""
     import xarray  # slow to import
 
-    priors, shape = result.priors, result.log_weight.shape
+    priors = result.priors
+    shape = result.log_weight.shape
     dataset = result.dataset.with_system(priors.system)
 
     def group(columns: dict[str, NDArray], index: NDArray) -> xarray.Dataset:
@@ -78,7 +79,9 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
         "constant_data": xarray.Dataset(),
     }
     for kind, table in (("visibility", dataset.visibilities), ("photometry", dataset.photometry)):
-        for name, values in table.columns().items() if len(table) else ():
+        if not len(table):
+            continue
+        for name, values in table.columns().items():
             home = "observed_data" if name in _MEASURED else "constant_data"
             groups[home][name if name in _MEASURED else f"{kind}_{name}"] = (kind, values)
     for home, arrays in (("field", result.arrays), ("true_stars", dataset.stars)):
@@ -148,7 +151,8 @@ def read_result(path: Path) -> dict[str, Any]:
             {name: variable.values for name, variable in tree[home].items()} if home in tree else {}
         )
 
-    system, raw = sky_from_config(record["system"]), arrays("weighted_draws")
+    system = sky_from_config(record["system"])
+    raw = arrays("weighted_draws")
     described = {
         k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET
     }

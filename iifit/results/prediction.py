@@ -82,17 +82,14 @@ def pointwise_groups(posterior: Posterior, chosen: NDArray) -> dict[str, "xarray
     likelihood = Likelihood._settled(
         posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto")
     )
-    rng, parts = np.random.default_rng([posterior.seed, 13]), []
+    rng = np.random.default_rng([posterior.seed, 13])
+    parts = []
     for draws in np.array_split(chosen.ravel(), -(-chosen.size // likelihood.batch)):
-        found, values = (
-            _evaluate(posterior, likelihood, draws),
-            posterior.priors.named(posterior.points[draws]),
-        )
+        found = _evaluate(posterior, likelihood, draws)
+        values = posterior.priors.named(posterior.points[draws])
         model = likelihood._fitted(found)
-        vis2, delta_mag = (
-            rng.normal(model.vis2, model.vis2_err),
-            rng.normal(model.delta_mag, model.delta_mag_err),
-        )
+        vis2 = rng.normal(model.vis2, model.vis2_err)
+        delta_mag = rng.normal(model.delta_mag, model.delta_mag_err)
         delta_mag += draw_walks(
             likelihood.dataset.photometry, posterior.priors.system, values, len(draws), rng
         )

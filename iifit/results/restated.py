@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from iifit.data.dataset import Dataset
 from iifit.targets.system import System
 
-SIZE_KNOTS, SLOPE_KNOTS = 33, 9  # over the draws' range, which is good to 1e-3
+# Over the draws' range, which is good to 1e-3.
+SIZE_KNOTS = 33
+SLOPE_KNOTS = 9
 
 
 def restate(dataset: Dataset, system: System, values: Mapping[str, NDArray]) -> dict[str, NDArray]:

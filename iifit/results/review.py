@@ -17,7 +17,8 @@ from iifit.sampling.sampler import Draws
 MAX_MODEL_ERROR = 0.1  # in ln L
 REVIEW_DRAWS = 64
 # The precise model is slow, so it checks few draws, and fewer if each has many exposures.
-PRECISE_DRAWS = (4, 16)
+PRECISE_DRAWS = 16
+LEAST_PRECISE_DRAWS = 4
 PRECISE_IMAGES = 200
 Kind = TypeVar("Kind", bound=Posterior)
 
@@ -73,7 +74,8 @@ def model_error(likelihood: Likelihood, x: NDArray) -> float:
     if not likelihood.predictor.rule.single:
         return 0.0
     precise = Likelihood._settled(likelihood.dataset, likelihood.priors, "precise")
-    x = x[: int(np.clip(PRECISE_IMAGES // likelihood.predictor.exposures, *PRECISE_DRAWS))]
+    affordable = PRECISE_IMAGES // likelihood.predictor.exposures
+    x = x[: np.clip(affordable, LEAST_PRECISE_DRAWS, PRECISE_DRAWS)]
     return float(np.abs(likelihood(x) - precise(x)).max())
 
 

@@ -78,9 +78,11 @@ def judge_draws(
             "rhat": max(check["rhat"] for check in checks.values()),
             "by_parameter": checks,
         }
-    problems = [
-        f"the draws have ESS {found['ess']:.0f} (needs {needed:.0f}); sample for longer"
-    ] * (not found["ess"] >= needed)
+    problems = []
+    if not found["ess"] >= needed:  # true of NaN too
+        problems.append(
+            f"the draws have ESS {found['ess']:.0f} (needs {needed:.0f}); sample for longer"
+        )
     if not found.get("rhat", 1) < MAX_RHAT:
         problems.append(
             f"the chains disagree, with R-hat {found['rhat']:.3f} (needs < {MAX_RHAT}); "

@@ -1,5 +1,6 @@
 """emcee: independent ensembles, run until they agree."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,8 +14,12 @@ from iifit.sampling.settings import Settings
 from iifit.sampling.target import Target, log_prior
 
 LEAST_STEPS = 80  # sooner, ensembles agree only because they all start from the guide
-GROWTH = 1.35
-BURN_IN = 0.25
+GROWTH = 1.35  # of the chains between tests, which cost more than many steps
+BURN_IN = 0.25  # of each chain
+HOP_SHARE = 0.7  # of the moves; the rest are differential evolution, in long and short steps
+EVOLUTION_SHARE = 0.15
+SHORT_STEP = 0.6  # about a third of emcee's own, to follow a curved ridge
+LEAST_BUDGET = 8  # steps, which the diagnostics need
 MAX_KEPT_STEPS = 600
 
 
@@ -26,7 +31,9 @@ class Emcee(Sampler):
     evolution moves take them wherever the proposal is too thin.
     """
 
-    name, gives_evidence, stream = "emcee", False, 1
+    name = "emcee"
+    gives_evidence = False
+    stream = 1
     ensembles: int = Settings.ensembles
     walkers: int = Settings.walkers
 
@@ -49,10 +56,15 @@ class Emcee(Sampler):
         def log_posterior(z: NDArray) -> NDArray:
             return target(z) + log_prior(z)
 
-        samplers, chains = [], []
+        samplers = []
+        chains = []
         for _ in range(self.ensembles):
-            local = emcee.moves.DEMove(gamma0=0.6 / np.sqrt(target.size))
-            moves = [(emcee.moves.MHMove(hop), 0.7), (emcee.moves.DEMove(), 0.15), (local, 0.15)]
+            local = emcee.moves.DEMove(gamma0=SHORT_STEP / np.sqrt(target.size))
+            moves = [
+                (emcee.moves.MHMove(hop), HOP_SHARE),
+                (emcee.moves.DEMove(), EVOLUTION_SHARE),
+                (local, EVOLUTION_SHARE),
+            ]
             samplers.append(
                 emcee.EnsembleSampler(
                     walkers, target.size, log_posterior, moves=moves, vectorize=True
@@ -67,7 +79,8 @@ class Emcee(Sampler):
             )
 
         history: list[NDArray] = []
-        goal, budget = LEAST_STEPS, max(8, settings.max_calls // (walkers * self.ensembles))
+        goal = LEAST_STEPS
+        budget = max(LEAST_BUDGET, settings.max_calls // (walkers * self.ensembles))
         status = "emcee"
         while True:
             target._expect((min(goal, budget) - len(history)) * walkers * self.ensembles)
@@ -76,7 +89,8 @@ class Emcee(Sampler):
                 history.append(np.array([np.column_stack([s.coords, s.log_prob]) for s in states]))
                 target.tick(status)
             settled = history[int(BURN_IN * len(history)) :]
-            kept = np.stack(settled[:: -(-len(settled) // MAX_KEPT_STEPS)], axis=2)
+            thinning = math.ceil(len(settled) / MAX_KEPT_STEPS)
+            kept = np.stack(settled[::thinning], axis=2)
             quantities = target.problem.quantities(kept[..., :-1].reshape(-1, target.size))
             checks = {
                 k: chain_diagnostics(v.reshape(kept.shape[:3])) for k, v in quantities.items()
@@ -86,10 +100,12 @@ class Emcee(Sampler):
             converged = rhat < MAX_RHAT and ess >= settings.ess and len(history) >= LEAST_STEPS
             if converged or len(history) >= budget:
                 break
-            goal, status = int(goal * GROWTH), f"emcee, R-hat {rhat:.3f}, ESS {ess:.0f}"
+            goal = int(goal * GROWTH)
+            status = f"emcee, R-hat {rhat:.3f}, ESS {ess:.0f}"
 
         draws = kept.reshape(self.ensembles, -1, target.size + 1)
-        z, moved = draws[..., :-1], np.diff(np.array(settled)[..., -1], axis=0) != 0
+        z = draws[..., :-1]
+        moved = np.diff(np.array(settled)[..., -1], axis=0) != 0
         diagnostics = {
             "rhat": rhat,
             "ess": ess,

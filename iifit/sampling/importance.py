@@ -17,7 +17,8 @@ MAX_DRAWS_PER_SAMPLE = 100  # an efficiency below 1% calls for another sampler
 class Importance(Sampler):
     """Draws until the ESS is reached and the weights' tail is tame, or the budget ends."""
 
-    name, stream = "importance", 3
+    name = "importance"
+    stream = 3
 
     def run(
         self,
@@ -28,16 +29,20 @@ class Importance(Sampler):
     ) -> Draws:
         proposal = guide().proposal
         budget = min(settings.max_calls, MAX_DRAWS_PER_SAMPLE * settings.ess)
-        z, log_likelihood, log_weight = np.empty((0, target.size)), np.empty(0), np.empty(0)
+        z = np.empty((0, target.size))
+        log_likelihood = np.empty(0)
+        log_weight = np.empty(0)
         while True:
             count = min(max(2 * settings.ess, len(z) // 2), budget - len(z))
             target._expect(count)
             fresh = proposal.sample(count, rng)
             values = target.many(fresh)
-            z, log_likelihood = np.concatenate([z, fresh]), np.concatenate([log_likelihood, values])
+            z = np.concatenate([z, fresh])
+            log_likelihood = np.concatenate([log_likelihood, values])
             weights = values + log_prior(fresh) - proposal.log_density(fresh)
             log_weight = np.concatenate([log_weight, weights])
-            ess, k = effective_size(log_weight), pareto_k(log_weight)
+            ess = effective_size(log_weight)
+            k = pareto_k(log_weight)
             target.tick(f"importance sampling, ESS {ess:.0f}, Pareto k {k:.2f}")
             if len(z) >= budget or (ess >= settings.ess and k < MAX_PARETO_K):
                 break

@@ -20,7 +20,9 @@ class Mixture:
     """Weights (k,), centres (k, n) and scale matrices (k, n, n)."""
 
     def __init__(self, weights: NDArray, centres: NDArray, scales: NDArray) -> None:
-        self.weights, self.centres, self.scales = weights / weights.sum(), centres, scales
+        self.weights = weights / weights.sum()
+        self.centres = centres
+        self.scales = scales
         self.size = size = centres.shape[1]
         self._edges = np.cumsum(self.weights)[:-1]
         self._roots = np.linalg.cholesky(scales)
@@ -99,7 +101,9 @@ def fit_mixture(
     With `mirror`, the points are shared between each component and its twin. Scales shrink towards
     their last value where few points support them, so no component collapses.
     """
-    mixture, size, weights = start, z.shape[1], weights / weights.sum()
+    mixture = start
+    size = z.shape[1]
+    weights = weights / weights.sum()
     both = z if mirror is None else np.concatenate([z, z * mirror])
     shares = np.tile(weights, len(both) // len(z))[:, None]
     one, other = np.triu_indices(size)

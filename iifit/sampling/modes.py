@@ -14,6 +14,17 @@ CONFIRMATIONS = 3  # independent fits must agree this often on the best mode
 SAME_MODE = 2.0  # distance in standard deviations
 RELEVANT = 30.0  # modes further below the best in ln posterior are dropped
 MAX_MODES = 24
+# Levenberg-Marquardt: each step tries three multiples of the last damping, and keeps the best.
+FIRST_DAMPING = 3.0
+DAMPING_FACTORS = (0.05, 1.0, 20.0)
+PATIENCE = 3  # a fit goes on while this many times its present pace could catch up
+GRACE_STEPS = 3  # before which its pace says little
+POLISHING_STEPS = 10
+# Jumps start from so many of the best modes, and move this share of the variables by so much.
+LEADERS = 3
+JUMPING_SHARE = 0.4
+JUMP = 0.3
+CLOSEST_PULL = 0.1  # the least factor on a crowded variable
 
 
 class Modes(NamedTuple):
@@ -33,18 +44,21 @@ def climb(
     settled: float = 0.02,
 ) -> Modes:
     """Maximise ln L - prior_weight z²/2 from each start, until a step gains less than `settled`."""
-    z, identity = starts.copy(), np.eye(target.size)
+    z = starts.copy()
+    identity = np.eye(target.size)
 
     def height_at(points: NDArray) -> NDArray:
         return target.many(points) - 0.5 * prior_weight * (points**2).sum(-1)
 
-    height, damping = height_at(z), np.full(len(z), 3.0)
-    precision, active = np.empty((len(z), *identity.shape)), np.arange(len(z))
+    height = height_at(z)
+    damping = np.full(len(z), FIRST_DAMPING)
+    precision = np.empty((len(z), *identity.shape))
+    active = np.arange(len(z))
     for step in range(steps):
         gradient, curvature = target.local_model(z[active])
         precision[active] = curvature + prior_weight * identity
         gradient = gradient - prior_weight * z[active]
-        trials = damping[active, None] * [0.05, 1.0, 20.0]
+        trials = damping[active, None] * DAMPING_FACTORS
         damped = precision[active, None] + trials[..., None, None] * identity
         moves = np.linalg.solve(damped, gradient[:, None, :, None])[..., 0]
         moves /= np.maximum(np.linalg.norm(moves, axis=-1, keepdims=True), 1.0)
@@ -54,11 +68,11 @@ def climb(
         gain = heights[best] - height[active]
         z[active[gain > 0]] = candidates[best][gain > 0]
         height[active] = np.maximum(height[active], heights[best])
-        damping[active] = np.where(gain > 0, trials[best], trials[:, -1] * 20)
+        damping[active] = np.where(gain > 0, trials[best], trials[:, -1] * DAMPING_FACTORS[-1])
         promised = 0.5 * (gradient * moves[:, 1]).sum(-1)
-        # A fit that could not catch up at its present pace is not worth finishing.
-        hopeless = height[active] + 3 * (steps - step) * gain < height.max() - RELEVANT
-        done = np.where(gain > 0, (gain < settled) | (hopeless & (step > 3)), promised < settled)
+        reach = height[active] + PATIENCE * (steps - step) * gain
+        hopeless = (reach < height.max() - RELEVANT) & (step > GRACE_STEPS)
+        done = np.where(gain > 0, (gain < settled) | hopeless, promised < settled)
         active = active[~done]
         if not len(active):
             break
@@ -91,8 +105,16 @@ def choose_starts(target: Target, count: int, rng: np.random.Generator) -> NDArr
     fewer fits near them, so that a broad false optimum can win the vote.
     """
     draws = rng.standard_normal((DRAWS_PER_START * count, target.size))
-    draws[:, target.problem.crowded] *= rng.uniform(0.1, 1, (len(draws), 1))
+    draws[:, target.problem.crowded] *= rng.uniform(CLOSEST_PULL, 1, (len(draws), 1))
     return draws[np.argsort(-target.many(draws))[:count]]
+
+
+def _jumps(modes: Modes, count: int, rng: np.random.Generator) -> NDArray:
+    """False optima get some parameters right, so the true one is often a short jump away."""
+    parents = modes.z[rng.integers(min(len(modes.z), LEADERS), size=count)]
+    changed = rng.random(parents.shape) < JUMPING_SHARE
+    flipped = np.where(rng.random((count, 1)) < 0.5, -parents, parents)
+    return np.where(changed, flipped + JUMP * rng.standard_normal(parents.shape), parents)
 
 
 def find_modes(target: Target, rough: Target, starts: int, rng: np.random.Generator) -> Modes:
@@ -102,18 +124,13 @@ def find_modes(target: Target, rough: Target, starts: int, rng: np.random.Genera
         rough._expect(starts * (DRAWS_PER_START + TYPICAL_STEPS * (target.size + 1)))
         rough.tick(f"mode search, round {round_number}")
         found.append(climb(rough, choose_starts(rough, starts, rng)))
-        leaders = distinct(target.mirror, *found)
-        # False optima get some parameters right, so the true one is often a short jump away.
-        parents = leaders.z[rng.integers(min(len(leaders.z), 3), size=max(1, starts // 3))]
-        changed = rng.random(parents.shape) < 0.4
-        flipped = np.where(rng.random((len(parents), 1)) < 0.5, -parents, parents)
-        jumps = np.where(changed, flipped + 0.3 * rng.standard_normal(parents.shape), parents)
+        jumps = _jumps(distinct(target.mirror, *found), max(1, starts // 3), rng)
         found.append(climb(rough, jumps)._replace(hits=np.zeros(len(jumps), int)))
         modes = distinct(target.mirror, *found)
         votes = modes.hits[modes.height > modes.height[0] - 1].sum()
         if votes >= CONFIRMATIONS and (round_number > 1 or 2 * votes >= starts):
             break
     twins = target.problem.relatives(modes.z)
-    polished = climb(target, np.concatenate([modes.z, twins]), steps=10)
+    polished = climb(target, np.concatenate([modes.z, twins]), steps=POLISHING_STEPS)
     hits = np.concatenate([modes.hits, np.zeros(len(twins), int)])
     return distinct(target.mirror, polished._replace(hits=hits))

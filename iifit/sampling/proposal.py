@@ -19,6 +19,15 @@ FIT_POINTS = 3000
 TYPICAL_POINTS = 48
 PATCHES_PER_PARAMETER = 2
 PATCH_ROUNDS = 5  # how long a patch is kept
+PRIOR_SCALE = 0.8  # of a Student-t that resembles the standard normal
+FIRST_SHARES = (0.7, 0.3)  # the modes and the prior, in the first round
+LEAST_DRAWS = 1500  # in a round
+DRAWS_PER_PARAMETER = 250
+CHEAP_FACTOR = 3  # more draws for a single epoch
+PATIENT_ROUNDS = 4  # after which a third of a good efficiency will do
+PATCH_STIFFNESS = 3  # added to a patch's precision: it stays short, to follow a bend
+POINTS_PER_PARAMETER = 50  # effective ones, that a fit of the mixture needs
+POINTS_PER_COMPONENT = 10  # likewise, for each parameter
 SHARES = (0.65, 0.23, 0.05, 0.07)  # fitted mixture, patches, modes, and the prior as a safety net
 
 
@@ -38,15 +47,21 @@ def mode_mixture(modes: Modes, temperature: float = 1.0) -> Mixture:
 
 def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide:
     """Draw, weigh and refit until the proposal is efficient or has stopped improving."""
-    size, mirror = target.size, target.mirror
-    prior = Mixture(np.ones(1), np.zeros((1, size)), 0.8 * np.eye(size)[None])
+    size = target.size
+    mirror = target.mirror
+    prior = Mixture(np.ones(1), np.zeros((1, size)), PRIOR_SCALE * np.eye(size)[None])
     peaks = mode_mixture(modes, MODE_TEMPERATURE)
-    proposals = [Mixture.blend([(0.7, peaks.mirrored(mirror)), (0.3, prior)])]
+    proposals = [
+        Mixture.blend(list(zip(FIRST_SHARES, (peaks.mirrored(mirror), prior), strict=True)))
+    ]
     # Few data are cheap, and leave thin ridges that a lucky early round does not show.
     cheap = target.problem.cost == 1 and size > 1
-    count = max(1500, 250 * size) * (3 if cheap else 1)
+    count = max(LEAST_DRAWS, DRAWS_PER_PARAMETER * size) * (CHEAP_FACTOR if cheap else 1)
     least_rounds = PATCH_ROUNDS if cheap else 2
-    z, posterior, pooled, history = np.empty((0, size)), np.empty(0), np.empty(0), []
+    z = np.empty((0, size))
+    posterior = np.empty(0)
+    pooled = np.empty(0)
+    history = []
     patches: list[Mixture] = []
     for round_number in range(1, MAX_ROUNDS + 1):
         target._expect(count * max(1, least_rounds + 1 - round_number))
@@ -57,7 +72,8 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
         densities = np.stack([proposal.log_density(fresh) for proposal in proposals], -1)
         if len(z):
             pooled = np.logaddexp(pooled, proposals[-1].log_density(z))
-        z, posterior = np.concatenate([z, fresh]), np.concatenate([posterior, fresh_posterior])
+        z = np.concatenate([z, fresh])
+        posterior = np.concatenate([posterior, fresh_posterior])
         pooled = np.concatenate([pooled, log_sum(densities)])
         log_weights = posterior - pooled
 
@@ -69,7 +85,7 @@ def build_guide(target: Target, modes: Modes, rng: np.random.Generator) -> Guide
         history.append(effective_size(fresh_posterior - densities[:, -1]) / count)
         if round_number >= least_rounds and history[-1] > GOOD_EFFICIENCY:
             break
-        if round_number > 4 and min(history[-2:]) > GOOD_EFFICIENCY / 3:
+        if round_number > PATIENT_ROUNDS and min(history[-2:]) > GOOD_EFFICIENCY / 3:
             break
     # Flattened weights reach into the tails. The search's stream has no further use.
     typical = z[resample(normalised(0.5 * log_weights), TYPICAL_POINTS, rng)]
@@ -84,7 +100,8 @@ def _patch(target: Target, z: NDArray, log_weights: NDArray) -> Mixture:
     Refits alone creep too slowly along the thin, curved ridge of a weakly constrained posterior.
     """
     heaviest = z[np.argsort(-log_weights)[: PATCHES_PER_PARAMETER * target.size]]
-    precision = target.local_model(heaviest)[1] + 3 * np.eye(target.size)  # short, to follow a bend
+    _, curvature = target.local_model(heaviest)
+    precision = curvature + PATCH_STIFFNESS * np.eye(target.size)
     return Mixture(np.ones(len(heaviest)), heaviest, np.linalg.inv(precision))
 
 
@@ -96,7 +113,8 @@ def _refit(
     rng: np.random.Generator,
 ) -> Mixture:
     size = z.shape[1]
-    least, power = min(50 * size, len(z) / 4), 1.0
+    least = min(POINTS_PER_PARAMETER * size, len(z) / 4)
+    power = 1.0
     if effective_size(log_weights) < least:  # flatten the weights until they can carry a fit
         power = brentq(lambda p: effective_size(p * log_weights) - least, 0, 1, xtol=1e-9)
     weights = normalised(power * log_weights)
@@ -104,11 +122,8 @@ def _refit(
     points = z[chosen]
 
     # Components start at drawn points, shaped like the nearest mode and sized by neighbours.
-    count = int(
-        np.clip(
-            effective_size(power * log_weights) / (10 * size), 2, min(MAX_COMPONENTS, 4 * size**2)
-        )
-    )
+    supported = effective_size(power * log_weights) / (POINTS_PER_COMPONENT * size)
+    count = int(np.clip(supported, 2, min(MAX_COMPONENTS, 4 * size**2)))
     count = min(count, len(points))
     centres = points[rng.choice(len(points), count, replace=False, p=repeats / FIT_POINTS)]
     shapes = peaks.mirrored(mirror)

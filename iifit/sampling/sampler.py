@@ -1,6 +1,5 @@
 """What a sampler is, what it returns, and how one is found by name."""
 
-import dataclasses
 import importlib
 import pkgutil
 import zlib
@@ -8,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,9 @@ from numpy.typing import NDArray
 from iifit.errors import InputError, suggest
 from iifit.plugins import load_plugins
 from iifit.sampling.diagnostics import judge_draws
-
-if TYPE_CHECKING:
-    from iifit.sampling.proposal import Guide
-    from iifit.sampling.settings import Settings
-    from iifit.sampling.target import Target
+from iifit.sampling.proposal import Guide
+from iifit.sampling.settings import Settings
+from iifit.sampling.target import Target
 
 SAMPLERS: dict[str, type["Sampler"]] = {}
 
@@ -48,7 +45,8 @@ class Draws:
     def _judged(self, quantities: Callable[[NDArray], dict[str, NDArray]], ess: float) -> "Draws":
         """With a chain axis, weights and diagnostics."""
         z = np.asarray(self.z, float)
-        z, given = z[None] if z.ndim == 2 else z, (self.log_likelihood, self.log_weight)
+        z = z[None] if z.ndim == 2 else z
+        given = (self.log_likelihood, self.log_weight)
         if z.ndim != 3 or any(
             part is not None and np.size(part) != z[..., 0].size for part in given
         ):
@@ -60,10 +58,12 @@ class Draws:
         )
         if np.isnan(log_weight).any() or not np.isfinite(log_weight.max()):
             raise InputError("the draws' weights must be finite, and not all zero")
-        diagnostics, problems = dict(self.diagnostics), list(self.problems)
+        diagnostics = dict(self.diagnostics)
+        problems = list(self.problems)
         if "ess" not in diagnostics:
             found, doubts = judge_draws(quantities(z.reshape(-1, z.shape[-1])), log_weight, ess)
-            diagnostics, problems = found | diagnostics, problems + doubts
+            diagnostics = found | diagnostics
+            problems = problems + doubts
         return Draws(z, log_likelihood, log_weight, diagnostics, problems, self.evidence)
 
 
@@ -89,9 +89,9 @@ class Sampler:
 
     def run(
         self,
-        target: "Target",
-        guide: Callable[[], "Guide"],
-        settings: "Settings",
+        target: Target,
+        guide: Callable[[], Guide],
+        settings: Settings,
         rng: np.random.Generator,
     ) -> Draws:
         """Sample the posterior.
@@ -121,15 +121,7 @@ def known_samplers() -> dict[str, type[Sampler]]:
     return SAMPLERS
 
 
-def option_names(kind: type) -> list[str]:
-    return (
-        [option.name for option in dataclasses.fields(kind)]
-        if dataclasses.is_dataclass(kind)
-        else []
-    )
-
-
-def find_sampler(given: "str | Sampler | type[Sampler]", settings: "Settings") -> Sampler:
+def find_sampler(given: str | Sampler | type[Sampler], settings: Settings) -> Sampler:
     """A sampler with its options, from a name, a class, or one that has them already."""
     if isinstance(given, Sampler):
         return given

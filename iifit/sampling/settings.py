@@ -1,17 +1,20 @@
 """How hard the samplers try."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal, TypeVar
 
 from iifit.errors import InputError, suggest, warn_input
 from iifit.given import Default, DefaultCount, DefaultText, chosen
-from iifit.sampling.sampler import option_names
 
 Kind = TypeVar("Kind")
 ACCURACIES = ("auto", "fast", "precise")
 # Released as fields of Settings. The samplers that they belong to hold their meaning.
 FORWARDED = ("ensembles", "walkers", "live_points", "guided")
+
+
+def option_names(sampler: type) -> list[str]:
+    return [option.name for option in fields(sampler)] if is_dataclass(sampler) else []
 
 
 def require_at_least(owner: object, **floors: float) -> None:

@@ -51,7 +51,8 @@ class Optics:
     @property
     def shear_axes(self) -> NDArray:
         """Unit vectors along (row 0) and across (row 1) the shear axis, (2, 2)."""
-        cos, sin = math.cos(self.shear_angle), math.sin(self.shear_angle)
+        cos = math.cos(self.shear_angle)
+        sin = math.sin(self.shear_angle)
         return np.array([[cos, sin], [-sin, cos]])
 
     @cached_property

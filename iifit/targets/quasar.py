@@ -131,7 +131,8 @@ def sky_from_config(values: Mapping[str, Any]) -> Sky:
 
 
 def sky_differences(one: Sky, other: Sky) -> list[str]:
-    ours, theirs = images_of(one), images_of(other)
+    ours = images_of(one)
+    theirs = images_of(other)
     if isinstance(one, Quasar) != isinstance(other, Quasar):
         ours, theirs = ({s.image: s for s in found.values()} for found in (ours, theirs))
     if not ours.keys() & theirs.keys():

@@ -23,7 +23,8 @@ def track(
     Returns:
         The closest approach ξ (µas) and the apparent motion ν (µas/yr), each (..., 2).
     """
-    impact, speed = in_unit(impact, "uas", "impact"), in_unit(speed, "km/s", "speed")
+    impact = in_unit(impact, "uas", "impact")
+    speed = in_unit(speed, "km/s", "speed")
     angle = np.radians(in_unit(direction, "deg", "direction"))
     apparent = np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ np.linalg.inv(system.jacobian)
     normal = apparent[..., ::-1] * [-1, 1] / np.linalg.norm(apparent, axis=-1, keepdims=True)

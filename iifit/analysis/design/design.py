@@ -40,7 +40,8 @@ SWEPT = (
     "bulk_speed",
 )
 # Of a solution, in ln. Twenty fields fix theirs far less well than this.
-PRECISION, FIELD_PRECISION = 0.005, 0.02
+PRECISION = 0.005
+FIELD_PRECISION = 0.02
 MOST_FIELDS = 0.9
 
 

@@ -25,7 +25,8 @@ from iifit.observing.instrument import Instrument
 from iifit.targets.quasar import Quasar, images_of
 
 STEPS = 16  # of the lattice, in the largest baseline
-SAMPLES_PER_NIGHT, RESTARTS = 4, 8
+SAMPLES_PER_NIGHT = 4
+RESTARTS = 8
 
 
 def best_sites(
@@ -37,7 +38,8 @@ def best_sites(
     rng: np.random.Generator,
 ) -> NDArray:
     """East and north (stations, 2) in metres, with no two more than `reach` apart."""
-    forecast, colour = scenario.forecast(), max(scenario.design.wavelengths)
+    forecast = scenario.forecast()
+    colour = max(scenario.design.wavelengths)
     widest = max(
         np.linalg.norm(ellipse_axes(system, colour), 2)
         for system in images_of(scenario.system).values()
@@ -58,7 +60,8 @@ def best_sites(
         if quantity in names
         else jacobian[derived.index(quantity)]
     )
-    rest, count = forecast.total.matrix - forecast.interferometry.matrix, len(array.stations)
+    rest = forecast.total.matrix - forecast.interferometry.matrix
+    count = len(array.stations)
     weights = np.array(
         [
             [instrument.channel_error(pair=(a, b)) ** -2 for a in array.stations]
@@ -75,7 +78,8 @@ def best_sites(
 
     best = np.inf, np.zeros((count, 2))
     for _ in range(RESTARTS):
-        sites, variance = rng.integers(-STEPS // 3, STEPS // 3 + 1, (count, 2)), np.inf
+        sites = rng.integers(-STEPS // 3, STEPS // 3 + 1, (count, 2))
+        variance = np.inf
         for station in itertools.chain(*(rng.permutation(count) for _ in range(4))):
             others = np.delete(np.arange(count), station)
             known = rest + sum(
@@ -93,7 +97,8 @@ def best_sites(
                 )[..., 0]
                 @ wanted
             )
-            sites[station], variance = trials[variances.argmin()], variances.min()
+            sites[station] = trials[variances.argmin()]
+            variance = variances.min()
         best = min(best, (variance, sites), key=lambda pair: pair[0])  # type: ignore[assignment]
     return step * (best[1] - best[1].mean(0))
 
@@ -107,16 +112,16 @@ def _pair_information(
     steps: NDArray,
 ) -> NDArray:
     """The Fisher matrices (steps, n, n) of two of the first station, so far (m) east and north."""
-    design, pair, half = scenario.design, (array.stations[0],) * 2, steps[: len(steps) // 2 + 1]
+    design = scenario.design
+    pair = (array.stations[0],) * 2
+    half = steps[: len(steps) // 2 + 1]
     probe = replace(
         array,
         stations=(Station(east=0, north=0), Station(east=1, north=0), Station(east=0, north=1)),
     )
     sides = stencil(truth, names)
-    found, colours = (
-        np.zeros((len(half), len(names), len(names))),
-        np.unique(design.visibilities.wavelength).tolist(),
-    )
+    found = np.zeros((len(half), len(names), len(names)))
+    colours = np.unique(design.visibilities.wavelength).tolist()
     for time in np.unique(design.visibilities.time).tolist():
         night = probe.night((design.reference_epoch or 0) + YEAR * time, instrument.exposure)
         parts = np.array_split(night, min(SAMPLES_PER_NIGHT, len(night)))

@@ -46,7 +46,8 @@ from iifit.tasks.runner import Runner
 
 PROGRESS = "training"
 BASIS_VERSION = 1
-PILOT_STREAM, HELD_OUT_STREAM = 31, 32
+PILOT_STREAM = 31
+HELD_OUT_STREAM = 32
 
 # The defaults take under 15 minutes on two cores. A costlier design gets fewer simulations.
 SIMULATIONS = 300_000
@@ -56,7 +57,8 @@ FULL_SIZE_COST = 175.5  # in stars times exposures, up to which a design gets al
 SLOTS_PER_STAR = 2.5
 LEAST_STARS = 15  # an image costs as much as so many, however few it has
 POINTS_PER_STAR = 100  # uv points that cost as much as one
-LEAST_SIMULATIONS, LEAST_STEPS = 200, 10
+LEAST_SIMULATIONS = 200
+LEAST_STEPS = 10
 
 PER_TASK = 5000
 PILOT = 4000  # simulations from which the compression is learnt

@@ -17,7 +17,9 @@ MAX_COMPONENTS = 8
 MAX_COMPONENTS_WITHOUT_STARS = 2  # the modes differ in their stars
 START_VARIANCE = 0.3  # of a component, as a share of all the points'
 # Expectation-maximisation comes close on a third of the points, and then finishes on them all.
-ROUGH_THINNING, ROUGH_ITERATIONS, FINAL_ITERATIONS = 3, 7, 3
+ROUGH_THINNING = 3
+ROUGH_ITERATIONS = 7
+FINAL_ITERATIONS = 3
 STEP_JITTER = (-1.2, 0.8)  # in ln, so that both narrow and wide modes get a step that suits them
 
 # How each coordinate changes between the twins. The first eight are held: they are the other

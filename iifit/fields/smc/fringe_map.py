@@ -18,7 +18,8 @@ BRIGHT_WITHIN = 4.0  # solar Einstein radii of β, beyond which a star's image i
 TIME_BINS = 12  # within each, an image is taken to stand still
 MOTIONS = 200  # tracks drawn from the prior, along which the bins are stacked
 ROWS_AT_ONCE = 2000
-NOISE, CLEAR = 2.5, 6.5  # signal-to-noise at which a peak begins to count, and counts in full
+NOISE = 2.5  # signal-to-noise at which a peak begins to count
+CLEAR = 6.5  # and at which it counts in full
 PEAK_EXPONENT = 4  # so that one clear peak outweighs the many that noise makes
 FLOOR = 1e-4  # the weight of any other pixel, so that every birth can be reversed
 

@@ -15,7 +15,8 @@ MAX_GAP = 0.1  # between two runs' cumulative probabilities
 LEAST_TURNOVER = 1.5  # a particle that keeps its values has not shown that the run mixes
 ESS_SHARE = 0.2  # of `Settings.ess`, which is set for chains that cost far less
 # A run ends only well inside those limits, so that a lucky moment does not end it.
-GAP_MARGIN, TURNOVER_MARGIN = 0.6, 1.3
+GAP_MARGIN = 0.6
+TURNOVER_MARGIN = 1.3
 
 
 class Mixing(NamedTuple):

@@ -16,7 +16,8 @@ class _Arithmetic:
     """Emits LLVM code for vectors of one floating-point type."""
 
     def __init__(self, builder: Any, like: Any) -> None:
-        self.builder, self.floats = builder, like.type
+        self.builder = builder
+        self.floats = like.type
         self.single = isinstance(like.type.element, ir.FloatType)
         self.integers = ir.VectorType(ir.IntType(32 if self.single else 64), like.type.count)
         self.mantissa, self.bias = (23, 127) if self.single else (52, 1023)

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forward.kernel.cells import make_stack
-from iifit.forward.kernel.gauge import make_gauge
-from iifit.forward.kernel.gridding import plan_gridding, spread
 from iifit.forward.kernel.image import draw, focused_centroid, moments
 from iifit.forward.kernel.jit import compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
+from iifit.forward.kernel.scales import make_scales
 from iifit.forward.kernel.slopes import (
     node_responses,
     point_responses,
@@ -19,7 +18,8 @@ from iifit.forward.kernel.slopes import (
     shade_slope,
     source_growth,
 )
-from iifit.forward.kernel.stars import place_stars
+from iifit.forward.kernel.spreading import plan_spreading, spread
+from iifit.forward.kernel.stars import DIPOLE_X, DIPOLE_Y, FLUX, IMAGE_X, IMAGE_Y, place_stars
 from iifit.forward.kernel.transform import add_points, transform
 from iifit.forward.rules import Rule
 from iifit.limits import LIMITS
@@ -113,11 +113,11 @@ def render(
         table = setup.tables[setup.table_of[exposure]]
         band = (samplings.bands[exposure, 0], samplings.bands[exposure, 1])
         scene = make_scene(row, frame)
-        gauge = make_gauge(scene, table, rule.tolerance)
+        scales = make_scales(scene, table, rule.tolerance)
         stars = place_stars(row, frame, LEAST_MASS if len(columns) else 0.0, nodes)
         while True:
             drawing = draw(
-                scene, gauge, table, stars, rule, faintest, band, nodes, stack, cells, light
+                scene, scales, table, stars, rule, faintest, band, nodes, stack, cells, light
             )
             if drawing.cells >= 0 or len(cells) >= MAX_CELLS:
                 break
@@ -128,10 +128,10 @@ def render(
         used = cells[: drawing.cells]
         flux = drawing.flux
         # The far stars' images are spread so widely that they add flux, and no fringes.
-        far_flux = row[FAR_LIGHT] * gauge.flux
+        far_flux = row[FAR_LIGHT] * scales.flux
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
-        plan = plan_gridding(used if points else used[:0], nodes, rule, setup.window, band)
+        plan = plan_spreading(used if points else used[:0], nodes, rule, setup.window, band)
         if not plan.rows:
             continue
         per_flux = 0.0
@@ -146,13 +146,13 @@ def render(
         if setup.focus > 0:
             x, y = focused_centroid(used, nodes, light, x, y, setup.focus)
         own = sums[item, :, exposure]
-        own[0, 0] = math.log(flux + far_flux) - gauge.offset
+        own[0, 0] = math.log(flux + far_flux) - scales.offset
         own[0, 1] = x
         own[0, 2] = y
         if not len(columns):
             continue
 
-        responses = node_responses(scene, table, stars, gauge.offset, used, nodes)
+        responses = node_responses(scene, table, stars, scales.offset, used, nodes)
         movable = point_responses(row, frame, scene, drawing.points, 0.1 * rule.trim * flux)
         for k in range(1, 1 + len(columns)):
             shade_slope(
@@ -164,9 +164,9 @@ def render(
                 growth = source_growth(row, columns[k - 1], frame, table)
             moves = point_slopes(row, columns[k - 1], frame, growth, movable)
             for move in moves:
-                change += move[0]
-                moment_x += move[0] * move[1] + move[3]
-                moment_y += move[0] * move[2] + move[4]
+                change += move[FLUX]
+                moment_x += move[FLUX] * move[IMAGE_X] + move[DIPOLE_X]
+                moment_y += move[FLUX] * move[IMAGE_Y] + move[DIPOLE_Y]
             noise = ROUNDING * size / flux
             d_ln_flux = (change + growth * far_flux) / (flux + far_flux)
             own[k, 0] = d_ln_flux if abs(d_ln_flux) > noise else 0.0

@@ -69,7 +69,7 @@ event.register("numba:compile", _Announcer())
 elementary.register()
 for _formula in (
     disk.disk_radius,
-    disk.coldness,
+    disk.planck_exponent,
     disk.planck,
     disk.deprojection,
     lens.make_scene,

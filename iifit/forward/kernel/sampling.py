@@ -1,4 +1,4 @@
-"""uv points laid out for the kernel's gridded transform."""
+"""uv points laid out for the kernel's non-uniform FFT."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 from iifit.forward.rules import Rule
 
 BLOCK = 32  # points transformed together; their four sums fill the registers of AVX2
+# Where each number of a block begins: the phase step of one grid line, its cosine and its sine, in
+# x and in y, and the gain that undoes the window.
 FIELDS = 7
+STEP_X, COS_X, SIN_X, STEP_Y, COS_Y, SIN_Y, GAIN = range(0, FIELDS * BLOCK, BLOCK)
 
 
 class Samplings(NamedTuple):
     """The uv points of several exposures. Exposures with the same points share their blocks."""
 
-    blocks: NDArray  # (n, FIELDS, BLOCK): phase step, its cosine and sine in x, then in y; gain
+    blocks: NDArray  # (n, FIELDS, BLOCK)
     layout: NDArray  # (exposures, 3): first block, number of points, first output column
     bands: NDArray  # (exposures, 2): bounds on |u| and |v| in the shear frame, rad/µas
 
@@ -45,7 +48,7 @@ def _window_transform(step: NDArray, rule: Rule) -> NDArray:
 
 
 def band_of(uv: NDArray) -> NDArray:
-    """Bounds on |u| and |v|, widened for points in the corners, where gridding is least exact."""
+    """Bounds on |u| and |v|, widened for points in the corners, where the NUFFT is least exact."""
     band = np.abs(uv).max(axis=0, initial=1e-6)
     return band * np.hypot(*(uv / band).T).max(initial=1) ** 0.5
 
@@ -53,7 +56,10 @@ def band_of(uv: NDArray) -> NDArray:
 def lay_out(exposures: Sequence[NDArray], rule: Rule) -> Samplings:
     """From each exposure's shear-frame uv points, (n, 2) in rad/µas."""
     starts: dict[bytes, int] = {}
-    steps, layout, blocks, column = [], [], 0, 0
+    steps = []
+    layout = []
+    blocks = 0
+    column = 0
     for uv in exposures:
         key = uv.tobytes()
         if key not in starts:
@@ -61,7 +67,8 @@ def lay_out(exposures: Sequence[NDArray], rule: Rule) -> Samplings:
             padded = np.zeros((-(-(len(uv) + 1) // BLOCK) * BLOCK, 2))
             padded[1 : len(uv) + 1] = uv * np.pi / (rule.oversampling * band_of(uv))
             steps.append(padded)
-            starts[key], blocks = blocks, blocks + len(padded) // BLOCK
+            starts[key] = blocks
+            blocks += len(padded) // BLOCK
         layout.append((starts[key], len(uv), column))
         column += len(uv)
     x, y = np.concatenate(steps).T

@@ -53,14 +53,14 @@ def edge_terms(scene: Scene, x: Real, y: Real, diagonal: Real) -> EdgeTerms:
     beyond = maximum(distance, scene.edge_radius)
     hole = scene.outer_kappa * scene.edge_radius * scene.edge_radius
     shear = where(outside, hole / (beyond * beyond), zero)
-    tide = shear / (beyond * beyond)
+    weight = shear / (beyond * beyond)
     bend = shear * diagonal * diagonal / maximum(distance - diagonal, scene.edge_radius)
     # The Jacobian jumps by 2κ* at the edge.
     overlap = maximum(diagonal - abs(distance - scene.edge_radius), 0.0)
     jump = 2.0 * scene.outer_kappa
     return EdgeTerms(
         where(outside, zero - scene.outer_kappa, zero),
-        tide * (dy * dy - dx * dx),
-        zero - tide * dx * dy,
+        weight * (dy * dy - dx * dx),
+        zero - weight * dx * dy,
         minimum(bend + jump * overlap, jump * diagonal),
     )

@@ -1,15 +1,16 @@
 """Derivatives of the light at each node, with the nodes held fixed."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.gauge import disk_coldness, make_gauge
 from iifit.forward.kernel.image import tile_nodes
 from iifit.forward.kernel.jit import called, inlined
+from iifit.forward.kernel.scales import disk_exponent, make_scales
 from iifit.forward.kernel.simd import LANES, load, store
-from iifit.forward.kernel.stars import source_position
+from iifit.forward.kernel.stars import DIPOLE_X, DIPOLE_Y, FLUX, IMAGE_X, IMAGE_Y, source_position
 from iifit.physics import radial
 from iifit.physics.disk import planck
 from iifit.physics.lens import (
@@ -33,9 +34,7 @@ STEP = 1e-5  # the scene is a smooth function of a row, and is differenced in fl
 def node_responses(
     scene: Scene, table: NDArray, stars: NDArray, offset: float, cells: NDArray, nodes: NDArray
 ) -> NDArray:
-    """For each node, (6, nodes): β, and the light's slopes in its place on the disk, core and
-    slope.
-    """
+    """(6, nodes): β, and the light's slopes in its place on the disk, the core and the slope."""
     size = len(cells) * nodes.shape[1]
     responses = np.empty((6, size), nodes.dtype)
     for c in range(len(cells)):
@@ -48,12 +47,13 @@ def node_responses(
                 by_radius = radial.look_up(table, radius)[1] * area
                 by_slope = area * 0.0
             else:
-                cold = disk_coldness(scene, radius)
-                value = planck(cold, offset)
-                by_log = area * value * (value * -math.exp(-offset) - 1.0) * cold
+                exponent = disk_exponent(scene, radius)
+                value = planck(exponent, offset)
+                by_log = area * value * (value * -math.exp(-offset) - 1.0) * exponent
                 by_radius = by_log * scene.slope / (radius + scene.core)
                 by_slope = by_log * log(radius + scene.core)
-            at, outward = c * nodes.shape[1] + tile, by_radius / radius
+            at = c * nodes.shape[1] + tile
+            outward = by_radius / radius
             store(responses, BETA_X * size + at, beta_x)
             store(responses, BETA_Y * size + at, beta_y)
             store(responses, PULL_X * size + at, outward * disk_x)
@@ -65,11 +65,13 @@ def node_responses(
 
 @called
 def _scene_slope(row: NDArray, column: int, frame: Frame) -> Scene:
-    moved, step = row[:FIRST_LENS].copy(), STEP * (row[SIZE] if column == SIZE else 1.0)
+    moved = row[:FIRST_LENS].copy()
+    step = STEP * (row[SIZE] if column == SIZE else 1.0)
     moved[column] = row[column] + step
     up = make_scene(moved, frame)
     moved[column] = row[column] - step
-    down, rate = make_scene(moved, frame), 0.5 / step
+    down = make_scene(moved, frame)
+    rate = 0.5 / step
     return Scene(
         (up.axx - down.axx) * rate,
         (up.axy - down.axy) * rate,
@@ -97,64 +99,79 @@ def _sheet_change(change: Scene, x: Real, y: Real) -> tuple[Real, Real]:
     return beta_x, beta_y
 
 
+class StarChange(NamedTuple):
+    """What a unit change in one column does to its star, in the shear frame."""
+
+    x: float  # the star's position
+    y: float
+    einstein2: float  # the change in θ_E²
+    dipole_x: float  # θ_E² times its displacement
+    dipole_y: float
+
+
 @inlined
-def _star_change(
-    row: NDArray, column: int, frame: Frame
-) -> tuple[float, float, float, float, float]:
-    """The position of a column's star, the change in its θ_E², and θ_E² times its displacement."""
+def _star_change(row: NDArray, column: int, frame: Frame) -> StarChange:
     kind = (column - FIRST_LENS) % 3
-    einstein2, east, north = (
-        row[column - kind] * frame.einstein2,
-        row[column - kind + 1],
-        row[column - kind + 2],
-    )
-    return (
-        east * frame.cos + north * frame.sin,
-        north * frame.cos - east * frame.sin,
-        frame.einstein2 * (kind == 0),
-        einstein2 * (frame.cos * (kind == 1) + frame.sin * (kind == 2)),
-        einstein2 * (frame.cos * (kind == 2) - frame.sin * (kind == 1)),
-    )
+    first = column - kind
+    einstein2 = row[first] * frame.einstein2
+    x = row[first + 1] * frame.cos + row[first + 2] * frame.sin
+    y = row[first + 2] * frame.cos - row[first + 1] * frame.sin
+    if kind == 0:  # the mass
+        return StarChange(x, y, frame.einstein2, 0.0, 0.0)
+    if kind == 1:  # sky x
+        return StarChange(x, y, 0.0, einstein2 * frame.cos, -einstein2 * frame.sin)
+    return StarChange(x, y, 0.0, einstein2 * frame.sin, einstein2 * frame.cos)
 
 
 @inlined
-def _bend_change(
-    star: tuple[float, float, float, float, float], x: Real, y: Real
-) -> tuple[Real, Real]:
-    """The change in β at a point, for a `_star_change`."""
-    dx, dy = x - star[0], y - star[1]
+def _beta_change(star: StarChange, x: Real, y: Real) -> tuple[Real, Real]:
+    """The change in β at a point."""
+    dx = x - star.x
+    dy = y - star.y
     inverse2 = 1.0 / (dx * dx + dy * dy + 1e-16)
-    along = 2.0 * inverse2 * (dx * star[3] + dy * star[4]) + star[2]
-    return (star[3] - along * dx) * inverse2, (star[4] - along * dy) * inverse2
+    along = 2.0 * inverse2 * (dx * star.dipole_x + dy * star.dipole_y) + star.einstein2
+    return (star.dipole_x - along * dx) * inverse2, (star.dipole_y - along * dy) * inverse2
 
 
 @inlined
 def point_responses(
     row: NDArray, frame: Frame, scene: Scene, points: NDArray, floor: float
 ) -> NDArray:
-    """For each point image above `floor`, (n, 7): itself, the inverse Jacobian there, and the
-    first column of its star."""
+    """For each point image above `floor`, what `point_slopes` needs, (n, 7).
+
+    That is its flux, x and y, the inverse Jacobian there, and the first column of its star.
+    """
     found = np.empty((len(points), 7))
     count = 0
     for point in range(len(points)):
-        if points[point, 0] < floor:
+        if points[point, FLUX] < floor:
             continue
-        x, y = points[point, 1], points[point, 2]
-        xx, xy, yy, strongest, owner = scene.axx, scene.axy, scene.ayy, -1.0, FIRST_LENS
+        x = points[point, IMAGE_X]
+        y = points[point, IMAGE_Y]
+        xx = scene.axx
+        xy = scene.axy
+        yy = scene.ayy
+        strongest = -1.0
+        owner = FIRST_LENS
         for first in range(FIRST_LENS, len(row), 3):
             star = _star_change(row, first, frame)
-            dx, dy = x - star[0], y - star[1]
+            dx = x - star.x
+            dy = y - star.y
             inverse2 = 1.0 / (dx * dx + dy * dy + 1e-16)
-            tide = row[first] * frame.einstein2 * inverse2
-            plus = tide * inverse2 * (dx * dx - dy * dy)
-            xx, xy, yy = xx + plus, xy + 2.0 * tide * inverse2 * dx * dy, yy - plus
-            if tide > strongest:
-                strongest, owner = tide, first
+            shear = row[first] * frame.einstein2 * inverse2
+            plus = shear * inverse2 * (dx * dx - dy * dy)
+            xx = xx + plus
+            xy = xy + 2.0 * shear * inverse2 * dx * dy
+            yy = yy - plus
+            if shear > strongest:
+                strongest = shear
+                owner = first
         if 1.0 < strongest < 1e9:  # or else it is one of a crowd, whose light is a mere estimate
             scale = 1.0 / (xx * yy - xy * xy)
-            found[count, 0], found[count, 1], found[count, 2] = points[point, 0], x, y
-            found[count, 3], found[count, 4], found[count, 5] = yy * scale, -xy * scale, xx * scale
-            found[count, 6], count = owner, count + 1
+            response = (points[point, FLUX], x, y, yy * scale, -xy * scale, xx * scale, 1.0 * owner)
+            for field in range(len(response)):
+                found[count, field] = response[field]
+            count += 1
     return found[:count]
 
 
@@ -168,8 +185,8 @@ def source_growth(row: NDArray, column: int, frame: Frame, table: NDArray) -> fl
     for sign in (1.0, -1.0):
         moved = row[:FIRST_LENS].copy()
         moved[column] += sign * step
-        gauge = make_gauge(make_scene(moved, frame), table, 1.0)
-        growth += sign * (math.log(gauge.flux) - gauge.offset) / (2.0 * step)
+        scales = make_scales(make_scene(moved, frame), table, 1.0)
+        growth += sign * (math.log(scales.flux) - scales.offset) / (2.0 * step)
     return growth
 
 
@@ -185,22 +202,31 @@ def point_slopes(
     change = _scene_slope(row, min(column, FIRST_LENS - 1), frame)
     for point in range(len(responses)):
         flux, x, y, xx, xy, yy, first = responses[point]
-        owner, shift_x, shift_y, heavier = int(first), 0.0, 0.0, 0.0
+        owner = int(first)
+        shift_x = 0.0
+        shift_y = 0.0
+        heavier = 0.0
         if column < FIRST_LENS:
-            bend = _sheet_change(change, x, y)
+            beta_x, beta_y = _sheet_change(change, x, y)
         else:
             star = _star_change(row, column, frame)
-            bend = _bend_change(star, x, y)
+            beta_x, beta_y = _beta_change(star, x, y)
             if owner <= column < owner + 3:
                 inverse = 1.0 / (row[owner] * frame.einstein2)
-                heavier, shift_x, shift_y = star[2] * inverse, star[3] * inverse, star[4] * inverse
-        move_x, move_y = -xx * bend[0] - xy * bend[1], -xy * bend[0] - yy * bend[1]
+                heavier = star.einstein2 * inverse
+                shift_x = star.dipole_x * inverse
+                shift_y = star.dipole_y * inverse
+        move_x = -xx * beta_x - xy * beta_y
+        move_y = -xy * beta_x - yy * beta_y
         own = _star_change(row, owner, frame)
-        dx, dy = x - own[0], y - own[1]
+        dx = x - own.x
+        dy = y - own.y
         outward = (dx * (move_x - shift_x) + dy * (move_y - shift_y)) / (dx * dx + dy * dy)
-        slopes[point, 0] = flux * (growth + 4.0 * outward - 2.0 * heavier)
-        slopes[point, 1], slopes[point, 2] = x, y
-        slopes[point, 3], slopes[point, 4] = flux * move_x, flux * move_y
+        slopes[point, FLUX] = flux * (growth + 4.0 * outward - 2.0 * heavier)
+        slopes[point, IMAGE_X] = x
+        slopes[point, IMAGE_Y] = y
+        slopes[point, DIPOLE_X] = flux * move_x
+        slopes[point, DIPOLE_Y] = flux * move_y
     return slopes
 
 
@@ -225,14 +251,15 @@ def shade_slope(
         change = _scene_slope(row, column, frame)
         for c in range(len(cells)):
             for tile in range(0, nodes.shape[1], LANES):
-                (x, y, _), at = tile_nodes(cells, nodes, c, tile), c * nodes.shape[1] + tile
+                x, y, _ = tile_nodes(cells, nodes, c, tile)
+                at = c * nodes.shape[1] + tile
                 beta_x = load(responses, BETA_X * size + at, LANES)
                 beta_y = load(responses, BETA_Y * size + at, LANES)
-                scaled = to_disk(change, beta_x, beta_y)
+                scaled_x, scaled_y = to_disk(change, beta_x, beta_y)
                 change_x, change_y = _sheet_change(change, x, y)
-                moved = to_disk(scene, change_x, change_y)
-                slope = load(responses, PULL_X * size + at, LANES) * (scaled[0] + moved[0])
-                slope = slope + load(responses, PULL_Y * size + at, LANES) * (scaled[1] + moved[1])
+                moved_x, moved_y = to_disk(scene, change_x, change_y)
+                slope = load(responses, PULL_X * size + at, LANES) * (scaled_x + moved_x)
+                slope = slope + load(responses, PULL_Y * size + at, LANES) * (scaled_y + moved_y)
                 slope = slope + load(responses, BY_CORE * size + at, LANES) * change.core
                 store(out, at, slope + load(responses, BY_SLOPE * size + at, LANES) * change.slope)
         return
@@ -243,13 +270,14 @@ def shade_slope(
         hidden2 = OWN_IMAGE_REACH**2 * row[FIRST_LENS + 3 * index] * frame.einstein2
     for c in range(len(cells)):
         for tile in range(0, nodes.shape[1], LANES):
-            (x, y, _), at = tile_nodes(cells, nodes, c, tile), c * nodes.shape[1] + tile
-            change_x, change_y = _bend_change(star, x, y)
-            moved = to_disk(scene, change_x, change_y)
-            slope = load(responses, PULL_X * size + at, LANES) * moved[0]
-            slope = slope + load(responses, PULL_Y * size + at, LANES) * moved[1]
+            x, y, _ = tile_nodes(cells, nodes, c, tile)
+            at = c * nodes.shape[1] + tile
+            change_x, change_y = _beta_change(star, x, y)
+            moved_x, moved_y = to_disk(scene, change_x, change_y)
+            slope = load(responses, PULL_X * size + at, LANES) * moved_x
+            slope = slope + load(responses, PULL_Y * size + at, LANES) * moved_y
             if hidden2 > 0:
-                dx = x - star[0]
-                dy = y - star[1]
+                dx = x - star.x
+                dy = y - star.y
                 slope = where(dx * dx + dy * dy > hidden2, slope, slope * 0.0)
             store(out, at, slope)

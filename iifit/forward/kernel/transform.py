@@ -1,4 +1,4 @@
-"""From a grid of light, and point images, to complex visibilities.
+"""The second half of the non-uniform FFT: from a grid, and point images, to visibilities.
 
 Each bright patch of the grid is folded about its middle into four parts, even or odd along each
 axis. Its transform is then a sum of real cosines and sines, and its dark corners are left out.
@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forward.kernel.jit import called, inlined
-from iifit.forward.kernel.sampling import BLOCK, FIELDS
+from iifit.forward.kernel.sampling import BLOCK, COS_X, COS_Y, FIELDS, GAIN, STEP_X, STEP_Y
 from iifit.forward.kernel.simd import LANES, load, store, total
+from iifit.forward.kernel.stars import DIPOLE_X, DIPOLE_Y, FLUX, IMAGE_X, IMAGE_Y
 from iifit.forward.rules import Rule
 from iifit.physics.ops import cos, maximum, sin, where
 
@@ -29,18 +30,24 @@ def transform(
     patches, floor = _bright_patches(grid, trim)
     size = rows = columns = lines = 0
     for top, bottom, left, right in patches:
-        down, across = (bottom - top) // 2 + 1, (right - left) // 2 + 1
-        size, rows, columns = size + down * across, max(rows, down), max(columns, across)
+        down = (bottom - top) // 2 + 1
+        wide = (right - left) // 2 + 1
+        size = size + down * wide
+        rows = max(rows, down)
+        columns = max(columns, wide)
         lines += down
-    terms, lengths = np.empty((size, 4), grid.dtype), np.empty((len(patches), REACH), np.int64)
-    size, floor = 0, floor * min(CORNER_TRIM / max(lines, 1), 0.5)
+    terms = np.empty((size, 4), grid.dtype)
+    lengths = np.empty((len(patches), REACH), np.int64)
+    size = 0
+    floor = floor * min(CORNER_TRIM / max(lines, 1), 0.5)
     for index in range(len(patches)):
         size = _fold(grid, patches[index], floor, terms, size, lengths[index])
     waves = np.empty((2 * REACH + 2, 2, BLOCK), grid.dtype)
     for block in range(len(blocks)):
-        at, term = block * FIELDS * BLOCK, np.uintp(0)
-        _harmonics(blocks, at + 4 * BLOCK, columns, waves, 0)
-        _harmonics(blocks, at + BLOCK, rows, waves, REACH + 1)
+        at = block * FIELDS * BLOCK
+        term = np.uintp(0)
+        _harmonics(blocks, at + COS_Y, columns, waves, 0)
+        _harmonics(blocks, at + COS_X, rows, waves, REACH + 1)
         real = imag = zero = load(waves, BLOCK, BLOCK)
         for index in range(len(patches)):
             top, bottom, left, right = patches[index]
@@ -48,38 +55,45 @@ def transform(
             for row in range((bottom - top) // 2 + 1):
                 even_even = odd_even = even_odd = odd_odd = zero
                 for column in range(lengths[index, row]):
-                    along = load(waves, 2 * column * BLOCK, BLOCK)
-                    across = load(waves, (2 * column + 1) * BLOCK, BLOCK)
-                    even_even = even_even + along * terms[term, 0]
-                    odd_even = odd_even + along * terms[term, 1]
-                    even_odd = even_odd + across * terms[term, 2]
-                    odd_odd = odd_odd + across * terms[term, 3]
+                    cosine = load(waves, 2 * column * BLOCK, BLOCK)
+                    sine = load(waves, (2 * column + 1) * BLOCK, BLOCK)
+                    even_even = even_even + cosine * terms[term, 0]
+                    odd_even = odd_even + cosine * terms[term, 1]
+                    even_odd = even_odd + sine * terms[term, 2]
+                    odd_odd = odd_odd + sine * terms[term, 3]
                     term += np.uintp(1)
-                along = load(waves, 2 * (REACH + 1 + row) * BLOCK, BLOCK)
-                across = load(waves, (2 * (REACH + 1 + row) + 1) * BLOCK, BLOCK)
-                own_real = own_real + along * even_even - across * odd_odd
-                own_imag = own_imag + along * even_odd + across * odd_even
-            phase = load(blocks, at, BLOCK) * ((top + bottom) // 2 - origin[0])
-            phase = phase + load(blocks, at + 3 * BLOCK, BLOCK) * ((left + right) // 2 - origin[1])
-            along, across = cos(phase), sin(phase)
-            real = real + own_real * along - own_imag * across
-            imag = imag + own_real * across + own_imag * along
-        gain = load(blocks, at + 6 * BLOCK, BLOCK)
+                cosine = load(waves, 2 * (REACH + 1 + row) * BLOCK, BLOCK)
+                sine = load(waves, (2 * (REACH + 1 + row) + 1) * BLOCK, BLOCK)
+                own_real = own_real + cosine * even_even - sine * odd_odd
+                own_imag = own_imag + cosine * even_odd + sine * odd_even
+            phase = load(blocks, at + STEP_X, BLOCK) * ((top + bottom) // 2 - origin[0])
+            phase = phase + load(blocks, at + STEP_Y, BLOCK) * ((left + right) // 2 - origin[1])
+            cosine = cos(phase)
+            sine = sin(phase)
+            real = real + own_real * cosine - own_imag * sine
+            imag = imag + own_real * sine + own_imag * cosine
+        gain = load(blocks, at + GAIN, BLOCK)
         store(out, block * BLOCK, real * gain)
         store(out, out.shape[1] + block * BLOCK, imag * gain)
 
 
 @inlined
 def _harmonics(blocks: NDArray, at: int, count: int, waves: NDArray, first: int) -> None:
-    """From the cosine and sine of a phase step, those of its first multiples."""
-    along, across = load(blocks, at, BLOCK), load(blocks, at + BLOCK, BLOCK)
-    twice, last_across = along + along, along - along
-    last_along = last_across + 1.0
+    """From the cosine and sine of a phase step, those of its multiples (Chebyshev's rule)."""
+    cosine = load(blocks, at, BLOCK)
+    sine = load(blocks, at + BLOCK, BLOCK)
+    twice = cosine + cosine
+    last_sine = cosine - cosine
+    last_cosine = last_sine + 1.0
     for k in range(first, first + max(count, 1)):
-        store(waves, 2 * k * BLOCK, last_along)
-        store(waves, (2 * k + 1) * BLOCK, last_across)
-        along, last_along = twice * along - last_along, along
-        across, last_across = twice * across - last_across, across
+        store(waves, 2 * k * BLOCK, last_cosine)
+        store(waves, (2 * k + 1) * BLOCK, last_sine)
+        next_cosine = twice * cosine - last_cosine
+        next_sine = twice * sine - last_sine
+        last_cosine = cosine
+        last_sine = sine
+        cosine = next_cosine
+        sine = next_sine
 
 
 @inlined
@@ -88,17 +102,23 @@ def _fold(
 ) -> int:
     """Add a patch's four parts to `terms` from `size` on, row by row, and return the new size."""
     top, bottom, left, right = patch
-    middle, centre, width = (top + bottom) // 2, (left + right) // 2, (right - left) // 2 + 1
+    middle = (top + bottom) // 2
+    centre = (left + right) // 2
+    width = (right - left) // 2 + 1
     for row in range((bottom - top) // 2 + 1):
         # A line that is its own mirror image counts once. A patch of even size takes in no more.
-        up, down = np.uintp(middle + row), np.uintp(middle - row)
+        up = np.uintp(middle + row)
+        down = np.uintp(middle - row)
         keep_up = np.float32(row > 0 and middle + row < bottom)
         length = 0
         for column in range(width):
-            east, west = np.uintp(centre + column), np.uintp(centre - column)
+            east = np.uintp(centre + column)
+            west = np.uintp(centre - column)
             keep_east = np.float32(column > 0 and centre + column < right)
-            up_east, up_west = keep_up * keep_east * grid[up, east], keep_up * grid[up, west]
-            down_east, down_west = keep_east * grid[down, east], grid[down, west]
+            up_east = keep_up * keep_east * grid[up, east]
+            up_west = keep_up * grid[up, west]
+            down_east = keep_east * grid[down, east]
+            down_west = grid[down, west]
             at = np.uintp(size + column)
             terms[at, 0] = (up_east + up_west) + (down_east + down_west)
             terms[at, 1] = (up_east + up_west) - (down_east + down_west)
@@ -121,23 +141,36 @@ def add_points(
     out: NDArray,
 ) -> None:
     """Add point images (n, 5: flux, x, y, dipole) to `out`. Faint ones add to the flux alone."""
-    per_x, per_y = rule.oversampling * band[0] / math.pi, rule.oversampling * band[1] / math.pi
+    per_x = rule.oversampling * band[0] / math.pi
+    per_y = rule.oversampling * band[1] / math.pi
     faint = 0.0
     for image in range(len(images)):
-        flux, x, y = images[image, 0], images[image, 1] * per_x, images[image, 2] * per_y
-        dipole_x, dipole_y = images[image, 3] * per_x, images[image, 4] * per_y
+        flux = images[image, FLUX]
+        x = images[image, IMAGE_X] * per_x
+        y = images[image, IMAGE_Y] * per_y
+        dipole_x = images[image, DIPOLE_X] * per_x
+        dipole_y = images[image, DIPOLE_Y] * per_y
         if abs(flux) + abs(dipole_x) + abs(dipole_y) < floor:
             faint += flux
             continue
         for block in range(len(blocks)):
-            at, real, imag = block * FIELDS * BLOCK, block * BLOCK, out.shape[1] + block * BLOCK
-            u, v = load(blocks, at, BLOCK), load(blocks, at + 3 * BLOCK, BLOCK)
-            along, across, lag = cos(u * x + v * y), sin(u * x + v * y), u * dipole_x + v * dipole_y
-            store(out, real, load(out, real, BLOCK) + along * flux - across * lag)
-            store(out, imag, load(out, imag, BLOCK) + across * flux + along * lag)
-    for block in range(len(blocks) if faint else 0):
+            at = block * FIELDS * BLOCK
+            real = block * BLOCK
+            imag = out.shape[1] + block * BLOCK
+            u = load(blocks, at + STEP_X, BLOCK)
+            v = load(blocks, at + STEP_Y, BLOCK)
+            phase = u * x + v * y
+            cosine = cos(phase)
+            sine = sin(phase)
+            lag = u * dipole_x + v * dipole_y
+            store(out, real, load(out, real, BLOCK) + cosine * flux - sine * lag)
+            store(out, imag, load(out, imag, BLOCK) + sine * flux + cosine * lag)
+    if not faint:
+        return
+    for block in range(len(blocks)):
         at = block * FIELDS * BLOCK
-        u, v = load(blocks, at, BLOCK), load(blocks, at + 3 * BLOCK, BLOCK)
+        u = load(blocks, at + STEP_X, BLOCK)
+        v = load(blocks, at + STEP_Y, BLOCK)
         at_origin = maximum(1.0 - (u * u + v * v) * 1e12, 0.0)
         store(out, block * BLOCK, load(out, block * BLOCK, BLOCK) + at_origin * faint)
 
@@ -159,7 +192,8 @@ def _next_run(profile: NDArray, start: int, floor: float) -> tuple[int, int]:
 def _bright_patches(grid: NDArray, trim: float) -> tuple[list[Patch], float]:
     """Rectangles that hold the light, and the light that is too little to keep."""
     rows, columns = grid.shape
-    by_column, by_row = np.zeros(columns, grid.dtype), np.empty(rows, grid.dtype)
+    by_column = np.zeros(columns, grid.dtype)
+    by_row = np.empty(rows, grid.dtype)
     light = 0.0
     for column in range(0, columns, LANES):
         strip = load(by_column, column, LANES)
@@ -167,16 +201,16 @@ def _bright_patches(grid: NDArray, trim: float) -> tuple[list[Patch], float]:
             strip = strip + abs(load(grid, row * columns + column, LANES))
         store(by_column, column, strip)
         light += total(strip)
-    patches, ramp = [], np.arange(LANES).astype(grid.dtype)
+    patches = []
+    ramp = np.arange(LANES).astype(grid.dtype)
     left, right = _next_run(by_column, 0, trim * light)
     while left < right:
         for row in range(rows):
             strip = abs(load(grid, row * columns + left, LANES)) * 0.0
             for column in range(left, right, LANES):
                 inside = (right - column) > load(ramp, 0, LANES)
-                strip = strip + where(
-                    inside, abs(load(grid, row * columns + column, LANES)), strip * 0.0
-                )
+                values = abs(load(grid, row * columns + column, LANES))
+                strip = strip + where(inside, values, strip * 0.0)
             by_row[row] = total(strip)
         top, bottom = _next_run(by_row, 0, trim * light)
         while top < bottom:
