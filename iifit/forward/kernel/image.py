@@ -222,7 +222,9 @@ def _take_patch(cells: NDArray, width: float) -> tuple[NDArray, NDArray]:
     for c in range(len(cells)):
         if abs(cells[c, CENTRE_X] - x) < width and abs(cells[c, CENTRE_Y] - y) < width:
             for field in range(4):
-                cells[taken, field], cells[c, field] = cells[c, field], cells[taken, field]
+                displaced = cells[taken, field]
+                cells[taken, field] = cells[c, field]
+                cells[c, field] = displaced
             taken += 1
     return cells[:taken], cells[taken:]
 

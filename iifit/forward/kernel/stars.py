@@ -302,9 +302,10 @@ def sweep_far_stars(stars: NDArray, cells: NDArray, terms: int) -> NDArray:
         imag = mass * 0.0
         outside = bits(far)
         for term in range(terms):  # Σ m (radius / z)^k
-            turned = (real * x + imag * y) * scale
-            imag = (imag * x - real * y) * scale + 1e-20  # float32 denormals are slow
-            real = turned + 1e-20
+            next_real = (real * x + imag * y) * scale
+            next_imag = (imag * x - real * y) * scale
+            real = next_real + 1e-20  # float32 denormals are slow
+            imag = next_imag + 1e-20
             store(sums, 2 * term * LANES, load(sums, 2 * term * LANES, LANES) + real)
             store(sums, (2 * term + 1) * LANES, load(sums, (2 * term + 1) * LANES, LANES) + imag)
         if outside + 1 == 1 << LANES:  # all sixteen are far
