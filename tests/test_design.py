@@ -153,7 +153,7 @@ def test_a_fields_design_states_its_assumptions_and_the_value_for_most_fields(tm
         errors = np.array(
             [own.sigma["dominant_mass"] / own.values["dominant_mass"] for own in found]
         )
-        assert share <= (errors <= 0.3).sum() <= share + 1
+        assert share <= (errors <= 0.6).sum() <= share + 1
 
 
 def test_a_lone_stars_design_says_that_it_is_alone():

@@ -17,7 +17,7 @@ from iifit.forward.rules import Rule
 from iifit.forward.torch_cells import Cells, CellSearch, Lensing, apply, constant
 from iifit.physics import radial
 from iifit.physics.disk import planck, planck_exponent
-from iifit.physics.lens import FIRST_LENS, Frame, make_scene
+from iifit.physics.lens import FIELD_COLUMNS, FIRST_FIELD, FIRST_LENS, Frame, make_scene
 
 # For each image, where shapes must be fixed.
 FAST_CELLS = 2048
@@ -27,6 +27,9 @@ PRECISE_ROUNDS = 12
 # Elements in the largest temporary tensor.
 DEVICE_SET = 1 << 27
 HOST_SET = 1 << 20
+HOST_SPARENESS = 8  # on the CPU an image uses about this many times fewer cells than its slots
+GRADIENT_CELLS = 3  # times more than the values need
+RECOMPUTED_FROM = 4  # images, above which the backward pass needs too much memory
 
 
 def _interpolation(frequency: NDArray, count: int) -> tuple[NDArray, NDArray]:
@@ -79,29 +82,27 @@ class TorchPath:
         many. On the CPU there are as many as needed, unless shapes are to be `fixed` there too.
         """
         on_host = is_plain(rows) and not fixed
-        slots = self.max_cells * (3 if gradient else 1)
+        slots = self.max_cells * (GRADIENT_CELLS if gradient else 1)
         stars = rows.shape[1] // 3
         working_set = HOST_SET if rows.device.type == "cpu" else DEVICE_SET
         per_image = slots * self.rule.order**2 * 2 * stars
-        chunks = rows.split(
-            max(1, 8 * working_set // per_image if on_host else working_set // per_image)
-        )
+        room = HOST_SPARENESS * working_set if on_host else working_set
+        chunks = rows.split(max(1, room // per_image))
         # Recomputing in the backward pass bounds its memory; torch.func cannot do that.
         recompute = (
-            rows.requires_grad and len(rows) > 4 and not torch._C._are_functorch_transforms_active()
+            rows.requires_grad
+            and len(rows) > RECOMPUTED_FROM
+            and not torch._C._are_functorch_transforms_active()
         )
         parts = []
         for chunk in chunks:
             lens = self._unpack(chunk)
-            cells = self.search(
-                Lensing(*(part.detach() for part in lens)) if gradient else lens,
-                gradient,
-                slots,
-                on_host,
-            )
+            searched = Lensing(*(part.detach() for part in lens)) if gradient else lens
+            cells = self.search(searched, gradient, slots, on_host)
             if not on_host:
                 parts.append(_run(recompute, self._image, lens, cells, working_set, recompute))
-            for index, count in enumerate(cells.used.sum(1).tolist() if on_host else ()):
+                continue
+            for index, count in enumerate(cells.used.sum(1).tolist()):
                 own = Cells(*(part[index : index + 1, : max(count, 1)] for part in cells))
                 one = Lensing(*(part[index : index + 1] for part in lens))
                 parts.append(_run(recompute, self._image, one, own, working_set, recompute))
@@ -109,18 +110,17 @@ class TorchPath:
         return vis2, log_flux, centroid
 
     def _unpack(self, rows: Tensor) -> Lensing:
-        scene = make_scene(rows[:, :FIRST_LENS].split(1, -1), self.frame)
+        no_field = (0.0,) * len(FIELD_COLUMNS)  # a field's edge is only in the kernel
+        scene = make_scene(rows[:, :FIRST_FIELD].split(1, -1) + no_field, self.frame)
         frame = self.frame
         lenses = rows[:, None, FIRST_LENS:]
         if not lenses.shape[-1]:
             lenses = rows.new_zeros(len(rows), 1, 3)
         mass, x, y = lenses.unflatten(-1, (-1, 3)).unbind(-1)
-        peak = -self.table[radial.LOG_PEAK] if len(self.table) else None
-        offset = (
-            planck_exponent(0.0, scene.core, scene.slope)
-            if peak is None
-            else peak.expand_as(scene.core)
-        )
+        if len(self.table):
+            offset = (-self.table[radial.LOG_PEAK]).expand_as(scene.core)
+        else:
+            offset = planck_exponent(0.0, scene.core, scene.slope)
         return Lensing(
             (scene.axx + scene.ayy) / 2,
             torch.complex((scene.axx - scene.ayy) / 2, scene.axy),
@@ -161,18 +161,10 @@ class TorchPath:
         points = max(self.uv.shape[1], 1)
         width = max(1, min(points, working_set // slots))
         images = max(1, working_set // (slots * width))
-        vis2 = [
-            torch.cat(
-                [
-                    _run(recompute, _power, *part, *columns)
-                    for columns in zip(
-                        self.uv.split(width, -1), self.basis.split(width, -1), strict=True
-                    )
-                ],
-                -1,
-            )
-            for part in zip(local.split(images), centre.split(images), strict=True)
-        ]
+        columns = list(zip(self.uv.split(width, -1), self.basis.split(width, -1), strict=True))
+        vis2 = []
+        for part in zip(local.split(images), centre.split(images), strict=True):
+            vis2.append(torch.cat([_run(recompute, _power, *part, *some) for some in columns], -1))
         return torch.cat(vis2), (flux.log() - lens.offset)[:, 0], centroid
 
 

@@ -38,6 +38,20 @@ if TYPE_CHECKING:
 EAST = "x, east (µas)"
 NORTH = "y, north (µas)"
 DIRECT_STARS = 40  # beyond these, a picture takes the far stars' deflection from a polynomial
+NEAR_HALF_WIDTHS = 2.2  # of the picture; the polynomial converges quickly for stars beyond
+FAR_TERMS = 16
+# The first look for the light: its pixels, its reach in half-light and Einstein radii, and the most
+# mass (M☉) that counts, since the stars of a field do not act as one.
+OUTLINE_PIXELS = 200
+SOURCE_REACH = 5
+STAR_REACH = 2
+MOST_MASS = 2.0
+SEEN = 0.01  # of the peak brightness
+MARGIN = 1.2
+UV_PIXELS = 140
+MAP_PIXELS = 120
+SHOWN_POINTS = 400
+SHOWN_TRACKS = 40
 
 
 class Picture(NamedTuple):
@@ -62,6 +76,25 @@ def _square(half: float, size: int) -> NDArray:
     return axis + 1j * axis[:, None]
 
 
+def _deflection(
+    z: NDArray, weight: NDArray, place: NDArray, centre: complex, half: float
+) -> tuple[NDArray, NDArray]:
+    """Σ θ_E² / (z - place), which is the conjugate of the stars' deflection, and its derivative."""
+    near = (np.abs(place - centre) < NEAR_HALF_WIDTHS * half) | (len(place) <= DIRECT_STARS)
+    total = np.zeros_like(z)
+    slope = np.zeros_like(z)
+    if not near.all():
+        powers = (place[~near] - centre) ** -np.arange(1.0, FAR_TERMS + 1)[:, None]
+        series = -(weight[~near] * powers).sum(1)[::-1]
+        total += np.polyval(series, z - centre)
+        slope += np.polyval(np.polyder(series), z - centre)
+    for einstein2, star in zip(weight[near], place[near], strict=True):
+        inverse = 1 / (z - star + 1e-9)
+        total += einstein2 * inverse
+        slope -= einstein2 * inverse**2
+    return total, slope
+
+
 def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels: int) -> Picture:
     system = subject.system
     z = centre + _square(half, pixels)
@@ -69,36 +102,25 @@ def _trace(subject: Subject, row: NDArray, centre: complex, half: float, pixels:
     stars = stars[stars[:, 0] > 0]
     weight = stars[:, 0] * system.frame.einstein2
     place = stars[:, 1] + 1j * stars[:, 2]
-    near = (np.abs(place - centre) < 2.2 * half) | (len(stars) <= DIRECT_STARS)
-    far = -(weight[~near] * (place[~near] - centre) ** -np.arange(1.0, 17)[:, None]).sum(1)[::-1]
-    bend, tide = (
-        (np.polyval(far, z - centre), np.polyval(np.polyder(far), z - centre))
-        if not near.all()
-        else (0 * z, 0 * z)
-    )
-    for mass, spot in zip(weight[near], place[near], strict=True):
-        inverse = 1 / (z - spot + 1e-9)
-        bend = bend + mass * inverse
-        tide = tide - mass * inverse**2
+    deflection, star_shear = _deflection(z, weight, place, centre, half)
     trace = 1 - row[KAPPA]
     shear = complex(row[GAMMA1], row[GAMMA2])
-    beta = (trace * z - shear * z.conj() - bend.conj()) * np.exp(-1j * system.shear_angle)
+    beta = (trace * z - shear * z.conj() - deflection.conj()) * np.exp(-1j * system.shear_angle)
     scene = make_scene(row, system.frame)
     table = system.source.table(subject.wavelength)
     turned = z * np.exp(-1j * system.shear_angle)
     outer_x, outer_y = outer_sheet(scene, turned.real, turned.imag)
     beta -= scene.source_x + outer_x + 1j * (scene.source_y + outer_y)
     radius = np.hypot(*to_disk(scene, beta.real, beta.imag))
-    offset = planck_exponent(0.0, scene.core, scene.slope)
-    light = (
-        radial.look_up(table, radius)[0]
-        if len(table)
-        else planck(planck_exponent(radius, scene.core, scene.slope), offset)
-    )
+    if len(table):
+        light, _ = radial.look_up(table, radius)
+    else:
+        offset = planck_exponent(0.0, scene.core, scene.slope)
+        light = planck(planck_exponent(radius, scene.core, scene.slope), offset)
     extent = centre.real - half, centre.real + half, centre.imag - half, centre.imag + half
     return Picture(
         light.clip(min=0) / max(light.max(), 1e-300),
-        trace**2 - np.abs(shear + tide.conj()) ** 2,
+        trace**2 - np.abs(shear + star_shear.conj()) ** 2,
         extent,
         stars,
     )
@@ -111,13 +133,12 @@ def frame_of(subject: Subject, row: NDArray) -> tuple[complex, float]:
     centre = complex(*np.nan_to_num(blind(row[None, None], strict=False).centroid[0, 0]))
     stretch = MacroImage(row[KAPPA] + row[OUTER_KAPPA], row[GAMMA1], row[GAMMA2]).stretch
     size = system.source.half_light_radius(subject.wavelength) * row[0] / system.theta_src
-    reach = 5 * stretch * size + 2 * np.sqrt(
-        stretch * system.frame.einstein2 * min(row[FIRST_LENS::3].sum(), 2.0)
-    )
-    seen = _square(reach, 200)[_trace(subject, row, centre, reach, 200).brightness >= 0.01]
-    return centre, 1.2 * max(
-        np.abs(seen.real).max(initial=0), np.abs(seen.imag).max(initial=0)
-    ) + reach / 40
+    einstein2 = system.frame.einstein2 * min(row[FIRST_LENS::3].sum(), MOST_MASS)
+    reach = SOURCE_REACH * stretch * size + STAR_REACH * np.sqrt(stretch * einstein2)
+    outline = _trace(subject, row, centre, reach, OUTLINE_PIXELS)
+    seen = _square(reach, OUTLINE_PIXELS)[outline.brightness >= SEEN]
+    farthest = np.abs([seen.real, seen.imag]).max(initial=0)
+    return centre, MARGIN * farthest + 5 * reach / OUTLINE_PIXELS
 
 
 def image_array(
@@ -141,7 +162,8 @@ def image_array(
         The picture.
     """
     subject = subject_of(source, image)
-    centre, half = frame_of(subject, row := subject.row(time))
+    row = subject.row(time)
+    centre, half = frame_of(subject, row)
     return _trace(subject, row, centre, half_width or half, pixels)
 
 
@@ -264,17 +286,17 @@ def uv_plane(
     subject = subject_of(source, image)
     ax = one_panel(ax)
     half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
-    grid = _square(half, 140).ravel()
+    grid = _square(half, UV_PIXELS).ravel()
     renderer = Renderer(
         subject.system,
         [(subject.wavelength, np.column_stack([grid.real, grid.imag]))],
         RULES["fast"],
     )
-    vis2 = renderer(subject.row(time)[None, None], strict=False).vis2.reshape(140, 140)
+    vis2 = renderer(subject.row(time)[None, None], strict=False).vis2.reshape(UV_PIXELS, UV_PIXELS)
     shown = ax.imshow(
         vis2, origin="lower", extent=(-half, half, -half, half), cmap="Blues", vmin=0, vmax=1
     )
-    points = np.random.default_rng(0).permutation(subject.dataset.visibilities.uv)[:400]
+    points = np.random.default_rng(0).permutation(subject.dataset.visibilities.uv)[:SHOWN_POINTS]
     ax.plot(
         *points.T, ".", color=ORANGE, ms=1, scalex=False, scaley=False, label="sampled baselines"
     )
@@ -321,7 +343,7 @@ def track(source: Drawable, ax: Axes | None = None, *, image: str | None = None)
     if isinstance(source, Result):
         points = [
             source.priors.fixed | {k: v[i] for k, v in source.folded.items()}
-            for i in source.pick(40)
+            for i in source.pick(SHOWN_TRACKS)
         ]
         draws = [path(lone_values(system, point, subject.label)) for point in points]
         truth = lone_values(system, source.dataset.truth, subject.label)
@@ -329,15 +351,14 @@ def track(source: Drawable, ax: Axes | None = None, *, image: str | None = None)
         1.3 * np.quantile(np.abs([path(values), *draws]), 0.95),
         3 * system.einstein_radius(values["mass"]),
     )
-    rows = np.tile(subject.row(), (120**2, 1, 1))
-    grid = _square(half, 120).ravel()
+    rows = np.tile(subject.row(), (MAP_PIXELS**2, 1, 1))
+    grid = _square(half, MAP_PIXELS).ravel()
     rows[:, 0, FIRST_LENS + 1] = grid.real
     rows[:, 0, FIRST_LENS + 2] = grid.imag
-    delta_mag = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])(
-        rows, strict=False
-    ).delta_mag
+    blind = Renderer(system, [(subject.wavelength, np.empty((0, 2)))], RULES["fast"])
+    delta_mag = blind(rows, strict=False).delta_mag
     shown = ax.imshow(
-        delta_mag.reshape(120, 120),
+        delta_mag.reshape(MAP_PIXELS, MAP_PIXELS),
         origin="lower",
         extent=(-half, half, -half, half),
         cmap="RdBu",

@@ -14,12 +14,13 @@ from tqdm.auto import trange
 from iifit.fields.neural.compression import Compression
 
 WIDTH = 64
-STEPS = 1500
+STEPS = (300, 6000)  # the least and the most
+SIMULATIONS_PER_STEP = 4
 BATCH = 256
-LEARNING_RATE = 4e-3
+LEARNING_RATE = 1e-2
 # The wrong scales that it learns from. Most are near the least that it must notice.
-TOO_LOW = (0.7, 0.0)
-TOO_HIGH = (1.3, 3.0)
+TOO_LOW = (0.65, 0.0)
+TOO_HIGH = (1.35, 3.0)
 CROWDING = 3
 
 
@@ -52,8 +53,9 @@ def train_critic(data: NDArray, compression: Compression, progress: bool = False
     critic = Critic(data.shape[1] - 1, components)
     critic.scale[:] = torch.from_numpy(compression.spread_of(data))
     optimiser = torch.optim.AdamW(critic.parameters(), LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, total_steps=STEPS)
-    for _ in trange(STEPS, desc="learning to check the scale", disable=not progress, leave=False):
+    steps = int(np.clip(len(data) // SIMULATIONS_PER_STEP, *STEPS))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, total_steps=steps)
+    for _ in trange(steps, desc="learning to check the scale", disable=not progress, leave=False):
         batch = inputs[torch.randint(len(inputs), (BATCH,))].float()
         factor = _draw_factors()
         batch[:, :-1] = no_signal[:-1] + factor[:, None, None] * (batch[:, :-1] - no_signal[:-1])

@@ -16,7 +16,7 @@ from iifit.fields.neural.precision import own_torch_state
 NEIGHBOUR_SIZE = 12  # components of each segment in which data are compared with simulations
 # The share of ordinary data that lies beyond each limit. Together they make about 1%.
 UNUSUAL = 0.001
-UNUSUAL_SCALE = 0.007
+UNUSUAL_SCALE = 0.009
 SCATTER_MARGIN = 0.02  # on either side, for the rough model that the simulations use
 
 
