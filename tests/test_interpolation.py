@@ -1,7 +1,7 @@
 import numpy as np
 
 import iifit
-from iifit.analysis import fitting
+from iifit.analysis import sampling
 from iifit.analysis.problem import LensProblem
 
 DESIGN = iifit.plan(times=iifit.cadence(33), points=40, vis2_err=0.1)
@@ -34,12 +34,12 @@ def test_a_fast_star_or_the_precise_model_is_not_interpolated():
 def test_a_fit_whose_interpolation_proves_too_rough_samples_again_without_it(monkeypatch):
     star = {"mass": 0.4, "xi_x": 0.1, "xi_y": 2.06, "nu_x": 1.0, "nu_y": 0.0}
     data, known = iifit.simulate(star, DESIGN), {k: v for k, v in star.items() if k != "mass"}
-    monkeypatch.setattr(fitting, "SAMPLING_ERROR", np.inf)
+    monkeypatch.setattr(sampling, "SAMPLING_ERROR", np.inf)
 
     def fitted():
         return iifit.fit(data, known, sampler="importance", settings=iifit.Settings(ess=100))
 
     result = fitted()
     assert "knots" not in result.diagnostics and result.checks["model_error_ln_l"] < 0.1
-    monkeypatch.setattr(fitting, "MAX_MODEL_ERROR", np.inf)
+    monkeypatch.setattr(sampling, "MAX_MODEL_ERROR", np.inf)
     assert fitted().checks["model_error_ln_l"] > 0.1

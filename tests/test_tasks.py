@@ -111,7 +111,7 @@ def test_workers_with_other_code_are_refused(tmp_path, monkeypatch):
         ROOT / "iifit", tmp_path / "iifit", ignore=shutil.ignore_patterns("__pycache__")
     )
     with (package / "limits.py").open("a") as file:
-        file.write("LIMITS = {}\n")
+        file.write("# Another version.\n")
     monkeypatch.syspath_prepend(tmp_path)  # new workers inherit the path, and import the copy
     with pytest.raises(iifit.InputError, match="another version of iifit"):
         Runner(folder=tmp_path / "tasks").run(stamp, SCENARIO, {"a": 0, "b": 0}, 0)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from iifit.errors import ConvergenceWarning, InputError, suggest, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
 from iifit.forecast.covariance import Fisher, marginal_errors, propagate
 from iifit.forecast.field import FieldInformation, field_information
+from iifit.forecast.half_light import HalfLight, forecast_half_light
 from iifit.forecast.prior_widths import prior_widths
 from iifit.forecast.refinement import calibrated_slopes, matrices_of, refine, stencil
 from iifit.forward.rules import RULES
@@ -34,7 +36,7 @@ from iifit.model.realisation import Realisation
 from iifit.model.vocabulary import Vocabulary
 from iifit.observing.field_mock import draw_fields, field_names, true_fields
 from iifit.observing.mock import design_for, field_generator
-from iifit.targets.quasar import Sky
+from iifit.targets.quasar import Sky, first_image
 from iifit.targets.system import System
 
 
@@ -73,7 +75,20 @@ class Forecast(Shown):
 
     @property
     def sigma(self) -> dict[str, float]:
-        """Marginal errors of the parameters, and of separation, proper motion and velocity."""
+        """Marginal errors of the parameters, and of the quantities that a fit derives from them."""
+        if self._half_light is None:
+            return self._own_sigma
+        return self._own_sigma | {"half_light_radius": self._half_light.error}
+
+    @cached_property
+    def _half_light(self) -> HalfLight | None:
+        system = first_image(self.system)
+        if self.design is None or not system.lens or "theta_src" not in self.total.names:
+            return None
+        return forecast_half_light(system, self.truth, self.total, self.design.middle_wavelength)
+
+    @property
+    def _own_sigma(self) -> dict[str, float]:
         if self.marginalised:
             return dict(self.marginalised)
         names, jacobian = derived_jacobian(self.system, self.truth, self.total.names)
@@ -83,7 +98,12 @@ class Forecast(Shown):
     @property
     def values(self) -> dict[str, float]:
         """The truth, with the quantities derived from it."""
-        return dict(self.truth) | ({} if self.marginalised else derive(self.system, self.truth))
+        values = dict(self.truth)
+        if not self.marginalised:
+            values |= derive(self.system, self.truth)
+        if self._half_light is not None:
+            values["half_light_radius"] = self._half_light.value
+        return values
 
     @property
     def prior_share(self) -> dict[str, float]:
@@ -116,6 +136,8 @@ class Forecast(Shown):
     def _beside(self, priors: Priors) -> "Forecast":
         """With the widths of some priors, for each error that has none yet."""
         widths = prior_widths(priors, self.values) | dict(self.prior)
+        if self._half_light is not None and "theta_src" in widths:
+            widths["half_light_radius"] = widths["theta_src"] * self._half_light.per_size
         return replace(self, prior={name: widths[name] for name in self.sigma if name in widths})
 
     @property
@@ -230,7 +252,8 @@ def forecast_at(
     values = vocabulary.complete_truth(truth, field_names(fields))
     if free is None:
         stars = [] if fields else [name for name in values if is_lensing(name)]
-        free = ["theta_src", *without_absent_stars(stars, values)]
+        present = without_absent_stars(stars, values)
+        free = ["theta_src", *(name for name in stars if name in present or name in truth)]
     free = _measurable(free, vocabulary, bool(fields))
     for name in free:
         if name not in values:

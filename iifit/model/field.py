@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,12 @@ from iifit.limits import require_within_limit
 from iifit.model.distributions import Chabrier, Distribution, Fixed, parse_distribution
 from iifit.model.names import Name
 from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, check_range, in_own_unit
-from iifit.model.predictor import View
 from iifit.physics.lens import FIRST_LENS
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
+
+if TYPE_CHECKING:  # a result must load without the compiled kernel
+    from iifit.model.predictor import View
 
 PAPER_KAPPA_STAR = 0.04
 OWN_IMAGE = 0.25  # what a star's own image counts for in its strength, beside its shear
@@ -232,12 +234,12 @@ def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: 
     return weight * (1 / (distance2 + einstein2) + OWN_IMAGE / (beta2 + einstein2))
 
 
-def star_places(view: View, rows: NDArray) -> NDArray:
+def star_places(view: "View", rows: NDArray) -> NDArray:
     """Mass, x and y (batch, epochs, stars, 3), from the renderer's rows at every exposure."""
     return rows[:, view.epochs, FIRST_LENS:].reshape(len(rows), len(view.epochs), -1, 3)
 
 
-def dominance(view: View, stars: NDArray, centroid: NDArray) -> NDArray:
+def dominance(view: "View", stars: NDArray, centroid: NDArray) -> NDArray:
     """The mean over the epochs of m / (d² + θ_E²), (batch, stars). The dominant star has the most.
 
     Args:
@@ -248,7 +250,7 @@ def dominance(view: View, stars: NDArray, centroid: NDArray) -> NDArray:
     return (stars[..., 0] / (distance2 + view.system.frame.einstein2)).mean(1)
 
 
-def field_quantities(view: View, rows: NDArray, centroid: NDArray) -> dict[str, NDArray]:
+def field_quantities(view: "View", rows: NDArray, centroid: NDArray) -> dict[str, NDArray]:
     """The dominant star and the centroid's acceleration, each (batch,), by their full names.
 
     Args:

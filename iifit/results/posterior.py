@@ -14,12 +14,10 @@ from iifit.model.derived import derive
 from iifit.model.parameters import SOURCE
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
+from iifit.model.restated import restate
 from iifit.results.folding import choose_fold, fold
-from iifit.results.restated import restate
-from iifit.sampling.weights import normalised, quantiles, resample
+from iifit.sampling.weights import LEVELS, normalised, quantiles, resample
 from iifit.targets.quasar import first_image
-
-LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}
 
 
 def named(priors: Priors, x: NDArray) -> dict[str, NDArray]:

@@ -5,7 +5,7 @@ its p-value is an average of tail areas over the posterior's draws.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,10 @@ from scipy.special import chdtrc, ndtr
 
 from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
-from iifit.model.likelihood import Evaluation, Likelihood
 from iifit.targets.quasar import images_of
+
+if TYPE_CHECKING:  # a result must load without the compiled kernel
+    from iifit.model.likelihood import Evaluation, Likelihood
 
 MISFIT_LEVEL = 0.01  # shared among the tests
 OUTLYING = 3.5  # sigma
@@ -32,7 +34,7 @@ SLOW_CHANGES = "slow changes in the light curves"
 class PredictiveTests:
     """Gathers the tests over draws, and keeps the best draw's residuals."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: "Likelihood") -> None:
         self.likelihood = likelihood
         self.groupings = _groupings(likelihood)
         self.neighbours = _neighbours(likelihood)
@@ -40,7 +42,7 @@ class PredictiveTests:
         self.best_log_likelihood = -np.inf
         self.best_residuals: dict[str, NDArray] = {}
 
-    def add(self, draw: Evaluation) -> None:
+    def add(self, draw: "Evaluation") -> None:
         white_vis2 = self.likelihood._white_vis2(draw)[0]
         white_mag = draw.white_mag[0]
         found = self._of_visibilities(draw, white_vis2) | self._of_photometry(white_mag)
@@ -62,7 +64,7 @@ class PredictiveTests:
             "outliers": _outliers(self.likelihood.dataset, residuals),
         }
 
-    def _of_visibilities(self, draw: Evaluation, white: NDArray) -> dict[str, float]:
+    def _of_visibilities(self, draw: "Evaluation", white: NDArray) -> dict[str, float]:
         if not len(white):
             return {}
         # A misfit shows most where there is signal.
@@ -90,7 +92,7 @@ def _largest_residual(white: NDArray) -> float:
     return -np.expm1(len(white) * np.log1p(-beyond))
 
 
-def _neighbours(likelihood: Likelihood) -> NDArray:
+def _neighbours(likelihood: "Likelihood") -> NDArray:
     """Rows (pairs, 2) of one image and band that follow each other, if the quasar varies.
 
     Fitted variability can soak up missing microlensing until χ² looks right. The residuals then
@@ -105,7 +107,7 @@ def _neighbours(likelihood: Likelihood) -> NDArray:
     return pairs[curve[pairs[:, 0]] == curve[pairs[:, 1]]]
 
 
-def _groupings(likelihood: Likelihood) -> dict[str, NDArray]:
+def _groupings(likelihood: "Likelihood") -> dict[str, NDArray]:
     """Each visibility's bin, in two ways of binning."""
     vis = likelihood.dataset.visibilities
     if not len(vis):

@@ -104,7 +104,9 @@ class Trials:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the answer counts them
                 found = scenario.forecast(seed=seed)
             scaling = found.stars.noise_scaling() if found.stars else None
-            draws.append(_Draw(found.values, found.sigma, found.prior, found.converged, scaling))
+            draws.append(
+                _Draw(found.values, found._own_sigma, found.prior, found.converged, scaling)
+            )
         self._design = scenario.design
         self._draws = draws
 
