@@ -9,13 +9,18 @@ from iifit.model.priors import Priors
 from iifit.results.result import Result
 from iifit.sampling.checkpoint import Journal
 from iifit.sampling.settings import Settings
+from iifit.tasks.runner import Runner
 
 
 class FieldSampler:
     """A field has no fixed number of parameters, so its samplers make their own Result."""
 
     name: ClassVar[str]
-    gives_evidence: ClassVar[bool] = True
+
+    @property
+    def gives_evidence(self) -> bool:
+        """Whether its results have ln Z."""
+        return True
 
     def fit(
         self,
@@ -26,5 +31,6 @@ class FieldSampler:
         device: str,
         journal: Journal,
         bar: tqdm,
+        runner: Runner | None = None,
     ) -> Result:
         raise NotImplementedError

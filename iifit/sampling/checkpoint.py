@@ -36,6 +36,7 @@ from iifit.storage import (
 
 FORMAT_VERSION = 3
 BUDGETS = ("max_calls", "checkpoint_seconds")  # settings that may change while a fit goes on
+POOL_BUDGETS = (*BUDGETS, "ess", "particles", "runs")  # and while a field's populations are added
 # Relative and absolute; by this much ln L may differ if only a mock's last digits have changed.
 SAME_LIKELIHOOD: dict[str, Any] = {"rtol": 0.01, "atol": 0.2}
 
@@ -181,7 +182,8 @@ class Journal:
         old = identity.get("settings", {})
         new = self._identity.get("settings", {})
         self._new_budget = old.get("max_calls") != new.get("max_calls")
-        old.update({key: new[key] for key in BUDGETS if key in new})
+        budgets = POOL_BUDGETS if self._identity.get("field") else BUDGETS
+        old.update({key: new[key] for key in budgets if key in new})
         differences = list_differences(identity, self._identity)
         self._unproven = differences == ["data"] and self._mock and self.version < FORMAT_VERSION
         if differences and not self._unproven:

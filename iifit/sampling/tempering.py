@@ -2,7 +2,7 @@
 
 A population of particles follows prior × likelihood^t, as the inverse temperature t rises from 0
 to 1. Each round reweights and resamples it, and then rejuvenates it by Metropolis-Hastings moves.
-At t = 1 the moves go on, and their draws are kept.
+At t = 1 a few more rounds are made, and their draws are kept. `pooling` joins many populations.
 
 The particles may have any form. The random numbers of a round depend on its number alone, so a
 run resumes exactly.
@@ -27,10 +27,12 @@ Particles = TypeVar("Particles")
 
 TARGET_ESS = 0.75  # each step in temperature keeps this share of the effective sample size
 BISECTIONS = 50  # find that step to rounding
-SWEEPS = 4  # of all the moves in one round, and twice as many at t = 1
+SWEEPS = 4  # of all the moves in one round
 NEARLY_PRIOR = 0.004  # below this t the data barely matter, and one sweep is enough
-BURN_IN_ROUNDS = 2  # at t = 1, before draws are kept
-HISTORY_SWEEPS = 16  # past populations from which the moves learn at t = 1; half as many before
+# Rounds at t = 1 add draws within the modes that a population has, and seldom find another.
+LEAST_KEPT_ROUNDS = 2
+KEPT_SHARE = 0.2  # of all the rounds
+HISTORY_SWEEPS = 8  # past populations from which the moves learn
 TARGET_ACCEPTANCE = 0.25
 TEMPERING_PACE = 1.5  # how fast step sizes adapt while the target still changes
 SETTLED_PACE = 0.5  # and at t = 1, where the pace then dies away
@@ -135,7 +137,7 @@ class Run(Generic[Particles]):
 
     Attributes:
         population, history: set by the first round.
-        trace: None until the burn-in is over.
+        trace: None until t = 1.
         step_sizes, acceptance: of each move.
     """
 
@@ -155,22 +157,23 @@ class Run(Generic[Particles]):
     def kept_rounds(self) -> int:
         return 0 if self.trace is None else self.trace.values.shape[1]
 
+    @property
+    def is_finished(self) -> bool:
+        return self.kept_rounds >= max(LEAST_KEPT_ROUNDS, KEPT_SHARE * self.progress.rounds)
+
     def advance(self) -> None:
         """One round: a step in temperature if any is left, and some sweeps of the moves."""
         progress = self.progress
         rng = np.random.default_rng([*self.seed, progress.rounds])
         if not progress.rounds:
-            drawn = self._evaluate(self.space.draw(CROWD * self.size, rng), None)
-            self.population = self.space.refresh(drawn, rng)
+            self.population = self._evaluate(self.space.draw(CROWD * self.size, rng), None)
             self.history = self._latest()
         elif progress.inverse_temperature < 1 and not progress.lingering:
             self._temper(rng)
 
         start = self.population
-        keeping = progress.settled >= BURN_IN_ROUNDS
-        self._rejuvenate(keeping, rng)
-        if keeping:
-            self._remember()
+        self._rejuvenate(rng)
+        if progress.inverse_temperature == 1:
             self._keep()
 
         sticky = _rank_correlation(start.log_likelihood, self.population.log_likelihood) > STICKY
@@ -200,22 +203,20 @@ class Run(Generic[Particles]):
         progress.ln_evidence += gain
         progress.variance += error**2
 
-    def _rejuvenate(self, keeping: bool, rng: np.random.Generator) -> None:
+    def _rejuvenate(self, rng: np.random.Generator) -> None:
         moves = self._learn(rng)
         surrogate = self._surrogate
         start = self.population
-        rough_start = self.space.refresh(self._evaluate(start.particles, surrogate), rng)
-        self.population = rough_start
+        rough_start = start if surrogate is None else self._evaluate(start.particles, surrogate)
+        self.population = rough_start = self.space.refresh(rough_start, rng)
 
-        sweeps = SWEEPS if self.progress.inverse_temperature > NEARLY_PRIOR else 1
-        if self.progress.inverse_temperature == 1:
-            sweeps *= 2
-        for _ in range(sweeps):
+        for _ in range(SWEEPS if self.progress.inverse_temperature > NEARLY_PRIOR else 1):
             self._sweep(moves, surrogate, rng)
-            if not keeping:
-                self._remember()
+            self._remember()
         if surrogate is not None and self._confirm(start, rough_start, rng) < LEAST_CONFIRMED:
             self.progress.surrogate += 1
+            if self._surrogate is None:  # the paths that were undone have the surrogate's prior
+                self.population = self._evaluate(self.population.particles, None)
 
     @property
     def _surrogate(self) -> int | None:
@@ -311,9 +312,8 @@ class Run(Generic[Particles]):
         return History(self.population.particles, np.arange(size) >= size // 2)
 
     def _remember(self) -> None:
-        sweeps = HISTORY_SWEEPS if self.progress.inverse_temperature == 1 else HISTORY_SWEEPS // 2
         joined = concatenate([self.history, self._latest()])
-        self.history = take(joined, slice(-sweeps * self.population.size, None))
+        self.history = take(joined, slice(-HISTORY_SWEEPS * self.population.size, None))
 
     def latest_draws(self) -> Trace:
         """The present population, as a trace of one round."""

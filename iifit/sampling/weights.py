@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}  # that are reported
+
 
 def normalised(log_weights: NDArray) -> NDArray:
     weights = np.exp(log_weights - log_weights.max())

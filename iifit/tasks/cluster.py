@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from iifit.errors import InputError
 from iifit.forward.threads import core_count
+from iifit.progress import pulse
 from iifit.tasks.attempt import Record
 
 if TYPE_CHECKING:
@@ -98,6 +99,7 @@ def run_jobs(
     alone: set[str] = set()
     workforce = _Workforce(client, patience)
     while waiting or lost or running:
+        pulse()
         threads = workforce.threads()
         # A job that was lost with its workers gets one more try with nothing beside it.
         if lost and not (waiting or running):

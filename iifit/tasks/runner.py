@@ -1,7 +1,7 @@
 """Many independent tasks, each stored as it ends."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
@@ -141,7 +141,8 @@ class Runner:
 
     def _execute(
         self, task: Task, scenario: Any, jobs: Mapping[str, Job]
-    ) -> Iterator[tuple[str, Record]]:
+    ) -> Generator[tuple[str, Record], None, None]:
+        """Each job's name and record, as they end."""
         if self.scheduler is None and (self.workers == 0 or len(jobs) == 1):
             for name, job in jobs.items():
                 yield name, attempt(task, scenario, *job)

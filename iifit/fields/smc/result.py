@@ -1,15 +1,15 @@
-"""From finished runs to a result."""
+"""From a fit's populations to its result."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.fields.model import FieldModel
 from iifit.fields.particles import FieldParticles
-from iifit.fields.smc.mixing import Mixing, mixing_problems, stacked_traces
-from iifit.fields.smc.stored import FieldRun
+from iifit.fields.smc.populations import Ledger
 from iifit.model.likelihood import Likelihood
 from iifit.observing.field_mock import FIELD_RULE
 from iifit.results.posterior import StoredFields
@@ -22,79 +22,139 @@ from iifit.results.review import (
     review,
 )
 from iifit.sampling.batches import concatenate, take
+from iifit.sampling.pooling import Pool
 from iifit.sampling.settings import Settings
 from iifit.sampling.tempering import Population
+from iifit.sampling.weights import effective_size, normalised, resample
 
 PRIOR_DRAWS = 1000  # beside which the posterior is shown
 KEPT_FIELDS = 400  # draws whose stars are stored
+LEAST_DRAWS = 8000  # if the populations have so many, so that resampling adds little error
+DRAWS_PER_ESS = 4
 
 
-def assemble(
-    model: FieldModel,
-    runs: Sequence[FieldRun],
-    mixing: Mapping[str, Mixing],
-    sampler: str,
-    seed: int,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Result:
-    for run in runs:  # one that was stopped while it was tempered still has its larger crowd
-        run.population = take(run.population, np.arange(run.size) * run.population.size // run.size)
-    trace = stacked_traces(runs)
-    count, particles, rounds = trace.log_likelihood.shape
-    values = trace.values.reshape(count, particles * rounds, -1)
-    shared, reported = np.split(values, [len(model.priors.names)], axis=-1)
+def assemble(ledger: Ledger, sampler: str, settings: Settings, rng: np.random.Generator) -> Result:
+    """Its draws are resampled from the pool, so that they have equal weights."""
+    model = ledger.model
+    outcomes = ledger.counted
+    pool = ledger.pool
+    values = np.concatenate([outcome.values for outcome in outcomes])
+    log_likelihood = np.concatenate([outcome.log_likelihood for outcome in outcomes])
+    everything = _with_draws(ledger, sampler, values, log_likelihood)
 
-    # Only the last round's particles still have their stars.
-    chosen = np.sort(rng.permutation(count * particles)[:KEPT_FIELDS])
-    kept = take(concatenate([run.population for run in runs]), chosen)
-    arrays = {"kept": chosen * rounds + rounds - 1} | _field_arrays(model, kept.particles)
-    prior = model.observe(model.draw(min(PRIOR_DRAWS, 2 * particles), rng)).particles.reported
+    # Only some particles still have their stars. Those that are kept come first among the draws.
+    with_stars = Pool(pool.ln_evidences.tolist(), [outcome.some.size for outcome in outcomes])
+    chosen = resample(with_stars.weights, min(KEPT_FIELDS, len(with_stars.weights)), rng)
+    kept = take(concatenate([outcome.some for outcome in outcomes]), chosen)
+    count = min(len(values), max(LEAST_DRAWS, DRAWS_PER_ESS * settings.ess))
+    others = resample(pool.weights, count - kept.size, rng)
+    result = _with_draws(
+        ledger,
+        sampler,
+        np.vstack([ledger.nursery.space.summarise(kept.particles), values[others]]),
+        np.concatenate([kept.log_likelihood, log_likelihood[others]]),
+    )
+
+    arrays = {"kept": np.arange(kept.size)} | _field_arrays(model, kept.particles)
+    prior = model.observe(model.draw(min(PRIOR_DRAWS, count), rng)).particles.reported
     arrays |= {f"prior_{name}": prior[:, k] for k, name in enumerate(model.reported)}
-
-    reviewed = take(kept, rng.permutation(kept.size)[:REVIEW_DRAWS])
+    reviewed = take(kept, slice(REVIEW_DRAWS))
     error = _model_error(model, take(reviewed, slice(PRECISE_DRAWS)))
     one_by_one = (take(reviewed.particles, slice(k, k + 1)) for k in range(reviewed.size))
     checks = review(model.likelihood, (model.observe(one).evaluation for one in one_by_one))
-
-    ln_evidence, ln_evidence_err = _evidence(runs)
-    points = model.priors.from_normal(shared.reshape(count * particles * rounds, -1))
-    return Result(
-        dataset=model.likelihood.dataset,
-        priors=model.priors,
-        sampler=sampler,
-        seed=seed,
-        draws=points.reshape(shared.shape),
-        log_likelihood=trace.log_likelihood.reshape(count, -1),
-        log_weight=np.zeros((count, particles * rounds)),
-        ln_evidence=ln_evidence,
-        ln_evidence_err=ln_evidence_err,
-        diagnostics={
-            "ess": min((own.ess for own in mixing.values()), default=0.0),
-            "gap_between_runs": max((own.gap for own in mixing.values()), default=1.0),
-            "ln_evidence_by_run": [run.progress.ln_evidence for run in runs],
-            "acceptance": np.mean([run.acceptance for run in runs], 0).round(2).tolist(),
-            "likelihood_calls": sum(run.progress.calls for run in runs),
-            "radius": max(patch.radius for patch in model.patches.values()),
-            "by_parameter": {name: own._asdict() for name, own in mixing.items()},
-        },
-        problems=(*mixing_problems(mixing, settings.ess), *model_problems(error)),
+    return replace(
+        result,
+        ln_evidence=pool.ln_evidence if ledger.verdict else np.nan,
+        ln_evidence_err=pool.ln_evidence_error if ledger.verdict else np.nan,
+        diagnostics=_diagnostics(ledger, everything),
+        problems=(*_problems(ledger), *model_problems(error)),
         checks={"model_error_ln_l": error} | checks,
         settings=asdict(settings),
         versions=library_versions(),
-        quantities={name: reported[..., k] for k, name in enumerate(model.reported)},
         arrays=arrays,
     )
 
 
-def _evidence(runs: Sequence[FieldRun]) -> tuple[float, float]:
-    """ln Z and its error, from the runs' scatter or their own estimates, whichever is greater."""
-    if any(run.progress.inverse_temperature < 1 for run in runs):
-        return np.nan, np.nan
-    evidences = np.array([run.progress.ln_evidence for run in runs])
-    variance = max(evidences.var(ddof=1), np.mean([run.progress.variance for run in runs]))
-    mean = np.logaddexp.reduce(evidences) - np.log(len(runs))
-    return float(mean), float(np.sqrt(variance / len(runs)))
+def _with_draws(ledger: Ledger, sampler: str, values: NDArray, log_likelihood: NDArray) -> Result:
+    model = ledger.model
+    shared, reported = np.split(values, [len(model.priors.names)], axis=1)
+    return Result(
+        dataset=model.likelihood.dataset,
+        priors=model.priors,
+        sampler=sampler,
+        seed=ledger.seed,
+        draws=model.priors.from_normal(shared)[None],
+        log_likelihood=log_likelihood[None],
+        log_weight=np.zeros((1, len(values))),
+        quantities={name: reported[None, :, k] for k, name in enumerate(model.reported)},
+    )
+
+
+def _diagnostics(ledger: Ledger, everything: Result) -> dict[str, Any]:
+    """`everything` holds all the populations' draws, end to end."""
+    outcomes = ledger.counted
+    found = {
+        "ess": 0.0,
+        "gap_between_runs": 1.0,
+        "populations": len(outcomes),
+        "ln_evidence_by_run": [outcome.progress.ln_evidence for outcome in outcomes],
+        "acceptance": np.mean([outcome.acceptance for outcome in outcomes], 0).round(2).tolist(),
+        "likelihood_calls": ledger.calls_counted,
+        "radius": max(patch.radius for patch in ledger.model.patches.values()),
+    }
+    if (verdict := ledger.verdict) is None:
+        return found
+
+    pool = ledger.pool
+    most = effective_size(np.log(pool.weights + np.finfo(float).tiny))
+    by_parameter = {}
+    for name, values in everything.folded.items():
+        error = float(pool.cumulative_errors(values).max())
+        ess = 0.25 / max(error**2, 0.25 / most)  # so many independent draws have that error
+        by_parameter[name] = {"ess": ess, "cumulative_err": error} | pool.quantile_errors(values)
+    return found | {
+        "ess": min(row["ess"] for row in by_parameter.values()),
+        "gap_between_runs": _gap_between_halves(pool, everything),
+        "effective_populations": verdict.effective_populations,
+        "cumulative_err": verdict.error,
+        "calls_needed": _calls_needed(ledger),
+        "by_parameter": by_parameter,
+    }
+
+
+def _gap_between_halves(pool: Pool, everything: Result) -> float:
+    """The largest in cumulative probability, between the pools of the even and odd populations."""
+    signed = np.empty(len(pool.sizes))
+    signed[::2] = normalised(pool.ln_evidences[::2])
+    signed[1::2] = -normalised(pool.ln_evidences[1::2])
+    weights = np.repeat(signed / pool.sizes, pool.sizes)
+    gaps = []
+    for values in everything.folded.values():
+        rank = np.unique(values, return_inverse=True)[1]
+        gaps.append(np.abs(np.bincount(rank, weights).cumsum()).max())
+    return float(max(gaps))
+
+
+def _calls_needed(ledger: Ledger) -> int:
+    """In all, if errors fall as the root of the effort; rounded up to two digits."""
+    shortfall = ledger.verdict.shortfall if ledger.verdict else 1.0
+    calls = ledger.calls_counted * max(shortfall, 1.0)
+    unit = 10 ** max(int(math.log10(calls)) - 1, 0)
+    return math.ceil(calls / unit) * unit
+
+
+def _problems(ledger: Ledger) -> list[str]:
+    if ledger.verdict is None:
+        return [
+            "the budget ended before the populations reached the posterior; raise sampler.max_calls"
+        ]
+    if not (faults := ledger.verdict.faults):
+        return []
+    return [
+        f"{ledger.verdict.populations} populations are not enough for this field: "
+        f"{', and '.join(faults)}. Raise sampler.max_calls to about {_calls_needed(ledger):,}, "
+        "and the same command adds more"
+    ]
 
 
 def _model_error(model: FieldModel, population: Population[FieldParticles]) -> float:

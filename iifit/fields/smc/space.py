@@ -12,6 +12,7 @@ from iifit.fields.smc.block_move import BlockMove
 from iifit.fields.smc.fringe_map import FringeMap
 from iifit.fields.smc.fringe_move import FringeMove
 from iifit.fields.smc.star_move import Reach, StarMove
+from iifit.fields.smc.tied_moves import ImageMove, Picker, TiedStarMove
 from iifit.model.interpolation import Interpolation
 from iifit.sampling.batches import replaced, take
 from iifit.sampling.tempering import Move, Population
@@ -51,12 +52,18 @@ class FieldSpace:
         self.model = model
         self.surrogates = _surrogates(model)
         self.surrogate_costs = [surrogate.cost for surrogate in self.surrogates]
-        self._fringe_moves = []
-        for patch in model.patches.values():
+        self._fringe_moves: list[Move[FieldParticles]] = []
+        self._pickers = {}
+        for label, patch in model.patches.items():
             visibilities = model.likelihood.dataset.visibilities.take(patch.view.vis)
-            if len(visibilities):
-                self._fringe_moves.append(FringeMove(model, patch, FringeMap(patch, visibilities)))
-        self.move_count = MOVES_PER_PATCH * len(model.patches) + len(self._fringe_moves)
+            if not len(visibilities):
+                continue
+            self._fringe_moves.append(FringeMove(model, patch, FringeMap(patch, visibilities)))
+            if np.ptp(patch.masses):  # a tied star's mass must be free
+                self._pickers[label] = Picker(model, patch, visibilities)
+                self._fringe_moves.append(ImageMove(self._pickers[label], visibilities))
+        self.move_count = MOVES_PER_PATCH * len(model.patches)
+        self.move_count += len(self._fringe_moves) + len(self._pickers)
 
     def draw(self, count: int, rng: np.random.Generator) -> FieldParticles:
         return self.model.draw(count, rng)
@@ -97,7 +104,8 @@ class FieldSpace:
         self, history: FieldParticles, rng: np.random.Generator
     ) -> Sequence[Move[FieldParticles]]:
         moves: list[Move[FieldParticles]] = []
-        for patch in self.model.patches.values():
+        tied = []
+        for label, patch in self.model.patches.items():
             no_star = BlockMove(patch, 0, history, rng)
             one_star = BlockMove(patch, 1, history, rng)
             two_stars = BlockMove(patch, 2, history, rng)
@@ -106,7 +114,9 @@ class FieldSpace:
             near = StarMove(self.model, patch, Reach.NEAR, history)
             # The strongest star matters most, so its move comes twice.
             moves += [no_star, weak, one_star, middling, two_stars, near, one_star]
-        return [*moves, *self._fringe_moves]
+            if label in self._pickers:
+                tied.append(TiedStarMove(self._pickers[label], middling))
+        return [*moves, *self._fringe_moves, *tied]
 
 
 def _surrogates(model: FieldModel) -> list[Surrogate]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.fields.model import FieldModel
-from iifit.fields.particles import FieldParticles
+from iifit.fields.particles import FieldParticles, PatchStars
 from iifit.fields.patch import Patch, Surroundings
 from iifit.fields.smc.reshuffle import ChainOptions, PatchConstants, reshuffle
 from iifit.sampling.tempering import Proposal
@@ -42,12 +42,20 @@ class Reach(Enum):
     NEAR = auto()
 
 
-class _Scope(NamedTuple):
+class Scope(NamedTuple):
     """Each chain's limits on the stars' strength and distance, and its steps."""
 
     max_strength: NDArray
     max_distance: NDArray
     steps: NDArray
+
+
+class Probe(NamedTuple):
+    """Where each chain holds three more terms, and with which levers; see `ChainOptions`."""
+
+    place: NDArray
+    tied_shear: NDArray
+    levers: NDArray
 
 
 class StarMove:
@@ -65,7 +73,7 @@ class StarMove:
         recent = history.patches[patch.label]
         strength = patch.strength(patch.lenses(recent.stars[-RECENT:], recent.filled[-RECENT:]))
         drift_lever = DRIFT_LEVER + DRIFT_LEVER_PER_STRENGTH * np.median(strength.max(1))
-        span = max(float(patch.view.time.std()), NO_LEVER)
+        self.span = span = max(float(patch.view.time.std()), NO_LEVER)
         width = IMAGE_WIDTH * math.sqrt(patch.einstein2)
         # In the order of the terms of `reshuffle`. The 2 and the 3 come from its Taylor series.
         self.levers = np.array([2 * width, 3 * width**2, 2 * span, drift_lever * span])
@@ -92,7 +100,24 @@ class StarMove:
         strength = patch.strength(lenses)
         strongest = np.arange(particles.size), strength.argmax(1)
         stays = strength[strongest] > scope.max_strength
-        fringe_levers = np.outer(np.where(stays, strength[strongest], NO_LEVER), self.fringe_levers)
+        probe = Probe(
+            place=np.where(stays, lenses.place[strongest], 0),
+            tied_shear=np.zeros(particles.size, complex),
+            levers=np.outer(np.where(stays, strength[strongest], NO_LEVER), self.fringe_levers),
+        )
+        proposed, log_ratio = self.chain(current, around, scope, probe, step, rng)
+        return Proposal(particles.with_patch(patch.label, proposed), log_ratio)
+
+    def chain(
+        self,
+        current: PatchStars,
+        around: Surroundings,
+        scope: Scope,
+        probe: Probe,
+        step: float,
+        rng: np.random.Generator,
+    ) -> Proposal[PatchStars]:
+        size = len(current.filled)
         options = ChainOptions(
             scale=around.scale,
             density=around.density,
@@ -100,42 +125,40 @@ class StarMove:
             max_strength=scope.max_strength,
             max_distance=scope.max_distance,
             steps=scope.steps,
-            width=WIDTH_PER_STEP * step * _log_uniform(WIDTH_FACTORS, particles.size, rng),
+            width=WIDTH_PER_STEP * step * log_uniform(WIDTH_FACTORS, size, rng),
             shear=np.ascontiguousarray(current.shear),
             drift=around.drift,
-            probe=stays * lenses.place[strongest],
-            levers=np.hstack([np.tile(self.levers, (particles.size, 1)), fringe_levers]),
+            probe=probe.place,
+            tied_shear=probe.tied_shear,
+            levers=np.hstack([np.tile(self.levers, (size, 1)), probe.levers]),
         )
         proposed = current._replace(stars=current.stars.copy(), filled=current.filled.copy())
-        reshuffle(
-            proposed.stars, proposed.filled, options, self.constants, int(rng.integers(2**31))
-        )
+        seed = int(rng.integers(2**31))
+        reshuffle(proposed.stars, proposed.filled, options, self.constants, seed)
 
         # The chain was reversible under the prior, so the prior's ratio must be taken out again.
-        log_ratio = patch.log_prior(current, around) - patch.log_prior(proposed, around)
+        log_ratio = self.patch.log_prior(current, around) - self.patch.log_prior(proposed, around)
         moved = (proposed.filled != current.filled) | (proposed.stars != current.stars).any((1, 2))
-        return Proposal(
-            particles.with_patch(patch.label, proposed), np.where(moved, log_ratio, -np.inf)
-        )
+        return Proposal(proposed, np.where(moved, log_ratio, -np.inf))
 
-    def _scope(self, around: Surroundings, step: float, rng: np.random.Generator) -> _Scope:
+    def _scope(self, around: Surroundings, step: float, rng: np.random.Generator) -> Scope:
         patch = self.patch
         size = len(around.density)
         boldness = min(step, 1.0)
         if self.reach is Reach.NEAR:
-            distance = _log_uniform(NEAR_RADII, size, rng) * math.sqrt(patch.einstein2)
-            steps = _log_uniform(NEAR_STEPS, size, rng) * boldness**0.5 + 1
-            return _Scope(np.full(size, np.inf), np.minimum(distance, patch.radius), steps)
+            distance = log_uniform(NEAR_RADII, size, rng) * math.sqrt(patch.einstein2)
+            steps = log_uniform(NEAR_STEPS, size, rng) * boldness**0.5 + 1
+            return Scope(np.full(size, np.inf), np.minimum(distance, patch.radius), steps)
         if self.reach is Reach.WEAK:
-            strength = _log_uniform(WEAK_STRENGTHS, size, rng)
-            steps = _log_uniform(WEAK_STEPS_PER_STAR, size, rng)
+            strength = log_uniform(WEAK_STRENGTHS, size, rng)
+            steps = log_uniform(WEAK_STEPS_PER_STAR, size, rng)
             steps = steps * around.density * math.pi * patch.radius**2
         else:
-            strength = _log_uniform(MIDDLING_STRENGTHS, size, rng)
-            steps = _log_uniform(MIDDLING_STEPS, size, rng)
-        return _Scope(strength * boldness**STRENGTH_EXPONENT, np.full(size, patch.radius), steps)
+            strength = log_uniform(MIDDLING_STRENGTHS, size, rng)
+            steps = log_uniform(MIDDLING_STEPS, size, rng)
+        return Scope(strength * boldness**STRENGTH_EXPONENT, np.full(size, patch.radius), steps)
 
 
-def _log_uniform(limits: tuple[float, float], size: int, rng: np.random.Generator) -> NDArray:
+def log_uniform(limits: tuple[float, float], size: int, rng: np.random.Generator) -> NDArray:
     low, high = limits
     return np.exp(rng.uniform(math.log(low), math.log(high), size))
