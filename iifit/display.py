@@ -51,6 +51,9 @@ class Interval(NamedTuple):
     above: str
     below: str
 
+    def __str__(self) -> str:
+        return f"{self.median} (+{self.above}, −{self.below})"
+
 
 def interval(row: Mapping[str, float], unit: float = 1.0) -> Interval:
     """Of a row of quantiles, in multiples of `unit`."""

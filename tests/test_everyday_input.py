@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from astropy import cosmology
 from astropy.time import TimeDelta
-from helpers import COMMAND, LENS, TRACK, small_scenario, uniform
+from helpers import COMMAND, TRACK, small_scenario, uniform
 
 import iifit
 from iifit.locks import LAPSE, exclusive

@@ -12,7 +12,6 @@ import iifit
 from iifit.fields.model import FieldModel
 from iifit.fields.neural.simulation import simulate_fields
 from iifit.fields.smc.fringe_map import FringeMap
-from iifit.fields.smc.mixing import Mixing, mixing_problems
 from iifit.forward.kernel.image import NARROWED_FROM
 from iifit.forward.rules import RULES
 from iifit.model.field import draw_stars
@@ -172,7 +171,7 @@ def test_a_budget_that_ends_during_the_tempering_gives_an_unconverged_result(bud
     settings = iifit.Settings(max_calls=budget, options={"particles": 40})
     result = iifit.fit(data, PRIORS, settings=settings)
     assert "the budget ended" in result.problems[0]
-    assert result.draws.shape[:2] == (2, 40)
+    assert result.diagnostics["populations"] == 2 and np.isnan(result.ln_evidence)
 
 
 @pytest.mark.parametrize(("given", "shown"), [("", 1100000), ("max_calls = 2000000", 2000000)])
@@ -187,13 +186,7 @@ def test_a_budget_that_equals_the_other_samplers_default_is_honoured(tmp_path, g
     assert int(total[1]) == shown
 
 
-def test_a_field_fit_with_too_few_effective_samples_says_so():
-    mixing = {"dominant_mass": Mixing(gap=0.03, turnover=2.0, ess=160.0)}
-    assert not mixing_problems(mixing, ess=500)
-    assert "only 160 effective samples (needs 400)" in mixing_problems(mixing, ess=2000)[0]
-
-
-def test_a_field_that_has_not_mixed_says_so_and_a_larger_budget_continues(tmp_path):
+def test_a_field_that_has_not_converged_says_so_and_a_larger_budget_continues(tmp_path):
     config, out = tmp_path / "field.toml", tmp_path / "out"
     text = (
         "[field]\nkappa_star = 0.04\n[observing]\nepochs = 3\npoints = 20\n[sampler]\nparticles "

@@ -17,6 +17,7 @@ from iifit.analysis.sampling import sample
 from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, InputWarning
+from iifit.fields.smc.sampler import Tempered
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
@@ -30,6 +31,7 @@ from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
 from iifit.sampling.settings import Settings
 from iifit.targets.quasar import Quasar, Sky
+from iifit.tasks.runner import Runner
 
 VARIANT_ESS = 300  # gives ln Z to about 0.06, which is enough for a side question
 RESTARTS = 12  # draws of one fit, from which another's search begins
@@ -52,6 +54,7 @@ def compare(
     device: str = "cpu",
     progress: bool = False,
     field: Field | Fields | None = None,
+    runner: Runner | None = None,
 ) -> Comparison:
     """Fit with and without stars. Macro-only refits the size and every nuisance parameter.
 
@@ -63,7 +66,8 @@ def compare(
         priors: as for `fit`.
         system: one that wins over the dataset's own.
         sampler: of the fit with stars: "dynesty" (the default), "importance", or a `Sampler` that
-            gives an evidence; for a field, "smc". The other fits use importance sampling.
+            gives an evidence; for a field, as for `fit`. The other fits use importance sampling,
+            unless they have a field.
         seed: of every fit. Default 0.
         settings: targets and budgets; by default `Settings()`.
         sensitivity: find ln B again under other priors on a lone star's mass and position.
@@ -72,6 +76,7 @@ def compare(
         device: "cpu" (the default), "cuda" or "mps".
         progress: show progress bars. Default False.
         field: marginalise over a `Field` of stars, in place of one star.
+        runner: as for `fit`.
 
     Returns:
         The fits, the Bayes factor and a verdict.
@@ -89,7 +94,7 @@ def compare(
     if not chosen.gives_evidence:
         raise InputError(
             f"{chosen.name} gives no evidence; compare with "
-            f"{'smc' if priors.fields else 'dynesty or importance'}"
+            f"{'smc, or train the network again' if priors.fields else 'dynesty or importance'}"
         )
     if not priors.lensed:
         raise InputError(
@@ -97,11 +102,20 @@ def compare(
         )
     # A field's own sampler has no search, whose settings are for the rivals.
     own = replace(settings, starts=Settings.starts, symmetry=True) if priors.fields else settings
-    micro = run_fit(dataset, priors, chosen, seed, own, checkpoint, device, progress)
+    micro = run_fit(dataset, priors, chosen, seed, own, checkpoint, device, progress, runner)
     priors = micro.priors
+    # A network knows one set of fields, so rivals with others take the default.
+    for_fields = chosen if isinstance(chosen, Tempered) else None
 
     def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:
-        return _fit_rival(dataset, other, seed, replace(settings, ess=ess), device, progress)
+        effort = replace(settings, ess=ess)
+        if not other.fields:
+            return _fit_rival(dataset, other, seed, effort, device, progress)
+        with _quietly():
+            result = run_fit(
+                dataset, other, for_fields, seed, effort, None, device, progress, runner
+            )
+        return result, result.evidence()
 
     macro, baseline = rival(priors.macro_only())
     one_star = None
@@ -152,31 +166,27 @@ def _bayes_factor(one: Evidence, other: Evidence) -> dict[str, Any]:
     }
 
 
+def _quietly() -> warnings.catch_warnings:
+    """The main sampler's options are idle in a rival's fit."""
+    return warnings.catch_warnings(action="ignore", category=InputWarning)
+
+
 def _fit_rival(
     dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str, progress: bool
 ) -> tuple[Result | None, Evidence]:
-    """A simpler model's fit, if it has anything to sample, and its evidence."""
-    if not priors.names and not priors.fields:
+    """The fit of a model with no field, if it has anything to sample, and its evidence."""
+    if not priors.names:
         return None, (Likelihood._settled(dataset, priors, "precise")(np.empty(0)), 0.0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # the main sampler's options are idle here
-        result = run_fit(
-            dataset,
-            priors,
-            None if priors.fields else "importance",
-            seed,
-            settings,
-            None,
-            device,
-            progress and priors.lensed,
-        )
+    shown = progress and priors.lensed
+    with _quietly():
+        result = run_fit(dataset, priors, "importance", seed, settings, None, device, shown)
     # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
-    if not result.converged and not priors.fields:
+    if not result.converged:
         best = result.points[np.argsort(-result.log_likelihood.ravel())[:RESTARTS]]
         likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
         (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
-    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR and not priors.fields:
+    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
         result = move_to(result, {}, precise=True, draws=PRECISE_DRAWS)
     return result, result.evidence()
 

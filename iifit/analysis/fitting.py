@@ -25,6 +25,7 @@ from iifit.sampling.checkpoint import FORMAT_VERSION, Journal, stored_fit
 from iifit.sampling.sampler import Sampler
 from iifit.sampling.settings import Settings, warn_of_idle_settings
 from iifit.targets.quasar import Sky
+from iifit.tasks.runner import Runner
 
 
 def fit(
@@ -39,6 +40,7 @@ def fit(
     device: str = "cpu",
     progress: bool = False,
     field: Field | Fields | None = None,
+    runner: Runner | None = None,
 ) -> Result:
     """Sample the posterior, blind. It warns if it has not converged, or has a grave caution.
 
@@ -47,13 +49,16 @@ def fit(
         priors: a `Priors`, or tables and fixed numbers by name; the rest take their defaults.
         system: one that wins over the dataset's own.
         sampler: "emcee" (the default), "dynesty", "importance", or a `Sampler` of your own. For a
-            field, "smc" (the default) or a trained `Network`.
+            field, "smc" or a trained `Network`. With neither that nor `max_calls`, a field gets
+            the exact posterior if it converges, and else that of a network trained on the spot.
         seed: of the search and the sampler. Default 0.
         settings: targets and budgets; by default `Settings()`.
         checkpoint: a file to save progress to, and to resume from if it exists.
         device: "cpu" (the default), "cuda" or "mps".
         progress: show a progress bar. Default False.
         field: marginalise over a `Field` of stars, in place of one star.
+        runner: a `Runner` on whose Dask workers a field's populations and simulations run. By
+            default they run on this process's threads.
 
     Returns:
         The draws, with their diagnostics and cautions.
@@ -64,8 +69,9 @@ def fit(
         True
     """
     dataset, settled = settle(dataset, priors, system, field)
+    settings = settings or Settings()
     result = run_fit(
-        dataset, settled, sampler, seed, settings or Settings(), checkpoint, device, progress
+        dataset, settled, sampler, seed, settings, checkpoint, device, progress, runner
     )
     warn_of(result.problems, result.cautions)
     return result
@@ -80,6 +86,7 @@ def run_fit(
     checkpoint: str | Path | None = None,
     device: str = "cpu",
     progress: bool = False,
+    runner: Runner | None = None,
 ) -> Result:
     """`fit`, for settled priors, without its warnings."""
     if seed < 0:
@@ -87,6 +94,10 @@ def run_fit(
     chosen = choose_sampler(sampler, priors, settings)
     search_settings = ("starts", "symmetry") if priors.fields else ()
     warn_of_idle_settings(settings, [chosen], also=search_settings)
+    if runner is not None and not priors.fields:
+        warn_input(f"workers and a scheduler have no effect on {chosen.name}; they serve a [field]")
+    if runner is not None and runner.folder is not None:
+        warn_input("a runner's folder has no effect on a fit, which resumes from its checkpoint")
     _warn_of_many_modes(dataset, priors)
     if checkpoint is not None:
         priors = _for_earlier_checkpoint(Path(checkpoint), priors)
@@ -95,7 +106,7 @@ def run_fit(
         label = f"resuming from {checkpoint}" if journal.resumed else "fitting"
         with tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
             if isinstance(chosen, FieldSampler):
-                return chosen.fit(dataset, priors, seed, settings, device, journal, bar)
+                return chosen.fit(dataset, priors, seed, settings, device, journal, bar, runner)
             likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
             (result,) = sample(likelihood, [chosen], seed, settings, journal=journal, bar=bar)
     return result

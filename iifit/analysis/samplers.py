@@ -1,6 +1,7 @@
 """Choosing the sampler of a fit."""
 
 from iifit.errors import InputError
+from iifit.fields.automatic import Automatic
 from iifit.fields.sampler import FieldSampler
 from iifit.fields.smc.sampler import Tempered
 from iifit.model.priors import Priors
@@ -25,6 +26,8 @@ def choose_sampler(
 def _field_sampler(given: object, settings: Settings) -> FieldSampler:
     if isinstance(given, FieldSampler):
         return given
+    if given is None and "max_calls" not in settings.changed():
+        return settings.build(Automatic)
     if given in (None, Tempered.name):
         return settings.build(Tempered)
     if given == "neural":

@@ -141,6 +141,9 @@ class Output:
     Args:
         progress: the file or folder in it from which an unfinished run resumes.
         files: what the run writes, besides the summary and the report.
+
+    Attributes:
+        keeps_progress: whether a checkpoint outlives even a run that has converged.
     """
 
     def __init__(
@@ -157,6 +160,7 @@ class Output:
         self.folder = writable_folder(folder or f"iifit-{command}")
         self.overwrite = overwrite
         self.command = command
+        self.keeps_progress = False
         self.progress = self.folder / (progress or ".none")
         HELD.enter_context(exclusive(self.folder / ".lock", self.folder))
         taken = [
@@ -211,7 +215,7 @@ class Output:
         write_json(self.folder / "summary.json", head | dict(summary))
         drawn = page()
         write_page(drawn, self.folder / "report.html", title)
-        if self.progress.is_file() and summary.get("converged", True):
+        if self.progress.is_file() and summary.get("converged", True) and not self.keeps_progress:
             self.progress.unlink()
         for alarm in drawn.alarms:
             print(f"iifit: {alarm}", file=sys.stderr, flush=True)

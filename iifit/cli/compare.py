@@ -3,7 +3,8 @@ from typing import Annotated
 import typer
 
 from iifit.cli import common
-from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Seed
+from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Scheduler, Seed
+from iifit.cli.methods import FieldWorkers, NetworkFolder, chosen_runner, chosen_sampler
 
 
 def compare(
@@ -12,8 +13,11 @@ def compare(
     seed: Seed = 0,
     sampler: Annotated[
         str | None,
-        typer.Option(help="dynesty or importance; for a field, smc.  [default: dynesty, or smc]"),
+        typer.Option(help="dynesty or importance; for a field, as for fit.  [default: dynesty]"),
     ] = None,
+    network: NetworkFolder = None,
+    scheduler: Scheduler = None,
+    workers: FieldWorkers = None,
     sensitivity: Annotated[
         bool, typer.Option(help="Repeat with other mass and position priors.")
     ] = True,
@@ -29,19 +33,23 @@ def compare(
 
     from iifit.analysis import comparing
 
+    chosen = chosen_sampler(sampler, network)
+    runner = chosen_runner(scenario, network, scheduler, workers)
     found = output.resume(
         lambda: comparing.compare(
             data,
             scenario.priors,
-            sampler=sampler,
+            sampler=chosen,
             seed=seed,
             settings=scenario.settings,
             sensitivity=sensitivity,
             checkpoint=output.progress,
             device=device.value,
             progress=True,
+            runner=runner,
         )
     )
+    output.keeps_progress = "other_method" in found.micro.diagnostics
     for name, result in (
         ("result", found.micro),
         ("macro_only", found.macro),

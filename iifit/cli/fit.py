@@ -1,11 +1,10 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from iifit.cli import common
-from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Seed
-from iifit.errors import InputError
+from iifit.cli.common import Config, Device, DeviceName, Out, Output, Overwrite, Scheduler, Seed
+from iifit.cli.methods import FieldWorkers, NetworkFolder, chosen_runner, chosen_sampler
 
 
 def fit(
@@ -16,14 +15,14 @@ def fit(
         str | None,
         typer.Option(
             help=(
-                "emcee, dynesty or importance; for a field, smc or neural.  [default: emcee, or "
-                "smc]"
+                "emcee, dynesty or importance; for a field, smc or neural.  [default: emcee; for a "
+                "field, smc and then a network if that does not converge]"
             )
         ),
     ] = None,
-    network: Annotated[
-        Path | None, typer.Option(help="The folder of `iifit train`, for --sampler neural.")
-    ] = None,
+    network: NetworkFolder = None,
+    scheduler: Scheduler = None,
+    workers: FieldWorkers = None,
     device: Device = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
@@ -34,13 +33,8 @@ def fit(
 
     from iifit.analysis import fitting
 
-    chosen: fitting.SamplerLike | None = sampler
-    if network is not None:
-        from iifit.fields.neural.network import Network
-
-        if sampler not in (None, Network.name):
-            raise InputError(f"--network has no effect on {sampler}; pass --sampler neural")
-        chosen = Network.load(network)
+    chosen = chosen_sampler(sampler, network)
+    runner = chosen_runner(scenario, network, scheduler, workers)
     result = output.resume(
         lambda: fitting.fit(
             data,
@@ -51,8 +45,10 @@ def fit(
             checkpoint=output.progress,
             device=device.value,
             progress=True,
+            runner=runner,
         )
     )
+    output.keeps_progress = "other_method" in result.diagnostics
     result.save(output.folder / "result.nc", overwrite=True)
 
     from iifit.report.fits import fit_page

@@ -15,6 +15,12 @@ from iifit.model.names import Name
 from iifit.model.predictor import Values, View, join
 from iifit.model.realisation import Realisation
 
+# The cost of a field's data is counted in stars times exposures.
+STANDARD_COST = 175.5  # of nine epochs of 250 points, before B1422+231 A at κ* = 0.04
+SLOTS_PER_STAR = 2.5
+LEAST_STARS = 15  # an image costs as much as so many, however few it has
+POINTS_PER_STAR = 100  # uv points that cost as much as one
+
 
 class Observed(NamedTuple):
     """Particles with their `light` and `reported` brought up to date, and their data."""
@@ -49,6 +55,22 @@ class FieldModel:
             if len(patch.view.epochs) >= 3:
                 stems.append("centroid_acceleration")
             self.reported += [str(Name(stem, image=label)) for stem in stems]
+
+    @property
+    def cost(self) -> float:
+        """Of one particle's data. It is counted and not timed, so that budgets are repeatable."""
+        cost = len(self.likelihood.dataset.visibilities) / POINTS_PER_STAR
+        for patch in self.patches.values():
+            cost += len(patch.view.time) * max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
+        return cost
+
+    def why_no_network(self) -> str:
+        """Empty if one can be trained."""
+        if {"vis2_err_scale", "delta_mag_err_scale"} & self.priors.by_key.keys():
+            return "a network needs fixed errors, and takes no error scale"
+        if not len(self.likelihood.dataset.visibilities):
+            return "a network needs visibilities"
+        return ""
 
     def values(self, particles: FieldParticles) -> Values:
         """The shared parameters by name, in their own units."""

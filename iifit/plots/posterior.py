@@ -203,8 +203,21 @@ def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
     return figure
 
 
+def _populations(result: Result, fig: Figure | None) -> Figure:
+    figure, (ax,) = panels(1, size=(6, 3), fig=fig)
+    ln_evidences = result.diagnostics["ln_evidence_by_run"]
+    ax.plot(range(1, len(ln_evidences) + 1), ln_evidences, "o", color=BLUE, label="one population")
+    ax.axhline(result.evidence()[0], color=GREY, ls="--", label="pooled")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="population", ylabel="ln Z")
+    legend(ax)
+    return figure
+
+
 def diagnostics(result: Result, fig: Figure | None = None) -> Figure:
     """Rank histograms of independent chains; for weighted draws, how the weight is spread.
+
+    For a field, it shows the evidence of each population.
 
     Args:
         result: of a fit.
@@ -213,6 +226,8 @@ def diagnostics(result: Result, fig: Figure | None = None) -> Figure:
     Returns:
         The figure.
     """
+    if "populations" in result.diagnostics:
+        return _populations(result, fig)
     if len(result.draws) == 1:
         figure, (ax,) = panels(1, size=(6, 3), fig=fig)
         weights = np.sort(result.weights)[::-1]

@@ -76,8 +76,7 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
 
 
 def _quoted(name: str, row: dict[str, float]) -> str:
-    median, above, below = interval(row)
-    return f"{median} (+{above}, −{below}) {unit(name)}".strip()
+    return f"{interval(row)} {unit(name)}".strip()
 
 
 def fit_verdict(result: Result) -> str:
@@ -183,6 +182,23 @@ def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
     return sections
 
 
+def _both_methods(result: Result) -> Section:
+    other = result.diagnostics["other_method"]
+    rows = [
+        {
+            "parameter": name,
+            "the network": _quoted(name, row),
+            "exact, not converged": _quoted(name, other["parameters"][name]),
+        }
+        for name, row in result.parameters().items()
+    ]
+    text = (
+        "A network gave this posterior, because the exact fit did not converge "
+        f"({'; '.join(other['problems'])}). That fit's intervals may be too narrow."
+    )
+    return Section("Which method answered", text, tables=[rows])
+
+
 def _health(results: Sequence[Result]) -> Section:
     result = results[0]
     rows: list[dict[str, Any]] = [
@@ -190,7 +206,9 @@ def _health(results: Sequence[Result]) -> Section:
             "sampler": r.sampler,
             "converged": r.converged,
             "R-hat": r.diagnostics.get("rhat"),
-            "gap between runs": r.diagnostics.get("gap_between_runs"),
+            "populations": r.diagnostics.get("populations"),
+            "effective populations": r.diagnostics.get("effective_populations"),
+            "error in cumulative probability": r.diagnostics.get("cumulative_err"),
             "ESS": round(r.diagnostics["ess"]),
             "Pareto k": r.diagnostics.get("pareto_k"),
             "ln Z": r.ln_evidence and f"{r.ln_evidence:.2f} ± {r.ln_evidence_err:.2f}",
@@ -228,11 +246,11 @@ def _health(results: Sequence[Result]) -> Section:
         {"the network's own test": name} | row
         for name, row in result.diagnostics.get("validation", {}).items()
     ]
-    hint = (
-        "Each line is an independent run; they agree if all are flat."
-        if len(result.draws) > 1
-        else ""
-    )
+    hint = ""
+    if "populations" in result.diagnostics:
+        hint = "Each population counts by its evidence. The less those scatter, the better."
+    elif len(result.draws) > 1:
+        hint = "Each line is an independent run; they agree if all are flat."
     return Section(
         "Diagnostics",
         hint,
@@ -253,6 +271,8 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
         if mode["weight"] >= 0.01
     ]
     sections = [_posterior_section(results, forecast, place)]
+    if "other_method" in result.diagnostics:
+        sections.append(_both_methods(result))
     if result.priors.fields:
         sections += _field_sections(result, forecast)
     if not result.priors.fields or "kept" in result.arrays:

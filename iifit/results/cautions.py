@@ -18,7 +18,7 @@ from iifit.results.predictive import SLOW_CHANGES
 from iifit.sampling.weights import half_width, quantiles
 from iifit.targets.quasar import first_image
 
-WARNED = ("prior_edge", "misfit", "unlike_training", "outdated")
+WARNED = ("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated")
 EDGE = 0.05  # the outer share of a prior
 PILED = 0.2  # this share of the posterior lies there
 PILED_POSITION = 0.4  # a weak star leans outwards even when it lies well inside

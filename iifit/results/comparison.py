@@ -15,9 +15,11 @@ STRENGTHS = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"))
 
 def _weighed(value: float, error: float, subject: str, rival: str) -> str:
     figure = f"ln B = {value:.2f}"
+    assured = abs(value)
     if math.isfinite(error):
         figure += f" ± {error:.2f}"
-    strength = next((word for level, word in STRENGTHS if abs(value) >= level), None)
+        assured -= error
+    strength = next((word for level, word in STRENGTHS if assured >= level), None)
     if strength is None:
         return f"The data cannot tell {subject} from {rival} ({figure})."
     against = "" if rival == "none" else f", over {rival}"
@@ -94,6 +96,11 @@ class Comparison(Shown):
             return (
                 "No model fits the data, so the Bayes factor "
                 f"(ln B = {self.ln_bayes_factor:.2f}) cannot be trusted; see the misfit caution."
+            )
+        if "unlike_training" in kinds:
+            return (
+                "The data are unlike the network's simulations, so the Bayes factor "
+                f"(ln B = {self.ln_bayes_factor:.2f}) cannot be trusted; see that caution."
             )
         subject = "a field of stars" if self.micro.priors.fields else "a microlens"
         parts = [_weighed(self.ln_bayes_factor, self.ln_bayes_factor_err, subject, "none")]

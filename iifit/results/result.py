@@ -49,7 +49,8 @@ class Result(Posterior, Shown):
         log_weight: of each draw, (chains, draws).
         ln_evidence: ln Z, if the sampler gives it.
         ln_evidence_err: its standard error.
-        diagnostics: the effective sample size, R-hat and the like.
+        diagnostics: the effective sample size, R-hat and the like. If a network answered for an
+            exact fit that did not converge, `other_method` has that fit's summary.
         problems: why the fit has not converged; empty if it has.
         modes: those that the search found, with their shares of the posterior.
         checks: the fast model's error in ln L, the posterior-predictive check, and the
@@ -94,13 +95,18 @@ class Result(Posterior, Shown):
     def _shown(self) -> tuple[str, Table]:
         state = "converged" if self.converged else "NOT CONVERGED"
         head = [f"Result of {self.sampler}: {state}, ESS {self.diagnostics['ess']:.0f}"]
+        other = self.diagnostics.get("other_method")
+        if other:
+            head.append(f"The last column is from {other['sampler']}, which did not converge.")
         head += caution_lines(self.cautions)
-        rows = [
-            {"parameter": name}
-            | dict(zip(("median", "+", "−"), interval(row), strict=True))
-            | {"unit": record_of(name).unit}
-            for name, row in self.parameters().items()
-        ]
+        rows = []
+        for name, quantiles in self.parameters().items():
+            median, above, below = interval(quantiles)
+            row = {"parameter": name, "median": median, "+": above, "−": below}
+            row["unit"] = record_of(name).unit
+            if other:
+                row[other["sampler"]] = str(interval(other["parameters"][name]))
+            rows.append(row)
         return "\n".join(head), rows
 
     def to_dataframe(self, *, folded: bool = True) -> "pandas.DataFrame":

@@ -12,6 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, silu
 from tqdm.auto import trange
 
 from iifit.fields.neural.compression import Compression
+from iifit.progress import pulse
 
 WIDTH = 64
 STEPS = (300, 6000)  # the least and the most
@@ -65,6 +66,7 @@ def train_critic(data: NDArray, compression: Compression, progress: bool = False
         loss.backward()
         optimiser.step()
         schedule.step()
+        pulse()
     return critic
 
 

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
-from iifit.errors import InputError
+from iifit.errors import InputError, warn_input
 from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.critic import train_critic
 from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
@@ -33,14 +33,13 @@ from iifit.sampling.checkpoint import Journal, list_differences
 from iifit.sampling.settings import Settings
 from iifit.storage import UNREADABLE, plain, read_arrays, require_format, under, write_arrays
 from iifit.targets.quasar import images_of, sky_config, sky_differences, sky_from_config
+from iifit.tasks.runner import Runner
 
 FORMAT_VERSION = 2
 FILE = "network.npz"
 AT_ONCE = 32  # datasets that pass through the flow together
-SAME_DESIGN: dict[str, Any] = {
-    "rtol": 1e-3,
-    "atol": 1e-4,
-}  # files hold uv points to a few digits only
+# Files hold uv points to a few digits only.
+SAME_DESIGN: dict[str, Any] = {"rtol": 1e-3, "atol": 1e-4}
 CRITIC_SHARE = 0.75  # of a bank that trains a critic; the rest set its limit
 
 
@@ -126,6 +125,7 @@ class Network(FieldSampler, Shown):
         device: str,
         journal: Journal,
         bar: tqdm,
+        runner: Runner | None = None,
     ) -> Result:
         """What `iifit.fit` calls.
 
@@ -137,10 +137,13 @@ class Network(FieldSampler, Shown):
             device: unused, since one pass through the network is quickest on the CPU.
             journal: unused, since there is nothing to resume.
             bar: unused.
+            runner: has no effect, and raises a warning.
 
         Returns:
             The result. It has no stars, no likelihoods and no evidence.
         """
+        if runner is not None:
+            warn_input("workers and a scheduler have no effect on a trained network")
         dataset = dataset.sorted()
         if "zuko" not in self.record:
             priors = with_former_defaults(priors, self.record["priors"])
@@ -220,6 +223,13 @@ class Network(FieldSampler, Shown):
         ordinary = inspector.scaled(held_out + noise * self._compression.active[:, :NEIGHBOUR_SIZE])
         (least_scatter, _), (most_scatter, most_distance) = self.arrays["usual"].tolist()
         return inspector, Limits(least_scatter, most_scatter, most_distance, most_scaled(ordinary))
+
+    def _suits(self, dataset: Dataset, priors: Priors) -> bool:
+        try:
+            self._refuse_others(dataset.sorted(), priors)
+        except InputError:
+            return False
+        return True
 
     def _refuse_others(self, dataset: Dataset, priors: Priors) -> None:
         ours = under("design ", self.arrays)

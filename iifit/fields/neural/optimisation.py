@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from iifit.errors import InputError, warn_input
 from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
+from iifit.progress import pulse
 from iifit.storage import UNREADABLE, read_arrays, require_format, under, with_prefix, write_arrays
 
 FORMAT_VERSION = 2
@@ -71,6 +72,7 @@ def optimise(
                 optimiser.step()
                 losses.append(loss.item())
                 bar.update()
+                pulse()
             bar.set_postfix_str(f"loss {np.mean(losses):.3f}")
             _save(path, identity, end, estimator, optimiser)
     return estimator

@@ -3,13 +3,13 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from iifit.data.dataset import Dataset
 from iifit.errors import ForeignWork, InputError, warn_input
-from iifit.fields.model import FieldModel
+from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.critic import train_critic
 from iifit.fields.neural.flow import weights_of, zuko_series
@@ -53,10 +53,6 @@ HELD_OUT_STREAM = 32
 SIMULATIONS = 300_000
 STEPS = 11_000
 SIMULATIONS_PER_STEP = 8  # with more steps, the network would learn its simulations by heart
-FULL_SIZE_COST = 175.5  # in stars times exposures, up to which a design gets all the simulations
-SLOTS_PER_STAR = 2.5
-LEAST_STARS = 15  # an image costs as much as so many, however few it has
-POINTS_PER_STAR = 100  # uv points that cost as much as one
 LEAST_SIMULATIONS = 200
 LEAST_STEPS = 10
 
@@ -65,6 +61,23 @@ PILOT = 4000  # simulations from which the compression is learnt
 HELD_OUT = 2000
 BANK = 20_000  # simulations that the network keeps, to compare data with
 PRIOR_DRAWS = 4000
+
+
+class Effort(NamedTuple):
+    """The size of a training."""
+
+    simulations: int
+    steps: int
+
+    @staticmethod
+    def of(simulations: int) -> "Effort":
+        return Effort(simulations, min(STEPS, simulations // SIMULATIONS_PER_STEP))
+
+    @staticmethod
+    def affordable(model: FieldModel, scale: float = 1.0) -> "Effort":
+        """With `scale` times the default's time for its simulations."""
+        share = min(1.0, scale, scale * STANDARD_COST / model.cost)
+        return Effort.of(max(int(SIMULATIONS * share), LEAST_SIMULATIONS))
 
 
 class Trainable(Protocol):
@@ -110,21 +123,27 @@ def train(
     Returns:
         The network, which is also saved. Its `record["validation"]` has its coverage and widths.
     """
-    runner = runner or Runner()
     model = _model_of(scenario)
-    simulations = simulations or _affordable(model)
-    steps = steps or min(STEPS, simulations // SIMULATIONS_PER_STEP)
-    if simulations < LEAST_SIMULATIONS or steps < LEAST_STEPS:
+    effort = Effort.of(simulations) if simulations else Effort.affordable(model)
+    effort = effort._replace(steps=steps or effort.steps)
+    if effort.simulations < LEAST_SIMULATIONS or effort.steps < LEAST_STEPS:
         raise InputError(
             f"training needs at least {LEAST_SIMULATIONS} simulations and {LEAST_STEPS} steps"
         )
+    network = train_on(model, scenario.settings.accuracy, folder, effort, seed, runner or Runner())
+    warn_of(network.record["problems"], ())
+    return network
 
+
+def train_on(
+    model: FieldModel, accuracy: str, folder: str | Path, effort: Effort, seed: int, runner: Runner
+) -> Network:
+    """Simulate, learn, test and save."""
+    simulations, steps = effort
     work = writable_folder(Path(folder) / PROGRESS)
     with exclusive(work / ".lock", work):
         compression = _basis(work, model, min(PILOT, simulations // 2), seed, runner.progress)
-        simulator = Simulator(
-            model.likelihood.dataset, model.priors, scenario.settings.accuracy, compression
-        )
+        simulator = Simulator(model.likelihood.dataset, model.priors, accuracy, compression)
         simulated = _simulate(work, simulator, simulations, seed, runner)
         network = _learn(work, model, compression, simulated, steps, seed, runner.progress)
 
@@ -137,7 +156,6 @@ def train(
     for remark in network.record["notes"]:
         warn_input(f"the network: {remark}")
     network.save(folder)
-    warn_of(network.record["problems"], ())
     return network
 
 
@@ -147,21 +165,13 @@ def _model_of(scenario: Trainable) -> FieldModel:
         raise InputError(
             "a network is trained on fields of stars, so the configuration needs a [field]"
         )
-    if scenario.magnified or {"vis2_err_scale", "delta_mag_err_scale"} & priors.by_key.keys():
-        raise InputError(
-            "a network needs fixed errors, so it takes no observing.magnified or error scale"
-        )
+    if scenario.magnified:
+        raise InputError("a network needs fixed errors, so it takes no observing.magnified")
     design = scenario.binned(replace(scenario.design, mock=True))
-    if not len(design.visibilities):
-        raise InputError("a network needs visibilities")
-    return FieldModel(Likelihood._settled(design, priors, scenario.settings.accuracy))
-
-
-def _affordable(model: FieldModel) -> int:
-    cost = len(model.likelihood.dataset.visibilities) / POINTS_PER_STAR
-    for patch in model.patches.values():
-        cost += len(patch.view.time) * max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
-    return int(SIMULATIONS * min(1.0, FULL_SIZE_COST / cost))
+    model = FieldModel(Likelihood._settled(design, priors, scenario.settings.accuracy))
+    if obstacle := model.why_no_network():
+        raise InputError(obstacle)
+    return model
 
 
 def _basis(work: Path, model: FieldModel, pilot: int, seed: int, progress: bool) -> Compression:

@@ -33,14 +33,16 @@ class OwnImages(NamedTuple):
 class Tie(NamedTuple):
     """What a star must do: make an image at `image`, where the shear's square is `shear2`.
 
+    Each is a number, or an array with one for each particle.
+
     Attributes:
         beta, shear: at the image, from everything but that star.
     """
 
-    image: complex
-    beta: complex
-    shear: complex
-    shear2: float
+    image: Any
+    beta: Any
+    shear: Any
+    shear2: Any
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,149 @@
+"""The default fit of a field: the exact posterior if it converges, and else a network's."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+from tqdm.auto import tqdm
+
+from iifit.cautions import Caution
+from iifit.data.dataset import Dataset
+from iifit.fields.model import STANDARD_COST, FieldModel
+from iifit.fields.smc.populations import Goal
+from iifit.fields.smc.sampler import DEFAULT_CALLS, Tempered
+from iifit.forward.threads import core_count
+from iifit.model.likelihood import Likelihood
+from iifit.model.priors import Priors
+from iifit.progress import watching
+from iifit.results.result import Result
+from iifit.sampling.checkpoint import Journal
+from iifit.sampling.settings import Settings
+from iifit.tasks.runner import Runner
+
+# On two cores, at most. Both steps do less for a costlier design, so these hold for any.
+EXACT_MINUTES = 10
+TRAINING_MINUTES = 15
+# Six populations of an easy field take this share of the standard design's calls. Each further
+# image adds moves to every round, and rounds too.
+LEAST_SHARE = 0.14
+SIMULATIONS_INSTEAD = 3  # times more, in the time that is saved by making no exact fit
+RARE = 0.005  # the tail of the network's posterior, on either side, where no median should lie
+
+
+class Budget(NamedTuple):
+    """For the standard design: the exact sampler's calls, and a share of the default training."""
+
+    calls: int
+    training: float
+
+
+@dataclass(frozen=True)
+class Automatic(Tempered):
+    """It has the exact sampler's name, so that either goes on from the other's checkpoint."""
+
+    budget: ClassVar[Budget] = Budget(DEFAULT_CALLS, training=1.0)
+
+    def fit(
+        self,
+        dataset: Dataset,
+        priors: Priors,
+        seed: int,
+        settings: Settings,
+        device: str,
+        journal: Journal,
+        bar: tqdm,
+        runner: Runner | None = None,
+    ) -> Result:
+        likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
+        model = FieldModel(likelihood)
+        if obstacle := model.why_no_network():
+            minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
+            _say(f"{obstacle}, so this fit is exact; it may take {_about(minutes)}")
+            goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
+            return self.sample(likelihood, goal, seed, settings, journal, bar, runner)
+
+        # They need torch, which is slow to import.
+        from iifit.fields.neural.cache import cache_folder, kept_network, train_and_keep
+        from iifit.fields.neural.training import Effort
+
+        network = kept_network(dataset, priors)
+        share = min(1.0, STANDARD_COST / model.cost)
+        is_affordable = share >= LEAST_SHARE * len(model.patches) ** 2
+        tries_exact = is_affordable or journal.resumed
+        _say(_plan(tries_exact, has_network=network is not None))
+        exact = None
+        if tries_exact:
+            calls = math.ceil(share * self.budget.calls)
+            goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
+            exact = self.sample(likelihood, goal, seed, settings, journal, bar, runner)
+            if exact.converged:
+                return exact
+            _say("the exact fit has not converged, so a network answers")
+        shows_progress = not bar.disable
+        bar.close()
+
+        if network is None:
+            _say(f"training a network for this design, which is kept in {cache_folder()}")
+            scale = self.budget.training * (1 if is_affordable else SIMULATIONS_INSTEAD)
+            effort = Effort.affordable(model, scale)
+            # With no workers, the kernel's threads use the cores, and a script needs no guard.
+            workers = replace(runner or Runner(workers=0), progress=shows_progress)
+            with watching(lambda _: journal.stop_if_asked()):
+                network = train_and_keep(dataset, priors, settings.accuracy, effort, workers)
+        neural = network.fit(dataset, priors, seed, settings, device, journal, bar)
+        return neural if exact is None else beside(neural, exact)
+
+
+def beside(neural: Result, exact: Result) -> Result:
+    """The network's result, with a record of the exact fit that did not converge."""
+    table = exact.parameters()
+    apart = []
+    for name in (*neural.priors.names, *neural.quantities):
+        draws = neural.folded[name]
+        median = table[name]["q50"]
+        if (draws <= median).mean() < RARE or (draws >= median).mean() < RARE:
+            apart.append(name)
+
+    cautions = list(neural.diagnostics["cautions"])
+    if apart:
+        message = (
+            f"the exact fit's median lies outside the network's {1 - 2 * RARE:.0%} interval for "
+            f"{', '.join(apart)}. The exact fit has not converged, so it is the likelier to be "
+            "wrong; to settle it, run that with a larger sampler.max_calls"
+        )
+        cautions.append(Caution(kind="methods_disagree", message=message))
+    other = {
+        "sampler": exact.sampler,
+        "converged": exact.converged,
+        "problems": exact.problems,
+        "parameters": table,
+        "ln_evidence": exact.ln_evidence,
+        "ln_evidence_err": exact.ln_evidence_err,
+        "likelihood_calls": exact.diagnostics["likelihood_calls"],
+    }
+    added = {"cautions": cautions, "other_method": other}
+    return replace(neural, diagnostics=dict(neural.diagnostics) | added)
+
+
+def _plan(tries_exact: bool, has_network: bool) -> str:
+    if not tries_exact:
+        opening = "an exact fit of this design could take hours, so a network answers"
+        if has_network:
+            return f"{opening}; one has been kept, and takes a moment"
+        return f"{opening}; training it may take {_about(EXACT_MINUTES + TRAINING_MINUTES)}"
+    opening = f"the exact fit may take {_about(EXACT_MINUTES)}. If it does not converge, "
+    if has_network:
+        return f"{opening}a kept network answers"
+    return f"{opening}training a network takes {_about(TRAINING_MINUTES)} more"
+
+
+def _about(minutes_on_two_cores: float) -> str:
+    """More cores are quicker, but by no figure that has been measured."""
+    if core_count() == 1:
+        return f"up to {2 * minutes_on_two_cores:.0f} minutes on this one core"
+    return f"up to {minutes_on_two_cores:.0f} minutes on two cores"
+
+
+def _say(text: str) -> None:
+    tqdm.write(f"iifit: {text}", file=sys.stderr)
