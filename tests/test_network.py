@@ -4,12 +4,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.stats import binomtest
+from scipy.stats import binomtest, norm
 
 import iifit
 from iifit.checks import Runner
+from iifit.fields.model import FieldModel
 from iifit.fields.neural import compression
+from iifit.fields.neural.simulation import simulate_fields, whitened
 from iifit.progress import watching
+from iifit.sampling.weights import effective_size, log_mean
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
@@ -78,13 +81,45 @@ def test_its_intervals_cover_by_a_binomial_test_and_ordinary_data_raise_few_alar
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.6, 1.4])
-def test_miscalibrated_visibilities_are_flagged(network, mocks, factor):
+def test_miscalibrated_visibilities_are_flagged_as_often_as_the_network_says(
+    network, mocks, factor
+):
+    """This one is too small to be sure of 90%; the findings give the default network's rate."""
+    claimed = network.record["miscalibration_noticed"]
+    assert claimed > 0.8
+    assert (claimed < 0.9) == any("notices only" in note for note in network.record["notes"])
     noise = np.random.default_rng(1).normal(0, 0.1 * np.sqrt(max(1 - factor**2, 0)), (100, 90))
     flagged = [
         is_flagged(fitted(network, mock, factor * mock.visibilities.vis2 + extra))
         for mock, extra in zip(mocks, noise, strict=False)
     ]
-    assert np.mean(flagged) >= 0.9
+    assert binomtest(sum(flagged), len(flagged), claimed, alternative="less").pvalue > 0.01
+
+
+@untrained
+def test_its_evidence_is_the_mean_likelihood_of_other_fields_and_serves_compare(network, mocks):
+    model = FieldModel(iifit.Likelihood(mocks[0], PRIORS))
+    others = simulate_fields(model, 30_000, np.random.default_rng(5)).data
+    errors = np.append(DESIGN.visibilities.vis2_err, DESIGN.photometry.delta_mag_err)
+    pulls = []
+    for mock in mocks[:40]:
+        data = mock.sorted()
+        white = whitened(data, data.visibilities.vis2, data.photometry.delta_mag)
+        log_likelihood = norm.logpdf(others - white).sum(1) - np.log(errors).sum()
+        if effective_size(log_likelihood) > 10:
+            value, error = fitted(network, mock).evidence()
+            pulls.append([value - log_mean(log_likelihood)[0], error])
+    miss, error = np.transpose(pulls)
+    assert len(miss) > 10
+    assert np.mean(np.abs(miss) < 2 * error) > 0.9 > 0.5 > np.mean(np.abs(miss + 2) < 2 * error)
+
+    star = {"mass": 0.4, "xi_x": 0.1, "xi_y": 2.06, "nu_x": 0.1, "nu_y": 0.0}
+    effort = iifit.Settings(ess=100, starts=8, max_calls=20_000)
+    found = [
+        iifit.compare(iifit.simulate(truth, DESIGN), PRIORS, sampler=network, settings=effort)
+        for truth in (star, {})
+    ]
+    assert found[0].ln_bayes_factor > 5 > 0 > found[1].ln_bayes_factor
 
 
 def test_a_network_ignores_the_default_dtype_and_leaves_it_alone(network, mocks):

@@ -91,14 +91,14 @@ def test_a_field_that_has_converged_agrees_with_another_seed_within_its_errors()
 @unconverged
 def test_a_larger_budget_adds_populations_and_workers_change_no_draw(tmp_path):
     checkpoint = tmp_path / "checkpoint.npz"
-    few = exact(8000, ess=50_000, checkpoint=checkpoint)
+    few = exact(30_000, ess=50_000, checkpoint=checkpoint)
     assert f"about {few.diagnostics['calls_needed']:,}" in few.problems[0]
-    more = exact(20_000, ess=50_000, checkpoint=checkpoint)
+    more = exact(50_000, ess=50_000, checkpoint=checkpoint)
     first = few.diagnostics["ln_evidence_by_run"]
     assert more.diagnostics["populations"] > len(first)
     assert more.diagnostics["ln_evidence_by_run"][: len(first)] == first
 
-    on_dask = exact(20_000, ess=50_000, runner=Runner(workers=2))
+    on_dask = exact(50_000, ess=50_000, runner=Runner(workers=2))
     np.testing.assert_array_equal(on_dask.draws, more.draws)
 
 

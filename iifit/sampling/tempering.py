@@ -21,12 +21,11 @@ from numpy.typing import NDArray
 
 from iifit.progress import pulse
 from iifit.sampling.batches import concatenate, replaced, take
-from iifit.sampling.weights import effective_size, log_mean, normalised, resample_in_order
+from iifit.sampling.weights import largest_rise, log_mean, normalised, resample_in_order
 
 Particles = TypeVar("Particles")
 
 TARGET_ESS = 0.75  # each step in temperature keeps this share of the effective sample size
-BISECTIONS = 50  # find that step to rounding
 SWEEPS = 4  # of all the moves in one round
 NEARLY_PRIOR = 0.004  # below this t the data barely matter, and one sweep is enough
 # Rounds at t = 1 add draws within the modes that a population has, and seldom find another.
@@ -188,7 +187,8 @@ class Run(Generic[Particles]):
         progress = self.progress
         log_likelihood = self.population.log_likelihood
         remaining = 1 - progress.inverse_temperature
-        rise = _largest_rise(log_likelihood, remaining)
+        wanted = TARGET_ESS * np.isfinite(log_likelihood).sum()
+        rise = largest_rise(log_likelihood, remaining, wanted)
         finished = rise == remaining
 
         size = self.size
@@ -327,22 +327,6 @@ class Run(Generic[Particles]):
                 *(np.concatenate(pair, 1) for pair in zip(self.trace, latest, strict=True))
             )
         self.trace = latest
-
-
-def _largest_rise(log_likelihood: NDArray, most: float) -> float:
-    """The step in inverse temperature whose weights keep `TARGET_ESS`, or `most` if that does."""
-    wanted = TARGET_ESS * np.isfinite(log_likelihood).sum()
-    if effective_size(most * log_likelihood) >= wanted:
-        return most
-    low = 0.0
-    high = most
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        if effective_size(middle * log_likelihood) >= wanted:
-            low = middle
-        else:
-            high = middle
-    return high
 
 
 def _rank_correlation(one: NDArray, other: NDArray) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+BISECTIONS = 50  # find a power to rounding
 LEVELS = {"q05": 0.05, "q16": 0.16, "q50": 0.5, "q84": 0.84, "q95": 0.95}  # that are reported
 
 
@@ -42,3 +43,18 @@ def half_width(values: NDArray, weights: NDArray | None = None) -> float:
     """Half the central 68% interval: the standard deviation, for a Gaussian."""
     weights = np.ones(len(values)) if weights is None else weights
     return float(np.diff(quantiles(values, weights, [0.15866, 0.84134]))[0] / 2)
+
+
+def largest_rise(log_likelihood: NDArray, most: float, wanted: float) -> float:
+    """The power of the likelihood whose weights have the `wanted` ESS, or `most` if that does."""
+    if effective_size(most * log_likelihood) >= wanted:
+        return most
+    low = 0.0
+    high = most
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        if effective_size(middle * log_likelihood) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return high

@@ -16,7 +16,7 @@ from iifit.progress import pulse
 
 WIDTH = 64
 STEPS = (300, 6000)  # the least and the most
-SIMULATIONS_PER_STEP = 4
+SIMULATIONS_PER_STEP = 2
 BATCH = 256
 LEARNING_RATE = 1e-2
 # The wrong scales that it learns from. Most are near the least that it must notice.

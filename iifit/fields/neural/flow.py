@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from iifit.fields.neural.compression import SEGMENT_SIZE
-from iifit.fields.neural.fringes import FINDINGS, FringeFilter
 
 # The sizes let the default training end within 15 minutes on two cores. Stored weights need them.
 LEADING = 24  # components that bypass the encoder of segments
@@ -39,14 +38,13 @@ class Estimator(nn.Module):
     """The density of standardised quantities (batch, size), given data (batch, segments + 1, n).
 
     One small network reads each segment beside the campaign's mean. A larger one takes their
-    codes, and the leading components' trends in time, which hold the size and the shear. It also
-    reads the matched filter of each of `filtered` images, of which iifit 0.2 had none.
+    codes, and the leading components' trends in time, which hold the size and the shear.
     """
 
     scale: Tensor
     trends: Tensor
 
-    def __init__(self, segments: int, size: int, filtered: int = 0) -> None:
+    def __init__(self, segments: int, size: int) -> None:
         super().__init__()
         powers = torch.linspace(-1, 1, segments)[:, None] ** torch.arange(min(TRENDS, segments))
         self.register_buffer("trends", torch.linalg.qr(powers)[0].T.contiguous())
@@ -67,23 +65,15 @@ class Estimator(nn.Module):
         self.centre = nn.Linear(WIDTH, 2 * size)
         nn.init.zeros_(self.centre.weight)
         self.flow = zuko.flows.NSF(size, CONTEXT, **FLOW)
-        self.filter = FringeFilter(filtered, segments) if filtered else None
-        if filtered:
-            self.findings = nn.Sequential(
-                nn.Linear(filtered * FINDINGS, SEGMENT_WIDTH),
-                nn.SiLU(),
-                nn.Linear(SEGMENT_WIDTH, WIDTH),
-            )
 
     def _condition(self, data: Tensor) -> _Conditioning:
-        found = 0 if self.filter is None else self.findings(self.filter(data))
         data = data / self.scale
         trends = self.trends @ data[:, :-1]
         leading = torch.cat([trends / len(self.scale) ** 0.5, data[:, -1:]], 1)[..., :LEADING]
         with torch.autocast("cpu", torch.bfloat16, enabled=self.training and HAS_BFLOAT16):
             hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
             codes = [self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)]
-            state = self.gather(torch.cat(codes, 1)).float() + found
+            state = self.gather(torch.cat(codes, 1)).float()
             for block in self.blocks:
                 state = state + block(state)
         shift, log_scale = self.centre(state).chunk(2, -1)

@@ -18,6 +18,7 @@ from iifit.display import Shown, Table
 from iifit.errors import InputError, warn_input
 from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.critic import train_critic
+from iifit.fields.neural.evidence import Evidence, EvidenceBank
 from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
 from iifit.fields.neural.precision import own_torch_state
 from iifit.fields.neural.scales import Scales
@@ -73,9 +74,13 @@ class Network(FieldSampler, Shown):
     """
 
     name = "neural"
-    gives_evidence = False
     record: Mapping[str, Any]
     arrays: Mapping[str, NDArray]
+
+    @property
+    def gives_evidence(self) -> bool:
+        """Whether it kept the simulations for ln Z, which those of iifit 0.2 did not."""
+        return "evidence axes" in self.arrays
 
     def _shown(self) -> tuple[str, Table]:
         rows = [{"quantity": name} | row for name, row in self.record.get("validation", {}).items()]
@@ -140,7 +145,7 @@ class Network(FieldSampler, Shown):
             runner: has no effect, and raises a warning.
 
         Returns:
-            The result. It has no stars, no likelihoods and no evidence.
+            The result. It has no stars and no likelihoods, and its evidence is an estimate.
         """
         if runner is not None:
             warn_input("workers and a scheduler have no effect on a trained network")
@@ -154,6 +159,7 @@ class Network(FieldSampler, Shown):
         shared, reported = np.split(values, [len(priors.names)], axis=1)
         inspector, limits = self._checks
         names = self.record["reported"]
+        evidence = self._evidence(dataset, data) if self.gives_evidence else None
         return Result(
             dataset=dataset,
             priors=priors,
@@ -162,6 +168,8 @@ class Network(FieldSampler, Shown):
             draws=priors.from_normal(shared)[None],
             log_likelihood=np.full((1, count), np.nan),
             log_weight=np.zeros((1, count)),
+            ln_evidence=evidence.value if evidence else None,
+            ln_evidence_err=evidence.error if evidence else None,
             diagnostics={
                 "ess": float(count),
                 "cautions": self._outdated() + limits.cautions(inspector(data)),
@@ -175,6 +183,17 @@ class Network(FieldSampler, Shown):
             arrays={f"prior_{name}": self.arrays["prior"][:, k] for k, name in enumerate(names)},
         )
 
+    def _evidence(self, dataset: Dataset, data: NDArray) -> Evidence:
+        """From whitened data (1, rows). What the compression drops is taken for noise."""
+        compressed = self._compression(data)
+        found = self._evidence_bank.ln_mean_likelihood(compressed)
+        dropped = ((data - self._compression.mean) ** 2).sum() - (
+            compressed.astype(float) ** 2
+        ).sum()
+        errors = np.append(dataset.visibilities.vis2_err, dataset.photometry.delta_mag_err)
+        constant = -0.5 * (dropped + np.log(2 * np.pi * errors**2).sum())
+        return found._replace(value=float(found.value + constant))
+
     def _outdated(self) -> list[Caution]:
         if "zuko" in self.record:  # which iifit 0.2 did not record
             return []
@@ -187,6 +206,10 @@ class Network(FieldSampler, Shown):
     @cached_property
     def _compression(self) -> Compression:
         return Compression(**under("compression ", self.arrays))
+
+    @cached_property
+    def _evidence_bank(self) -> EvidenceBank:
+        return EvidenceBank(**under("evidence ", self.arrays))
 
     @cached_property
     def _estimator(self) -> Estimator:

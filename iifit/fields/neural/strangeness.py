@@ -14,9 +14,9 @@ from iifit.fields.neural.flow import load_weights
 from iifit.fields.neural.precision import own_torch_state
 
 NEIGHBOUR_SIZE = 12  # components of each segment in which data are compared with simulations
-# The share of ordinary data that lies beyond each limit. Together they make about 1%.
+# The share of ordinary data that lies beyond each limit. Together they make about 1.3%.
 UNUSUAL = 0.001
-UNUSUAL_SCALE = 0.009
+UNUSUAL_SCALE = 0.012
 SCATTER_MARGIN = 0.02  # on either side, for the rough model that the simulations use
 
 

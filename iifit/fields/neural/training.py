@@ -12,6 +12,7 @@ from iifit.errors import ForeignWork, InputError, warn_input
 from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.critic import train_critic
+from iifit.fields.neural.evidence import EvidenceBank
 from iifit.fields.neural.flow import weights_of, zuko_series
 from iifit.fields.neural.migration import adopt_former_training, former_simulations
 from iifit.fields.neural.network import Network, design_columns, training_setup
@@ -256,6 +257,7 @@ def _learn(
         **with_prefix("compression ", vars(compression)),
         **with_prefix("weights ", weights_of(estimator)),
         **with_prefix("critic ", weights_of(critic)),
+        **with_prefix("evidence ", vars(EvidenceBank.of(data))),
         "centre": centre,
         "spread": spread,
         "prior": simulated.values[:PRIOR_DRAWS, len(model.priors.names) :],
