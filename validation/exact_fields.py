@@ -1,33 +1,57 @@
-"""The exact sampler on the reference fields, and its calibration beside two other methods."""
+"""The default fit of a field, calibrated on fresh fields before a minimum and a saddle.
+
+It takes about twelve hours of one core. Each field's outcome is kept among the results as it ends,
+with a digest of the code that made it, so any checkout goes on from there.
+"""
 
 import json
+import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import ks_2samp
 
 import iifit
+from iifit.fields.automatic import Automatic, Budget
+from iifit.fields.neural.cache import kept_network, train_and_keep
 from iifit.fields.neural.simulation import whitened
+from iifit.fields.neural.training import Effort, _model_of
 from iifit.forward.threads import core_count
 from iifit.observing.mock import add_noise
-from validation.fields import (
-    SMALL,
-    drawn_mock,
-    field_scenario,
-    network_for,
-    scored,
-    summarised,
-)
-from validation.study import REFERENCE, SYSTEM, Study
+from iifit.storage import writable_folder
+from iifit.tasks.fingerprint import library_digest
+from iifit.tasks.runner import task_seed
+from validation.fields import drawn_mock, field_scenario, scored, summarised
+from validation.study import Study
 
-SETS = {"calibration": range(60, 90), "starved_first": range(30), "starved_second": range(30, 60)}
-METHODS = ("exact", "network", "one star")
-CALLS = 850_000  # three quarters of the default; the set then takes two hours on two cores
-REFERENCE_FIELDS = range(0, 18, 3)
+# No field here was seen while the sampler was designed.
+FIELDS = {"minimum": range(100, 130), "saddle": range(130, 140)}
+CLOSE = 6.0  # µas
+AGREEMENT = 0.1  # in cumulative probability, between two seeds
+
+
+class Hasty(Automatic):
+    """For --quick."""
+
+    budget = Budget(calls=1000, training=0.001)
+
+
+def saddle_scenario() -> iifit.Scenario:
+    """B1422+231 B at its own κ*, with the minimum's times, errors and priors."""
+    minimum = field_scenario()
+    system = iifit.System.named("B1422+231", "B")
+    errors = {
+        "vis2_err": minimum.design.visibilities.vis2_err[0],
+        "mag_err": minimum.design.photometry.delta_mag_err[0],
+    }
+    design = iifit.plan(system, minimum.design.times, points=250, **errors)
+    stars = replace(minimum.priors.fields[""], kappa_star=system.kappa_star)
+    size = {"theta_src": minimum.priors.to_config()["theta_src"]}
+    return iifit.Scenario(design, iifit.Priors(size, system=system, campaign=True, field=stars))
 
 
 def chi2_of(result: iifit.Result) -> NDArray:
@@ -36,113 +60,112 @@ def chi2_of(result: iifit.Result) -> NDArray:
     return -2 * result.log_likelihood - np.log(2 * np.pi * errors**2).sum()
 
 
-def fit_reference(_: iifit.Scenario, name: str, seed: int) -> dict[str, Any]:
-    """A default fit. A χ² far above the truth's would show that a mode was missed."""
-    folder = REFERENCE / "fields" / name
-    start = time.perf_counter()
-    setup = iifit.load_scenario(folder / "analysis.toml")
-    truth = json.loads((folder / "truth.json").read_text())
-    result = iifit.fit(setup.data(0), setup.priors, seed=seed)
-    found = result.diagnostics
-    return {
-        "field": name,
-        "converged": result.converged,
-        "seconds": time.perf_counter() - start,
-        "cores": core_count(),
-        "likelihood_calls": found["likelihood_calls"],
-        "gap_between_runs": found["gap_between_runs"],
-        "ln_evidence_gap": float(np.ptp(found["ln_evidence_by_run"])),
-        "median_chi2_less_truth": float(np.median(chi2_of(result)) - truth["chi2"]),
-    } | {f"rank_{key}": values[0] for key, values in scored(result, truth).items()}
-
-
 def true_chi2(data: iifit.Dataset, clean: iifit.Dataset) -> float:
     vis2 = data.visibilities.vis2 - clean.visibilities.vis2
     delta_mag = data.photometry.delta_mag - clean.photometry.delta_mag
     return float((whitened(data, vis2, delta_mag) ** 2).sum())
 
 
-def fit_three_ways(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
+def largest_gap(one: iifit.Result, other: iifit.Result) -> float:
+    return max(ks_2samp(one.folded[name], other.folded[name]).statistic for name in one.folded)
+
+
+def fit_field(study: Study, setup: iifit.Scenario, number: int, twice: bool) -> dict[str, Any]:
+    seed = task_seed(0, f"field-{number}")
     clean = drawn_mock(setup, seed, noise=False)
     data = add_noise(clean, seed)
-    checkpoint = Path(task["checkpoints"]) / f"{seed}.npz"
-    exact = iifit.fit(data, setup.priors, seed=seed, settings=setup.settings, checkpoint=checkpoint)
-    neural = iifit.fit(data, setup.priors, seed=seed, sampler=iifit.Network.load(task["network"]))
-    size = {"theta_src": setup.priors.to_config()["theta_src"]}
-    effort = iifit.Settings(ess=100, starts=8, max_calls=20_000)
-    alone = iifit.fit(data, size, seed=seed, sampler="importance", settings=effort)
-    alone = replace(alone, quantities={"dominant_mass": alone.folded["mass"][None]})
-    results = dict(zip(METHODS, (exact, neural, alone), strict=True))
+
+    def default_fit(seed: int) -> iifit.Result:
+        sampler = Hasty(particles=40) if study.quick else None
+        checkpoint = study.work / "checkpoints" / f"{seed}.npz"
+        return iifit.fit(data, setup.priors, sampler=sampler, seed=seed, checkpoint=checkpoint)
+
+    start = time.perf_counter()
+    answer = default_fit(seed)
+    seconds = time.perf_counter() - start
+    neural = iifit.fit(data, setup.priors, seed=seed, sampler=kept_network(data, setup.priors))
+    found = {
+        "code": library_digest(),
+        "seconds": seconds,
+        "cores": core_count(),
+        "method": answer.sampler,
+        "cautions": [caution["kind"] for caution in answer.cautions],
+        "true_distance": data.truth["dominant_distance"],
+        "default": scored(answer, data.truth),
+        "network": scored(neural, data.truth),
+    }
+    if answer.sampler != "smc":
+        return found
+
     # The truth's χ² has a uniform rank too, and a missed mode shows in it as in nothing else.
-    excess = chi2_of(exact) - true_chi2(data, clean)
+    found["rank_chi2"] = float((chi2_of(answer) < true_chi2(data, clean)).mean())
+    found["populations"] = answer.diagnostics["populations"]
+    found["likelihood_calls"] = answer.diagnostics["likelihood_calls"]
+    found["network_ln_z_less_exact"] = neural.evidence()[0] - answer.evidence()[0]
+    found["network_ln_z_err"] = neural.evidence()[1]
+    if twice:
+        again = default_fit(seed + 1)
+        found["second_method"] = again.sampler
+        found["gap_between_seeds"] = largest_gap(answer, again)
+    return found
+
+
+def width_ratio(outcome: Mapping[str, Any]) -> float:
+    """Of the network's 90% interval in ln mass, over the exact one."""
+    neural = outcome["network"]["dominant_mass"][2:]
+    exact = outcome["default"]["dominant_mass"][2:]
+    return float(np.ptp(neural) / np.ptp(exact))
+
+
+def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    exact = [one for one in outcomes if one["method"] == "smc"]
+    twice = [one for one in exact if one.get("second_method") == "smc"]
+    close = [one for one in exact if one["true_distance"] < CLOSE]
+    pulls = [abs(one["network_ln_z_less_exact"]) / one["network_ln_z_err"] for one in exact]
     return {
-        "run": {
-            "converged": exact.converged,
-            "likelihood_calls": exact.diagnostics["likelihood_calls"],
-            "gap_between_runs": exact.diagnostics["gap_between_runs"],
-            "true_distance": data.truth["dominant_distance"],
-            "median_chi2_less_truth": float(np.median(excess)),
-            "rank_chi2": float((excess < 0).mean()),
-        },
-        "converged": {method: result.converged for method, result in results.items()},
-    } | {method: scored(result, data.truth) for method, result in results.items()}
+        "image": image,
+        "planned": len(FIELDS[image]),
+        "done": len(outcomes),
+        "exact": len(exact),
+        "exact_twice": len(twice),
+        "seeds_agree": sum(one["gap_between_seeds"] < AGREEMENT for one in twice),
+        "exact_and_close": len(close),
+        "width_ratio_if_close": np.median([width_ratio(one) for one in close]) if close else None,
+        "ln_z_within_2_errors": sum(pull < 2 for pull in pulls),
+        "methods_disagree": sum("methods_disagree" in one["cautions"] for one in outcomes),
+    }
 
 
-def starved_scenario(calls: int) -> iifit.Scenario:
-    """Three epochs, a third of the particles, and far too few calls."""
-    design = iifit.plan(SYSTEM, iifit.cadence(3), points=250, vis2_err=0.38479, mag_err=0.05727)
-    settings = iifit.Settings(ess=200, max_calls=calls, options={"particles": 100})
-    return iifit.Scenario(design, field_scenario().priors, settings=settings)
-
-
-def coverage(done: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    return [
-        {"method": method, "converged": sum(one["converged"][method] for one in done)} | row
-        for method in METHODS
-        for row in summarised([one[method] for one in done])
-    ]
-
-
-def against_network(one: Mapping[str, Any]) -> dict[str, float]:
-    row = {f"rank_{name}": scores[0] for name, scores in one["exact"].items()}
-    for name in ("theta_src", "dominant_mass"):
-        exact, neural = (np.array(one[method][name][2:]) for method in ("exact", "network"))
-        row[f"{name}_error"] = (exact[3] - exact[1]) / 2
-        row[f"{name}_shift_sigmas"] = (neural[2] - exact[2]) / row[f"{name}_error"]
-        row[f"{name}_width_ratio"] = np.ptp(neural) / np.ptp(exact)
-    return row
-
-
-def calibrate(study: Study, part: str) -> None:
-    if study.quick:
-        setup = starved_scenario(1000)
-        size = {"simulations": 400, "steps": 10}
-    elif part == "calibration":
-        setup = replace(field_scenario(), settings=iifit.Settings(max_calls=CALLS))
-        size = {}
-    else:
-        setup = starved_scenario(200_000)
-        size = SMALL
-    network = network_for(study, "three epochs" if size else "standard", setup, **size)
-    task = {"network": str(network), "checkpoints": str(study.work / part / "checkpoints")}
-    fields = SETS[part][: 1 if study.quick else None]
-    done = study.run(part, fit_three_ways, setup, {f"field-{k}": task for k in fields})
-    study.table(part, coverage(list(done.values())))
-    if part == "calibration":
-        rows = [{"field": name} | one["run"] | against_network(one) for name, one in done.items()]
-        study.table("by_field", rows)
-        if mixed := [one for one in done.values() if one["run"]["converged"]]:
-            study.table("converged", coverage(mixed))
+def tabulate(study: Study) -> None:
+    """Of the fields that are done."""
+    totals = []
+    coverage = []
+    for image in FIELDS:
+        paths = sorted((study.out / "fields").glob(f"{image}-*.json"))
+        outcomes = [json.loads(path.read_text("utf-8")) for path in paths]
+        totals.append(counts(image, outcomes))
+        for method in ("default", "network") if outcomes else ():
+            rows = summarised([one[method] for one in outcomes])
+            coverage += [{"image": image, "method": method} | row for row in rows]
+    study.table("counts", totals)
+    study.table("coverage", coverage)
 
 
 def main() -> None:
     study = Study.from_command_line("exact_fields", __doc__)
-    for part in filter(study.wants, ["calibration"] if study.quick else SETS):
-        calibrate(study, part)
-    if study.wants("reference") and not study.quick:
-        names = {f"field-{k}": f"{k:02d}" for k in REFERENCE_FIELDS}
-        done = study.run("reference", fit_reference, field_scenario(), names)
-        study.table("reference", list(done.values()))
+    os.environ["IIFIT_CACHE"] = str(study.work / "cache")
+    done = writable_folder(study.out / "fields")
+    scenarios = {"minimum": field_scenario(), "saddle": saddle_scenario()}
+    for image in filter(study.wants, ["minimum"] if study.quick else FIELDS):
+        setup = scenarios[image]
+        effort = Effort.affordable(_model_of(setup), Hasty.budget.training if study.quick else 1)
+        for number in FIELDS[image][: 1 if study.quick else None]:
+            if (done / f"{image}-{number}.json").exists():
+                continue
+            train_and_keep(setup.design, setup.priors, "auto", effort, study.runner(image))
+            outcome = fit_field(study, setup, number, twice=image == "minimum")
+            study.numbers(f"fields/{image}-{number}", outcome)
+            tabulate(study)
 
 
 if __name__ == "__main__":
