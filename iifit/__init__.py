@@ -45,6 +45,7 @@ __getattr__, __all__ = lazy(
         "analysis.design.design": "Design",
         "analysis.design.answers": "Placement Solution Sweep",
         "analysis.microlensing": "difference_curves",
+        "fields.maps.magnification": "MagnificationMap magnification_map",
         "fields.neural.network": "Network",
         "fields.neural.training": "train",
         "config.loading": "load_scenario",
@@ -77,6 +78,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.errors import ConvergenceWarning as ConvergenceWarning
     from iifit.errors import InputError as InputError
     from iifit.errors import InputWarning as InputWarning
+    from iifit.fields.maps.magnification import MagnificationMap as MagnificationMap
+    from iifit.fields.maps.magnification import magnification_map as magnification_map
     from iifit.fields.neural.network import Network as Network
     from iifit.fields.neural.training import train as train
     from iifit.forecast.errors import Forecast as Forecast

@@ -8,6 +8,8 @@ LIMITS = {
     "lenses": 100,  # with parameters of their own
     "stars": 100_000,  # in one image
     "stars that a fit keeps": 10_000,  # in one image
+    "stars in a map": 5_000_000,
+    "pixels a side": 8_192,
     "images": 30,
     "particles": 100_000,
     "runs": 1_000,

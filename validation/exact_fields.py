@@ -19,7 +19,7 @@ import iifit
 from iifit.fields.automatic import Automatic, Budget
 from iifit.fields.neural.cache import kept_network, train_and_keep
 from iifit.fields.neural.simulation import whitened
-from iifit.fields.neural.training import Effort, _model_of
+from iifit.fields.neural.training import Trainer
 from iifit.forward.threads import core_count
 from iifit.observing.mock import add_noise
 from iifit.storage import writable_folder
@@ -158,11 +158,12 @@ def main() -> None:
     scenarios = {"minimum": field_scenario(), "saddle": saddle_scenario()}
     for image in filter(study.wants, ["minimum"] if study.quick else FIELDS):
         setup = scenarios[image]
-        effort = Effort.affordable(_model_of(setup), Hasty.budget.training if study.quick else 1)
+        trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
+        scale = Hasty.budget.training if study.quick else 1.0
         for number in FIELDS[image][: 1 if study.quick else None]:
             if (done / f"{image}-{number}.json").exists():
                 continue
-            train_and_keep(setup.design, setup.priors, "auto", effort, study.runner(image))
+            train_and_keep(trainer, scale, study.runner(image))
             outcome = fit_field(study, setup, number, twice=image == "minimum")
             study.numbers(f"fields/{image}-{number}", outcome)
             tabulate(study)

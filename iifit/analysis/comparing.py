@@ -17,6 +17,7 @@ from iifit.analysis.sampling import sample
 from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, InputWarning
+from iifit.fields.curves.model import is_light_curves
 from iifit.fields.smc.sampler import Tempered
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields
@@ -90,12 +91,12 @@ def compare(
     """
     dataset, priors = settle(dataset, priors, system, field)
     settings = settings or Settings()
+    if sampler is None and priors.fields and is_light_curves(dataset):
+        sampler = Tempered.name  # a network of light curves gives no evidence
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")
     if not chosen.gives_evidence:
-        raise InputError(
-            f"{chosen.name} gives no evidence; compare with "
-            f"{'smc, or train the network again' if priors.fields else 'dynesty or importance'}"
-        )
+        able = "smc, or a new network of visibilities" if priors.fields else "dynesty or importance"
+        raise InputError(f"{chosen.name} gives no evidence; compare with {able}")
     if not priors.lensed:
         raise InputError(
             "these priors have no star, so there is nothing to compare with macro-only"

@@ -133,7 +133,8 @@ def _for_earlier_checkpoint(path: Path, priors: Priors) -> Priors:
         caution = saddle_caution("checkpoint", f"it is kept as {aside}, and the fit starts again")
         warn_input(caution["message"])
         return priors
-    return with_former_defaults(priors, stored.identity.get("priors", {}))
+    identity = stored.identity
+    return with_former_defaults(priors, identity.get("priors", {}) | identity.get("system", {}))
 
 
 def _identity(

@@ -2,7 +2,17 @@ from typing import Annotated
 
 import typer
 
-from iifit.cli.common import Config, Out, Output, Overwrite, Scheduler, Seed, Workers, load
+from iifit.cli.common import (
+    Config,
+    DeviceName,
+    Out,
+    Output,
+    Overwrite,
+    Scheduler,
+    Seed,
+    Workers,
+    load,
+)
 
 
 def train(
@@ -20,6 +30,9 @@ def train(
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
+    device: Annotated[
+        DeviceName, typer.Option(help="Where the simulations and the optimiser run.")
+    ] = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
     """Train a network that fits any field of this design in a moment. Run it again to resume."""
@@ -34,14 +47,20 @@ def train(
     runner = Runner(scheduler=scheduler, workers=workers, progress=True)
     network = output.resume(
         lambda: training.train(
-            scenario, output.folder, simulations=simulations, steps=steps, seed=seed, runner=runner
+            scenario,
+            output.folder,
+            simulations=simulations,
+            steps=steps,
+            seed=seed,
+            runner=runner,
+            device=device.value,
         )
     )
     record = network.record
     verdict = f"Next: iifit fit {config} --sampler neural --network {output.folder}"
     text = (
-        f"On {record['held_out']} fields that it did not train on. Widths and scores of positive "
-        "quantities are in ln."
+        f"On {record['held_out']} simulations that it did not train on. Widths and scores of "
+        "positive quantities are in ln."
     )
     alarms = problem_alarms(record["problems"])
     page = Page(

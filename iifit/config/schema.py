@@ -64,6 +64,7 @@ class OpenTable(Table):
 
 _SYSTEM_KEYS: dict[str, Any] = {
     "profile": str | dict[str, Any],
+    "stellar_fraction": Any,
     "gamma": float,
     "gamma_angle": float,
     "magnitude": float,

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from iifit.cautions import Caution
 from iifit.data.dataset import Dataset
+from iifit.fields.curves.model import is_light_curves, why_no_maps
 from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.smc.populations import Goal
 from iifit.fields.smc.sampler import DEFAULT_CALLS, Tempered
@@ -24,6 +25,7 @@ from iifit.tasks.runner import Runner
 # On two cores, at most. Both steps do less for a costlier design, so these hold for any.
 EXACT_MINUTES = 10
 TRAINING_MINUTES = 15
+CURVES_MINUTES = 10
 # Six populations of an easy field take this share of the standard design's calls. Each further
 # image adds moves to every round, and rounds too.
 LEAST_SHARE = 0.14
@@ -55,44 +57,55 @@ class Automatic(Tempered):
         bar: tqdm,
         runner: Runner | None = None,
     ) -> Result:
-        likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
-        model = FieldModel(likelihood)
-        if obstacle := model.why_no_network():
-            minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
-            _say(f"{obstacle}, so this fit is exact; it may take {_about(minutes)}")
-            goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
-            return self.sample(likelihood, goal, seed, settings, journal, bar, runner)
-
         # They need torch, which is slow to import.
         from iifit.fields.neural.cache import cache_folder, kept_network, train_and_keep
-        from iifit.fields.neural.training import Effort
+        from iifit.fields.neural.training import Trainer
 
-        network = kept_network(dataset, priors)
-        share = min(1.0, STANDARD_COST / model.cost)
-        is_affordable = share >= LEAST_SHARE * len(model.patches) ** 2
-        tries_exact = is_affordable or journal.resumed
-        _say(_plan(tries_exact, has_network=network is not None))
         exact = None
-        if tries_exact:
-            calls = math.ceil(share * self.budget.calls)
-            goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
-            exact = self.sample(likelihood, goal, seed, settings, journal, bar, runner)
-            if exact.converged:
-                return exact
-            _say("the exact fit has not converged, so a network answers")
+        scale = self.budget.training * SIMULATIONS_INSTEAD
+        network = kept_network(dataset, priors)
+        if needs_maps(dataset, priors) and not journal.resumed:
+            _say(_plan_for_curves(has_network=network is not None))
+        else:
+            likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
+            model = FieldModel(likelihood)
+            obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
+            if obstacle:
+                minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
+                _say(f"{obstacle}. So this fit is exact, and may take {_about(minutes)}")
+                goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
+                return self.sample(likelihood, goal, seed, settings, journal, bar, runner)
+
+            share = min(1.0, STANDARD_COST / model.cost)
+            is_affordable = share >= LEAST_SHARE * len(model.patches) ** 2
+            _say(_plan(is_affordable or journal.resumed, has_network=network is not None))
+            if is_affordable:
+                scale = self.budget.training
+            if is_affordable or journal.resumed:
+                calls = math.ceil(share * self.budget.calls)
+                goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
+                exact = self.sample(likelihood, goal, seed, settings, journal, bar, runner)
+                if exact.converged:
+                    return exact
+                _say("the exact fit has not converged, so a network answers")
         shows_progress = not bar.disable
         bar.close()
 
         if network is None:
             _say(f"training a network for this design, which is kept in {cache_folder()}")
-            scale = self.budget.training * (1 if is_affordable else SIMULATIONS_INSTEAD)
-            effort = Effort.affordable(model, scale)
+            trainer = Trainer(dataset, priors, settings.accuracy, device)
             # With no workers, the kernel's threads use the cores, and a script needs no guard.
             workers = replace(runner or Runner(workers=0), progress=shows_progress)
             with watching(lambda _: journal.stop_if_asked()):
-                network = train_and_keep(dataset, priors, settings.accuracy, effort, workers)
+                network = train_and_keep(trainer, scale, workers)
         neural = network.fit(dataset, priors, seed, settings, device, journal, bar)
         return neural if exact is None else beside(neural, exact)
+
+
+def needs_maps(dataset: Dataset, priors: Priors) -> bool:
+    """Whether these are published light curves, which no exact fit could finish."""
+    is_published = dataset.apparent or len(priors.fields) > 1
+    return is_light_curves(dataset) and is_published
 
 
 def beside(neural: Result, exact: Result) -> Result:
@@ -124,6 +137,13 @@ def beside(neural: Result, exact: Result) -> Result:
     }
     added = {"cautions": cautions, "other_method": other}
     return replace(neural, diagnostics=dict(neural.diagnostics) | added)
+
+
+def _plan_for_curves(has_network: bool) -> str:
+    opening = "light curves alone are fitted by a network"
+    if has_network:
+        return f"{opening}; one has been kept, and takes a moment"
+    return f"{opening}; training it may take {_about(CURVES_MINUTES)}"
 
 
 def _plan(tries_exact: bool, has_network: bool) -> str:

@@ -66,10 +66,10 @@ class FieldModel:
 
     def why_no_network(self) -> str:
         """Empty if one can be trained."""
-        if {"vis2_err_scale", "delta_mag_err_scale"} & self.priors.by_key.keys():
-            return "a network needs fixed errors, and takes no error scale"
+        if {"vis2_err_scale", "delta_mag_err_scale", "extra_scatter"} & self.priors.by_key.keys():
+            return "a network needs fixed errors, and takes no error scale or extra_scatter"
         if not len(self.likelihood.dataset.visibilities):
-            return "a network needs visibilities"
+            return "a network needs visibilities, or light curves of several epochs"
         return ""
 
     def values(self, particles: FieldParticles) -> Values:

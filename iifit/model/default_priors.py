@@ -18,6 +18,8 @@ DEFAULT_DISPERSION = 400.0
 ZERO_POINT_WIDTH = 5.0  # mag, about the median of the apparent magnitudes
 # The quasar's own damped random walk, which is typically 0.2 mag over a year or two.
 VARIABILITY = {"variability": LogUniform(0.01, 2.0), "variability_time": LogUniform(0.05, 50.0)}
+# Published curves scatter more than their errors say, by some hundredths of a magnitude.
+EXTRA_SCATTER = LogUniform(0.001, 0.1)
 # cm. Light curves give half-light radii from 1e15 to 5e16 cm, often far above the thermal ones.
 MICROLENSING_SIZES = (1e14, 1e17)
 # A star's radius times the spatial frequency is 3.8 at its first null.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -68,6 +68,20 @@ class Distribution:
         low, high = self.support
         with np.errstate(all="ignore"):
             return np.where((low <= x) & (x <= high), self._log_density(x), -np.inf)[:, 0]
+
+    def scaled(self, factor: float) -> "Distribution":
+        """The prior of this quantity times a positive factor."""
+        if isinstance(self, Kroupa | Chabrier):
+            raise InputError(f"'{self.name}' is a prior on a mass only")
+        unitless = {"alpha", "sigma"} if isinstance(self, LogNormal) else {"alpha"}
+        sized = {key: factor * value for key, value in asdict(self).items() if key not in unitless}
+        return replace(self, **sized)
+
+    def draw(self, rng: np.random.Generator) -> float:
+        """One value of a prior on one number."""
+        if not self.size:
+            return float(self.support[0])
+        return float(self.from_normal(rng.standard_normal(1))[0])
 
     def to_config(self) -> dict[str, Any]:
         given = {key: float(value) for key, value in asdict(self).items() if math.isfinite(value)}

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from iifit.errors import InputError, blaming, warn_input
 from iifit.given import strip_units
 from iifit.limits import require_within_limit
-from iifit.model.distributions import Chabrier, Distribution, Fixed, parse_distribution
+from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform, parse_distribution
 from iifit.model.names import Name
 from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, check_range, in_own_unit
 from iifit.physics.lens import FIRST_LENS
@@ -34,6 +34,8 @@ class Field:
 
     Args:
         kappa_star: the convergence in stars, as a number or a prior. By default the system's.
+        stellar_fraction: in its place, the share of κ that is in stars, as a number or a prior.
+            Each image has its own.
         mass: the stars' masses (M☉), as a number or any prior. By default Chabrier's mass function
             from 0.05 to 2 M☉.
         mean_mass: a number or a prior (M☉), to which the mass function is scaled. By default it
@@ -52,6 +54,7 @@ class Field:
     """
 
     kappa_star: Any = None
+    stellar_fraction: Any = None
     mass: Any = None
     mean_mass: Any = None
     bulk_dispersion: float = round(BULK_DISPERSION, 1)
@@ -59,7 +62,9 @@ class Field:
     radius: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("kappa_star", "mass", "mean_mass"):
+        if self.kappa_star is not None and self.stellar_fraction is not None:
+            raise InputError("give a field either kappa_star or stellar_fraction")
+        for name in ("kappa_star", "stellar_fraction", "mass", "mean_mass"):
             given = Chabrier() if name == "mass" and self.mass is None else getattr(self, name)
             if given is not None:
                 with blaming(f"field.{name}"):
@@ -173,18 +178,20 @@ def fields_by_image(
     by_image = isinstance(field, Mapping) and all(key[:1].isupper() or not key for key in field)
     given: dict[str, Any] = dict(field) if by_image else dict.fromkeys(images, field)  # type: ignore[arg-type]
     found = {}
+    assumed: dict[Distribution, list[str]] = {}
     for image, own in given.items():
         system = sky[image] if isinstance(sky, Quasar) else sky
         own = own if isinstance(own, Field) else Field(**own)
+        if own.stellar_fraction is not None:
+            kappa_star = own.stellar_fraction.scaled(system.kappa)
+            own = replace(own, kappa_star=kappa_star, stellar_fraction=None)
         own = _with_priors(own, image if isinstance(sky, Quasar) else "", priors or {})
+        if own.kappa_star is None and system.kappa_star is None and system.stellar_fraction:
+            fraction = Uniform(*system.stellar_fraction)
+            assumed.setdefault(fraction, []).append(system.image)
+            own = replace(own, kappa_star=fraction.scaled(system.kappa))
         if own.kappa_star is None:
-            paper = PAPER_KAPPA_STAR if system.macro == System().macro else None
-            if (kappa_star := paper if system.kappa_star is None else system.kappa_star) is None:
-                raise InputError(
-                    f"{system.name or 'this system'} {system.image}".strip()
-                    + " has no known kappa_star; give it in [field]"
-                )
-            own = replace(own, kappa_star=kappa_star)
+            own = replace(own, kappa_star=_known_kappa_star(system))
         if own.kappa_star.reach[1] > system.kappa:
             raise InputError(
                 f"kappa_star reaches {own.kappa_star.reach[1]:g}, more than the total kappa, "
@@ -195,7 +202,22 @@ def fields_by_image(
         raise InputError(
             "the images share one bulk motion, so their fields need one bulk_dispersion"
         )
+    for prior, labels in assumed.items():
+        low, high = prior.support
+        warn_input(
+            f"no κ* is known for image {', '.join(labels)}, so stars are taken to make from "
+            f"{low:.0%} to {high:.0%} of κ; give the field kappa_star or stellar_fraction otherwise"
+        )
     return found
+
+
+def _known_kappa_star(system: System) -> float:
+    if system.kappa_star is not None:
+        return system.kappa_star
+    if system.macro == System().macro:
+        return PAPER_KAPPA_STAR
+    title = f"{system.name or 'this system'} {system.image}".strip()
+    raise InputError(f"{title} has no known kappa_star; give it, or stellar_fraction, in [field]")
 
 
 def draw_stars(

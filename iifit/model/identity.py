@@ -1,5 +1,6 @@
 """How stored work is recognised, and how that of an earlier release keeps its priors."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ from iifit.errors import warn_input
 from iifit.model.names import parse_name
 from iifit.model.parameters import is_absent, members
 from iifit.model.priors import Priors
-from iifit.targets.quasar import Sky, sky_config
+from iifit.targets.quasar import Quasar, Sky, images_of, sky_config
 
 _UNFITTED = ("flux", "ra", "dec", "kappa_star", "name", "image")  # no likelihood depends on them
 # iifit 0.1 had another prior on the motion. 0.2 had one zero point for all bands, no variability
@@ -18,6 +19,8 @@ CHANGED_DEFAULTS = {"nu_x", "nu_y", "zero_point"}
 def modelled_system(sky: Sky, wavelengths: Sequence[float]) -> dict[str, Any]:
     """What a likelihood depends on."""
     described = sky_config(sky, wavelengths)
+    for image in described.get("images", {"": described}).values():
+        image.pop("stellar_fraction", None)  # a field's own config has what follows from it
     return {
         key: value for key, value in described.items() if key not in _UNFITTED and value != "disk"
     }
@@ -27,7 +30,7 @@ def with_former_defaults(priors: Priors, stored: Mapping[str, Any]) -> Priors:
     """Work that an earlier release began keeps that release's default priors.
 
     Args:
-        stored: its priors as tables, perhaps among other entries.
+        stored: its priors as tables, and its `modelled_system`.
     """
     if not stored:
         return priors
@@ -46,4 +49,15 @@ def with_former_defaults(priors: Priors, stored: Mapping[str, Any]) -> Priors:
             "this work was begun by iifit 0.2 or earlier, and goes on with that release's priors "
             "for apparent magnitudes, which allow no variability or colour; start it again"
         )
+    priors = copy.copy(priors)
+    priors.system = _with_former_delays(priors.system, stored)
     return priors._rebuilt(given | former, priors.lensed)
+
+
+def _with_former_delays(sky: Sky, stored: Mapping[str, Any]) -> Sky:
+    """The catalogue of iifit 0.2 lacked some."""
+    images = []
+    for label, system in images_of(sky).items():
+        was_known = "delay" in stored.get("images", {}).get(label, stored)
+        images.append(system if was_known else system.varied(delay=None))
+    return Quasar(images) if isinstance(sky, Quasar) else images[0]

@@ -133,6 +133,11 @@ def delta_mag_err_scale(model: Prediction, value: NDArray, _: Dataset) -> Predic
     return model._replace(delta_mag_err=value * model.delta_mag_err)
 
 
+@nuisance(default=0.0, unit="mag", low=0.0, noise_only=True)
+def extra_scatter(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    return model._replace(delta_mag_err=np.hypot(value, model.delta_mag_err))
+
+
 # These two correlate the magnitudes' errors; see variability.py.
 @nuisance(default=0.0, unit="mag", low=0.0, noise_only=True)
 def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:

@@ -96,6 +96,7 @@ _RECORDS = (
     Parameter("position_angle", "deg", "source"),
     Parameter("slope", "", "source", *SLOPE_RANGE),
     Parameter("kappa_star", "", "field", 1e-6, symbol=r"\kappa_\star"),
+    Parameter("stellar_fraction", "", "field", 1e-6, 1.0),
     Parameter("mean_mass", "M☉", "field", 1e-6),
     *(Parameter(name, "µas", "derived") for name in ("separation", "dominant_distance")),
     *(

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.model.names import Name
+from iifit.targets.quasar import Sky, images_of
 from iifit.targets.system import System
 
 # Over the draws' range, which is good to 1e-3.
@@ -45,3 +47,14 @@ def half_light_radius(system: System, values: Mapping[str, NDArray], wavelength:
     ]
     log_radius = RegularGridInterpolator((np.log(sizes), slopes), np.log(table))
     return np.exp(log_radius(np.column_stack([np.log(size), slope])))
+
+
+def stellar_fractions(sky: Sky, values: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """Of each image whose κ* is among some free parameters, each (draws,)."""
+    found = {}
+    for label, system in images_of(sky).items():
+        name = Name("kappa_star", image=label)
+        if str(name) in values:
+            kappa = values.get(name.sibling("kappa"), system.kappa)
+            found[name.sibling("stellar_fraction")] = values[str(name)] / kappa
+    return found

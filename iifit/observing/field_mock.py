@@ -11,7 +11,6 @@ from iifit.data.dataset import Dataset
 from iifit.errors import warn_input
 from iifit.forward.renderer import Rendered, TooLarge
 from iifit.forward.rules import RULES, Rule
-from iifit.model.distributions import Distribution, Fixed
 from iifit.model.field import Field, Fields, draw_stars, field_quantities
 from iifit.model.names import Name
 from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, values_of_image
@@ -93,7 +92,7 @@ def draw_fields(
             continue
         field = fields[view.label]
         for name, prior in field.priors(view.label).items():
-            values.setdefault(name, _draw_value(prior, rng))
+            values.setdefault(name, prior.draw(rng))
         stars = _draw_image_stars(view, field, values, rng)
         table = dict(zip(STAR_COLUMNS, stars.T, strict=True))
         if view.label:
@@ -163,12 +162,6 @@ def true_quantities(view: View, rows: NDArray, image: Rendered) -> dict[str, flo
 
 def _as_batch(values: Mapping[str, float]) -> dict[str, NDArray]:
     return {name: np.array([value]) for name, value in values.items()}
-
-
-def _draw_value(prior: Distribution, rng: np.random.Generator) -> float:
-    if isinstance(prior, Fixed):
-        return float(prior.value)
-    return float(prior.from_normal(rng.standard_normal(1))[0])
 
 
 def _macro(system: System, own: Mapping[str, float]) -> NDArray:

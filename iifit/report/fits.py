@@ -35,6 +35,8 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
         if priors.vocabulary.has_mean(name) and not (priors.fields and is_lensing(name))
     ]
     widths = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
+    if "curves" in result.diagnostics:  # the stars behind light curves are far from Gaussian
+        return None, ""
     if priors.fields:
         if data.stars:
             defaults = {name: priors.vocabulary.default_value(name) for name in free}
@@ -101,6 +103,8 @@ def _alarms(problems: Sequence[str], cautions: Sequence[Caution]) -> list[str]:
 
 def _notes(result: Result) -> list[str]:
     notes = [*result.dataset.notes, *result.diagnostics.get("network_notes", ())]
+    if "scale" in result.diagnostics:
+        notes.append(result.diagnostics["scale"])
     if result.priors.lensed and not result.priors.fields:
         notes.append(ONE_STAR)
     return notes
@@ -158,6 +162,13 @@ def _posterior_section(results: Sequence[Result], forecast: Forecast | None, pla
 def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
     text = "Where the two agree, the data have said nothing."
     sections = [Section("Prior and posterior", text, plots.prior_and_posterior(result, forecast))]
+    if "curves" in result.diagnostics:
+        text = (
+            "Each image's mean over bins of time, less its own level and any variability that the "
+            "images share. The simulations are the most alike of those that the network keeps, and "
+            "are not fits."
+        )
+        sections.append(Section("The microlensing", text, plots.similar_curves(result)))
     with_stars = result.priors.fields if "kept" in result.arrays else {}  # a network keeps none
     for label in with_stars:
         of = f" of image {label}" if label else ""

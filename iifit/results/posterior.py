@@ -14,7 +14,7 @@ from iifit.model.derived import derive
 from iifit.model.parameters import SOURCE
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
-from iifit.model.restated import restate
+from iifit.model.restated import restate, stellar_fractions
 from iifit.results.folding import choose_fold, fold
 from iifit.sampling.weights import LEVELS, normalised, quantiles, resample
 from iifit.targets.quasar import first_image
@@ -24,6 +24,7 @@ def named(priors: Priors, x: NDArray) -> dict[str, NDArray]:
     """The columns of x (batch, n) by name, and those derived quantities that are not fixed."""
     values = dict(zip(priors.names, x.T, strict=True))
     derived = derive(priors.system, priors.fixed | values)
+    derived |= stellar_fractions(priors.system, values)
     return values | {name: column for name, column in derived.items() if np.ndim(column)}
 
 

@@ -1,5 +1,6 @@
 """The outcome of a fit, with everything that is needed to judge, use or repeat it."""
 
+import textwrap
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
-from iifit.display import Shown, Table, interval
+from iifit.display import LINE_WIDTH, Shown, Table, interval
 from iifit.errors import InputError
 from iifit.model.parameters import record_of
 from iifit.results.cautions import find_cautions, prior_shares, warn_of
@@ -98,6 +99,7 @@ class Result(Posterior, Shown):
         other = self.diagnostics.get("other_method")
         if other:
             head.append(f"The last column is from {other['sampler']}, which did not converge.")
+        head += textwrap.wrap(self.diagnostics.get("scale", ""), LINE_WIDTH)
         head += caution_lines(self.cautions)
         rows = []
         for name, quantiles in self.parameters().items():

@@ -16,7 +16,7 @@ BAND_KEYS = ("v_mag", "i_mag")
 MAGNITUDE_KEYS = ("magnitude", "magnitude_wavelength", "magnitude_zero_point")
 # The arguments of `System` that an entry may give.
 SYSTEM_KEYS = (
-    *("kappa", "gamma1", "gamma2", "gamma", "gamma_angle", "kappa_star"),
+    *("kappa", "gamma1", "gamma2", "gamma", "gamma_angle", "kappa_star", "stellar_fraction"),
     *("theta_src", "core", "slope", "inclination", "position_angle", "profile"),
     *("z_lens", "z_source", "hubble", "omega_matter", "ra", "dec", "delay", "flux"),
     *MAGNITUDE_KEYS,
@@ -158,6 +158,8 @@ def _check_values(values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         if key not in known:
             raise InputError(f"has an unknown key '{key}'; {suggest(key, known)}")
-        if key != "profile" and (isinstance(value, bool) or not isinstance(value, int | float)):
+        if key in ("profile", "stellar_fraction"):  # `System` checks these
+            continue
+        if isinstance(value, bool) or not isinstance(value, int | float):
             kind = "a number of degrees" if key in ("ra", "dec") else "a number, without quotes"
             raise InputError(f"{key} must be {kind}, not {value!r}")

@@ -26,6 +26,7 @@ DISPLACES = {
     "gamma": ("gamma1", "gamma2"),
     "gamma_angle": ("gamma1", "gamma2"),
     "magnitude": ("flux", "theta_src", *BAND_KEYS),
+    "stellar_fraction": ("kappa_star",),
     "flux": ("v_mag", *MAGNITUDE_KEYS),
 }
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import InitVar, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,21 @@ _UNITS = (
 )
 _IDENTITY = ("kappa", "gamma1", "gamma2", "z_lens", "z_source")
 _TARGET = (*_IDENTITY, "theta_src", "core", "flux")
-_LABELS = ("profile", "name", "image", "lens")
-_LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "delay")
+_NOT_NUMBERS = ("profile", "name", "image", "lens", "stellar_fraction")
+_LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "stellar_fraction", "delay")
+
+
+def _range_of_shares(given: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < low < high <= 1:
+        raise InputError(
+            f"a system's stellar_fraction is a rising pair within 0 to 1, such as [0.1, 0.3], and "
+            f"not {given!r}; give one number or another prior under [field]"
+        )
+    return low, high
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -56,6 +69,8 @@ class System(Optics, Shown):
         ra: the ICRS right ascension, in degrees. Only an `Array` needs it.
         dec: the declination, in degrees.
         kappa_star: the convergence in stars, which a `Field` takes by default; None if unknown.
+        stellar_fraction: the least and the greatest share of κ that stars may make. If `kappa_star`
+            is unknown, a `Field` takes a uniform prior between them. Default none.
         delay: days by which this image trails the quasar's reference image; None if unknown.
         name: of the quasar.
         image: the label of this image, such as "A".
@@ -89,6 +104,7 @@ class System(Optics, Shown):
     ra: float | None = Default(216.1587)
     dec: float | None = Default(22.9336)
     kappa_star: float | None = None
+    stellar_fraction: Sequence[float] | None = None
     delay: float | None = None
     name: str = ""
     image: str = ""
@@ -145,7 +161,7 @@ class System(Optics, Shown):
     def _check(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if field.name in _LABELS or value is None:
+            if field.name in _NOT_NUMBERS or value is None:
                 continue
             if isinstance(value, str | list | tuple | Mapping):
                 raise InputError(f"{field.name} must be a number, not {value!r}")
@@ -153,6 +169,8 @@ class System(Optics, Shown):
                 raise InputError(f"{field.name} must be finite, not {value}")
         if not self.flux > 0 or (self.kappa_star or 0) < 0 or abs(self.dec or 0) > 90:
             raise InputError("flux must be positive, kappa_star not negative, and dec within ±90")
+        if self.stellar_fraction is not None:
+            vars(self)["stellar_fraction"] = _range_of_shares(self.stellar_fraction)
         _ = self.source, self.geometry, self.macro  # each checks its own values
 
     def _set_magnitude(
@@ -238,7 +256,7 @@ class System(Optics, Shown):
         for name in (field.name for field in fields(self)):
             value = getattr(self, name)
             if name not in unused and value not in (None, ""):
-                values[name] = value if name in _LABELS else float(value)
+                values[name] = value if name in _NOT_NUMBERS else float(value)
         return values | {"profile": self.source.profile_config(wavelengths)}
 
     @staticmethod
@@ -270,7 +288,7 @@ class System(Optics, Shown):
         return [
             "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
             for key in ours
-            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star")
+            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star", "stellar_fraction")
             and theirs.get(key, ours[key]) != ours[key]
         ]
 

@@ -18,11 +18,9 @@ import platformdirs
 from iifit import __version__
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
-from iifit.fields.model import FieldModel
 from iifit.fields.neural.flow import zuko_series
 from iifit.fields.neural.network import FILE, Network, training_setup
-from iifit.fields.neural.training import PROGRESS, Effort, train_on
-from iifit.model.likelihood import Likelihood
+from iifit.fields.neural.training import PROGRESS, Trainer
 from iifit.model.priors import Priors
 from iifit.progress import pulse
 from iifit.storage import writable_folder
@@ -50,17 +48,20 @@ def kept_network(dataset: Dataset, priors: Priors) -> Network | None:
     return None
 
 
-def train_and_keep(
-    dataset: Dataset, priors: Priors, accuracy: str, effort: Effort, runner: Runner
-) -> Network:
-    """It never sees the measurements, and its seed is fixed, so a kept one answers alike."""
-    design = _without_measurements(dataset)
+def train_and_keep(trainer: Trainer, scale: float, runner: Runner) -> Network:
+    """It never sees the measurements, and its seed is fixed, so a kept one answers alike.
+
+    Args:
+        scale: see `Trainer.default_effort`.
+    """
+    design = _without_measurements(trainer.design)
+    priors = trainer.priors
+    trainer = replace(trainer, design=design)
     name = f"{_setup_key(design, priors)}-{design.digest()[:DIGITS]}"
     with _folder_for(name) as folder, _turn_at(folder):
         if network := kept_network(design, priors):  # from a run that this one waited for
             return network
-        model = FieldModel(Likelihood._settled(design, priors, accuracy))
-        network = train_on(model, accuracy, folder, effort, seed=0, runner=runner)
+        network = trainer.train(folder, trainer.default_effort(scale), seed=0, runner=runner)
         shutil.rmtree(folder / PROGRESS)  # its simulations take twenty times the network's space
         return network
 

@@ -35,7 +35,53 @@ class _Conditioning(NamedTuple):
 
 
 class Estimator(nn.Module):
-    """The density of standardised quantities (batch, size), given data (batch, segments + 1, n).
+    """The density of standardised quantities (batch, size). A subclass encodes one kind of data."""
+
+    def encode(self, data: Tensor) -> Tensor:
+        """(batch, WIDTH)."""
+        raise NotImplementedError
+
+    def add_flow(self, size: int) -> None:
+        """A subclass calls this once it has made its own layers."""
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(WIDTH), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH)
+            )
+            for _ in range(BLOCKS)
+        )
+        self.context = nn.Linear(WIDTH, CONTEXT)
+        self.centre = nn.Linear(WIDTH, 2 * size)
+        nn.init.zeros_(self.centre.weight)
+        self.flow = zuko.flows.NSF(size, CONTEXT, **FLOW)
+
+    def _condition(self, data: Tensor) -> _Conditioning:
+        state = self.encode(data)
+        with self._half_precision(data):
+            for block in self.blocks:
+                state = state + block(state)
+        shift, log_scale = self.centre(state).chunk(2, -1)
+        log_scale = MAX_LOG_SCALE * torch.tanh(log_scale / MAX_LOG_SCALE)
+        return _Conditioning(self.context(silu(state)), shift, log_scale)
+
+    def _half_precision(self, data: Tensor) -> torch.autocast:
+        is_quicker = self.training and HAS_BFLOAT16 and data.device.type == "cpu"
+        return torch.autocast("cpu", torch.bfloat16, enabled=is_quicker)
+
+    def log_density(self, values: Tensor, data: Tensor) -> Tensor:
+        context, shift, log_scale = self._condition(data)
+        return self.flow(context).log_prob((values - shift) / log_scale.exp()) - log_scale.sum(-1)
+
+    @torch.no_grad()
+    def sample(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """(batch, count, size)."""
+        self.eval()
+        context, shift, log_scale = self._condition(data)
+        normal = torch.randn(count, *shift.shape, generator=generator)
+        return (shift + log_scale.exp() * self.flow(context).transform.inv(normal)).transpose(0, 1)
+
+
+class VisibilityEstimator(Estimator):
+    """For compressed data (batch, segments + 1, n).
 
     One small network reads each segment beside the campaign's mean. A larger one takes their
     codes, and the leading components' trends in time, which hold the size and the shear.
@@ -55,46 +101,20 @@ class Estimator(nn.Module):
         self.gather = nn.Linear(
             segments * SEGMENT_CODE + SEGMENT_WIDTH + (len(self.trends) + 1) * LEADING, WIDTH
         )
-        self.blocks = nn.ModuleList(
-            nn.Sequential(
-                nn.LayerNorm(WIDTH), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH)
-            )
-            for _ in range(BLOCKS)
-        )
-        self.context = nn.Linear(WIDTH, CONTEXT)
-        self.centre = nn.Linear(WIDTH, 2 * size)
-        nn.init.zeros_(self.centre.weight)
-        self.flow = zuko.flows.NSF(size, CONTEXT, **FLOW)
+        self.add_flow(size)
 
-    def _condition(self, data: Tensor) -> _Conditioning:
+    def encode(self, data: Tensor) -> Tensor:
         data = data / self.scale
         trends = self.trends @ data[:, :-1]
         leading = torch.cat([trends / len(self.scale) ** 0.5, data[:, -1:]], 1)[..., :LEADING]
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.training and HAS_BFLOAT16):
+        with self._half_precision(data):
             hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
             codes = [self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)]
-            state = self.gather(torch.cat(codes, 1)).float()
-            for block in self.blocks:
-                state = state + block(state)
-        shift, log_scale = self.centre(state).chunk(2, -1)
-        log_scale = MAX_LOG_SCALE * torch.tanh(log_scale / MAX_LOG_SCALE)
-        return _Conditioning(self.context(silu(state)), shift, log_scale)
-
-    def log_density(self, values: Tensor, data: Tensor) -> Tensor:
-        context, shift, log_scale = self._condition(data)
-        return self.flow(context).log_prob((values - shift) / log_scale.exp()) - log_scale.sum(-1)
-
-    @torch.no_grad()
-    def sample(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """(batch, count, size)."""
-        self.eval()
-        context, shift, log_scale = self._condition(data)
-        normal = torch.randn(count, *shift.shape, generator=generator)
-        return (shift + log_scale.exp() * self.flow(context).transform.inv(normal)).transpose(0, 1)
+            return self.gather(torch.cat(codes, 1)).float()
 
 
 def weights_of(module: nn.Module) -> dict[str, NDArray]:
-    return {name: tensor.numpy() for name, tensor in module.state_dict().items()}
+    return {name: tensor.cpu().numpy() for name, tensor in module.state_dict().items()}
 
 
 def load_weights(module: nn.Module, weights: Mapping[str, NDArray]) -> None:

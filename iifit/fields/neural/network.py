@@ -16,14 +16,13 @@ from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError, warn_input
-from iifit.fields.neural.compression import Compression
-from iifit.fields.neural.critic import train_critic
-from iifit.fields.neural.evidence import Evidence, EvidenceBank
-from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
+from iifit.fields.curves.bins import is_free
+from iifit.fields.curves.reading import CurveReading
+from iifit.fields.neural.flow import Estimator, load_weights, zuko_series
 from iifit.fields.neural.precision import own_torch_state
+from iifit.fields.neural.reading import Reading
 from iifit.fields.neural.scales import Scales
-from iifit.fields.neural.simulation import whitened
-from iifit.fields.neural.strangeness import NEIGHBOUR_SIZE, Inspector, Limits, most_scaled
+from iifit.fields.neural.visibility_reading import VisibilityReading, VisibilityTools
 from iifit.fields.sampler import FieldSampler
 from iifit.model.identity import with_former_defaults
 from iifit.model.priors import Priors
@@ -41,7 +40,7 @@ FILE = "network.npz"
 AT_ONCE = 32  # datasets that pass through the flow together
 # Files hold uv points to a few digits only.
 SAME_DESIGN: dict[str, Any] = {"rtol": 1e-3, "atol": 1e-4}
-CRITIC_SHARE = 0.75  # of a bank that trains a critic; the rest set its limit
+CURVES = "light curves"  # the record's "kind", which a network of visibilities lacks
 
 
 def design_columns(dataset: Dataset) -> dict[str, NDArray]:
@@ -56,8 +55,11 @@ def design_columns(dataset: Dataset) -> dict[str, NDArray]:
 
 def training_setup(priors: Priors, dataset: Dataset) -> dict[str, Any]:
     """What a network records of the priors and the system that it was trained for."""
+    tables = priors.to_config()
+    if not len(dataset.visibilities):  # a free zero point's prior follows the data, and is idle
+        tables |= {key: {} for key, prior in priors.by_key.items() if is_free(key, prior)}
     setup = {
-        "priors": priors.to_config(),
+        "priors": tables,
         "field": priors.field_config(),
         "system": sky_config(priors.system, dataset.wavelengths),
     }
@@ -79,13 +81,14 @@ class Network(FieldSampler, Shown):
 
     @property
     def gives_evidence(self) -> bool:
-        """Whether it kept the simulations for ln Z, which those of iifit 0.2 did not."""
+        """Whether it can estimate ln Z. One of light curves cannot, nor one of iifit 0.2."""
         return "evidence axes" in self.arrays
 
     def _shown(self) -> tuple[str, Table]:
         rows = [{"quantity": name} | row for name, row in self.record.get("validation", {}).items()]
+        kind = self.record.get("kind", "fields")
         lines = [
-            f"Network trained on {self.record['simulations']:,} fields",
+            f"Network trained on {self.record['simulations']:,} {kind}",
             *self.record.get("notes", ()),
         ]
         return "\n".join(lines + caution_lines(self._outdated())), rows
@@ -151,48 +154,41 @@ class Network(FieldSampler, Shown):
             warn_input("workers and a scheduler have no effect on a trained network")
         dataset = dataset.sorted()
         if "zuko" not in self.record:
-            priors = with_former_defaults(priors, self.record["priors"])
+            priors = with_former_defaults(priors, self.record["priors"] | self.record["system"])
         self._refuse_others(dataset, priors)
-        data = whitened(dataset, dataset.visibilities.vis2, dataset.photometry.delta_mag)[None]
+        reading = self._reading(dataset, priors)
         count = 2 * settings.ess
-        (values,) = self._draw(priors, data, count, seed)
+        (values,) = self._draw(reading, priors, reading.inputs, count, seed)
         shared, reported = np.split(values, [len(priors.names)], axis=1)
-        inspector, limits = self._checks
+        draws = priors.from_normal(shared)
+        named = {k: np.broadcast_to(v, count) for k, v in priors.named(draws).items()}
+        found = reading.findings(named)
+        evidence = found.evidence
         names = self.record["reported"]
-        evidence = self._evidence(dataset, data) if self.gives_evidence else None
+        prior = {f"prior_{name}": self.arrays["prior"][:, k] for k, name in enumerate(names)}
         return Result(
             dataset=dataset,
             priors=priors,
             sampler=self.name,
             seed=seed,
-            draws=priors.from_normal(shared)[None],
+            draws=draws[None],
             log_likelihood=np.full((1, count), np.nan),
             log_weight=np.zeros((1, count)),
             ln_evidence=evidence.value if evidence else None,
             ln_evidence_err=evidence.error if evidence else None,
             diagnostics={
                 "ess": float(count),
-                "cautions": self._outdated() + limits.cautions(inspector(data)),
+                "cautions": self._outdated() + found.cautions,
                 "validation": self.record["validation"],
                 "network_notes": self.record.get("notes", []),
+                **found.diagnostics,
             },
             problems=tuple(self.record["problems"]),
             settings=asdict(settings),
             versions=library_versions() | {"zuko": zuko_series()},
             quantities={name: reported[None, :, k] for k, name in enumerate(names)},
-            arrays={f"prior_{name}": self.arrays["prior"][:, k] for k, name in enumerate(names)},
+            arrays=prior | dict(found.arrays),
         )
-
-    def _evidence(self, dataset: Dataset, data: NDArray) -> Evidence:
-        """From whitened data (1, rows). What the compression drops is taken for noise."""
-        compressed = self._compression(data)
-        found = self._evidence_bank.ln_mean_likelihood(compressed)
-        dropped = ((data - self._compression.mean) ** 2).sum() - (
-            compressed.astype(float) ** 2
-        ).sum()
-        errors = np.append(dataset.visibilities.vis2_err, dataset.photometry.delta_mag_err)
-        constant = -0.5 * (dropped + np.log(2 * np.pi * errors**2).sum())
-        return found._replace(value=float(found.value + constant))
 
     def _outdated(self) -> list[Caution]:
         if "zuko" in self.record:  # which iifit 0.2 did not record
@@ -204,15 +200,15 @@ class Network(FieldSampler, Shown):
         return [saddle_caution("network", "train it again")]
 
     @cached_property
-    def _compression(self) -> Compression:
-        return Compression(**under("compression ", self.arrays))
+    def _tools(self) -> VisibilityTools:
+        return VisibilityTools(self.record, self.arrays)
 
-    @cached_property
-    def _evidence_bank(self) -> EvidenceBank:
-        return EvidenceBank(**under("evidence ", self.arrays))
+    def _reading(self, dataset: Dataset, priors: Priors) -> Reading:
+        if self.record.get("kind") == CURVES:
+            return CurveReading(self.record, self.arrays, dataset, priors)
+        return VisibilityReading(self._tools, dataset)
 
-    @cached_property
-    def _estimator(self) -> Estimator:
+    def _estimator(self, reading: Reading) -> Estimator:
         trained_with = self.record.get("zuko", "an earlier one")
         refusal = InputError(
             f"this network's weights belong to another version of zuko ({trained_with}) than the "
@@ -221,31 +217,12 @@ class Network(FieldSampler, Shown):
         if self.record.get("zuko", zuko_series()) != zuko_series():
             raise refusal
         with own_torch_state():
-            estimator = Estimator(len(self._compression.segments) - 1, len(self.arrays["centre"]))
+            estimator = reading.blank_estimator(len(self.arrays["centre"]))
         try:
             load_weights(estimator, under("weights ", self.arrays))
         except RuntimeError:  # zuko 1.6 renamed them
             raise refusal from None
         return estimator
-
-    @cached_property
-    def _checks(self) -> tuple[Inspector, Limits]:
-        if "limits" in self.record:
-            critic = under("critic ", self.arrays)
-            return Inspector(self._compression, self.arrays["bank"], critic), Limits(
-                **self.record["limits"]
-            )
-
-        # Format 1 has no critic, but it keeps enough of its simulations to train one now.
-        bank = self.arrays["bank"].reshape(len(self.arrays["bank"]), -1, NEIGHBOUR_SIZE)
-        learnt, held_out = np.split(bank, [int(CRITIC_SHARE * len(bank))])
-        with own_torch_state():
-            critic = weights_of(train_critic(learnt, self._compression))
-        inspector = Inspector(self._compression, self.arrays["bank"], critic)
-        noise = np.random.default_rng(0).standard_normal(held_out.shape, np.float32)
-        ordinary = inspector.scaled(held_out + noise * self._compression.active[:, :NEIGHBOUR_SIZE])
-        (least_scatter, _), (most_scatter, most_distance) = self.arrays["usual"].tolist()
-        return inspector, Limits(least_scatter, most_scatter, most_distance, most_scaled(ordinary))
 
     def _suits(self, dataset: Dataset, priors: Priors) -> bool:
         try:
@@ -272,16 +249,19 @@ class Network(FieldSampler, Shown):
                 f"the network was trained with different {', '.join(unlike)}; train one for these"
             )
 
-    def _draw(self, priors: Priors, data: NDArray, count: int, seed: int) -> NDArray:
-        """Shared and reported values (n, count, size) for whitened data (n, rows)."""
+    def _draw(
+        self, reading: Reading, priors: Priors, inputs: NDArray, count: int, seed: int
+    ) -> NDArray:
+        """Shared and reported values (n, count, size), for n sets of the estimator's inputs."""
         generator = torch.Generator().manual_seed(seed)
-        parts = torch.from_numpy(self._compression(data)).split(AT_ONCE)
+        estimator = self._estimator(reading)
+        parts = torch.from_numpy(inputs).split(AT_ONCE)
         with own_torch_state():
-            drawn = torch.cat([self._estimator.sample(part, count, generator) for part in parts])
-        standardised = drawn.numpy().reshape(len(data) * count, -1)
+            drawn = torch.cat([estimator.sample(part, count, generator) for part in parts])
+        standardised = drawn.numpy().reshape(len(inputs) * count, -1)
         unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
         values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
-        return values.reshape(len(data), count, -1)
+        return values.reshape(len(inputs), count, -1)
 
 
 def _same(one: NDArray | None, other: NDArray | None) -> bool:

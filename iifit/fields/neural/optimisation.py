@@ -3,14 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from iifit.errors import InputError, warn_input
-from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series
 from iifit.progress import pulse
 from iifit.storage import UNREADABLE, read_arrays, require_format, under, with_prefix, write_arrays
@@ -28,60 +26,60 @@ SEED_SPACING = 1_000_003  # between the streams of two seeds; more than any numb
 
 
 def optimise(
+    estimator: Estimator,
     data: NDArray,
+    noise: NDArray,
     values: NDArray,
-    compression: Compression,
     steps: int,
     seed: int,
     path: Path,
     progress: bool,
-) -> Estimator:
-    """Fresh noise is added to every batch, so no simulation is ever seen twice.
+) -> None:
+    """On the estimator's device. Every batch gets fresh noise, so none is ever seen twice.
 
     Args:
-        data: compressed and noise-free, (n, segments + 1, components).
+        data: noise-free, (n, ...).
+        noise: the standard deviation of each number of one simulation.
         values: standardised, (n, size).
         path: of the checkpoint.
     """
-    estimator = Estimator(data.shape[1] - 1, values.shape[1])
-    estimator.scale[:] = torch.from_numpy(compression.spread_of(data))
+    device = next(estimator.parameters()).device
     optimiser = torch.optim.AdamW(estimator.parameters(), LEARNING_RATE, **ADAMW)
     identity = [len(data), steps, seed]
     first = _resume(path, identity, estimator, optimiser)
 
-    inputs = torch.from_numpy(data)
-    targets = torch.from_numpy(values).float()
-    active = torch.from_numpy(compression.active).float()
+    inputs = torch.from_numpy(data).to(device)
+    targets = torch.from_numpy(values).float().to(device)
+    spread = torch.from_numpy(noise).float().to(device)
     with tqdm(desc="training", total=steps, initial=first, disable=not progress) as bar:
         for start in range(first, steps, STEPS_PER_CHECKPOINT):
             end = min(start + STEPS_PER_CHECKPOINT, steps)
             generator = torch.Generator().manual_seed(seed * SEED_SPACING + start)
-            normals = torch.randn(NOISE_BATCHES * BATCH * active.numel(), generator=generator)
+            normals = torch.randn(NOISE_BATCHES * BATCH * spread.numel(), generator=generator)
+            normals = normals.to(device)
             losses = []
             for step in range(start, end):
                 rate = min(1.0, (step + 1) / WARM_UP) * min(1.0, DECAY * (1 - step / steps))
                 optimiser.param_groups[0]["lr"] = LEARNING_RATE * rate
-                chosen = torch.randint(len(data), (BATCH,), generator=generator)
-                batch = torch.addcmul(
-                    inputs[chosen].float(), _noise(normals, active, generator), active
-                )
+                chosen = torch.randint(len(data), (BATCH,), generator=generator).to(device)
+                fresh = _noise(normals, spread, generator)
+                batch = torch.addcmul(inputs[chosen].float(), fresh, spread)
                 loss = -estimator.log_density(targets[chosen], batch).mean()
                 optimiser.zero_grad()
                 loss.backward()
                 torch.nn.utils.clip_grad_norm_(estimator.parameters(), MAX_GRADIENT)
                 optimiser.step()
-                losses.append(loss.item())
+                losses.append(loss.detach())
                 bar.update()
                 pulse()
-            bar.set_postfix_str(f"loss {np.mean(losses):.3f}")
+            bar.set_postfix_str(f"loss {torch.stack(losses).mean():.3f}")
             _save(path, identity, end, estimator, optimiser)
-    return estimator
 
 
-def _noise(normals: Tensor, active: Tensor, generator: torch.Generator) -> Tensor:
-    size = BATCH * active.numel()
+def _noise(normals: Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
+    size = BATCH * like.numel()
     start = int(torch.randint(len(normals) - size, (), generator=generator))
-    return normals[start : start + size].view(BATCH, *active.shape)
+    return normals[start : start + size].view(BATCH, *like.shape)
 
 
 def _save(
@@ -99,7 +97,7 @@ def _save(
     }
     arrays |= with_prefix("weights ", weights_of(estimator))
     for index, moments in optimiser.state_dict()["state"].items():
-        arrays |= with_prefix(f"moments {index} ", {k: v.numpy() for k, v in moments.items()})
+        arrays |= with_prefix(f"moments {index} ", {k: v.cpu().numpy() for k, v in moments.items()})
     write_arrays(path, arrays)
 
 

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from iifit.fields.model import FieldModel
 from iifit.fields.neural.network import Network
+from iifit.fields.neural.reading import Reading
 from iifit.fields.neural.scales import Scales
 from iifit.fields.neural.simulation import Simulations
 from iifit.fields.neural.strangeness import Inspector, Limits
+from iifit.model.priors import Priors
 from iifit.storage import under
 
 DRAWS = 400  # from each posterior
@@ -36,18 +38,13 @@ def validate_network(
 ) -> dict[str, Any]:
     """What the network's record gains: its scores, problems and limits of ordinary data."""
     noise = rng.standard_normal(held_out.data.shape)
-    scores = _scores(network, model, held_out.data + noise, held_out.values)
-    least = LEVEL - COVERAGE_SLACK - 3 * math.sqrt(LEVEL * (1 - LEVEL) / len(noise))
-    problems = [
-        f"the network's 90% intervals held only {row['coverage_90']:.0%} of the true {name} in its "
-        "own test; train on more simulations"
-        for name, row in scores.items()
-        if row["coverage_90"] < least
-    ]
+    compression = network._tools.compression
+    reading = network._reading(model.likelihood.dataset, model.priors)
+    inputs = compression(held_out.data + noise)
+    scores = score_network(network, reading, model.priors, inputs, held_out.values)
+    problems = coverage_problems(scores, len(noise))
 
-    inspector = Inspector(
-        network._compression, network.arrays["bank"], under("critic ", network.arrays)
-    )
+    inspector = Inspector(compression, network.arrays["bank"], under("critic ", network.arrays))
     limits = Limits.of(inspector(held_out.data + noise))
     noticed = []
     for factor in (1 - MISCALIBRATION, 1 + MISCALIBRATION):
@@ -65,7 +62,8 @@ def validate_network(
     share = sum(left_out.values()) / (network.record["simulations"] + sum(left_out.values()))
     text = (
         f"{left_out['starless']} simulated fields had no star within field.radius, and "
-        f"{left_out['unrendered']} could not be rendered, so {share:.2%} of the prior was left out"
+        f"{left_out['unrendered']} could not be rendered, so {100 * share:.2g}% of the prior "
+        "was left out"
     )
     if share > MOST_LEFT_OUT:
         problems.append(f"{text}; raise field.radius, and train again")
@@ -81,16 +79,27 @@ def validate_network(
     }
 
 
-def _scores(
-    network: Network, model: FieldModel, data: NDArray, values: NDArray
+def coverage_problems(scores: dict[str, dict[str, float]], count: int) -> list[str]:
+    least = LEVEL - COVERAGE_SLACK - 3 * math.sqrt(LEVEL * (1 - LEVEL) / count)
+    return [
+        f"the network's 90% intervals held only {row['coverage_90']:.0%} of the true {name} in its "
+        "own test; train on more simulations"
+        for name, row in scores.items()
+        if row["coverage_90"] < least
+    ]
+
+
+def score_network(
+    network: Network, reading: Reading, priors: Priors, inputs: NDArray, values: NDArray
 ) -> dict[str, dict[str, float]]:
     """By quantity, in ln where it is positive, and beside those of the prior alone."""
-    scales = Scales(model.priors, model.reported)
-    drawn = scales.in_own_units(network._draw(model.priors, data, DRAWS, seed=0))
+    reported = network.record["reported"]
+    scales = Scales(priors, reported)
+    drawn = scales.in_own_units(network._draw(reading, priors, inputs, DRAWS, seed=0))
     truths = scales.in_own_units(values)
     ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     scores = {}
-    for column, name in enumerate([*model.priors.names, *model.reported]):
+    for column, name in enumerate([*priors.names, *reported]):
         own = drawn[..., column]
         truth = truths[:, column]
         if min(own.min(), truth.min()) > 0:

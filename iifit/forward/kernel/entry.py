@@ -23,10 +23,11 @@ from iifit.forward.kernel.stars import DIPOLE_X, DIPOLE_Y, FLUX, IMAGE_X, IMAGE_
 from iifit.forward.kernel.transform import add_points, transform
 from iifit.forward.rules import Rule
 from iifit.limits import LIMITS
-from iifit.physics.lens import FAR_LIGHT, Frame, make_scene
+from iifit.physics.lens import FAR_LIGHT, FIRST_LENS, Frame, make_scene
 
 FIRST_CELLS = 1024  # enough for most images; the workspace grows fourfold when it is not
 MAX_CELLS = 1 << 18
+CELLS_PER_STAR = 16  # to begin with; a dense field would otherwise be drawn several times over
 ROUNDING = 1e-12  # a derivative this far below the sum of its terms' sizes has cancelled exactly
 LEAST_MASS = 1e-12  # a lens of no mass still has a derivative, which needs small cells about it
 
@@ -103,7 +104,8 @@ def render(
     nodes = setup.nodes
     samplings = setup.samplings
     stack = make_stack(nodes)
-    cells, light = _workspace(FIRST_CELLS, nodes)
+    most_stars = (rows.shape[2] - FIRST_LENS) // 3
+    cells, light = _workspace(min(FIRST_CELLS + CELLS_PER_STAR * most_stars, MAX_CELLS), nodes)
     # The real and imaginary parts of the transforms of the light and of its change.
     transformed = np.empty((2, samplings.layout[:, 1].max() + BLOCK + 1), nodes.dtype)
     d_transformed = np.empty_like(transformed)

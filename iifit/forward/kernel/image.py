@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forward.kernel.cells import CENTRE_X, CENTRE_Y, HALF_X, HALF_Y, find_cells, root_cells
-from iifit.forward.kernel.jit import inlined
+from iifit.forward.kernel.jit import called, inlined
 from iifit.forward.kernel.scales import Scales, brightness
 from iifit.forward.kernel.simd import LANES, load, store, total
 from iifit.forward.kernel.stars import (
@@ -18,6 +18,7 @@ from iifit.forward.kernel.stars import (
     quieten,
     source_position,
     star_count,
+    stellar_convergence,
     sweep_far_stars,
 )
 from iifit.forward.rules import RESOLVED, Rule
@@ -31,6 +32,25 @@ NARROWED_FROM = 1500  # stars; with more, a first outline of the light pays for 
 TIGHTEST_FOR_BAND = 0.4  # the least factor on the tolerance that long baselines call for
 NARROWING_WIDTH = 12.0  # of the cells that outline all the light, in the first search's
 PATCH_WIDTH = 4.0  # of the first search's finest half-widths
+# In a dense field a second pass is certain, so the first need only estimate the flux and the cells.
+DENSE_FROM = 0.15  # κ*
+SCOUTING = 30.0  # times the tolerance
+SCOUTED_CELLS = 0.2  # the share of the cells that such a pass finds
+# The errors of far stars' images have random signs, so they need not follow the cells' all the way.
+LEAST_FOR_POINTS = 0.1  # the least factor on their tolerance, in an image that is not dim
+
+
+class Search(NamedTuple):
+    """What every search of one pass shares; see `find_cells`."""
+
+    scene: Scene
+    scales: Scales
+    table: NDArray
+    rule: Rule
+    allowed: float
+    band: tuple[float, float]
+    nodes: NDArray
+    stack: NDArray
 
 
 class Drawing(NamedTuple):
@@ -139,65 +159,16 @@ def draw(
     expected = scales.flux * scales.magnification
     for_band = min(RESOLVED / (expected * band[0] * band[1]), 1.0)
     allowed = rule.tolerance * expected * max(for_band, TIGHTEST_FOR_BAND)
+    for_points = allowed
+    is_many = star_count(stars) > NARROWED_FROM
+    scouting = is_many and stellar_convergence(stars) > DENSE_FROM
     final = False
-    width = 0.0
     while True:
-        share = allowed / scales.flux
+        loosening = SCOUTING if scouting else 1.0
+        share = loosening * for_points / scales.flux
         points = quieten(scene, scales, stars, share, faintest * share, math.hypot(*band))
-        roots = root_cells(scene, scales, stars)
-        count = 0
-        # With many stars, a first search only finds the patches where there is light.
-        finest = 0.5 * math.sqrt(stars[EINSTEIN2].max()) if star_count(stars) > SWEPT_FROM else 0.0
-        nearby = stars
-        terms = 3 * rule.order - 2
-        if star_count(stars) > NARROWED_FROM:  # most are then far from all the light
-            coarse = NARROWING_WIDTH * finest
-            found = find_cells(
-                scene, scales, table, stars, rule, allowed, band, roots, coarse, stack, cells
-            )
-            if found > 0:
-                roots = cells[:found].copy()
-                nearby = sweep_far_stars(stars, roots, terms)
-        acting = nearby
-        patch = roots
-        roots = roots[:0]
-        while True:
-            found = find_cells(
-                scene,
-                scales,
-                table,
-                acting,
-                rule,
-                allowed,
-                band,
-                patch,
-                finest,
-                stack,
-                cells[count:],
-            )
-            if found < 0:
-                count = -1
-                break
-            if finest > 0:
-                roots = cells[:found].copy()
-                width = PATCH_WIDTH * finest
-                finest = 0.0
-            else:
-                first = count
-                count = count + found
-                _shade(
-                    scene,
-                    table,
-                    acting,
-                    scales.offset,
-                    cells[first:count],
-                    nodes,
-                    light[first * nodes.shape[1] :],
-                )
-            if not len(roots):
-                break
-            patch, roots = _take_patch(roots, width)
-            acting = sweep_far_stars(nearby, patch, terms)
+        search = Search(scene, scales, table, rule, loosening * allowed, band, nodes, stack)
+        count = _cover(search, stars, root_cells(scene, scales, stars), cells, light)
         sums = moments(cells[: max(count, 0)], nodes, light)
         flux = np.float64(sums.flux)
         moment_x = np.float64(sums.x)
@@ -206,11 +177,89 @@ def draw(
             flux += points[image, FLUX]
             moment_x += points[image, FLUX] * points[image, IMAGE_X]
             moment_y += points[image, FLUX] * points[image, IMAGE_Y]
-        factor = _shortfall(flux / (DIM * expected), count, rule)
-        if final or count < 0 or factor > GOOD_ENOUGH:
+        bright = flux / (DIM * expected)
+        factor = _shortfall(bright, int(count / SCOUTED_CELLS) if scouting else count, rule)
+        if final or count < 0 or (factor > GOOD_ENOUGH and not scouting):
             return Drawing(count, points, flux, moment_x, moment_y)
+        factor = min(factor, 1.0)
         allowed = allowed * factor
+        for_points *= max(factor, LEAST_FOR_POINTS * min(bright, 1.0)) if is_many else factor
+        scouting = False
         final = True
+
+
+@inlined
+def _cover(search: Search, stars: NDArray, roots: NDArray, cells: NDArray, light: NDArray) -> int:
+    """Fill the cells and their light. Returns their number, or -1 if they do not fit.
+
+    The more stars there are, the more steps lead down to a patch, each with fewer stars about it.
+    """
+    count = len(cells[:0])  # a literal 0 would be compiled as a type of its own
+    if star_count(stars) <= SWEPT_FROM:
+        return _fill(search, stars, roots, cells, light, count)
+    finest = 0.5 * math.sqrt(stars[EINSTEIN2].max())
+    if star_count(stars) <= NARROWED_FROM:
+        return _fill_patches(search, stars, roots, finest, cells, light, count)
+
+    coarse = NARROWING_WIDTH * finest
+    found = _find(search, stars, roots, coarse, cells)
+    if found <= 0:
+        return found
+    outline = cells[:found].copy()
+    nearby = sweep_far_stars(stars, outline, _terms(search.rule))
+    while len(outline) and count >= 0:
+        district, outline = _take_patch(outline, coarse)
+        acting = sweep_far_stars(nearby, district, _terms(search.rule))
+        count = _fill_patches(search, acting, district, finest, cells, light, count)
+    return count
+
+
+@called
+def _fill_patches(
+    search: Search,
+    stars: NDArray,
+    roots: NDArray,
+    finest: float,
+    cells: NDArray,
+    light: NDArray,
+    count: int,
+) -> int:
+    """As `_fill`, after a first search that only finds the patches where there is light."""
+    found = _find(search, stars, roots, finest, cells[count:])
+    if found < 0:
+        return -1
+    outline = cells[count : count + found].copy()
+    while len(outline) and count >= 0:
+        patch, outline = _take_patch(outline, PATCH_WIDTH * finest)
+        acting = sweep_far_stars(stars, patch, _terms(search.rule))
+        count = _fill(search, acting, patch, cells, light, count)
+    return count
+
+
+@called
+def _fill(
+    search: Search, stars: NDArray, roots: NDArray, cells: NDArray, light: NDArray, count: int
+) -> int:
+    """Add the cells within some roots to the first `count`. Returns the new count, or -1."""
+    found = _find(search, stars, roots, 0.0, cells[count:])
+    if found < 0:
+        return -1
+    new = cells[count : count + found]
+    own = light[count * search.nodes.shape[1] :]
+    _shade(search.scene, search.table, stars, search.scales.offset, new, search.nodes, own)
+    return count + found
+
+
+@inlined
+def _find(search: Search, stars: NDArray, roots: NDArray, finest: float, cells: NDArray) -> int:
+    scene, scales, table, rule, allowed, band, _, stack = search
+    return find_cells(scene, scales, table, stars, rule, allowed, band, roots, finest, stack, cells)
+
+
+@inlined
+def _terms(rule: Rule) -> int:
+    """Of the series that stands for the far stars."""
+    return 3 * rule.order - 2
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 Every star makes a faint image close beside itself. Where that image is a point to within the
 tolerance, it is solved for directly, and the star is *quiet*: the search for cells then treats it
-as a disc of its own Einstein radius, which makes no image. Stars far from all the light are
+as a small disc, which makes no image. Stars far from all the light are
 replaced by a ring of a few masses that deflects in the same way.
 
 Stars are the columns of an array (4, n + LANES), whose rows are named below. The errors are derived
@@ -32,6 +32,7 @@ SWEEP_RADIUS = 2.5  # of the ring, in radii of the light
 CROWDED = 3.0  # two stars act as one within the root of so many times their summed θ_E²
 CLEARANCE = 1.2  # a margin on the distance at which a star's caustics can reach the source
 IMAGE_ITERATIONS = 5  # each gains the image's demagnification, which is small for a quiet star
+DISC_MARGIN = 3.0  # among many stars, a quiet one's disc need reach only so far past its image
 LEAST_REACH = 4.0  # in Einstein radii of the heaviest clump
 
 
@@ -68,6 +69,15 @@ def place_stars(row: NDArray, frame: Frame, least: float, like: NDArray) -> NDAr
 @inlined
 def star_count(stars: NDArray) -> int:
     return stars.shape[1] - LANES
+
+
+@inlined
+def stellar_convergence(stars: NDArray) -> float:
+    """Roughly κ*, if the stars fill a disc."""
+    count = star_count(stars)
+    width = stars[X, :count].max() - stars[X, :count].min()
+    height = stars[Y, :count].max() - stars[Y, :count].min()
+    return 4.0 * stars[EINSTEIN2, :count].sum() / max(width * height, 1e-30)
 
 
 @inlined
@@ -271,6 +281,9 @@ def quieten(
                 images[found, IMAGE_X] = lanes[1, lane]
                 images[found, IMAGE_Y] = lanes[2, lane]
                 found += 1
+                if count > BINNED_FROM:  # or it would hide the images of its neighbours
+                    image_distance2 = math.sqrt(lanes[0, lane])  # over θ_E²
+                    stars[DISC2, chosen[start + lane]] *= min(DISC_MARGIN**2 * image_distance2, 1)
             else:
                 stars[DISC2, chosen[start + lane]] = 0
     return images[:found]

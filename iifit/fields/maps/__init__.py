@@ -1,0 +1,1 @@
+"""Magnification maps of fields of stars."""
