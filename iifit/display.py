@@ -5,7 +5,10 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas
 
 Table = Sequence[Mapping[str, Any]]
 MAX_ROWS = 48
@@ -13,6 +16,22 @@ MAX_ROWS = 48
 SMALL = 1e-6
 LARGE = 1e7
 LINE_WIDTH = 96
+_LATEX = {character: "\\" + character for character in "%&#$_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "µ": r"$\mu$",
+    "μ": r"$\mu$",
+    "☉": r"$_\odot$",
+    "²": "$^2$",
+    "°": r"$^\circ$",
+    "σ": r"$\sigma$",
+    "∞": r"$\infty$",
+    "–": "--",
+    "Å": r"\AA{}",
+}
 
 
 def number(value: object) -> str:
@@ -25,6 +44,11 @@ def number(value: object) -> str:
     if not math.isfinite(size):
         return "–" if math.isnan(size) else "∞"
     return f"{size:,.0f}" if 1e3 <= abs(size) < LARGE else f"{size:.4g}"
+
+
+def escaped(text: str) -> str:
+    """For LaTeX."""
+    return text.translate(str.maketrans(_LATEX)).replace(r"M$_\odot$", r"$M_\odot$")
 
 
 def power_of(value: float) -> int:
@@ -98,3 +122,30 @@ class Shown:
         lines = [line("th", row) for row in rows[:1]] + [line("td", row.values()) for row in rows]
         table = "".join(f"<tr>{cells}</tr>" for cells in lines)
         return line("p", head.splitlines()) + f"<table>{table}</table>"
+
+
+class Tabular(Shown):
+    """Also gives that table to pandas and to LaTeX."""
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The table that is printed, with its numbers unrounded."""
+        import pandas  # slow to import
+
+        return pandas.DataFrame(self._shown()[1])
+
+    def to_latex(self) -> str:
+        """That table as a `tabular`. What is printed above it becomes a comment."""
+        head, rows = self._shown()
+
+        def line(cells: Any) -> str:
+            return " & ".join(escaped(number(cell)) for cell in cells) + r" \\"
+
+        lines = [f"% {text}" for text in head.splitlines()]
+        lines += [
+            rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}",
+            r"\hline",
+            line(rows[0]),
+            r"\hline",
+        ]
+        lines += [line(row.values()) for row in rows]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}"])

@@ -1,5 +1,6 @@
 """Lets a long computation be watched, and stopped, from far above it."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -35,3 +36,10 @@ def current_watcher() -> Watcher:
 def pulse() -> None:
     """A chance to be stopped, for a slow step that renders nothing."""
     current_watcher()(0)
+
+
+def is_shown(progress: bool | None) -> bool:
+    """Whether to draw a progress bar. Unless told, it does so in a notebook or a terminal."""
+    if progress is not None:
+        return progress
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -6,20 +6,36 @@ from nbclient import NotebookClient
 
 import iifit
 
-CELLS = [
-    "import iifit\ndata = iifit.simulate({}, iifit.plan(points=20))\ndata",
-    "result = iifit.fit(data, {'x': 1, 'y': 2}, sampler='importance', progress=True)\nresult",
-    "iifit.plots.corner(result)",
-]
+CELLS = {
+    "data": "import iifit\ndata = iifit.simulate({}, iifit.plan(points=20))\ndata",
+    "fit": "result = iifit.fit(data, {'x': 1, 'y': 2}, sampler='importance')\nresult",
+    "figure": "iifit.plots.corner(result)",
+    "quiet figure": "iifit.plots.corner(result);",
+    "axes": "iifit.plots.uv_plane(data)",
+    "quiet axes": "iifit.plots.uv_plane(data);",
+    "report": "iifit.write_report(result, 'report.html')",
+}
 
 
-def test_results_and_figures_show_in_a_real_kernel(tmp_path):
-    book = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in CELLS])
+def test_results_progress_and_each_figure_show_once_in_a_real_kernel(tmp_path):
+    cells = {name: nbformat.v4.new_code_cell(code) for name, code in CELLS.items()}
+    book = nbformat.v4.new_notebook(cells=list(cells.values()))
     NotebookClient(book, resources={"metadata": {"path": tmp_path}}).execute()
-    data, result, figure = (cell.outputs[-1]["data"] for cell in book.cells)
-    assert "<table" in data["text/html"] and "<table" in result["text/html"]
-    assert len(result["text/plain"]) < 1500 and "image/png" in figure
-    assert len(book.cells[1].outputs) < 10  # a progress bar that redraws in place
+    outputs = {name: cell.outputs for name, cell in zip(CELLS, book.cells, strict=True)}
+    figures = [sum("image/png" in own.get("data", ()) for own in cell) for cell in outputs.values()]
+    assert figures == [0, 0, 1, 1, 1, 1, 0]
+    assert "B1422+231 A" in outputs["data"][-1]["data"]["text/html"]
+    assert "<table" in outputs["fit"][-1]["data"]["text/html"]
+    printed = "".join(own.get("text", "") for own in outputs["fit"])
+    assert "fitting" in printed and "widget" not in printed
+
+
+def test_a_forecast_gives_a_sentence_a_frame_and_latex():
+    forecast = iifit.forecast_errors({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=50))
+    assert f"mass to {100 * forecast.sigma['mass'] / 0.4:.2g}%" in repr(forecast)
+    assert forecast.to_dataframe().set_index("parameter")["σ"]["mass"] == forecast.sigma["mass"]
+    table = [line for line in forecast.to_latex().splitlines() if not line.startswith("%")]
+    assert "".join(table).isascii() and r"theta\_src" in "".join(table)
 
 
 @pytest.fixture(scope="module")

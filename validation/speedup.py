@@ -1,4 +1,4 @@
-"""Whole jobs, timed beside release 0.1.0 in one run. Run it in a git clone, on an idle machine."""
+"""Whole jobs, timed beside the last release in one run. It needs a clone, and an idle machine."""
 
 import io
 import json
@@ -8,12 +8,16 @@ import sys
 import tarfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 HERE = Path(__file__).resolve()
-RELEASE = "f3527ce"
+RELEASE = "d0e60fb"
+DENSE = 0.39  # κ*
+MASS = 0.3
+FIELD_CALLS = 60_000
 CAMPAIGN = HERE.parents[1] / "tests" / "reference" / "fits" / "campaign" / "analysis.toml"
 
 
@@ -54,6 +58,50 @@ def torch_path() -> dict[str, float]:
     return {"seconds": min(seconds_of(lambda: model._by_torch(params)) for _ in range(3))}
 
 
+def images() -> dict[str, float]:
+    import iifit
+
+    params = np.random.default_rng(0).uniform(
+        [0.02, 0.03, -12, -12], [0.08, 1.5, 12, 12], (2000, 4)
+    )
+    model = iifit.ForwardModel(iifit.System(), iifit.uniform_uv(iifit.System()))
+    return {"seconds": min(seconds_of(lambda: model(params)) for _ in range(15))}
+
+
+def dense_images(count: int = 4700) -> dict[str, float]:
+    """The mean of four fields before Q2237+0305 A, one at a time, with 250 uv points."""
+    import iifit
+
+    system = iifit.System.named("Q2237", "A")
+    sheet = system.varied(kappa=system.kappa - DENSE)
+    model = iifit.ForwardModel(sheet, iifit.uniform_uv(system, 250))
+    model([system.theta_src])  # compiles
+    rng = np.random.default_rng(0)
+    times = []
+    for _ in range(4):
+        radius = system.einstein_radius(MASS) * np.sqrt(count / DENSE * rng.random(count))
+        angle = rng.uniform(0, 2 * np.pi, count)
+        stars = np.column_stack(
+            [np.full(count, MASS), radius * np.cos(angle), radius * np.sin(angle)]
+        )
+        draw = partial(model, np.append(system.theta_src, stars))
+        times.append(min(seconds_of(draw) for _ in range(3)))
+    return {"seconds": float(np.mean(times))}
+
+
+def field() -> dict[str, float]:
+    """The exact sampler's first 60,000 calls."""
+    import iifit
+
+    setup = iifit.load_scenario("field")
+    data = setup.data(0)
+    iifit.fit(data, setup.priors, settings=iifit.Settings(max_calls=4000))  # compiles
+    start = time.perf_counter()
+    result = iifit.fit(data, setup.priors, settings=iifit.Settings(max_calls=FIELD_CALLS))
+    per_call = (time.perf_counter() - start) / result.diagnostics["likelihood_calls"]
+    return {"seconds": per_call * FIELD_CALLS}
+
+
 def forecast() -> dict[str, float]:
     command = [sys.executable, "-m", "iifit", "forecast", "sample", "--overwrite"]
     runs = [
@@ -63,7 +111,10 @@ def forecast() -> dict[str, float]:
     return {"seconds": float(np.median(runs[1:]))}
 
 
-JOBS = {job.__name__: job for job in (campaign, survey, torch_path, forecast)}
+JOBS = {
+    job.__name__: job
+    for job in (images, dense_images, campaign, field, survey, torch_path, forecast)
+}
 
 
 def in_tree(tree: Path, job: str, work: Path) -> dict[str, float]:
@@ -82,13 +133,16 @@ def main() -> None:
     root = HERE.parents[1]
     old = root if study.quick else study.work.resolve() / RELEASE
     if not old.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "iifit"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "iifit", "mocks"], cwd=root)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
     for job in ["torch_path"] if study.quick else filter(study.wants, JOBS):
         before, now = (in_tree(tree, job, study.work) for tree in (old, root))
         ratio = before["seconds"] / now["seconds"]
         study.numbers(job, {"release": before, "now": now, "times_faster": ratio})
+    if study.wants("dense_images") and not study.quick:
+        cost = dense_images(47_000)["seconds"] / dense_images()["seconds"]
+        study.numbers("ten_times_the_stars", {"times_slower": cost})
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.analysis.fitting import run_fit
 from iifit.analysis.reweighting import move_to
@@ -26,6 +26,7 @@ from iifit.model.names import parse_name
 from iifit.model.parameters import is_lensing, members
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
+from iifit.progress import is_shown
 from iifit.results.cautions import warn_of
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
@@ -53,7 +54,7 @@ def compare(
     sensitivity: bool = True,
     checkpoint: str | Path | None = None,
     device: str = "cpu",
-    progress: bool = False,
+    progress: bool | None = None,
     field: Field | Fields | None = None,
     runner: Runner | None = None,
 ) -> Comparison:
@@ -75,7 +76,7 @@ def compare(
             Default True.
         checkpoint: a file from which the fit with stars resumes.
         device: "cpu" (the default), "cuda" or "mps".
-        progress: show progress bars. Default False.
+        progress: show progress bars. By default it shows in a notebook or a terminal.
         field: marginalise over a `Field` of stars, in place of one star.
         runner: as for `fit`.
 
@@ -91,6 +92,7 @@ def compare(
     """
     dataset, priors = settle(dataset, priors, system, field)
     settings = settings or Settings()
+    progress = is_shown(progress)
     if sampler is None and priors.fields and is_light_curves(dataset):
         sampler = Tempered.name  # a network of light curves gives no evidence
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")

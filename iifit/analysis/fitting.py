@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.analysis.samplers import SamplerLike, choose_sampler
 from iifit.analysis.sampling import sample
@@ -18,6 +18,7 @@ from iifit.model.identity import modelled_system, with_former_defaults
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
+from iifit.progress import is_shown
 from iifit.results.cautions import warn_of
 from iifit.results.outdated import has_saddle_field, saddle_caution
 from iifit.results.result import Result
@@ -38,7 +39,7 @@ def fit(
     settings: Settings | None = None,
     checkpoint: str | Path | None = None,
     device: str = "cpu",
-    progress: bool = False,
+    progress: bool | None = None,
     field: Field | Fields | None = None,
     runner: Runner | None = None,
 ) -> Result:
@@ -55,7 +56,7 @@ def fit(
         settings: targets and budgets; by default `Settings()`.
         checkpoint: a file to save progress to, and to resume from if it exists.
         device: "cpu" (the default), "cuda" or "mps".
-        progress: show a progress bar. Default False.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
         field: marginalise over a `Field` of stars, in place of one star.
         runner: a `Runner` on whose Dask workers a field's populations and simulations run. By
             default they run on this process's threads.
@@ -71,7 +72,7 @@ def fit(
     dataset, settled = settle(dataset, priors, system, field)
     settings = settings or Settings()
     result = run_fit(
-        dataset, settled, sampler, seed, settings, checkpoint, device, progress, runner
+        dataset, settled, sampler, seed, settings, checkpoint, device, is_shown(progress), runner
     )
     warn_of(result.problems, result.cautions)
     return result

@@ -16,6 +16,7 @@ from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, SERIES, label, legend, panels
+from iifit.progress import is_shown
 from iifit.sampling.diagnostics import chain_diagnostics
 
 ROUNDING = 1e-6  # in ln L
@@ -47,7 +48,7 @@ def _sections(values: Mapping[str, Any]) -> list[Section]:
 
 
 @register(_sections)
-def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Check:
+def mirror(scenario: Scenario, *, seed: int = 0, progress: bool | None = None) -> Check:
     """The likelihood is even, and both twins are found.
 
     It passes if the precise likelihood is even and emcee, not told so, weighs the twins equally.
@@ -56,11 +57,12 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool = False) -> Chec
     Args:
         scenario: with data, or a truth to make a mock of.
         seed: of the mock and the fit. Default 0.
-        progress: show a progress bar. Default False.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
 
     Returns:
         The verdict, with its numbers.
     """
+    progress = is_shown(progress)
     priors = scenario.priors
     data = scenario.data(seed)
     signs = np.array([-1.0 if record_of(name).odd else 1.0 for name in priors.names])

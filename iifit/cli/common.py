@@ -81,7 +81,7 @@ def data_to_fit(scenario: "Scenario", seed: int) -> "Dataset":
 @contextmanager
 def rendering(title: str, scenario: "Scenario", passes: int = 1) -> Iterator[None]:
     """A progress bar over a scenario's images, which shows only if they take a while."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     from iifit.progress import watching
 
@@ -155,6 +155,7 @@ class Output:
         files: tuple[str, ...] = (),
     ) -> None:
         from iifit.locks import exclusive
+        from iifit.plots.style import off_screen
         from iifit.storage import writable_folder
 
         self.folder = writable_folder(folder or f"iifit-{command}")
@@ -163,6 +164,7 @@ class Output:
         self.keeps_progress = False
         self.progress = self.folder / (progress or ".none")
         HELD.enter_context(exclusive(self.folder / ".lock", self.folder))
+        HELD.enter_context(off_screen())
         taken = [
             name
             for name in (*files, "summary.json", "report.html")

@@ -31,7 +31,8 @@ def train(
     scheduler: Scheduler = None,
     workers: Workers = None,
     device: Annotated[
-        DeviceName, typer.Option(help="Where the simulations and the optimiser run.")
+        DeviceName,
+        typer.Option(help="Where the optimiser runs, and the rays of any maps are shot."),
     ] = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:

@@ -13,7 +13,7 @@ from iifit.data.times import MJD_2000, YEAR, Clock, align, to_mjd
 from iifit.display import Shown, Table
 from iifit.errors import InputError, suggest
 from iifit.limits import require_within_limit
-from iifit.targets.quasar import Quasar, Sky, images_of, sky_config, sky_differences
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of, sky_config, sky_differences
 from iifit.targets.system import System
 
 USES = ("both", "interferometry", "photometry")
@@ -250,8 +250,29 @@ class Dataset(Shown):
 
     def _shown(self) -> tuple[str, Table]:
         sizes = {k: v for k, v in self.provenance()["data"].items() if k != "files"}
-        sizes |= {"images": " ".join(self.images)} if self.images else {}
-        return "\n".join(["Dataset", *(f"note: {note}" for note in self.notes[:5])]), [sizes]
+        if self.images:
+            sizes["images"] = " ".join(self.images)
+        sizes["span (yr)"] = float(np.ptp(self.times))
+        sizes["wavelengths (nm)"] = _span_of(self.wavelengths)
+        if len(self.visibilities):
+            frequency = np.hypot(self.visibilities.u, self.visibilities.v)
+            sizes["longest baseline (rad/µas)"] = float(frequency.max())
+            sizes["median vis2_err"] = float(np.median(self.visibilities.vis2_err))
+        if len(self.photometry):
+            sizes["median delta_mag_err (mag)"] = float(np.median(self.photometry.delta_mag_err))
+        notes = [f"note: {note}" for note in self.notes[:5]]
+        return "\n".join([f"Dataset of {_target_of(self.system or System())}", *notes]), [sizes]
+
+
+def _span_of(values: Any) -> str:
+    return f"{min(values):g}" if len(values) == 1 else f"{min(values):g} to {max(values):g}"
+
+
+def _target_of(sky: Sky) -> str:
+    system = first_image(sky)
+    if system.name:
+        return f"{system.name} {system.image}" if sky is system else system.name
+    return "B1422+231 A, the default system" if sky == System() else "an unnamed system"
 
 
 class DifferenceCurves(Photometry):

@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.cautions import Caution
 from iifit.data.dataset import Dataset

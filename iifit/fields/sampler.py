@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.data.dataset import Dataset
 from iifit.model.priors import Priors

@@ -1,5 +1,6 @@
 """The Fisher forecast for any dataset's sampling: one epoch or a campaign, with nuisances."""
 
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from iifit.cautions import MOSTLY_PRIOR, Caution, caution_lines
 from iifit.data.dataset import Dataset
-from iifit.display import Shown, Table
+from iifit.display import LINE_WIDTH, Table, Tabular
 from iifit.errors import ConvergenceWarning, InputError, suggest, warn_input
 from iifit.forecast.centroid import centroid_precision, residual_covariance
 from iifit.forecast.covariance import Fisher, marginal_errors, propagate
@@ -39,9 +40,11 @@ from iifit.observing.mock import design_for, field_generator
 from iifit.targets.quasar import Sky, first_image
 from iifit.targets.system import System
 
+HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
+
 
 @dataclass(frozen=True, repr=False)
-class Forecast(Shown):
+class Forecast(Tabular):
     """Fisher matrices at the truth. `forecast_errors` makes one.
 
     Args:
@@ -196,7 +199,17 @@ class Forecast(Shown):
         if not self.converged:
             title += ": NOT CONVERGED"
         singular = [f"unconstrained: {text}" for text in self.total.unconstrained[:3]]
-        return "\n".join([title, *singular, *caution_lines(self.cautions)]), rows
+        answer = textwrap.wrap(self._in_words(), LINE_WIDTH)
+        return "\n".join([title, *answer, *singular, *caution_lines(self.cautions)]), rows
+
+    def _in_words(self) -> str:
+        values = self.values
+        shares = [
+            f"{name} to {100 * error / values[name]:.2g}%"
+            for name, error in self.sigma.items()
+            if parse_name(name).stem in HEADLINE and error < values.get(name, 0)
+        ]
+        return f"By this forecast, the data give {', '.join(shares)}." if shares else ""
 
 
 def forecast_errors(

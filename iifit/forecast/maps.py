@@ -19,6 +19,7 @@ from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.observing.coverage import ellipse_axes
 from iifit.physics.source import DEFAULT_WAVELENGTH
+from iifit.progress import is_shown
 from iifit.targets.system import System
 
 EPOCH_THRESHOLD = 6.0  # the paper's χ² for a detection in one epoch
@@ -119,7 +120,7 @@ def position_map(
     system: System | None = None,
     size: int = 40,
     extent: float = 10.0,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> PositionMap:
     """χ² and converged errors of one epoch, for a star in each cell of a grid.
 
@@ -129,11 +130,12 @@ def position_map(
         system: one that wins over the design's own.
         size: cells on each side. Default 40.
         extent: the half-width, in Einstein radii. Default 10.
-        progress: show a progress bar. Default False.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
 
     Returns:
         The map.
     """
+    progress = is_shown(progress)
     mass = in_unit(mass, "solMass", "mass")
     require_within_limit("grid points per side", size)
     if size < 2 or not (extent > 0 and mass > 0):

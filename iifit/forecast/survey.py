@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
@@ -17,6 +17,7 @@ from iifit.forecast.signal import EpochDesign
 from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.observing.planning import cadence
+from iifit.progress import is_shown
 from iifit.targets.system import System
 from iifit.targets.trajectory import DEFAULT_SPEED, track
 
@@ -184,14 +185,14 @@ def trajectory_survey(
     impacts: Sequence[float] | None = None,
     directions: int = 24,
     speed: float = DEFAULT_SPEED,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Survey:
     """χ², errors and accelerations of campaigns, from a converged Fisher matrix at every epoch.
 
     Args:
         mass: of the star, in M☉. Default 0.4.
         system: one that wins over the design's own.
-        progress: show a progress bar. Default False.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
         design: its times, with the uv points and errors of its best-sampled epoch at each.
         impacts: values of |ξ| in µas; by default twelve from 0.4 to 14 Einstein radii.
         directions: how many directions of approach, an even number, stand for all of them.
@@ -200,6 +201,7 @@ def trajectory_survey(
     Returns:
         The survey.
     """
+    progress = is_shown(progress)
     epoch = EpochDesign(system, design, cadence())
     system = epoch.system
     times = np.unique(epoch.design.visibilities.time)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from iifit.errors import InputError
 from iifit.forward.kernel.entry import Setup, render
+from iifit.forward.kernel.image import NARROWED_FROM
 from iifit.forward.kernel.sampling import lay_out, window
 from iifit.forward.rules import Rule, cell_nodes
 from iifit.forward.threads import core_count, thread_map
@@ -20,6 +21,10 @@ MAG_PER_LN = -2.5 / math.log(10)
 TOO_LARGE = (
     "the image needs more cells than iifit allows: either it is thousands of fringes wide (check "
     "the units of uv and theta_src), or it is a perfect and extremely thin Einstein ring"
+)
+TOO_DENSE = (
+    "this field of {:,} stars makes more images than iifit can resolve at this accuracy; take a "
+    "lower kappa_star, or study it with iifit.magnification_map and its light curves"
 )
 FEW_STARS = 100
 MAX_TASK_IMAGES = 128
@@ -159,7 +164,8 @@ class Renderer:
         thread_map(run, range(0, images, step))
         if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():
             if strict:
-                raise TooLarge(TOO_LARGE)
+                stars = (rows.shape[2] - FIRST_LENS) // 3
+                raise TooLarge(TOO_DENSE.format(stars) if stars > NARROWED_FROM else TOO_LARGE)
             vis2[lost] = sums[lost] = np.nan
         sums[:, 0, :, 0] -= self.reference
         parts = vis2, MAG_PER_LN * sums[..., 0], sums[..., 1:] @ self.axes

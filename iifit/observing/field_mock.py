@@ -29,6 +29,8 @@ SOURCE_REACH = 3.0  # half-light radii, over which the stars must cover the sour
 STAR_COLUMNS = ("mass", "x", "y", "nu_x", "nu_y")
 # A field's mock is good to 1e-5, and costs a tenth of what the precise rule would.
 FIELD_RULE = RULES["precise"].tightened(30)
+# Above this κ* that rule must resolve every star, so the fast one is used, good to 2e-3.
+DENSE_FROM = 0.15
 
 
 class DrawnFields(NamedTuple):
@@ -139,19 +141,26 @@ def trace_field(
             rows = view.with_field(values, realised[view.label])
         else:
             rows = view.rows(values)
-        try:
-            image = view.renderer(rows)
-        except TooLarge:
-            warn_input(
-                "this field is too intricate for the precise model, so its mock uses the fast one, "
-                "which is good to 2e-3 in vis2"
-            )
+        kappa_star = drawn.truth.get(str(Name("kappa_star", image=view.label)), 0.0)
+        image = None if kappa_star > DENSE_FROM else _precisely(view, rows)
+        if image is None:
             image = Predictor(sky, design, RULES["fast"]).views[index].renderer(rows)
         vis2.append(image.vis2)
         delta_mag.append(image.delta_mag[:, view.mag_exposure])
         if view.label in realised:
             whole_truth |= true_quantities(view, rows, image)
     return Traced(predictor.dataset, join(vis2), join(delta_mag), whole_truth, drawn.stars)
+
+
+def _precisely(view: View, rows: NDArray) -> Rendered | None:
+    try:
+        return view.renderer(rows)
+    except TooLarge:
+        warn_input(
+            "this field is too intricate for the precise model, so its mock uses the fast one, "
+            "which is good to 2e-3 in vis2"
+        )
+        return None
 
 
 def true_quantities(view: View, rows: NDArray, image: Rendered) -> dict[str, float]:

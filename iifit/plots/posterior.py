@@ -13,7 +13,7 @@ from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
 from iifit.model.names import parse_name
 from iifit.model.parameters import is_star
-from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, Plot, label, legend, panels
+from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, label, legend, new_figure, panels
 from iifit.results.folding import fold
 from iifit.results.posterior import named
 from iifit.results.result import Result
@@ -28,7 +28,7 @@ MAX_CORNER = 8  # parameters
 
 def _grid(size: int, fig: Figure | None) -> tuple[Figure, NDArray]:
     side = max(5.5, min(11.0, 2.1 * size))
-    figure = Plot(figsize=(side, side)) if fig is None else fig
+    figure = new_figure(figsize=(side, side)) if fig is None else fig
     return figure, figure.subplots(size, size, squeeze=False)
 
 

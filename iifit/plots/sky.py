@@ -28,7 +28,7 @@ from iifit.physics.lens import (
     to_disk,
 )
 from iifit.physics.macro import MacroImage
-from iifit.plots.style import GREEN, GREY, INK, ORANGE, legend, one_panel
+from iifit.plots.style import GREEN, GREY, INK, ORANGE, legend, off_screen, one_panel
 from iifit.plots.subject import Drawable, Subject, subject_of
 from iifit.results.result import Result
 
@@ -247,7 +247,8 @@ def animate(
     from matplotlib.animation import FuncAnimation  # slow to import
 
     subject = subject_of(source, image)
-    panel = one_panel(ax)
+    with off_screen():  # or a notebook would show its empty first frame
+        panel = one_panel(ax)
     if not subject.dataset.is_campaign:
         raise InputError("an animation needs a campaign")
     times = np.linspace(subject.dataset.times[0], subject.dataset.times[-1], frames)

@@ -1,6 +1,9 @@
-"""Colours, labels and empty figures. Nothing here touches pyplot's global state."""
+"""Colours, labels and empty figures."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -38,12 +41,41 @@ def label(name: str) -> str:
 
 
 class Plot(Figure):
-    """A figure that shows itself in a notebook, without pyplot."""
+    """A figure that appears once in a notebook, even as the value of a cell."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=100, bbox_inches="tight")
         return image.getvalue()
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+        from matplotlib import get_backend, pyplot
+
+        if "inline" in get_backend():  # or it would be shown again as the cell ends
+            pyplot.close(self)
+        display({"image/png": self._repr_png_(), "text/plain": repr(self)}, raw=True)
+
+
+_ON_SCREEN = ContextVar("on screen", default=True)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Within this block new figures are unknown to pyplot, as those of a report should be."""
+    token = _ON_SCREEN.set(False)
+    try:
+        yield
+    finally:
+        _ON_SCREEN.reset(token)
+
+
+def new_figure(**options: Any) -> Figure:
+    if not _ON_SCREEN.get():
+        return Plot(**options)
+    from matplotlib import pyplot  # slow to import, and it chooses a backend
+
+    return pyplot.figure(FigureClass=Plot, **options)
 
 
 def one_panel(ax: Axes | None, size: tuple[float, float] = (5.2, 4.0)) -> Axes:
@@ -60,7 +92,7 @@ def panels(
     columns = min(columns or count, count)
     rows = -(-count // columns)
     figure = (
-        Plot(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        new_figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         if fig is None
         else fig
     )

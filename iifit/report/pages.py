@@ -8,7 +8,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
 from iifit.plots.page import Page, Section
-from iifit.plots.style import unit
+from iifit.plots.style import off_screen, unit
 from iifit.report.fits import comparison_page, fit_page
 from iifit.report.forecasts import forecast_page
 from iifit.report.html import write_page
@@ -17,6 +17,7 @@ from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 
 
+@off_screen()
 def write_report(
     subject: Result | Comparison | Forecast | Check | Dataset | Page,
     path: str | Path,

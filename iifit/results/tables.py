@@ -2,25 +2,11 @@
 
 from collections.abc import Mapping
 
-from iifit.display import interval, power_of
+from iifit.display import escaped, interval, power_of
 from iifit.errors import InputError, suggest
 from iifit.model.names import parse_name
 from iifit.model.parameters import members, record_of
 from iifit.results.posterior import Posterior
-
-_LATEX = {character: "\\" + character for character in "%&#$_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "µ": r"$\mu$",
-    "μ": r"$\mu$",
-    "☉": r"$_\odot$",
-    "²": "$^2$",
-    "°": r"$^\circ$",
-    "Å": r"\AA{}",
-}
 
 
 def latex_table(posterior: Posterior, names: list[str] | None) -> str:
@@ -32,14 +18,10 @@ def latex_table(posterior: Posterior, names: list[str] | None) -> str:
     for name in names or table:
         if name not in table:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
-        unit = _escaped(record_of(name).unit)
-        prior = _escaped(priors.get(name, "derived"))
+        unit = escaped(record_of(name).unit)
+        prior = escaped(priors.get(name, "derived"))
         lines.append(" & ".join([_label(name), unit, _value(table[name]), prior]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
-
-
-def _escaped(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX)).replace(r"M$_\odot$", r"$M_\odot$")
 
 
 def _label(name: str) -> str:

@@ -295,7 +295,11 @@ class System(Optics, Shown):
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         values = self.to_config() | {"profile": self.profile}
         title = f"System {self.name} {self.image}".strip()
-        shown = {key: value for key, value in values.items() if key not in ("name", "image")}
+        shown = {
+            f"{key} ({_UNITS[key].replace('uas', 'µas')})" if key in _UNITS else key: value
+            for key, value in values.items()
+            if key not in ("name", "image")
+        }
         if not self.lens:
             return f"{title}, with no lens", [shown]
         return f"{title}: a {self.macro.kind}, magnified {self.magnification:.3g} times", [shown]

@@ -3,12 +3,12 @@
 import hashlib
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, is_dataclass, replace
+from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.data.dataset import Dataset
 from iifit.errors import (
@@ -21,12 +21,15 @@ from iifit.locks import exclusive
 from iifit.model.identity import modelled_system, with_former_defaults
 from iifit.model.nuisances import NUISANCES
 from iifit.model.priors import Priors
+from iifit.progress import is_shown
 from iifit.sampling.sampler import SAMPLERS
 from iifit.storage import plain, writable_folder
 from iifit.tasks.attempt import Parcel, Record, Task, attempt, attempt_on_worker, is_array
 from iifit.tasks.cluster import connect, run_jobs
 from iifit.tasks.fingerprint import code_digest, library_digest
 from iifit.tasks.store import FORMAT_VERSION, TaskStore
+
+INCIDENTAL = ("title", "planned", "device")
 
 
 class Job(NamedTuple):
@@ -55,6 +58,12 @@ def _describe(value: Any) -> Any:
     return value
 
 
+def _defining(scenario: Any) -> dict[str, Any]:
+    """What a task's outcome depends on, and so nothing that the scenario has cached."""
+    names = [own.name for own in fields(scenario)] if is_dataclass(scenario) else vars(scenario)
+    return {name: getattr(scenario, name) for name in names if name not in INCIDENTAL}
+
+
 def _is_empty(value: Any) -> bool:
     return isinstance(value, dict) and not value
 
@@ -81,17 +90,18 @@ class Runner:
             Those that other code made are set aside, and done again. Default none.
         scheduler: the address of a Dask scheduler. Without one, workers start on this machine.
         workers: how many local workers; by default one per core. 0 runs in this process.
-        progress: show a progress bar. Default False.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
         patience: seconds to wait while the scheduler has no workers. Default 120.
     """
 
     folder: str | Path | None = None
     scheduler: str | None = None
     workers: int | None = None
-    progress: bool = False
+    progress: bool | None = None
     patience: float = 120.0
 
     def __post_init__(self) -> None:
+        vars(self)["progress"] = is_shown(self.progress)
         if self.scheduler is not None and self.workers is not None:
             warn_input("workers has no effect, because the scheduler has its own")
 
@@ -114,9 +124,7 @@ class Runner:
                 stack.enter_context(exclusive(writable_folder(self.folder) / ".lock", self.folder))
             stored = {name: store.read(name) for name in arguments}
             scenario = _as_it_began(scenario, stored.values())
-            study = {
-                k: _describe(v) for k, v in vars(scenario).items() if k not in ("title", "planned")
-            }
+            study = {key: _describe(value) for key, value in _defining(scenario).items()}
             study |= {"task": getattr(task, "__qualname__", type(task).__name__), "seed": seed}
             identities = {name: plain(study | {"argument": own}) for name, own in arguments.items()}
             code = code_digest(task)

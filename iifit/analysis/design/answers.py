@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from numpy.typing import NDArray
 
 from iifit.cautions import Caution, caution_lines
-from iifit.display import LINE_WIDTH, Shown, Table
+from iifit.display import LINE_WIDTH, Table, Tabular
 from iifit.observing.array import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Answer(Shown):
+class Answer(Tabular):
     """What all three kinds share, and document."""
 
     assumptions: tuple[str, ...] = ()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.analysis.design.answers import Answer, Placement, Solution, Sweep
 from iifit.analysis.design.assumptions import assumptions_of, prior_cautions
@@ -28,6 +28,7 @@ from iifit.model.parameters import FIELD_QUANTITIES
 from iifit.model.settling import settle
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import cadence, plan
+from iifit.progress import is_shown
 from iifit.targets.quasar import Sky, first_image
 
 SWEPT = (
@@ -56,7 +57,7 @@ class Design:
         system: by default B1422+231 A.
         priors: as for `fit`. Nuisance parameters with priors are marginalised.
         field: with a `Field`, each error is the median over twenty drawn fields.
-        progress: show progress bars. Default False.
+        progress: show progress bars. By default it shows in a notebook or a terminal.
         **options: arguments of `plan`. A truth with a track gets the paper's epochs by default.
 
     Example:
@@ -72,22 +73,22 @@ class Design:
         system: Sky | None = None,
         priors: Mapping[str, Any] | None = None,
         field: Field | Fields | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         **options: Any,
     ) -> None:
         moving = bool(field) or any(name.startswith("xi") for name in truth)
         options = {"times": cadence() if moving else 0.0} | options
         design, settled = settle(plan(system, **options), priors, field=field)
         self.scenario = Scenario(design, settled, truth, planned=options)
-        self.progress = progress
+        self.progress = is_shown(progress)
 
     @staticmethod
-    def of(scenario: Scenario, *, progress: bool = False) -> "Design":
+    def of(scenario: Scenario, *, progress: bool | None = None) -> "Design":
         """The design of a configuration file.
 
         Args:
             scenario: one with a plan and a truth, from `load_scenario`.
-            progress: show progress bars. Default False.
+            progress: show progress bars. By default it shows in a notebook or a terminal.
 
         Returns:
             The design.
@@ -99,7 +100,7 @@ class Design:
             )
         design = object.__new__(Design)
         design.scenario = scenario
-        design.progress = progress
+        design.progress = is_shown(progress)
         return design
 
     def forecast(self, **knobs: float) -> Forecast:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.errors import InputError
 from iifit.fields.curves.encoder import CurveEstimator
@@ -47,7 +47,9 @@ def train_on_curves(
         estimator = CurveEstimator(curves, values.shape[1])
         estimator.centre_levels[:] = torch.from_numpy(data.mean(0, float) @ curves.to_levels)
     lessons = Lessons(model.dataset, model.priors, model.reported, data, curves.errors, values)
-    network = learn(estimator, lessons, effort.steps, seed, work, runner.progress, model.device)
+    network = learn(
+        estimator, lessons, effort.steps, seed, work, bool(runner.progress), model.device
+    )
     bank = curves.differences(data[:BANK]).astype(np.float16)
     network = Network({**network.record, "kind": CURVES}, {**network.arrays, "bank": bank})
 

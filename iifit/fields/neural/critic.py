@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, silu
-from tqdm.auto import trange
+from tqdm import trange
 
 from iifit.fields.neural.compression import Compression
 from iifit.progress import pulse

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.errors import InputError, warn_input
 from iifit.fields.neural.flow import Estimator, load_weights, weights_of, zuko_series

@@ -68,7 +68,8 @@ def train(
             simulations.
         seed: of everything that is drawn. Default 0.
         runner: where the simulations run; by default on this machine's cores.
-        device: "cpu" (the default), "cuda" or "mps", for the simulations and the optimiser.
+        device: "cpu" (the default), "cuda" or "mps", for the optimiser and for any maps.
+            Visibilities are simulated by the compiled kernel.
 
     Returns:
         The network, which is also saved. Its `record["validation"]` has its coverage and widths.

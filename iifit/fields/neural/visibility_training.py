@@ -59,7 +59,9 @@ def train_on_visibilities(
     device: str,
 ) -> Network:
     design = model.likelihood.dataset
-    compression = _basis(work, model, min(PILOT, effort.simulations // 2), seed, runner.progress)
+    compression = _basis(
+        work, model, min(PILOT, effort.simulations // 2), seed, bool(runner.progress)
+    )
     simulator = Simulator(design, model.priors, accuracy, compression)
     simulated = _simulate(work, simulator, effort.simulations, seed, runner)
     data = simulated.data
@@ -69,9 +71,9 @@ def train_on_visibilities(
     lessons = Lessons(
         design, model.priors, model.reported, data, compression.active, simulated.values
     )
-    network = learn(estimator, lessons, effort.steps, seed, work, runner.progress, device)
+    network = learn(estimator, lessons, effort.steps, seed, work, bool(runner.progress), device)
     with own_torch_state(seed):
-        critic = train_critic(data, compression, runner.progress)
+        critic = train_critic(data, compression, bool(runner.progress))
 
     bank = data[:BANK, :, :NEIGHBOUR_SIZE]
     arrays = {

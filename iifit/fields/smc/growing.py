@@ -3,7 +3,7 @@
 import threading
 from contextlib import closing
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.errors import InputError
 from iifit.fields.smc.populations import Ledger, Order, grow_on_worker

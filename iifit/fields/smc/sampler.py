@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from iifit.data.dataset import Dataset
 from iifit.fields.model import FieldModel

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forward.kernel.cells import make_stack
+from iifit.forward.kernel.cells import CENTRE_X, CENTRE_Y, make_stack
 from iifit.forward.kernel.image import draw, focused_centroid, moments
-from iifit.forward.kernel.jit import compiled, inlined
+from iifit.forward.kernel.jit import called, compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
 from iifit.forward.kernel.scales import make_scales
 from iifit.forward.kernel.slopes import (
@@ -28,6 +28,9 @@ from iifit.physics.lens import FAR_LIGHT, FIRST_LENS, Frame, make_scene
 FIRST_CELLS = 1024  # enough for most images; the workspace grows fourfold when it is not
 MAX_CELLS = 1 << 18
 CELLS_PER_STAR = 16  # to begin with; a dense field would otherwise be drawn several times over
+IN_PARTS_FROM = 8192  # cells; so many belong to images too far apart for one grid
+PART_AREA = 1e5  # of the cells that share a grid, in radians² of the finest fringes
+MOST_TRIM = 1e-4  # of a faint part's own light
 ROUNDING = 1e-12  # a derivative this far below the sum of its terms' sizes has cancelled exactly
 LEAST_MASS = 1e-12  # a lens of no mass still has a derivative, which needs small cells about it
 
@@ -48,6 +51,51 @@ class Setup(NamedTuple):
 @inlined
 def _workspace(capacity: int, nodes: NDArray) -> tuple[NDArray, NDArray]:
     return np.empty((capacity, 4), nodes.dtype), np.empty(capacity * nodes.shape[1], nodes.dtype)
+
+
+@inlined
+def _end_of_part(cells: NDArray, first: int, band: tuple[float, float]) -> int:
+    """Neighbours follow each other among the cells, so a run of them covers a small box."""
+    left = right = cells[first, CENTRE_X]
+    low = high = cells[first, CENTRE_Y]
+    for cell in range(first + 1, len(cells)):
+        left = min(left, cells[cell, CENTRE_X])
+        right = max(right, cells[cell, CENTRE_X])
+        low = min(low, cells[cell, CENTRE_Y])
+        high = max(high, cells[cell, CENTRE_Y])
+        if (right - left) * band[0] * (high - low) * band[1] > PART_AREA:
+            return cell
+    return len(cells)
+
+
+@called
+def _transform_in_parts(
+    cells: NDArray,
+    light: NDArray,
+    rule: Rule,
+    setup: Setup,
+    band: tuple[float, float],
+    blocks: NDArray,
+    out: NDArray,
+) -> bool:
+    """As `transform`, with a grid for each run of cells. False if one is still too big."""
+    part = np.zeros_like(out)
+    out[:] = 0
+    whole = light[: len(cells) * setup.nodes.shape[1]].sum()
+    first = 0
+    while first < len(cells):
+        end = _end_of_part(cells, first, band)
+        plan = plan_spreading(cells[first:end], setup.nodes, rule, setup.window, band)
+        if not plan.rows:
+            return False
+        own = light[first * setup.nodes.shape[1] : end * setup.nodes.shape[1]]
+        trim = min(rule.trim * whole / max(own.sum(), 1e-30), MOST_TRIM)
+        transform(spread(plan, own), plan.origin, trim, blocks, part)
+        for point in range(out.shape[1]):
+            out[0, point] += part[0, point]
+            out[1, point] += part[1, point]
+        first = end
+    return True
 
 
 @inlined
@@ -133,12 +181,17 @@ def render(
         far_flux = row[FAR_LIGHT] * scales.flux
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
-        plan = plan_spreading(used if points else used[:0], nodes, rule, setup.window, band)
+        in_parts = points > 0 and len(used) > IN_PARTS_FROM and not len(columns)
+        gridded = used if points and not in_parts else used[:0]
+        plan = plan_spreading(gridded, nodes, rule, setup.window, band)
         if not plan.rows:
             continue
         per_flux = 0.0
         if points:
-            transform(spread(plan, light), plan.origin, rule.trim, blocks, transformed)
+            if not in_parts:
+                transform(spread(plan, light), plan.origin, rule.trim, blocks, transformed)
+            elif not _transform_in_parts(used, light, rule, setup, band, blocks, transformed):
+                continue
             add_points(drawing.points, rule.trim * flux, rule, band, blocks, transformed)
             per_flux = transformed[0, 0] / flux
             transformed[0, 0] += per_flux * far_flux
