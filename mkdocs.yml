@@ -35,6 +35,7 @@ nav:
       - tutorial-field.md
       - tutorial-images.md
       - tutorial-star.md
+      - tutorial-curves.md
       - tutorial-design.md
       - tutorial-sampler.md
       - tutorial-cluster.md
@@ -42,6 +43,7 @@ nav:
       - model.md
       - targets.md
       - fields.md
+      - light-curves.md
       - configuration.md
       - files.md
       - priors.md
