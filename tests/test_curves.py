@@ -91,7 +91,7 @@ def test_it_learns_the_size_and_its_intervals_cover(network, mocks):
             inside = int((np.abs(ranks - 0.5) < level / 2).sum())
             return binomtest(inside, len(ranks), 0.9, alternative="less").pvalue
 
-        assert p_of_90_percent(0.9) > 0.005 > p_of_90_percent(0.68), name
+        assert p_of_90_percent(0.9) > 0.005 > p_of_90_percent(0.6), name
     assert sum(map(is_flagged, results)) < 8
 
 

@@ -52,7 +52,7 @@ def test_kernel_equals_torch(group, rule, tolerance):
     for case in FORWARD[group][:4]:
         model = iifit.ForwardModel(iifit.System(**case["system"]), UV, accuracy=rule)
         params = torch.tensor([case_params(case)], dtype=torch.float64)
-        kernel, by_torch = model(params), model._by_torch(params, fixed=False)
+        kernel, by_torch = model(params), model._by_torch(params)
         for one, other, scale in zip(kernel, by_torch, (1, 1, 10), strict=True):  # µas, last
             torch.testing.assert_close(one, other, atol=scale * tolerance, rtol=0)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import UV
+from torch.autograd import functional
 
 import iifit
 from iifit.checks.device import random_parameters
@@ -50,3 +51,32 @@ def test_a_bare_disks_slopes_match_finite_differences():
     found = torch.func.jacfwd(lambda p: model(p).delta_mag)(STAR)
     change = model(STAR + steps).delta_mag - model(STAR - steps).delta_mag
     torch.testing.assert_close(found, change / (2 * steps.diag()), rtol=0.01, atol=1e-3)
+
+
+TANGENT = torch.tensor([0.01, 1.0, 1.0, 1.0], dtype=torch.float64)
+PAIR = torch.stack([STAR, torch.tensor([0.04, 0.1, 2.6, 5.1], dtype=torch.float64)])
+# Each gives the slope of the first star's vis2 along TANGENT.
+TRANSFORMS = {
+    "vectorised": lambda f: functional.jacobian(f, STAR, vectorize=True) @ TANGENT,
+    "double backward": lambda f: functional.jvp(f, STAR, TANGENT)[1],
+    "jacfwd of vmap": lambda f: torch.func.jacfwd(torch.vmap(f))(PAIR)[0, :, 0] @ TANGENT,
+    "grad of vmap": lambda f: torch.func.grad(lambda p: torch.vmap(f)(p)[0, 0])(PAIR)[:1] @ TANGENT,
+}
+
+
+@pytest.mark.parametrize("path", ["kernel", "torch"])
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_every_transform_gives_the_slope(name, path):
+    uv = UV[20:21]
+    exact = iifit.ForwardModel(SYSTEM, uv, accuracy="precise")
+    change = (exact(STAR + 1e-4 * TANGENT).vis2 - exact(STAR - 1e-4 * TANGENT).vis2) / 2e-4
+    model = iifit.ForwardModel(SYSTEM, uv)
+    render = model if path == "kernel" else model._by_torch
+    found = TRANSFORMS[name](lambda p: render(p[None]).vis2[0])
+    torch.testing.assert_close(found, change, rtol=0.005, atol=0)
+
+
+def test_linearising_is_refused():
+    model = iifit.ForwardModel(SYSTEM, UV[:3])
+    with pytest.raises(NotImplementedError, match="jvp or jacfwd"):
+        torch.func.linearize(lambda p: model(p).vis2, STAR)

@@ -165,7 +165,7 @@ def main() -> None:
     grids = {256: torch.float32} if study.quick else {1280: torch.float32}
     avx2 = platform.machine() == "x86_64" and not study.quick
     study.table("forward", forward_speed(16 if study.quick else 1000, grids, avx2))
-    study.numbers("torch_path", measure_device("cpu", 16 if study.quick else 64))
+    study.numbers("torch_path", measure_device("cpu", 2 if study.quick else 256))
     study.table("scaling", likelihood_scaling(*((2, 50) if study.quick else (33, 1000))))
     size = 2 if study.quick else 40
     seconds = best_time(lambda: forecast.position_map(size=size), 1)

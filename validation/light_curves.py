@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.fields.curves.model import CurveModel
+from iifit.fields.curves.model import OWN_MOTION_GAIN, CurveModel
 from iifit.fields.maps.blurring import Blurrer, Shape, magnitudes_at
 from iifit.fields.maps.shooting import Statistics, draw_shot, shoot
+from iifit.model.distributions import NORMAL_REACH
 from iifit.model.parameters import STAR_DISPERSION
 from iifit.model.restated import half_light_radius
 from iifit.targets.quasar import images_of
@@ -54,7 +55,7 @@ def image_curves(
     shot = draw_shot(stars, WIDTH, PIXELS, RAYS_PER_PIXEL, rng)
     per_speed = 1 / (system.speed_per_motion * einstein)
     own = per_speed * rng.normal(0, STAR_DISPERSION, (len(shot.lens.places), 2)) @ [1, 1j]
-    lent = velocity + rng.normal(0, STAR_DISPERSION, velocity.shape)
+    lent = velocity + rng.normal(0, OWN_MOTION_GAIN * STAR_DISPERSION, velocity.shape)
     middle = rng.uniform(-ROOM, ROOM, velocity.shape)
     shape = Shape.of(system.source, 570.0)
     radii = half_light_radius(system, {"theta_src": sizes}, 570.0) / einstein * PIXELS / WIDTH
@@ -86,6 +87,8 @@ def fit_realisation(setup: iifit.Scenario, task: dict[str, Any], seed: int) -> d
     network = iifit.Network.load(task["network"])
     model = CurveModel(setup.design.sorted(), setup.priors)
     draws = model.draw(task["count"], rng)
+    # The reference curves scatter only by their errors.
+    draws.shared[:, setup.priors.names.index("extra_scatter")] = -NORMAL_REACH
     low, high = np.log(setup.priors.by_key["theta_src"].support)
     sizes = np.exp(low + (high - low) * (rng.integers(SIZES, size=task["count"]) + 0.5) / SIZES)
     velocity = model.bulk_dispersion * draws.bulk

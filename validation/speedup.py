@@ -1,5 +1,6 @@
 """Whole jobs, timed beside the last release in one run. It needs a clone, and an idle machine."""
 
+import inspect
 import io
 import json
 import os
@@ -47,15 +48,19 @@ def survey() -> dict[str, float]:
 
 
 def torch_path() -> dict[str, float]:
+    """A batch of 256 on the CPU, with the fixed shapes that a GPU would use."""
     import torch
 
     import iifit
 
     low = [0.02, 0.03, -12, -12]
     high = [0.08, 1.5, 12, 12]
-    params = torch.tensor(np.random.default_rng(0).uniform(low, high, (64, 4))).float()
+    params = torch.tensor(np.random.default_rng(0).uniform(low, high, (256, 4))).float()
     model = iifit.ForwardModel(iifit.System(), iifit.uniform_uv(iifit.System()))
-    return {"seconds": min(seconds_of(lambda: model._by_torch(params)) for _ in range(3))}
+    render = partial(model._by_torch, params)
+    if "fixed" in inspect.signature(model._by_torch).parameters:  # the release could vary them
+        render = partial(render, fixed=True)
+    return {"seconds": min(seconds_of(render) for _ in range(2))}
 
 
 def images() -> dict[str, float]:

@@ -75,7 +75,7 @@ def compare(
         sensitivity: find ln B again under other priors on a lone star's mass and position.
             Default True.
         checkpoint: a file from which the fit with stars resumes.
-        device: "cpu" (the default), "cuda" or "mps".
+        device: as for `fit`.
         progress: show progress bars. By default it shows in a notebook or a terminal.
         field: marginalise over a `Field` of stars, in place of one star.
         runner: as for `fit`.
@@ -113,7 +113,7 @@ def compare(
     def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:
         effort = replace(settings, ess=ess)
         if not other.fields:
-            return _fit_rival(dataset, other, seed, effort, device, progress)
+            return _fit_rival(dataset, other, seed, effort, progress)
         with _quietly():
             result = run_fit(
                 dataset, other, for_fields, seed, effort, None, device, progress, runner
@@ -136,7 +136,7 @@ def compare(
     variants = list(_variants(priors)) if sensitivity and micro.converged else []
     for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
         other = priors.updated(changes)
-        likelihood = Likelihood._settled(dataset, other, settings.accuracy, device)
+        likelihood = Likelihood._settled(dataset, other, settings.accuracy)
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
         starts = None
         if likelihood.predictor.exposures > 1:
@@ -175,18 +175,18 @@ def _quietly() -> warnings.catch_warnings:
 
 
 def _fit_rival(
-    dataset: Dataset, priors: Priors, seed: int, settings: Settings, device: str, progress: bool
+    dataset: Dataset, priors: Priors, seed: int, settings: Settings, progress: bool
 ) -> tuple[Result | None, Evidence]:
     """The fit of a model with no field, if it has anything to sample, and its evidence."""
     if not priors.names:
         return None, (Likelihood._settled(dataset, priors, "precise")(np.empty(0)), 0.0)
     shown = progress and priors.lensed
     with _quietly():
-        result = run_fit(dataset, priors, "importance", seed, settings, None, device, shown)
+        result = run_fit(dataset, priors, "importance", seed, settings, progress=shown)
     # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
     if not result.converged:
         best = result.points[np.argsort(-result.log_likelihood.ravel())[:RESTARTS]]
-        likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
+        likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
         (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
     if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:

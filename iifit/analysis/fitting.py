@@ -13,6 +13,7 @@ from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
 from iifit.fields.sampler import FieldSampler
+from iifit.forward.choosing import warn_of_idle_device
 from iifit.model.field import Field, Fields
 from iifit.model.identity import modelled_system, with_former_defaults
 from iifit.model.likelihood import Likelihood
@@ -55,7 +56,8 @@ def fit(
         seed: of the search and the sampler. Default 0.
         settings: targets and budgets; by default `Settings()`.
         checkpoint: a file to save progress to, and to resume from if it exists.
-        device: "cpu" (the default), "cuda" or "mps".
+        device: "cpu" (the default), "cuda" or "mps", for a network that is trained on the spot.
+            Samplers stay on the CPU's kernel, and say so.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
         field: marginalise over a `Field` of stars, in place of one star.
         runner: a `Runner` on whose Dask workers a field's populations and simulations run. By
@@ -108,7 +110,8 @@ def run_fit(
         with tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
             if isinstance(chosen, FieldSampler):
                 return chosen.fit(dataset, priors, seed, settings, device, journal, bar, runner)
-            likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
+            warn_of_idle_device(device, chosen.name)
+            likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
             (result,) = sample(likelihood, [chosen], seed, settings, journal=journal, bar=bar)
     return result
 

@@ -1,21 +1,30 @@
 """The torch path on one device: its accuracy, its speed, and the work that it does."""
 
+import platform
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch.utils.flop_counter import FlopCounterMode
 
+from iifit import __version__
 from iifit.forward.devices import resolve_device
 from iifit.forward.model import ForwardModel
+from iifit.model.field import Field, draw_stars
 from iifit.observing.coverage import uniform_uv
 from iifit.targets.system import System
 
 VIS2_LIMIT = 2e-3
 MAG_LIMIT = 3e-3
+SLOPE_LIMIT = 0.05  # of each parameter's largest slope
+GRADIENTS = 16  # images
+FIELDS = 8
+KAPPA_STAR = 0.04
+FIELD_STARS = 150
+LEAST_DRAWN = 0.85  # of the images; the rest are NaN, which is safe but of no use
 
 
 def random_parameters(
@@ -34,6 +43,20 @@ def random_parameters(
     mass = np.exp(rng.uniform(np.log(masses[0]), np.log(masses[1]), shape))
     stars = np.stack([mass, radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(count, -1)
     return np.column_stack([np.exp(rng.uniform(np.log(sizes[0]), np.log(sizes[1]), count)), stars])
+
+
+def random_fields(count: int, stars: int = FIELD_STARS) -> NDArray:
+    """Parameters of so many stars nearest to the default system's image, at `KAPPA_STAR`."""
+    rng = np.random.default_rng(0)
+    system = System()
+    field = Field()
+    radius = system.einstein_radius(2 * stars * field.masses.mean() / KAPPA_STAR)
+    rows = []
+    for _ in range(count):
+        drawn = draw_stars(field, system, KAPPA_STAR, 1.0, radius, rng)
+        nearest = np.argsort(np.hypot(drawn[:, 1], drawn[:, 2]))[:stars]
+        rows.append(np.append(system.theta_src, drawn[nearest, :3]))
+    return np.array(rows)
 
 
 def best_time(work: Callable[[], object], repeats: int) -> float:
@@ -79,45 +102,70 @@ def count_work(model: ForwardModel, batch: int) -> dict[str, float]:
     }
 
 
-def measure_device(name: str, batch: int) -> dict[str, Any]:
-    """For one star and 1000 uv points, with the fixed shapes that an accelerator uses."""
+class Errors(NamedTuple):
+    """The worst of the torch path against the precise kernel, and the share that it drew."""
+
+    vis2: float
+    delta_mag: float
+    drawn: float
+
+    @staticmethod
+    def of(system: System, params: NDArray, device: torch.device) -> "Errors":
+        uv = uniform_uv(System())
+        sent = torch.tensor(params, dtype=torch.float32, device=device)
+        found = ForwardModel(system, uv)._by_torch(sent)
+        exact = ForwardModel(system, uv, accuracy="precise")(params)
+        vis2 = (found.vis2.cpu() - exact.vis2).abs().nan_to_num().max()
+        delta_mag = (found.delta_mag.cpu() - exact.delta_mag).abs().nan_to_num().max()
+        return Errors(
+            float(vis2), float(delta_mag), float(found.delta_mag.isfinite().float().mean())
+        )
+
+    @property
+    def are_small(self) -> bool:
+        return self.vis2 < VIS2_LIMIT and self.delta_mag < MAG_LIMIT and self.drawn > LEAST_DRAWN
+
+
+def slope_error(params: NDArray, device: torch.device) -> float:
+    """The worst in the gradient of Σ vis2, over that parameter's largest. NaN if one is missing."""
+    system = System()
+    sent = torch.tensor(params, dtype=torch.float32, device=device, requires_grad=True)
+    found = ForwardModel(system, uniform_uv(system))._by_torch(sent)
+    (ours,) = torch.autograd.grad(found.vis2.sum(), sent)
+    free = torch.tensor(params, requires_grad=True)
+    exact = ForwardModel(system, uniform_uv(system), accuracy="precise")(free)
+    (slopes,) = torch.autograd.grad(exact.vis2.sum(), free)
+    return float(((ours.cpu() - slopes).abs().amax(0) / slopes.abs().amax(0)).max())
+
+
+def measure_device(name: str, batch: int, compiled: bool = False) -> dict[str, Any]:
+    """With 1000 uv points. The times are for one star."""
     device = resolve_device(name)
     system = System()
-    params = torch.tensor(random_parameters(batch), dtype=torch.float32)
-    model, exact = (
-        ForwardModel(system, uniform_uv(system), accuracy=rule) for rule in ("fast", "precise")
-    )
-    sent = params.to(device)
+    params = random_parameters(batch)
+    one_star = Errors.of(system, params, device)
+    sheet = system.varied(kappa=system.kappa - KAPPA_STAR)
+    fields = Errors.of(sheet, random_fields(min(FIELDS, batch)), device)
+    slopes = slope_error(params[:GRADIENTS], device)
 
-    def forward() -> list[torch.Tensor]:
-        return [
-            part.cpu() for part in model._by_torch(sent, fixed=True)
-        ]  # reading back waits for the device
-
-    def backward() -> torch.Tensor:
-        free = sent[:16].clone().requires_grad_()
-        return torch.autograd.grad(model._by_torch(free, fixed=True).vis2.nan_to_num().sum(), free)[
-            0
-        ].cpu()
-
-    found = forward()
-    free = params[:16].double().requires_grad_()
-    errors = [
-        float((ours - theirs).abs().nan_to_num().max())
-        for ours, theirs in zip(found, exact(params.double()), strict=True)
-    ]
-    (slopes,) = torch.autograd.grad(exact(free).vis2.sum(), free)
-    seconds = best_time(forward, 3) / batch
-    kernel = best_time(lambda: model(params), 5) / batch
+    model = ForwardModel(system, uniform_uv(system))
+    on_host = torch.tensor(params, dtype=torch.float32)
+    sent = on_host.to(device)
+    render = torch.compile(model._by_torch, fullgraph=True) if compiled else model._by_torch
+    seconds = best_time(lambda: render(sent).vis2.cpu(), 3) / batch  # reading back waits for it
+    kernel = best_time(lambda: model(on_host), 5) / batch
+    is_cuda = device.type == "cuda"
     return {
-        "device": str(device),
-        "worst error in vis2": errors[0],
-        "worst error in delta_mag": errors[1],
-        "worst gradient error, of the largest": float(
-            ((backward() - slopes).abs().nan_to_num().amax(0) / slopes.abs().amax(0)).max()
-        ),
-        "images too intricate, which are NaN": int(found[1].isnan().sum()),
-        "accurate": errors[0] < VIS2_LIMIT and errors[1] < MAG_LIMIT and not found[1].isnan().all(),
+        "versions": f"iifit {__version__}, torch {torch.__version__}, {platform.system()}",
+        "device": torch.cuda.get_device_name(device) if is_cuda else str(device),
+        "batch": f"{batch}, compiled" if compiled else batch,
+        "worst error in vis2": one_star.vis2,
+        "worst error in delta_mag": one_star.delta_mag,
+        "worst gradient error, of the largest": slopes,
+        "worst error in vis2, of fields": fields.vis2,
+        "share drawn, and not NaN": one_star.drawn,
+        "share of fields drawn": fields.drawn,
+        "accurate": one_star.are_small and fields.are_small and slopes < SLOPE_LIMIT,
         "µs an image": 1e6 * seconds,
         "µs an image, CPU kernel": 1e6 * kernel,
         "speed over the CPU kernel's": kernel / seconds,

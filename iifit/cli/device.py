@@ -13,11 +13,14 @@ def device(
         ),
     ] = "auto",
     batch: Annotated[int, typer.Option(min=1, help="Images in one call.")] = 256,
+    compiled: Annotated[
+        bool, typer.Option("--compiled", help="Time it under torch.compile, which takes minutes.")
+    ] = False,
 ) -> None:
     """Check the torch model's accuracy on a device, and time it beside the CPU kernel."""
     from iifit.checks.device import measure_device
 
-    found = measure_device(name, batch)
+    found = measure_device(name, batch, compiled)
     for key, value in found.items():
         print(f"{key:38}{value:.3g}" if isinstance(value, float) else f"{key:38}{value}")
     if not found["accurate"]:

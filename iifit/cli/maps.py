@@ -6,6 +6,8 @@ import typer
 from iifit.cli.common import (
     PAPER_MASSES,
     Config,
+    Device,
+    DeviceName,
     Masses,
     Out,
     Output,
@@ -27,6 +29,7 @@ def maps(
         float | None, typer.Option(min=1e-9, help="Convergence in stars.  [default: the system's]")
     ] = None,
     speed: Annotated[float, typer.Option(min=1e-9, help="Of the stars, in km/s.")] = 472.0,
+    device: Device = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
     """Single-epoch forecasts over lens position, event rates, and uv sensitivity."""
@@ -52,7 +55,9 @@ def maps(
         if system.macro != type(system)().macro:
             warn_input("event rates use B1422+231 A's kappa_star, 0.04; give --kappa-star")
     found = [
-        forecast.position_map(m, design, size=size, extent=extent, progress=True)
+        forecast.position_map(
+            m, design, size=size, extent=extent, progress=True, device=device.value
+        )
         for m in mass or PAPER_MASSES
     ]
     rates = [

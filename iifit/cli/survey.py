@@ -6,6 +6,8 @@ import typer
 from iifit.cli.common import (
     PAPER_MASSES,
     Config,
+    Device,
+    DeviceName,
     Masses,
     Out,
     Output,
@@ -25,6 +27,7 @@ def survey(
     ] = None,
     directions: Annotated[int, typer.Option(help="Of approach, over half a turn.")] = 24,
     speed: Annotated[float, typer.Option(help="In km/s.")] = 472.0,
+    device: Device = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
     """Campaign forecasts against impact parameter, over all directions."""
@@ -45,6 +48,7 @@ def survey(
             directions=directions,
             speed=speed,
             progress=True,
+            device=device.value,
         )
         for m in mass or PAPER_MASSES
     ]

@@ -32,7 +32,7 @@ def train(
     workers: Workers = None,
     device: Annotated[
         DeviceName,
-        typer.Option(help="Where the optimiser runs, and the rays of any maps are shot."),
+        typer.Option(help="Where the simulations and the optimiser run; auto is the CPU."),
     ] = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:

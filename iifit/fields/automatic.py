@@ -13,6 +13,7 @@ from iifit.fields.curves.model import is_light_curves, why_no_maps
 from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.smc.populations import Goal
 from iifit.fields.smc.sampler import DEFAULT_CALLS, Tempered
+from iifit.forward.choosing import warn_of_idle_device
 from iifit.forward.threads import core_count
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
@@ -71,6 +72,7 @@ class Automatic(Tempered):
             model = FieldModel(likelihood)
             obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
             if obstacle:
+                warn_of_idle_device(device, self.name)
                 minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
                 _say(f"{obstacle}. So this fit is exact, and may take {_about(minutes)}")
                 goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
@@ -86,6 +88,7 @@ class Automatic(Tempered):
                 goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
                 exact = self.sample(likelihood, goal, seed, settings, journal, bar, runner)
                 if exact.converged:
+                    warn_of_idle_device(device, self.name)
                     return exact
                 _say("the exact fit has not converged, so a network answers")
         shows_progress = not bar.disable

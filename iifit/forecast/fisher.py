@@ -8,7 +8,8 @@ from tqdm import tqdm
 
 from iifit.errors import InputError
 from iifit.forecast.refinement import refine
-from iifit.forward.renderer import TOO_LARGE, Renderer, TooLarge, param_columns, rows_of
+from iifit.forward.choosing import renderer_for
+from iifit.forward.renderer import TOO_LARGE, TooLarge, param_columns, rows_of
 from iifit.forward.rules import RULES
 from iifit.forward.validity import check_values, check_width
 from iifit.given import in_unit
@@ -74,11 +75,12 @@ def epoch_information(
     vis2_err: ArrayLike | None,
     mag_err: float | None,
     progress: bool = False,
+    device: str = "cpu",
 ) -> Information:
     """`information`, with NaN for each configuration that cannot be rendered."""
     vis2_weight = _weights(vis2_err, len(uv), "vis2_err")
     mag_weight = _weights(mag_err, 1, "mag_err")
-    renderer = Renderer(system, [(wavelength, uv)], FISHER_RULE)
+    renderer = renderer_for(system, [(wavelength, uv)], FISHER_RULE, device)
     columns = param_columns(params.shape[-1])
     rows = rows_of(system, wavelength, params.reshape(-1, params.shape[-1]))[:, None]
 

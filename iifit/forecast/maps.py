@@ -121,6 +121,7 @@ def position_map(
     size: int = 40,
     extent: float = 10.0,
     progress: bool | None = None,
+    device: str = "cpu",
 ) -> PositionMap:
     """χ² and converged errors of one epoch, for a star in each cell of a grid.
 
@@ -131,6 +132,7 @@ def position_map(
         size: cells on each side. Default 40.
         extent: the half-width, in Einstein radii. Default 10.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
+        device: "cpu" (the default) or "cuda", for the Fisher matrices.
 
     Returns:
         The map.
@@ -152,7 +154,7 @@ def position_map(
     parts = []
     converged = True
     for chunk in np.split(params, range(4096, len(params), 4096)):
-        found = epoch.information(chunk, progress)
+        found = epoch.information(chunk, progress, device)
         rotation = np.eye(4)
         rotation[2:, 2:] = system.shear_axes
         sigma = marginal_errors(found.total, rotation)

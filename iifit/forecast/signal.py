@@ -42,9 +42,18 @@ class EpochDesign:
         weight = (phot.delta_mag_err**-2.0).sum() / len(times)
         self.mag_err = float(weight**-0.5) if weight else None
 
-    def information(self, params: NDArray, progress: bool = False) -> Information:
+    def information(
+        self, params: NDArray, progress: bool = False, device: str = "cpu"
+    ) -> Information:
         return epoch_information(
-            self.system, self.uv, self.wavelength, params, self.vis2_err, self.mag_err, progress
+            self.system,
+            self.uv,
+            self.wavelength,
+            params,
+            self.vis2_err,
+            self.mag_err,
+            progress,
+            device,
         )
 
     @cached_property

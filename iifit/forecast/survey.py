@@ -186,6 +186,7 @@ def trajectory_survey(
     directions: int = 24,
     speed: float = DEFAULT_SPEED,
     progress: bool | None = None,
+    device: str = "cpu",
 ) -> Survey:
     """χ², errors and accelerations of campaigns, from a converged Fisher matrix at every epoch.
 
@@ -193,6 +194,7 @@ def trajectory_survey(
         mass: of the star, in M☉. Default 0.4.
         system: one that wins over the design's own.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
+        device: "cpu" (the default) or "cuda", for the Fisher matrices.
         design: its times, with the uv points and errors of its best-sampled epoch at each.
         impacts: values of |ξ| in µas; by default twelve from 0.4 to 14 Einstein radii.
         directions: how many directions of approach, an even number, stand for all of them.
@@ -226,7 +228,7 @@ def trajectory_survey(
         params = np.concatenate(
             [np.broadcast_to([system.theta_src, mass], positions.shape), positions], -1
         )
-        found = epoch.information(params)
+        found = epoch.information(params, device=device)
         chi2 = epoch.chi2(found.vis2, found.delta_mag)
         errors = track_errors(
             system,

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from iifit.forward.devices import is_plain
 from iifit.forward.renderer import Rendered, Renderer, param_columns, rows_of
 from iifit.forward.validity import check_values
 
@@ -24,49 +25,41 @@ class KernelModel:
         self.renderer = renderer
         self.wavelength = wavelength
 
-    def _chunks(self, params: NDArray, channels: int) -> list[tuple[slice, NDArray]]:
+    def at_once(self, channels: int) -> int:
+        """How many images to hold, with so many sets of outputs for each."""
+        return max(1, VALUES_AT_ONCE // (channels * (self.renderer.points + 64)))
+
+    def _rows(self, params: NDArray) -> NDArray:
         check_values(params)
-        step = max(1, VALUES_AT_ONCE // (channels * (self.renderer.points + 64)))
-        rows = rows_of(self.renderer.system, self.wavelength, params)[:, None]
-        return [(slice(i, i + step), rows[i : i + step]) for i in range(0, len(params), step)]
+        return rows_of(self.renderer.system, self.wavelength, params)[:, None]
 
     def values(self, params: NDArray) -> list[NDArray]:
         """vis2 (n, points), delta_mag (n,) and centroid (n, 2)."""
-        chunks = self._chunks(params, 1)
-        if len(chunks) == 1:  # the common case needs no copy
+        rows = self._rows(params)
+        step = self.at_once(1)
+        if 0 < len(rows) <= step:  # the common case needs no copy
             return [
-                part.astype(params.dtype, copy=False)
-                for part in _one_exposure(self.renderer(chunks[0][1]))
+                part.astype(params.dtype, copy=False) for part in _one_exposure(self.renderer(rows))
             ]
         outputs = [
             np.empty((len(params), *shape), params.dtype)
             for shape in ([self.renderer.points], [], [2])
         ]
-        for chunk, rows in chunks:
-            for output, part in zip(outputs, _one_exposure(self.renderer(rows)), strict=True):
-                output[chunk] = part
+        for start in range(0, len(rows), step):
+            found = _one_exposure(self.renderer(rows[start : start + step]))
+            for output, part in zip(outputs, found, strict=True):
+                output[start : start + step] = part
         return outputs
 
-    def product(self, params: NDArray, vectors: list[NDArray]) -> list[NDArray]:
-        """The Jacobian times one tangent (k, n, 1 + 3N), or cotangents (k, n, ...) times it."""
+    def slopes(self, params: NDArray, wanted: list[int]) -> list[NDArray]:
+        """Of each observable in some parameters, (n, wanted, its own size)."""
+        columns = np.array(param_columns(params.shape[1]))[wanted].tolist()
         rule = self.renderer.rule.for_gradients()
-        forward = len(vectors) == 1
-        columns = np.array(param_columns(params.shape[1]))
-        wanted = vectors[0].any((0, 1)) if forward else np.ones(len(columns), bool)
-        shapes = ([self.renderer.points], [], [2]) if forward else ([len(columns)],)
-        outputs = [np.zeros((*vectors[0].shape[:2], *shape), params.dtype) for shape in shapes]
-        for chunk, rows in self._chunks(params, 1 + wanted.sum()):
-            slopes = self.renderer.linearise(rows, columns[wanted].tolist(), rule)[1]
-            for index, slope in enumerate(_one_exposure(slopes)):
-                slope = slope if slope.ndim == 3 else slope[..., None]
-                vector = vectors[0 if forward else index][:, chunk].swapaxes(0, 1)
-                if forward:
-                    found = (vector[..., wanted] @ slope).swapaxes(0, 1)
-                    outputs[index][:, chunk] = found.reshape(outputs[index][:, chunk].shape)
-                else:
-                    vector = vector if vector.ndim == 3 else vector[..., None]
-                    outputs[0][:, chunk] += (vector @ slope.swapaxes(1, 2)).swapaxes(0, 1)
-        return outputs
+        vis2, delta_mag, centroid = _one_exposure(
+            self.renderer.linearise(self._rows(params), columns, rule)[1]
+        )
+        parts = vis2, delta_mag[..., None], centroid
+        return [np.ascontiguousarray(part, params.dtype) for part in parts]
 
 
 def _one_exposure(images: Rendered) -> tuple[NDArray, NDArray, NDArray]:
@@ -90,14 +83,35 @@ class Observe(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[None, Tensor]:
-        (gradient,) = _Product.apply(ctx.kernel, *ctx.saved_tensors, *(c[None] for c in cotangents))
-        return None, gradient[0]
+        # The products are torch's own, so that any transform may act on the cotangents.
+        (params,) = ctx.saved_tensors
+        wanted = list(range(params.shape[1]))
+        step = ctx.kernel.at_once(1 + len(wanted))
+        vis2, delta_mag, centroid = cotangents
+        gradients = []
+        for start in range(0, max(len(params), 1), step):
+            some = slice(start, start + step)
+            slopes = _Slopes.apply(ctx.kernel, wanted, params[some])
+            vectors = vis2[some, :, None], delta_mag[some, None, None], centroid[some, :, None]
+            gradients.append(torch.stack(list(map(torch.matmul, slopes, vectors))).sum(0))
+        return None, torch.cat(gradients)[..., 0]
 
     @staticmethod
     def jvp(ctx: Any, _: None, tangent: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            part[0] for part in _Product.apply(ctx.kernel, *ctx.saved_tensors, tangent[None])
+        (params,) = ctx.saved_tensors
+        wanted = list(range(params.shape[1]))
+        if is_plain(tangent) and tangent.any():  # so that only its own columns are computed
+            wanted = tangent.any(0).nonzero()[:, 0].tolist()
+            tangent = tangent[:, wanted]
+        step = ctx.kernel.at_once(1 + len(wanted))
+        parts = []
+        for start in range(0, max(len(params), 1), step):
+            slopes = _Slopes.apply(ctx.kernel, wanted, params[start : start + step])
+            parts.append([tangent[start : start + step].unsqueeze(1) @ slope for slope in slopes])
+        vis2, delta_mag, centroid = (
+            torch.cat(part).squeeze(1) for part in zip(*parts, strict=True)
         )
+        return vis2, delta_mag.squeeze(1), centroid
 
     @staticmethod
     def vmap(info: Any, dims: tuple[None, int], kernel: KernelModel, params: Tensor) -> Any:
@@ -106,13 +120,12 @@ class Observe(torch.autograd.Function):
         return tuple(part.unflatten(0, stacked.shape[:2]) for part in found), (0, 0, 0)
 
 
-class _Product(torch.autograd.Function):
-    """`KernelModel.product`. Its own derivatives are refused, where torch would give zeros."""
+class _Slopes(torch.autograd.Function):
+    """`KernelModel.slopes`. Their own derivatives are refused, where torch would give zeros."""
 
     @staticmethod
-    def forward(kernel: KernelModel, params: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        arrays = [vector.detach().numpy() for vector in vectors]
-        return tuple(map(torch.from_numpy, kernel.product(params.detach().numpy(), arrays)))
+    def forward(kernel: KernelModel, wanted: list[int], params: Tensor) -> tuple[Tensor, ...]:
+        return tuple(map(torch.from_numpy, kernel.slopes(params.detach().numpy(), wanted)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -127,14 +140,7 @@ class _Product(torch.autograd.Function):
         raise NotImplementedError(NO_SECOND)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], kernel: KernelModel, *tensors: Tensor) -> Any:
-        params, *vectors = (
-            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-            for tensor, dim in zip(tensors, dims[1:], strict=True)
-        )
-        if dims[1] is None:  # many vectors share one Jacobian
-            found = _Product.apply(kernel, params[0], *(v.flatten(0, 1) for v in vectors))
-            return tuple(p.unflatten(0, vectors[0].shape[:2]) for p in found), (0,) * len(found)
-        merged = (vector.movedim(0, 1).flatten(1, 2) for vector in vectors)
-        found = _Product.apply(kernel, params.flatten(0, 1), *merged)
-        return tuple(p.unflatten(1, params.shape[:2]) for p in found), (1,) * len(found)
+    def vmap(info: Any, dims: tuple, kernel: KernelModel, wanted: list[int], params: Tensor) -> Any:
+        stacked = params.movedim(dims[2], 0)
+        found = _Slopes.apply(kernel, wanted, stacked.flatten(0, 1))
+        return tuple(part.unflatten(0, stacked.shape[:2]) for part in found), (0, 0, 0)

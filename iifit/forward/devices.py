@@ -32,6 +32,27 @@ def is_plain(tensor: torch.Tensor) -> bool:
         return False
 
 
+def is_transformed() -> bool:
+    """Whether a transform of torch.func is at work."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_traced() -> bool:
+    """Whether torch is recording operations, as it does to compile or to linearise."""
+    if torch.compiler.is_compiling():
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def is_linearising(tensor: torch.Tensor) -> bool:
+    """Whether a tangent is being traced, which torch cannot do for a product with a constant."""
+    if torch.compiler.is_compiling() or is_transformed() or not is_traced():
+        return False
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def needs_gradient(tensor: torch.Tensor) -> bool:
-    backward = tensor.requires_grad and torch.is_grad_enabled()
-    return backward or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    """Within a transform that cannot be told, so it is assumed."""
+    if is_transformed() or (tensor.requires_grad and torch.is_grad_enabled()):
+        return True
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None

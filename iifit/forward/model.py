@@ -10,15 +10,23 @@ from torch import Tensor
 
 from iifit.errors import InputError
 from iifit.forward.autograd import KernelModel, Observe
-from iifit.forward.devices import is_host, needs_gradient, resolve_device
+from iifit.forward.devices import (
+    is_host,
+    is_linearising,
+    is_traced,
+    is_transformed,
+    needs_gradient,
+    resolve_device,
+)
 from iifit.forward.renderer import MAG_PER_LN, Renderer, base_row, rows_of
 from iifit.forward.rules import rule_for
-from iifit.forward.torch_cells import constant
-from iifit.forward.torch_path import TorchPath
+from iifit.forward.tensors.path import Constants, TorchPath, constant
 from iifit.forward.validity import check_width, checked_uv
 from iifit.given import in_unit
 from iifit.physics.lens import FIRST_FIELD, FIRST_LENS
 from iifit.targets.system import System
+
+NO_LINEARISING = "torch.func.linearize cannot record iifit's model; use torch.func.jvp or jacfwd"
 
 
 class Observables(NamedTuple):
@@ -31,7 +39,8 @@ class ForwardModel:
     """Squared visibilities, magnitude and centroid of a microlensed image, as tensors.
 
     On the CPU, values and first derivatives come from the compiled kernel, and second derivatives
-    are refused. On any other device the model is plain torch with fixed shapes.
+    are refused. On any other device, and under `torch.compile`, the model is plain torch with fixed
+    shapes.
 
     Args:
         system: the smooth macro lens and the source. Stars add to its convergence.
@@ -39,8 +48,9 @@ class ForwardModel:
         wavelength: in nm. Default 570.
         accuracy: "fast" (the default) or "precise". Both refine until their error estimate is met.
         device: a torch device or "auto". By default, that of the parameters of each call.
-        max_cells: cells per image on an accelerator, by default 2048 (4096 for "precise"). An
-            image that needs more comes out as NaN. The CPU adds cells as needed.
+        max_cells: the torch model's cells for each image, which a batch pools. By default there are
+            380 for one star and more for many, with some spare. An image that finds no room comes
+            out as NaN. The kernel adds cells as needed.
 
     Example:
         >>> model = iifit.ForwardModel(iifit.System(), [[1.0, 2.0], [-3.0, 6.0]])
@@ -68,8 +78,12 @@ class ForwardModel:
         self.device = None if device is None else resolve_device(device)
         self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
         self._kernel = KernelModel(self.renderer, self.wavelength)
-        self._max_cells = max_cells
-        self._paths: dict[tuple, tuple[TorchPath, Tensor, Tensor]] = {}
+        table = system.source.table(self.wavelength)
+        self._path = TorchPath(
+            system.frame, self.renderer.uv[0], table, self.renderer.rule, max_cells
+        )
+        self._reference = float(self.renderer.reference[0])
+        self._sent: dict[tuple, tuple[Tensor, ...]] = {}
 
     def __call__(self, params: ArrayLike | Tensor) -> Observables:
         """Evaluate the model. Results have the floating-point type of `params`.
@@ -92,8 +106,12 @@ class ForwardModel:
         check_width(params.shape)
         flat = params.reshape(-1, params.shape[-1])
         batch = params.shape[:-1]
-        found = Observe.apply(self._kernel, flat) if is_host(flat) else self._by_torch(flat)
-        shapes = (*batch, len(self.uv)), batch, (*batch, 2)
+        if is_linearising(flat):
+            raise NotImplementedError(NO_LINEARISING)
+        # A trace would take the kernel's results for constants.
+        on_kernel = not is_traced() and is_host(flat)
+        found = Observe.apply(self._kernel, flat) if on_kernel else self._by_torch(flat)
+        shapes = (*batch, found[0].shape[1]), batch, (*batch, 2)
         return Observables(
             *(part.reshape(shape) for part, shape in zip(found, shapes, strict=True))
         )
@@ -110,32 +128,33 @@ class ForwardModel:
         rows = rows_of(self.system, self.wavelength, params)
         return np.delete(rows, slice(FIRST_FIELD, FIRST_LENS), axis=1)
 
-    def _by_torch(self, params: Tensor, fixed: bool = False) -> Observables:
-        double = not self.renderer.rule.single or params.dtype == torch.float64
+    def _by_torch(self, params: Tensor) -> Observables:
+        double = not self._path.rule.single or params.dtype == torch.float64
         if double and params.device.type == "mps":
             raise InputError("accuracy 'precise' needs float64, which mps lacks; use cpu")
         work = params.to(torch.float64 if double else torch.float32)
-        path, base, axes = self._path(work)
+        base, axes, *constants = self._constants(work)
         rows = torch.cat([work[:, :1], base.expand(len(work), -1), work[:, 1:]], -1)
-        vis2, log_flux, centroid = path(rows, needs_gradient(params), fixed)
-        delta_mag = MAG_PER_LN * (log_flux - float(self.renderer.reference[0]))
+        vis2, log_flux, centroid = self._path(rows, Constants(*constants), needs_gradient(params))
+        delta_mag = MAG_PER_LN * (log_flux - self._reference)
         return Observables(*(part.to(params.dtype) for part in (vis2, delta_mag, centroid @ axes)))
 
-    def _path(self, like: Tensor) -> tuple[TorchPath, Tensor, Tensor]:
-        """The constants for one device and type, which are sent there once."""
+    def _constants(self, like: Tensor) -> tuple[Tensor, ...]:
+        """They are sent once to each device, unless they would belong to a trace or a transform."""
+        if is_traced() or is_transformed():
+            return self._send(like.dtype, like.device)
         key = (like.device, like.dtype, type(like), torch.is_inference_mode_enabled())
-        if key in self._paths:
-            return self._paths[key]
-        renderer = self.renderer
-        table = self.system.source.table(self.wavelength)
-        path = TorchPath(
-            self.system.frame, renderer.uv[0], table, renderer.rule, self._max_cells, like
-        )
-        base = constant(like, base_row(self.system, self.wavelength)[1:])
-        found = path, base, constant(like, renderer.axes)
-        if not torch._C._are_functorch_transforms_active():  # their tensors must not outlive them
-            self._paths[key] = found
-        return found
+        if key not in self._sent:
+            self._sent[key] = self._send(like.dtype, like.device)
+        return self._sent[key]
+
+    def _send(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+        base = constant(np.array(base_row(self.system, self.wavelength)[1:]), dtype, device)
+        axes = constant(self.renderer.axes, dtype, device)
+        return base, axes, *self._path.constants(dtype, device)
+
+    # What torch.compiler.assume_constant_result sets. Calling that would import the whole compiler.
+    _send._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _in_units(params: ArrayLike) -> ArrayLike:

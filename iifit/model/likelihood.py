@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from iifit.data.cleaning import LARGEST_DELTA_MAG, SMALLEST_ERROR
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError, warn_input
+from iifit.errors import InputError
 from iifit.forward.kernel.jit import compiled
 from iifit.forward.rules import RULES, Rule, rule_for
 from iifit.model.names import parse_name
@@ -83,7 +83,7 @@ class Likelihood:
         dataset: the data.
         priors: which parameters are free; a `Priors`, a mapping, or None for the defaults.
         accuracy: "fast", "precise", or by default "auto", which goes by the signal-to-noise.
-        device: "cpu" (the default), "cuda" or "mps".
+        device: "cpu" (the default), "cuda" or "mps". A GPU can pay only for large batches.
         system: one that wins over the dataset's own.
 
     Example:
@@ -118,9 +118,6 @@ class Likelihood:
     def _prepare(self, dataset: Dataset, priors: Priors, accuracy: str | Rule, device: str) -> None:
         _refuse_absurd(dataset, priors)
         rule = accuracy if isinstance(accuracy, Rule) else choose_rule(dataset, priors, accuracy)
-        if priors.fields and device not in ("cpu", "auto"):
-            warn_input(f"device = '{device}' has no effect, because fields run on the CPU kernel")
-            device = "cpu"
         self.priors = priors
         self.predictor = Predictor(priors.system, dataset, rule, device)
         self.dataset = self.predictor.dataset

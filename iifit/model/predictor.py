@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
-from iifit.forward.renderer import Renderer, base_row
+from iifit.forward.choosing import renderer_for
+from iifit.forward.renderer import base_row
 from iifit.forward.rules import RULES, Rule
 from iifit.model.derived import lone_values
 from iifit.model.names import parse_name
@@ -69,7 +70,7 @@ class View:
             vis.uv[self.vis], np.searchsorted(self.vis_exposure, np.arange(1, len(first)))
         )
         exposures = list(zip(wavelength[first].tolist(), uv, strict=True))
-        self.renderer = _renderer(system, exposures, rule, device)
+        self.renderer = renderer_for(system, exposures, rule, device)
         self.base = np.array([base_row(system, colour) for colour, _ in exposures])
         self.epochs = np.unique(self.time, return_index=True)[1]
         self.middle = int(self.epochs[len(self.epochs) // 2])
@@ -179,19 +180,6 @@ class Predictor:
 def join(parts: Sequence[NDArray]) -> NDArray:
     """The images' rows, end to end."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
-
-
-def _renderer(
-    system: System, exposures: list[tuple[float, NDArray]], rule: Rule, device: str
-) -> Renderer:
-    # Samplers ask for a few images at a time, which no accelerator returns sooner than the kernel.
-    if device not in ("cpu", "auto"):
-        from iifit.forward.device_renderer import DeviceRenderer  # torch is slow to import
-        from iifit.forward.devices import resolve_device
-
-        if (chosen := resolve_device(device)).type != "cpu":
-            return DeviceRenderer(system, exposures, rule, chosen)
-    return Renderer(system, exposures, rule)
 
 
 def in_row_order(dataset: Dataset, model: Prediction) -> Prediction:

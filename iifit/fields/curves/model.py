@@ -27,6 +27,8 @@ from iifit.progress import pulse
 from iifit.targets.quasar import first_image
 from iifit.targets.system import System
 
+# Stars that move at random cross caustics more often than a source of the same speed would.
+OWN_MOTION_GAIN = 1.3
 GAUSS_KNOTS = np.array([-1.0, 1.0])  # standard deviations of an entry's times; exact for a cubic
 
 
@@ -120,7 +122,7 @@ class CurveModel:
         einstein = self.einstein_radius(values, image)[:, None]
         # The stars stand still on a map, so their own motion is lent to the source.
         velocity = self.bulk_dispersion * draws.bulk
-        velocity = velocity + field.star_dispersion * rng.standard_normal(velocity.shape)
+        velocity = rng.normal(velocity, OWN_MOTION_GAIN * field.star_dispersion)
         entries = self.entries_of(image)
         phot = self.curves.dataset.photometry.take(entries)
         colours, band = np.unique(phot.wavelength, return_inverse=True)

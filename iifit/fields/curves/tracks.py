@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.fields.maps.blurring import Blurrer, Shape, magnitudes_at
-from iifit.fields.maps.magnification import PIXELS, WIDTH, accelerator
+from iifit.fields.maps.magnification import PIXELS, WIDTH
 from iifit.fields.maps.shooting import Statistics, draw_shot, shoot
+from iifit.forward.choosing import accelerator
 
 # Large sources and long tracks go to wider maps, which hold more independent ones.
 WIDENING = 3.0

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +11,7 @@ from iifit.display import Shown, Table
 from iifit.errors import InputError, warn_input
 from iifit.fields.maps.blurring import Blurrer, Shape, magnitudes_at
 from iifit.fields.maps.shooting import Shot, Statistics, caustic_pixels, draw_shot, shoot
+from iifit.forward.choosing import accelerator
 from iifit.given import in_unit
 from iifit.limits import require_within_limit
 from iifit.model.distributions import Fixed
@@ -19,9 +19,6 @@ from iifit.model.field import Field, fields_by_image
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import Sky, one_image
 from iifit.targets.system import System
-
-if TYPE_CHECKING:
-    import torch
 
 WIDTH = 24.0  # Einstein radii of the mean mass
 PIXELS = 1024
@@ -217,13 +214,3 @@ def magnification_map(
     stars = Statistics(system.macro, kappa_star, weights)
     shot = draw_shot(stars, float(width), int(pixels), RAYS_PER_PIXEL, rng)
     return MagnificationMap(system, shoot(shot, stars, accelerator(device)), shot)
-
-
-def accelerator(device: str) -> "torch.device | None":
-    """None for the CPU, where the compiled kernel is quicker than torch."""
-    if device == "cpu":
-        return None
-    from iifit.forward.devices import resolve_device  # torch is slow to import
-
-    chosen = resolve_device(device)
-    return None if chosen.type == "cpu" else chosen

@@ -11,7 +11,7 @@ from iifit.fields.neural.network import Network, design_columns, training_setup
 from iifit.fields.neural.optimisation import optimise
 from iifit.fields.neural.precision import own_torch_state
 from iifit.fields.neural.scales import Scales
-from iifit.forward.devices import resolve_device
+from iifit.forward.choosing import accelerator
 from iifit.model.priors import Priors
 from iifit.storage import with_prefix
 
@@ -65,7 +65,7 @@ def learn(
     targets = (unbounded - centre) / spread
     checkpoint = work / "optimiser.npz"
     with own_torch_state(seed):
-        estimator.to(resolve_device(device))
+        estimator.to(accelerator(device) or "cpu")
         optimise(estimator, lessons.data, lessons.noise, targets, steps, seed, checkpoint, progress)
 
     arrays = {

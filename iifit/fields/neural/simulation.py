@@ -45,6 +45,7 @@ class Simulator:
     priors: Priors
     accuracy: str
     compression: Compression
+    device: str = "cpu"
 
 
 def whitened(dataset: Dataset, vis2: NDArray, delta_mag: NDArray) -> NDArray:
@@ -64,7 +65,10 @@ def simulate_fields(
 
 def simulate_compressed(simulator: Simulator, count: int, seed: int) -> dict[str, NDArray]:
     """A task for a `Runner`, which gives the fields of `Simulations`."""
-    model = FieldModel(Likelihood._settled(simulator.design, simulator.priors, simulator.accuracy))
+    likelihood = Likelihood._settled(
+        simulator.design, simulator.priors, simulator.accuracy, simulator.device
+    )
+    model = FieldModel(likelihood)
     rng = np.random.default_rng(seed)
     parts = []
     for start in range(0, count, BATCH):  # whitened data would take far more memory

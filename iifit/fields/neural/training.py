@@ -13,7 +13,7 @@ from iifit.fields.model import FieldModel
 from iifit.fields.neural import visibility_training as of_visibilities
 from iifit.fields.neural.learning import LEAST_SIMULATIONS, LEAST_STEPS, Effort
 from iifit.fields.neural.network import Network
-from iifit.forward.devices import resolve_device
+from iifit.forward.choosing import accelerator
 from iifit.locks import exclusive
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
@@ -68,8 +68,7 @@ def train(
             simulations.
         seed: of everything that is drawn. Default 0.
         runner: where the simulations run; by default on this machine's cores.
-        device: "cpu" (the default), "cuda" or "mps", for the optimiser and for any maps.
-            Visibilities are simulated by the compiled kernel.
+        device: "cpu" (the default), "cuda" or "mps", for the simulations and the optimiser.
 
     Returns:
         The network, which is also saved. Its `record["validation"]` has its coverage and widths.
@@ -106,11 +105,11 @@ class Trainer:
 
     @cached_property
     def model(self) -> CurveModel | FieldModel:
-        device = str(resolve_device(self.device))
+        accelerator(self.device)  # which refuses one that is not there, before any work
         if is_light_curves(self.design):
             if self.accuracy != "auto":
                 warn_input("sampler.accuracy has no effect on a network of light curves")
-            return CurveModel(self.design.sorted(), self.priors, device)
+            return CurveModel(self.design.sorted(), self.priors, self.device)
         model = FieldModel(Likelihood._settled(self.design, self.priors, self.accuracy))
         if obstacle := model.why_no_network():
             raise InputError(obstacle)

@@ -62,7 +62,7 @@ def train_on_visibilities(
     compression = _basis(
         work, model, min(PILOT, effort.simulations // 2), seed, bool(runner.progress)
     )
-    simulator = Simulator(design, model.priors, accuracy, compression)
+    simulator = Simulator(design, model.priors, accuracy, compression, device)
     simulated = _simulate(work, simulator, effort.simulations, seed, runner)
     data = simulated.data
     with own_torch_state(seed):

@@ -14,6 +14,7 @@ from iifit.fields.smc.growing import MOST_THREADS, Grower
 from iifit.fields.smc.populations import STREAM, Goal, Ledger, Nursery
 from iifit.fields.smc.result import assemble
 from iifit.fields.smc.stored import restore_population
+from iifit.forward.choosing import warn_of_idle_device
 from iifit.limits import require_within_limit
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
@@ -59,7 +60,8 @@ class Tempered(FieldSampler):
         bar: tqdm,
         runner: Runner | None = None,
     ) -> Result:
-        likelihood = Likelihood._settled(dataset, priors, settings.accuracy, device)
+        warn_of_idle_device(device, self.name)
+        likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
         budget = settings.changed().get("max_calls", DEFAULT_CALLS)
         goal = Goal(self.runs, settings.ess, budget, may_give_up=False)
         return self.sample(likelihood, goal, seed, settings, journal, bar, runner)

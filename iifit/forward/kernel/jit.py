@@ -13,10 +13,10 @@ from numba.extending import register_jitable
 
 from iifit.forward import rules
 from iifit.forward.kernel import elementary
-from iifit.physics import disk, lens, radial
+from iifit.physics import disk, faint_images, lens, radial
 
 _SOURCES = set(Path(__file__).parent.glob("*.py"))
-_SOURCES |= {Path(inspect.getfile(module)) for module in (rules, disk, lens, radial)}
+_SOURCES |= {Path(inspect.getfile(module)) for module in (rules, disk, faint_images, lens, radial)}
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -72,6 +72,7 @@ for _formula in (
     disk.planck_exponent,
     disk.planck,
     disk.deprojection,
+    faint_images.own_images,
     lens.make_scene,
     lens.outer_sheet,
     lens.to_disk,

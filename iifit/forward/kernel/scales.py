@@ -15,8 +15,7 @@ from iifit.physics.ops import Real, exp, log, sqrt
 
 # Gauss nodes and weights for hc/λkT's excess over the centre, spaced evenly in its square root.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
-_EXCESS = np.concatenate([9 * (1 + _NODES) ** 2, 18 * (1 + _NODES) * _WEIGHTS])
-FLUX_ERROR = 1e-3  # of that rule, for the steepest disk
+EXCESS = np.concatenate([9 * (1 + _NODES) ** 2, 18 * (1 + _NODES) * _WEIGHTS])
 LIGHT_BEYOND_EDGE = 0.01  # in tolerances
 
 
@@ -46,10 +45,10 @@ def make_scales(scene: Scene, table: NDArray, tolerance: float) -> Scales:
         edge = np.float64(table[radial.EDGE])
     else:
         offset = planck_exponent(0.0, scene.core, scene.slope)
-        x = load(_EXCESS, 0, LANES) + offset
+        x = load(EXCESS, 0, LANES) + offset
         outer = exp(log(x) / scene.slope)
         radius = outer - scene.core
-        light = load(_EXCESS, LANES, LANES) * radius * outer / x * planck(x, offset)
+        light = load(EXCESS, LANES, LANES) * radius * outer / x * planck(x, offset)
         flux = 2.0 * math.pi / scene.slope * total(light)
         square = total(light * radius * radius) / total(light)
         fade = offset + 4.0 / scene.slope - math.log(LIGHT_BEYOND_EDGE * tolerance)

@@ -10,17 +10,24 @@ in docs/methods.md#many-stars.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forward.kernel.jit import called, inlined
-from iifit.forward.kernel.scales import FLUX_ERROR, Scales
+from iifit.forward.kernel.scales import Scales
 from iifit.forward.kernel.sheet import sheet_position
 from iifit.forward.kernel.simd import LANES, bits, load, store, total
+from iifit.physics.faint_images import (
+    CROWDED,
+    DISC_MARGIN,
+    Extent,
+    Neighbours,
+    OwnImages,
+    own_images,
+)
 from iifit.physics.lens import FIRST_LENS, Frame, Scene, length
-from iifit.physics.ops import Real, maximum, minimum, sqrt, where
+from iifit.physics.ops import Real, maximum, where
 
 # θ_E², the position, and the square of a quiet star's disc's radius, which is 0 for the others.
 EINSTEIN2, X, Y, DISC2 = range(4)
@@ -29,21 +36,7 @@ FLUX, IMAGE_X, IMAGE_Y, DIPOLE_X, DIPOLE_Y = range(5)
 BINNED_FROM = 300  # stars, above which a coarse map finds those that need a close look
 STARS_PER_BIN = 48
 SWEEP_RADIUS = 2.5  # of the ring, in radii of the light
-CROWDED = 3.0  # two stars act as one within the root of so many times their summed θ_E²
-CLEARANCE = 1.2  # a margin on the distance at which a star's caustics can reach the source
-IMAGE_ITERATIONS = 5  # each gains the image's demagnification, which is small for a quiet star
-DISC_MARGIN = 3.0  # among many stars, a quiet one's disc need reach only so far past its image
 LEAST_REACH = 4.0  # in Einstein radii of the heaviest clump
-
-
-class OwnImages(NamedTuple):
-    """The image beside each of a batch of stars. Magnifications are of the unlensed source."""
-
-    magnification: Real
-    x: Real
-    y: Real
-    error: Real  # in the magnification, of taking the image for a point
-    most: Real  # the greatest magnification that could lie near the star
 
 
 @inlined
@@ -182,44 +175,8 @@ def _own_images(
         cross = cross + weight * dx * dy
         shear_sum = shear_sum + shear
         shear_over_distance2 = shear_over_distance2 + weight
-    xx = plus + scene.axx
-    xy = 2.0 * cross + scene.axy
-    yy = scene.ayy - plus
-    beta = length(beta_x, beta_y)
-    flexion = sqrt(shear_sum * shear_over_distance2)
-    radius = sqrt(group)
-    stretch = abs(0.5 * (xx + yy)) + length(0.5 * (xx - yy), xy)
-    clear = beta > CLEARANCE * radius * (1.0 + stretch + 2.0 * flexion * radius) + scales.edge
-
-    # The image lies where the star's deflection cancels that β. There its shear is 1 / ratio.
-    dx = dy = ratio = zero
-    for _ in range(IMAGE_ITERATIONS):
-        rest_x = beta_x + xx * dx + xy * dy
-        rest_y = beta_y + xy * dx + yy * dy
-        ratio = einstein2 / (rest_x * rest_x + rest_y * rest_y + 1e-12)
-        dx = ratio * rest_x
-        dy = ratio * rest_y
-    ratio = minimum(maximum(ratio, 1e-9), 1.0)
-    scale = 1.0 / maximum(dx * dx + dy * dy, 1e-30)
-    own_plus = (dx * dx - dy * dy) * scale
-    own_cross = 2.0 * dx * dy * scale
-    skew = ratio * xy + own_cross
-    determinant = (ratio * xx + own_plus) * (ratio * yy - own_plus) - skew * skew
-    magnification = ratio * ratio / maximum(abs(determinant), 0.01)
-
-    # Its relative error: the source is not a point, and the iteration is not exact.
-    finite = scales.size / beta
-    resolved = frequency * scales.size * ratio
-    step = ratio * beta
-    unsettled = minimum(stretch * ratio, 1.0)
-    unsettled = unsettled * unsettled * unsettled * unsettled
-    error = 4.0 * finite * finite + 0.25 * resolved * resolved + FLUX_ERROR
-    error = error + (flexion * ratio * step + unsettled) * (4.0 + frequency * step)
-    most = minimum(group / (beta * beta), 1.0)
-    most = where(clear, most * most, zero + 1e9)
-    alone = 1.001 * einstein2 > group
-    error = where(clear & alone, magnification * error, most)
-    return OwnImages(magnification, x + dx, y + dy, error, most)
+    near = Neighbours(beta_x, beta_y, plus, cross, shear_sum, shear_over_distance2, group)
+    return own_images(scene, Extent(scales.size, scales.edge), batch, near, frequency)
 
 
 @called
