@@ -92,6 +92,7 @@ class Automatic(Tempered):
                     return exact
                 _say("the exact fit has not converged, so a network answers")
         shows_progress = not bar.disable
+        bar.leave = exact is not None
         bar.close()
 
         if network is None:
