@@ -2,7 +2,7 @@ site_name: iifit
 site_dir: site
 use_directory_urls: false
 exclude_docs: |
-  /hooks.py
+  /*.py
   __pycache__/
 hooks: [docs/hooks.py]
 theme:
@@ -26,6 +26,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - installing.md
   - primer.md
   - Tutorials:
       - tutorial-target.md

@@ -2,31 +2,42 @@
 
 import importlib
 import re
+import sys
 from pathlib import Path
 
+import nbformat
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT / "docs"))
+tutorials = importlib.import_module("tutorials")
+
 OUTSIDE = re.compile(r"\]\(\.\./([^)]+)\)")
+EXECUTED = ("index", "tutorial-")
 
 
 def on_files(files, config):
-    """Copy in every file of the repository that a page links to."""
-    pages = (page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
-    for target in sorted({target for text in pages for target in OUTSIDE.findall(text)}):
+    """Add each tutorial's notebook, and every file of the repository that a page links to."""
+    pages = {page.stem: page.read_text("utf-8") for page in ROOT.glob("docs/*.md")}
+    for target in sorted({target for text in pages.values() for target in OUTSIDE.findall(text)}):
         files.append(File.generated(config, f"files/{target}", abs_src_path=str(ROOT / target)))
+    for name, text in sorted(pages.items()):
+        if name.startswith(EXECUTED):
+            content = nbformat.writes(tutorials.executed(text))
+            files.append(File.generated(config, f"{name}.ipynb", content=content))
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
+    if page.file.name.startswith(EXECUTED):
+        markdown = tutorials.with_outputs(markdown, tutorials.executed(markdown))
+        markdown += f"\n\n[Download this page as a notebook]({page.file.name}.ipynb).\n"
     markdown = OUTSIDE.sub(r"](files/\1)", markdown)
-    return re.sub(r"^::: (\S+)$", _entries, markdown, flags=re.MULTILINE)
+    return re.sub(r"^::: (\S+)(?: (.+))?$", _entries, markdown, flags=re.MULTILINE)
 
 
 def _entries(match):
-    """One entry for each name that a module exports, since it loads them lazily."""
-    module, lines = importlib.import_module(match[1]), [f"## {match[1]}"]
-    for name in module.__all__:
-        if home := getattr(getattr(module, name), "__module__", None):
-            lines.append(f"::: {home}.{name}")
-    return "\n\n".join(lines)
+    """One entry for each name that is listed, or else for each that the module exports."""
+    module = importlib.import_module(match[1])
+    names = match[2].split() if match[2] else module.__all__
+    return "\n\n".join(f"::: {getattr(module, name).__module__}.{name}" for name in names)

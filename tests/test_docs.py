@@ -15,22 +15,32 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if p.name.startswith(("README", "tutorial", "api", "extending"))],
+    [p for p in PAGES if p.name.startswith(("README", "api", "extending"))],
     ids=lambda p: p.name,
 )
 def test_the_code_runs(page, tmp_path):
+    """The tutorials run when the site is built."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.S))
     (tmp_path / "page.py").write_text(code, "utf-8")
     # A process of its own, since a page may register samplers and nuisances.
     ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert ran.returncode == 0 and ran.stdout, ran.stderr[-3000:]
-    assert "ConvergenceWarning" not in ran.stderr or page.name == "tutorial-field.md"
+    assert "ConvergenceWarning" not in ran.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"^::: iifit (.+)$", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M
+    )
+    submodules = {"checks", "forecast", "plots"}
+    elsewhere = set(iifit.forecast.__all__) | submodules
+    assert set(" ".join(listed).split()) == set(iifit.__all__) - elsewhere
 
 
 def public_callables():

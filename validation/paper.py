@@ -10,6 +10,7 @@ import numpy as np
 
 import iifit
 from iifit import forecast, plots
+from iifit.plots.sky import draw_picture
 from iifit.plots.style import panels
 from validation.as_published import (
     VIS2_ERR,
@@ -18,7 +19,7 @@ from validation.as_published import (
     quadrant,
     with_quadrature_acceleration,
 )
-from validation.study import REFERENCE, SYSTEM, Study, scenario
+from validation.study import FIDUCIAL_EPOCH, REFERENCE, SYSTEM, Study, scenario
 
 # The published table's columns: our name for each, and the factor that it carries.
 COLUMNS = {
@@ -100,29 +101,42 @@ def _numbers(values: Any) -> np.ndarray:
     return np.nan_to_num(np.array(values, float), nan=np.inf)
 
 
-def draw_examples(study: Study) -> None:
-    """The images and uv planes, the sampling, the sensitivity maps and a Fisher corner plot."""
-    lenses = [(0.0, 0, 0), (0.4, 0.1, 2.06), (0.1, 0.1, 2.06), (0.4, 3.0, 3.0)]
-    cases = [
-        (SYSTEM.varied(kappa=0, gamma1=0, gamma2=0), lenses[0]),
-        *((SYSTEM, lens) for lens in lenses),
-    ]
-    figure, axes = panels(2 * len(cases), len(cases), size=(4.0, 3.1))
-    for (system, lens), above, below in zip(cases, axes, axes[len(cases) :], strict=False):
-        mock = iifit.simulate(dict(zip(("mass", "x", "y"), lens, strict=True)), system=system)
-        plots.lensed_image(mock, above)
-        plots.uv_plane(mock, below)
-        above.set_title(
-            f"{lens[0]} M☉ at {lens[1:]}"
-            if lens[0]
-            else "macro-image"
-            if system.kappa
-            else "unlensed",
-            pad=20,
+def draw_split_image(study: Study) -> None:
+    """The manual's main figure: one image without a star and with one, above its visibilities."""
+    star = {"mass": 0.4, "x": 1.0, "y": 1.0}
+    titles = ("The quasar's image", "A star splits it")
+    side = np.linspace(-6, 6, 200)
+    model = iifit.ForwardModel(SYSTEM, np.stack(np.meshgrid(side, side), -1).reshape(-1, 2))
+    figure, axes = panels(4, 2, size=(4.2, 3.9))
+    for truth, title, above, below in zip(({}, star), titles, axes, axes[2:], strict=False):
+        picture = plots.image_array(iifit.simulate(truth, system=SYSTEM), half_width=7.0)
+        draw_picture(above, picture._replace(determinant=np.ones((2, 2))), colourbar=False)
+        if truth:
+            above.get_legend().remove()
+            above.annotate(
+                "the star",
+                (1, 1),
+                (0, 4.5),
+                color="w",
+                arrowprops={"arrowstyle": "->", "color": "w"},
+            )
+        above.set_title(title, pad=6, fontsize=13)
+        vis2 = model([SYSTEM.theta_src, *truth.values()]).vis2.reshape(len(side), -1)
+        shown = below.imshow(vis2, "Blues", vmin=0, vmax=1, origin="lower", extent=(-6, 6, -6, 6))
+        below.set(xlabel="u (rad/µas)", ylabel="v (rad/µas)")
+        below.set_title(
+            "and makes fringes" if truth else "What an interferometer sees", fontsize=13
         )
+    figure.colorbar(shown, ax=axes[2:], label="squared visibility", shrink=0.8)
     study.figure("images", figure)
+
+
+def draw_examples(study: Study) -> None:
+    """The main figure, the sensitivity maps and a Fisher corner plot."""
+    draw_split_image(study)
     study.figure(
-        "sensitivity", plots.sensitivity(SYSTEM, np.array([SYSTEM.theta_src, *lenses[1]]), 570.0)
+        "sensitivity",
+        plots.sensitivity(SYSTEM, np.array([SYSTEM.theta_src, *FIDUCIAL_EPOCH.values()]), 570.0),
     )
     truth = {"mass": 0.4, "x": -0.85 * SYSTEM.einstein_radius(0.4), "y": 0.0}
     study.figure("corner", plots.fisher(iifit.forecast_errors(truth)))
