@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import ks_2samp
+from torch.autograd import forward_ad
 
 import iifit
 from iifit.fields.model import FieldModel
@@ -127,3 +129,28 @@ def test_with_no_information_the_moves_keep_a_saddles_prior():
     moved = np.array([result.predict(int(draw)).photometry.delta_mag[0] for draw in result.kept])
     drawn = prior_magnitudes(system, field, 600)
     assert ks_2samp(moved, drawn).pvalue > 0.002 > ks_2samp(moved - 0.4, drawn).pvalue
+
+
+@pytest.mark.parametrize(("name", "image"), [("Q2237", "C"), ("RXJ1131", "D"), ("B1422", "D")])
+def test_stars_may_make_the_whole_convergence(name, image):
+    system = iifit.System.named(name, image)
+    mock = iifit.simulate(
+        {}, iifit.plan(system, points=20), field=iifit.Field(stellar_fraction=1.0), noise=False
+    )
+    assert mock.truth["kappa_star"] == system.kappa and len(mock.stars["mass"]) > 5000
+    assert 0 <= mock.visibilities.vis2.min() < mock.visibilities.vis2.max() < 1
+
+
+def test_far_images_of_a_small_source_have_the_slopes_of_finite_differences():
+    """They lie too far apart for one grid."""
+    system = iifit.System.named("Q2237", "C")
+    rng = np.random.default_rng(0)
+    stars = np.column_stack([np.ones(120), rng.uniform(-250, 250, (120, 2))])
+    model = iifit.ForwardModel(system, iifit.uniform_uv(system, 10), accuracy="precise")
+    params = torch.tensor([system.theta_src, *stars.ravel()])
+    step = torch.zeros_like(params)
+    step[0] = 1e-3 * system.theta_src
+    change = (model(params + step).vis2 - model(params - step).vis2) / 2
+    with forward_ad.dual_level():
+        slope = forward_ad.unpack_dual(model(forward_ad.make_dual(params, step)).vis2).tangent
+    torch.testing.assert_close(slope, change, atol=0.02 * change.abs().max(), rtol=0)

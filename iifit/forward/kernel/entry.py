@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forward.kernel.cells import CENTRE_X, CENTRE_Y, make_stack
-from iifit.forward.kernel.image import draw, focused_centroid, moments
+from iifit.forward.kernel.image import SWEPT_FROM, draw, focused_centroid, moments
 from iifit.forward.kernel.jit import called, compiled, inlined
 from iifit.forward.kernel.sampling import BLOCK, Samplings
 from iifit.forward.kernel.scales import make_scales
@@ -19,7 +19,15 @@ from iifit.forward.kernel.slopes import (
     source_growth,
 )
 from iifit.forward.kernel.spreading import plan_spreading, spread
-from iifit.forward.kernel.stars import DIPOLE_X, DIPOLE_Y, FLUX, IMAGE_X, IMAGE_Y, place_stars
+from iifit.forward.kernel.stars import (
+    DIPOLE_X,
+    DIPOLE_Y,
+    FLUX,
+    IMAGE_X,
+    IMAGE_Y,
+    place_stars,
+    star_count,
+)
 from iifit.forward.kernel.transform import add_points, transform
 from iifit.forward.rules import Rule
 from iifit.limits import LIMITS
@@ -28,8 +36,9 @@ from iifit.physics.lens import FAR_LIGHT, FIRST_LENS, Frame, make_scene
 FIRST_CELLS = 1024  # enough for most images; the workspace grows fourfold when it is not
 MAX_CELLS = 1 << 18
 CELLS_PER_STAR = 16  # to begin with; a dense field would otherwise be drawn several times over
-IN_PARTS_FROM = 8192  # cells; so many belong to images too far apart for one grid
-PART_AREA = 1e5  # of the cells that share a grid, in radians² of the finest fringes
+# Of the cells that share a grid, in radians² of the finest fringes: all of them, or else each part.
+WHOLE_AREA = 2e6
+PART_AREA = 1e5
 MOST_TRIM = 1e-4  # of a faint part's own light
 ROUNDING = 1e-12  # a derivative this far below the sum of its terms' sizes has cancelled exactly
 LEAST_MASS = 1e-12  # a lens of no mass still has a derivative, which needs small cells about it
@@ -54,8 +63,10 @@ def _workspace(capacity: int, nodes: NDArray) -> tuple[NDArray, NDArray]:
 
 
 @inlined
-def _end_of_part(cells: NDArray, first: int, band: tuple[float, float]) -> int:
+def _end_of_part(cells: NDArray, first: int, band: tuple[float, float], area: float) -> int:
     """Neighbours follow each other among the cells, so a run of them covers a small box."""
+    if first == len(cells):
+        return first
     left = right = cells[first, CENTRE_X]
     low = high = cells[first, CENTRE_Y]
     for cell in range(first + 1, len(cells)):
@@ -63,7 +74,7 @@ def _end_of_part(cells: NDArray, first: int, band: tuple[float, float]) -> int:
         right = max(right, cells[cell, CENTRE_X])
         low = min(low, cells[cell, CENTRE_Y])
         high = max(high, cells[cell, CENTRE_Y])
-        if (right - left) * band[0] * (high - low) * band[1] > PART_AREA:
+        if (right - left) * band[0] * (high - low) * band[1] > area:
             return cell
     return len(cells)
 
@@ -81,15 +92,15 @@ def _transform_in_parts(
     """As `transform`, with a grid for each run of cells. False if one is still too big."""
     part = np.zeros_like(out)
     out[:] = 0
-    whole = light[: len(cells) * setup.nodes.shape[1]].sum()
+    whole = np.abs(light[: len(cells) * setup.nodes.shape[1]]).sum()
     first = 0
     while first < len(cells):
-        end = _end_of_part(cells, first, band)
+        end = _end_of_part(cells, first, band, PART_AREA)
         plan = plan_spreading(cells[first:end], setup.nodes, rule, setup.window, band)
         if not plan.rows:
             return False
         own = light[first * setup.nodes.shape[1] : end * setup.nodes.shape[1]]
-        trim = min(rule.trim * whole / max(own.sum(), 1e-30), MOST_TRIM)
+        trim = min(rule.trim * whole / max(np.abs(own).sum(), 1e-30), MOST_TRIM)
         transform(spread(plan, own), plan.origin, trim, blocks, part)
         for point in range(out.shape[1]):
             out[0, point] += part[0, point]
@@ -181,7 +192,8 @@ def render(
         far_flux = row[FAR_LIGHT] * scales.flux
         first, points, column = samplings.layout[exposure]
         blocks = samplings.blocks[first : first + points // BLOCK + 1]
-        in_parts = points > 0 and len(used) > IN_PARTS_FROM and not len(columns)
+        in_parts = points > 0 and star_count(stars) > SWEPT_FROM
+        in_parts = in_parts and _end_of_part(used, 0, band, WHOLE_AREA) < len(used)
         gridded = used if points and not in_parts else used[:0]
         plan = plan_spreading(gridded, nodes, rule, setup.window, band)
         if not plan.rows:
@@ -228,7 +240,10 @@ def render(
             own[k, 1] = (moment_x - change * x) / flux
             own[k, 2] = (moment_y - change * y) / flux
             if points:
-                transform(spread(plan, light), plan.origin, rule.trim, blocks, d_transformed)
+                if in_parts:
+                    _transform_in_parts(used, light, rule, setup, band, blocks, d_transformed)
+                else:
+                    transform(spread(plan, light), plan.origin, rule.trim, blocks, d_transformed)
                 add_points(moves, 0.0, rule, band, blocks, d_transformed)
                 d_transformed[0, 0] += per_flux * growth * far_flux
                 _visibility_slopes(
