@@ -54,3 +54,4 @@ nav:
       - glossary.md
   - Results: [findings.md, realism.md, paper.md, performance.md]
   - Code: [api.md, reference.md, extending.md, methods.md, architecture.md]
+  - Changelog: files/CHANGELOG.md

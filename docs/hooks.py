@@ -20,7 +20,10 @@ def on_files(files, config):
     """Add each tutorial's notebook, and every file of the repository that a page links to."""
     pages = {page.stem: page.read_text("utf-8") for page in ROOT.glob("docs/*.md")}
     for target in sorted({target for text in pages.values() for target in OUTSIDE.findall(text)}):
-        files.append(File.generated(config, f"files/{target}", abs_src_path=str(ROOT / target)))
+        if not target.endswith(".md"):
+            files.append(File.generated(config, f"files/{target}", abs_src_path=str(ROOT / target)))
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](../")
+    files.append(File.generated(config, "files/CHANGELOG.md", content=changes))
     for name, text in sorted(pages.items()):
         if name.startswith(EXECUTED):
             content = nbformat.writes(tutorials.executed(text))
@@ -29,6 +32,8 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, **_):
+    if page.file.name == "CHANGELOG":
+        return markdown
     if page.file.name.startswith(EXECUTED):
         markdown = tutorials.with_outputs(markdown, tutorials.executed(markdown))
         markdown += f"\n\n[Download this page as a notebook]({page.file.name}.ipynb).\n"

@@ -264,3 +264,11 @@ def test_an_image_with_no_star_is_rendered_once_and_gives_the_same_likelihood():
 def test_stars_in_several_light_curves_are_warned_of_before_the_long_fit():
     with pytest.raises(iifit.InputWarning, match="mass_B = 0"):
         iifit.fit(two_images(0.0))
+
+
+def test_headings_in_capitals_are_read_for_every_image(tmp_path):
+    (tmp_path / "curves.csv").write_text(
+        "MJD,MAG_A,MAGERR_A,MAG_D,MAGERR_D\n58000,17,0.01,18,0.02\n"
+    )
+    phot = iifit.read_dataset(photometry=tmp_path / "curves.csv").sorted().photometry
+    assert (phot.image.tolist(), phot.delta_mag_err.tolist()) == (["A", "D"], [0.01, 0.02])

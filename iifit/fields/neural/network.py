@@ -26,6 +26,7 @@ from iifit.fields.neural.visibility_reading import VisibilityReading, Visibility
 from iifit.fields.sampler import FieldSampler
 from iifit.model.identity import with_former_defaults
 from iifit.model.priors import Priors
+from iifit.progress import pulse
 from iifit.results.outdated import saddle_caution
 from iifit.results.result import Result
 from iifit.results.review import library_versions
@@ -255,10 +256,14 @@ class Network(FieldSampler, Shown):
         """Shared and reported values (n, count, size), for n sets of the estimator's inputs."""
         generator = torch.Generator().manual_seed(seed)
         estimator = self._estimator(reading)
-        parts = torch.from_numpy(inputs).split(AT_ONCE)
+        # Made whole beforehand: small results among the flow's large temporaries fragment memory.
+        drawn = np.empty((len(inputs), count, len(self.arrays["centre"])), np.float32)
         with own_torch_state():
-            drawn = torch.cat([estimator.sample(part, count, generator) for part in parts])
-        standardised = drawn.numpy().reshape(len(inputs) * count, -1)
+            for start in range(0, len(inputs), AT_ONCE):
+                part = torch.from_numpy(inputs[start : start + AT_ONCE])
+                drawn[start : start + AT_ONCE] = estimator.sample(part, count, generator).numpy()
+                pulse()
+        standardised = drawn.reshape(len(inputs) * count, -1)
         unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
         values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
         return values.reshape(len(inputs), count, -1)

@@ -57,7 +57,7 @@ def optimise(
             generator = torch.Generator().manual_seed(seed * SEED_SPACING + start)
             normals = torch.randn(NOISE_BATCHES * BATCH * spread.numel(), generator=generator)
             normals = normals.to(device)
-            losses = []
+            summed = torch.zeros((), device=device)
             for step in range(start, end):
                 rate = min(1.0, (step + 1) / WARM_UP) * min(1.0, DECAY * (1 - step / steps))
                 optimiser.param_groups[0]["lr"] = LEARNING_RATE * rate
@@ -69,10 +69,10 @@ def optimise(
                 loss.backward()
                 torch.nn.utils.clip_grad_norm_(estimator.parameters(), MAX_GRADIENT)
                 optimiser.step()
-                losses.append(loss.detach())
+                summed += loss.detach()
                 bar.update()
                 pulse()
-            bar.set_postfix_str(f"loss {torch.stack(losses).mean():.3f}")
+            bar.set_postfix_str(f"loss {summed / (end - start):.3f}")
             _save(path, identity, end, estimator, optimiser)
 
 
