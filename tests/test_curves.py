@@ -133,8 +133,16 @@ class Hasty(Automatic):
 
 @pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
 def test_a_bare_field_needs_no_option_and_reports_the_stellar_fractions(mocks):
+    once = mocks[0].photometry.columns()
+    again = once | {
+        "delta_mag": once["delta_mag"] - 0.01,
+        "delta_mag_err": 2 * once["delta_mag_err"],
+    }
+    twice = iifit.Photometry(**{key: np.append(once[key], again[key]) for key in once})
     with pytest.warns(iifit.InputWarning, match="from 50% to 100% of κ"):
-        result = iifit.fit(mocks[0], GIVEN, field=iifit.Field(), sampler=Hasty())
+        result = iifit.fit(
+            replace(mocks[0], photometry=twice), GIVEN, field=iifit.Field(), sampler=Hasty()
+        )
     fraction = result.folded["stellar_fraction_C"]
     assert result.sampler == "neural" and fraction.min() >= 0.5 and fraction.max() <= 1
 

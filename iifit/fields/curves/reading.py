@@ -113,10 +113,10 @@ class CurveReading(Reading):
         share = (radius < RESOLUTION * einstein).mean()
         if share < UNRESOLVED_SHARE:
             return []
-        pixel = RESOLUTION * np.median(einstein) * system.geometry.source_scale
+        least = RESOLUTION * np.median(einstein) * system.geometry.source_scale
         message = (
-            f"{share:.0%} of the posterior has a half-light radius below one pixel of the maps, "
-            f"{pixel:.1g} cm, where all sizes look alike; quote the size as an upper limit"
+            f"{share:.0%} of the posterior has a half-light radius below what the maps resolve, "
+            f"{least:.1g} cm, where all sizes look alike; quote the size as an upper limit"
         )
         return [Caution(kind="unresolved", message=message)]
 

@@ -13,7 +13,8 @@ from iifit.fields.maps.magnification import PIXELS, WIDTH
 from iifit.fields.maps.shooting import Statistics, draw_shot, shoot
 from iifit.forward.choosing import accelerator
 
-# Large sources and long tracks go to wider maps, which hold more independent ones.
+# Large sources and long tracks go to wider maps, which hold more independent ones. Small sources go
+# to a narrower one.
 WIDENING = 3.0
 COARSE_PIXELS = 512
 RAYS_PER_PIXEL = 4.0  # half of a single map's, since most sources here are many pixels wide
@@ -21,8 +22,10 @@ LARGE_SOURCE = 0.25  # a half-light radius of nearly two pixels of the second ma
 ROOM = 0.8  # the share of a map's width that a track may take
 RIM = 2.0  # half-light radii; beyond, a source's faint wings wrap around the map, which is as good
 SIZE_STEP = 1.15  # between the sizes with which a map is blurred; far finer than any posterior
-SMALLEST = 0.5  # pixels; a smaller source is blurred as much by the map itself
-RESOLUTION = WIDTH / PIXELS
+# In pixels. A smaller source would show the rays' aliasing, which a network takes for caustics.
+SMALLEST = 1.5
+SMALL_SOURCE = SMALLEST * WIDTH / PIXELS
+RESOLUTION = SMALL_SOURCE / WIDENING
 
 
 class Sources(NamedTuple):
@@ -56,12 +59,13 @@ def read_curves(
     largest = sources.radii.max(1)
     reach = np.abs(sources.motion) * np.abs(sampling.times).max() + RIM * largest[:, None]
     needed = np.log(2 * reach.max(1) / (ROOM * WIDTH)) / np.log(WIDENING)
-    tier = np.maximum(np.ceil(needed), largest > LARGE_SOURCE).astype(int)
+    by_size = np.where(sources.radii.min(1) < SMALL_SOURCE, -1, largest > LARGE_SOURCE)
+    tier = np.maximum(np.ceil(needed), by_size).astype(int)
 
     curves = np.empty((len(tier), len(sampling.band)))
     for level in np.unique(tier).tolist():
         width = WIDTH * WIDENING**level
-        pixels = COARSE_PIXELS if level else PIXELS
+        pixels = COARSE_PIXELS if level > 0 else PIXELS
         shot = draw_shot(stars, width, pixels, RAYS_PER_PIXEL, rng)
         blurrer = Blurrer(shoot(shot, stars, accelerator(device)))
         chosen = np.flatnonzero(tier == level)

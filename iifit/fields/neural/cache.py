@@ -73,12 +73,14 @@ def _setup_key(dataset: Dataset, priors: Priors) -> str:
 
 
 def _without_measurements(dataset: Dataset) -> Dataset:
+    """Measurements break ties in the rows' order, so rising numbers stand in for them."""
+    dataset = dataset.sorted()
     vis = dataset.visibilities
     phot = dataset.photometry
     return replace(
         dataset,
-        visibilities=replace(vis, vis2=np.zeros(len(vis))),
-        photometry=replace(phot, delta_mag=np.zeros(len(phot))),
+        visibilities=replace(vis, vis2=np.linspace(0, 1, len(vis))),
+        photometry=replace(phot, delta_mag=np.linspace(0, 1, len(phot))),
         truth={},
         stars={},
         mock=True,

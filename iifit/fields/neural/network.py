@@ -235,6 +235,9 @@ class Network(FieldSampler, Shown):
     def _refuse_others(self, dataset: Dataset, priors: Priors) -> None:
         ours = under("design ", self.arrays)
         theirs = design_columns(dataset)
+        if self.record.get("kind") == CURVES:  # its bins ignore the order of one night's rows
+            ours = _with_rising_errors(ours)
+            theirs = _with_rising_errors(theirs)
         if unlike := [key for key in ours | theirs if not _same(ours.get(key), theirs.get(key))]:
             raise InputError(
                 "the network was trained for another design, with different "
@@ -267,6 +270,13 @@ class Network(FieldSampler, Shown):
         unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
         values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
         return values.reshape(len(inputs), count, -1)
+
+
+def _with_rising_errors(design: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Within each image's rows of one time and wavelength."""
+    names = ("delta_mag_err", "wavelength", "time", "image")
+    keys = [design[key] for name in names if (key := f"photometry {name}") in design]
+    return design | {"photometry delta_mag_err": keys[0][np.lexsort(keys)]}
 
 
 def _same(one: NDArray | None, other: NDArray | None) -> bool:
