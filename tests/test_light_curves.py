@@ -174,9 +174,8 @@ def test_apparent_magnitudes_get_variability_and_a_prior_that_holds_the_publishe
 
 def test_unknown_delays_are_taken_as_zero_aloud():
     phot = iifit.Photometry(time=[0, 1, 0, 1], delta_mag=17, delta_mag_err=0.01, image=list("AABB"))
-    data = iifit.Dataset(
-        photometry=phot, apparent=True, system=iifit.Quasar.named("Q2237", ["A", "B"])
-    )
+    quasar = iifit.Quasar.named("Q2237", ["A", "B"], delay=None)
+    data = iifit.Dataset(photometry=phot, apparent=True, system=quasar)
     with pytest.warns(iifit.InputWarning, match="no delay is known"):
         likelihood = iifit.Likelihood(data)
     assert np.isfinite(likelihood(likelihood.priors.sample(1, np.random.default_rng(0)))).all()

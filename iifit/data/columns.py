@@ -132,7 +132,9 @@ def _day_count(text: str, unit: str) -> Heading | None:
 
 def _curve(text: str) -> Curve | None:
     """From "mag_A", "A_d_mag", "sigmaAV", "e_mag1A", "Vmag", "flux_B" and the like."""
-    spaced = re.sub(r"[\s-]", "_", text).replace("MAG", "mag")  # or its A would be an image
+    spaced = re.sub(r"[\s-]", "_", text)
+    # In capitals, their letters would be taken for images and bands.
+    spaced = re.sub(r"MAG|ERROR|ERR|FLUX|SIGMA", lambda word: word[0].lower(), spaced)
     spaced = re.sub(r"(?<=\w\w_)[a-f][1-9]?$", lambda label: label[0].upper(), spaced)
     match = _CURVE.fullmatch(spaced)
     if match is None:
