@@ -148,12 +148,12 @@ def test_a_fields_design_states_its_assumptions_and_the_value_for_most_fields(tm
 
     setup = iifit.load_scenario(tmp_path / "field.toml")
     for value, share in ((summary["value"], 10), (summary["value_90"], 18)):
-        design = iifit.plan(**SMALL, instrument=iifit.Instrument(area=1.05 * value))
+        design = iifit.plan(**SMALL, instrument=iifit.Instrument(area=value))
         found = [replace(setup, design=design).forecast(seed=seed) for seed in range(20)]
         errors = np.array(
             [own.sigma["dominant_mass"] / own.values["dominant_mass"] for own in found]
         )
-        assert share <= (errors <= 0.6).sum() <= share + 1
+        assert np.sort(errors)[share - 1] == pytest.approx(0.6, rel=0.05)  # a forecast's accuracy
 
 
 def test_a_lone_stars_design_says_that_it_is_alone():

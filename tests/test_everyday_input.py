@@ -106,7 +106,7 @@ def test_a_star_of_no_mass_has_no_place_and_no_motion():
     setup = small_scenario(TRACK | {"mass": 0}, {"mass": 0}, epochs=3)
     result = iifit.fit(setup.mock(0), setup.priors, sampler="importance", settings=setup.settings)
     assert set(result.parameters()) == {"theta_src", "half_light_radius"} and not result.cautions
-    assert set(setup.forecast().sigma) == {"theta_src"}
+    assert set(setup.forecast().sigma) == {"theta_src", "half_light_radius"}
 
     design = iifit.plan(iifit.Quasar.named("B1422", ["A", "B"]), [-4, 0, 4], points=20)
     truth = {"mass_A": 0.4, "xi_x_A": 1, "xi_y_A": 2, "bulk_x": 200, "bulk_y": 0, "mass_B": 0}

@@ -1,5 +1,6 @@
 """A trained network: its file, what it may be used on, and its posterior."""
 
+import gc
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -259,12 +260,12 @@ class Network(FieldSampler, Shown):
         """Shared and reported values (n, count, size), for n sets of the estimator's inputs."""
         generator = torch.Generator().manual_seed(seed)
         estimator = self._estimator(reading)
-        # Made whole beforehand: small results among the flow's large temporaries fragment memory.
         drawn = np.empty((len(inputs), count, len(self.arrays["centre"])), np.float32)
         with own_torch_state():
             for start in range(0, len(inputs), AT_ONCE):
                 part = torch.from_numpy(inputs[start : start + AT_ONCE])
                 drawn[start : start + AT_ONCE] = estimator.sample(part, count, generator).numpy()
+                gc.collect(1)  # zuko's transforms form cycles, which hold some hundreds of MB
                 pulse()
         standardised = drawn.reshape(len(inputs) * count, -1)
         unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
