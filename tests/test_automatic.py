@@ -1,4 +1,4 @@
-"""The default fit of a field, with a hundredth of its budgets."""
+"""The default fit of a field, with tiny budgets."""
 
 from dataclasses import replace
 
@@ -65,6 +65,7 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
     assert "methods_disagree" in kinds(30.0) and "methods_disagree" not in kinds(1.0)
 
 
+@pytest.mark.filterwarnings("ignore:sampler.particles")
 def test_three_images_go_straight_to_a_network_even_with_no_cache(tmp_path, monkeypatch, capsys):
     (tmp_path / "file").touch()
     monkeypatch.setenv("IIFIT_CACHE", str(tmp_path / "file" / "cache"))
@@ -82,3 +83,10 @@ def test_where_no_network_can_be_trained_the_fit_is_exact_and_says_why(capsys):
     result = hasty_fit(DESIGN, 0, priors=scale)
     assert result.sampler == "smc" and not result.converged
     assert "needs fixed errors" in capsys.readouterr().err
+
+
+def test_a_design_that_no_method_could_finish_is_refused_at_once():
+    cross = iifit.System.named("Q2237", "A")
+    data = iifit.simulate({}, iifit.plan(cross, iifit.cadence(33), points=5))
+    with pytest.raises(iifit.InputError, match="no method would end"):
+        iifit.fit(data, field=iifit.Field(kappa_star=0.39))

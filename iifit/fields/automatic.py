@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from iifit.cautions import Caution
 from iifit.data.dataset import Dataset
+from iifit.errors import InputError, warn_input
 from iifit.fields.curves.model import is_light_curves, why_no_maps
 from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.smc.populations import Goal
@@ -31,6 +32,7 @@ CURVES_MINUTES = 10
 # image adds moves to every round, and rounds too.
 LEAST_SHARE = 0.14
 SIMULATIONS_INSTEAD = 3  # times more, in the time that is saved by making no exact fit
+LEAST_FOR_NETWORK = 0.004  # as such a share; it then has a few thousand simulations
 RARE = 0.005  # the tail of the network's posterior, on either side, where no median should lie
 
 
@@ -78,7 +80,10 @@ class Automatic(Tempered):
                 goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
                 return self.sample(likelihood, goal, seed, settings, journal, bar, runner)
 
+            self._require_memory(model)
             share = min(1.0, STANDARD_COST / model.cost)
+            if share < LEAST_FOR_NETWORK and network is None and not journal.resumed:
+                raise InputError(_too_costly(1 / share))
             is_affordable = share >= LEAST_SHARE * len(model.patches) ** 2
             _say(_plan(is_affordable or journal.resumed, has_network=network is not None))
             if is_affordable:
@@ -91,6 +96,8 @@ class Automatic(Tempered):
                     warn_of_idle_device(device, self.name)
                     return exact
                 _say("the exact fit has not converged, so a network answers")
+        if exact is None and (self.particles, self.runs) != (Tempered.particles, Tempered.runs):
+            warn_input("sampler.particles and sampler.runs have no effect, since a network answers")
         shows_progress = not bar.disable
         bar.leave = exact is not None
         bar.close()
@@ -141,6 +148,15 @@ def beside(neural: Result, exact: Result) -> Result:
     }
     added = {"cautions": cautions, "other_method": other}
     return replace(neural, diagnostics=dict(neural.diagnostics) | added)
+
+
+def _too_costly(times: float) -> str:
+    return (
+        f"these data cost about {times:,.0f} times as much as nine epochs of a sparse field, so no "
+        "method would end within an hour. Take fewer epochs, a lower kappa_star or a smaller "
+        "field.radius. Or else name the sampler smc, or train a network with as many simulations "
+        "as you can wait for"
+    )
 
 
 def _plan_for_curves(has_network: bool) -> str:

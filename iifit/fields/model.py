@@ -20,6 +20,7 @@ STANDARD_COST = 175.5  # of nine epochs of 250 points, before B1422+231 A at κ*
 SLOTS_PER_STAR = 2.5
 LEAST_STARS = 15  # an image costs as much as so many, however few it has
 POINTS_PER_STAR = 100  # uv points that cost as much as one
+CROWDED = 0.45  # κ* times the magnification; beyond it, a star's cost grows as the square of that
 
 
 class Observed(NamedTuple):
@@ -61,7 +62,9 @@ class FieldModel:
         """Of one particle's data. It is counted and not timed, so that budgets are repeatable."""
         cost = len(self.likelihood.dataset.visibilities) / POINTS_PER_STAR
         for patch in self.patches.values():
-            cost += len(patch.view.time) * max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
+            stars = max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
+            crowding = patch.kappa_star * patch.view.system.magnification / CROWDED
+            cost += len(patch.view.time) * stars * max(crowding**2, 1.0)
         return cost
 
     def why_no_network(self) -> str:

@@ -84,6 +84,7 @@ class Patch:
     """The constants of one image's field, and its maps from a particle to the renderer's stars.
 
     Attributes:
+        kappa_star: its value, or the median of its prior.
         radius: in µas.
         slots: the most stars that a particle can hold.
         masses: the mass function at `SCORES`, in M☉.
@@ -105,6 +106,7 @@ class Patch:
 
         kappa_star = _range_of(field.kappa_star)
         mean_mass = _range_of(field.mean_mass or Fixed(self.mean_mass))
+        self.kappa_star = kappa_star.typical
         self.radius = field.radius or self._default_radius(kappa_star.typical, mean_mass.typical)
         most = kappa_star.high * self.radius**2 / (self.einstein2 * mean_mass.low)
         place = f"a fit of all the stars within field.radius = {self.radius:.4g} µas"
