@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.model.names import Name, parse_name
-from iifit.model.parameters import BULK, MACRO, is_absent, star_count, values_of_image
+from iifit.model.parameters import BULK, MACRO, is_absent, is_star, star_count, values_of_image
 from iifit.physics.macro import lens_matrix
 from iifit.targets.quasar import Sky, first_image, images_of
 from iifit.targets.system import System
@@ -72,6 +72,10 @@ def derived_jacobian(
 ) -> tuple[list[str], NDArray]:
     """Names of the derived quantities, and their derivatives (derived, free)."""
     step = 1e-7
+    # A star whose place is free has a separation even if it has no mass, on which none depends.
+    stars = [parse_name(name) for name in free if is_star(name)]
+    placed = {name.sibling("mass") for name in stars if name.stem != "mass"}
+    values = {name: value or float(name in placed) for name, value in values.items()}
 
     def shifted(sign: float) -> dict[str, Any]:
         return derive(

@@ -40,6 +40,8 @@ CELLS_PER_TILE = 26
 LEAST_BAND = 0.1  # radians for each solar Einstein radius; wider tiles would round the centroid
 ROUNDS = 5
 FIELD_ROUNDS = 3  # more among many stars, where the search starts from wider cells
+BARE_ROUNDS = 2  # more for any source but the disk with a core, which is the softest
+BARE_CELLS = 2
 GRADIENT_ROUNDS = 3
 GRADIENT_CELLS = 3  # times more than the values need
 PRECISE_ROUNDS = 8
@@ -120,6 +122,9 @@ class TorchPath:
         cells = CELLS + CELLS_PER_STAR * min(max(stars - 1, 0), LOUD_STARS)
         rounds = ROUNDS + (FIELD_ROUNDS if stars > 1 else 0)
         factor = 1
+        if not self.frame.core:
+            factor *= BARE_CELLS
+            rounds += BARE_ROUNDS
         if not self.rule.single:
             factor *= PRECISE_CELLS
             rounds += PRECISE_ROUNDS
