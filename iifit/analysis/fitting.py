@@ -138,7 +138,7 @@ def _for_earlier_checkpoint(path: Path, priors: Priors) -> Priors:
         warn_input(caution["message"])
         return priors
     identity = stored.identity
-    return with_former_defaults(priors, identity.get("priors", {}) | identity.get("system", {}))
+    return with_former_defaults(priors, identity.get("system", {}) | identity.get("priors", {}))
 
 
 def _identity(

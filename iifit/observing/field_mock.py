@@ -31,6 +31,7 @@ STAR_COLUMNS = ("mass", "x", "y", "nu_x", "nu_y")
 FIELD_RULE = RULES["precise"].tightened(30)
 # Above this κ* that rule must resolve every star, so the fast one is used, good to 2e-3.
 DENSE_FROM = 0.15
+MANY_STARS = 20_000  # and above so many stars, with which it takes minutes
 
 
 class DrawnFields(NamedTuple):
@@ -142,7 +143,8 @@ def trace_field(
         else:
             rows = view.rows(values)
         kappa_star = drawn.truth.get(str(Name("kappa_star", image=view.label)), 0.0)
-        image = None if kappa_star > DENSE_FROM else _precisely(view, rows)
+        is_dense = kappa_star > DENSE_FROM or rows.shape[-1] > 3 * MANY_STARS
+        image = None if is_dense else _precisely(view, rows)
         if image is None:
             image = Predictor(sky, design, RULES["fast"]).views[index].renderer(rows)
         vis2.append(image.vis2)

@@ -156,7 +156,7 @@ class Network(FieldSampler, Shown):
             warn_input("workers and a scheduler have no effect on a trained network")
         dataset = dataset.sorted()
         if "zuko" not in self.record:
-            priors = with_former_defaults(priors, self.record["priors"] | self.record["system"])
+            priors = with_former_defaults(priors, self.record["system"] | self.record["priors"])
         self._refuse_others(dataset, priors)
         reading = self._reading(dataset, priors)
         count = 2 * settings.ess
