@@ -202,14 +202,17 @@ def test_too_many_images_are_refused():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGTERM to catch")
-def test_a_field_fit_stops_within_its_first_round_and_leaves_a_checkpoint(tmp_path):
+@pytest.mark.parametrize(
+    ("options", "begun"), [(["--sampler", "smc"], "/1100000"), ([], "simulating a pilot")]
+)
+def test_a_field_fit_stops_within_its_first_step_and_leaves_a_checkpoint(tmp_path, options, begun):
     (tmp_path / "four.toml").write_text(
         '[system]\nname = "HE0435"\nimage = ["A", "B", "C", "D"]\n[field]\nkappa_star = 0.1\n'
         "[observing]\nepochs = 2\npoints = 10\n"
     )
-    command = [*COMMAND, "fit", tmp_path / "four.toml", "--out", tmp_path]
+    command = [*COMMAND, "fit", tmp_path / "four.toml", "--out", tmp_path, *options]
     with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as process:
-        assert any("/1100000" in line for line in process.stderr)
+        assert any(begun in line for line in process.stderr)
         process.send_signal(signal.SIGTERM)
         said = process.stderr.read()
     assert process.returncode == 128 + signal.SIGTERM and "resumes from" in said
