@@ -27,7 +27,7 @@ from iifit.tasks.runner import Runner
 # On two cores, at most. Both steps do less for a costlier design, so these hold for any.
 EXACT_MINUTES = 10
 TRAINING_MINUTES = 15
-CURVES_MINUTES = 10
+CURVES_MINUTES = 15
 # Six populations of an easy field take this share of the standard design's calls. Each further
 # image adds moves to every round, and rounds too.
 LEAST_SHARE = 0.14

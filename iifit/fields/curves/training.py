@@ -19,7 +19,7 @@ from iifit.fields.neural.precision import own_torch_state
 from iifit.fields.neural.validation import coverage_problems, score_network
 from iifit.tasks.runner import Runner
 
-# These take under ten minutes on two cores, for four images.
+# These take about a quarter of an hour of one core, for four images.
 SIMULATIONS = 200_000
 STEPS = 4000
 SIMULATIONS_PER_MAP = 8000  # with more, the network would learn the maps themselves
