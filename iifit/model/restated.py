@@ -29,8 +29,6 @@ def restate(dataset: Dataset, system: System, values: Mapping[str, NDArray]) -> 
 
 def half_light_radius(system: System, values: Mapping[str, NDArray], wavelength: float) -> NDArray:
     """In µas. An inclined source's is that of a circle with its half-light ellipse's area."""
-    from scipy.interpolate import RegularGridInterpolator  # slow to import
-
     size = values["theta_src"]
     if not system.source.is_disk:
         return size * system.source.half_light_radius(wavelength) / system.theta_src
@@ -38,15 +36,13 @@ def half_light_radius(system: System, values: Mapping[str, NDArray], wavelength:
     slope = values.get("slope", np.full(len(size), system.slope))
     sizes = np.unique(np.geomspace(size.min(), size.max(), SIZE_KNOTS).clip(size.min(), size.max()))
     slopes = np.unique(np.linspace(slope.min(), slope.max(), SLOPE_KNOTS))
-    table = [
-        [
-            replace(system.source, theta_src=one, slope=other).half_light_radius(wavelength)
-            for other in slopes
-        ]
-        for one in sizes
-    ]
-    log_radius = RegularGridInterpolator((np.log(sizes), slopes), np.log(table))
-    return np.exp(log_radius(np.column_stack([np.log(size), slope])))
+    log_radius = np.zeros(len(size))
+    for own_slope, is_knot in zip(slopes, np.eye(len(slopes)), strict=True):
+        sources = (replace(system.source, theta_src=one, slope=own_slope) for one in sizes)
+        radii = [source.half_light_radius(wavelength) for source in sources]
+        share = np.interp(slope, slopes, is_knot)
+        log_radius += share * np.interp(np.log(size), np.log(sizes), np.log(radii))
+    return np.exp(log_radius)
 
 
 def stellar_fractions(sky: Sky, values: Mapping[str, NDArray]) -> dict[str, NDArray]:
