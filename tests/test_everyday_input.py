@@ -203,7 +203,7 @@ def test_too_many_images_are_refused():
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGTERM to catch")
 @pytest.mark.parametrize(
-    ("options", "begun"), [(["--sampler", "smc"], "/1100000"), ([], "simulating a pilot")]
+    ("options", "begun"), [(["--sampler", "smc"], "/1350000"), ([], "simulating a pilot")]
 )
 def test_a_field_fit_stops_within_its_first_step_and_leaves_a_checkpoint(tmp_path, options, begun):
     (tmp_path / "four.toml").write_text(

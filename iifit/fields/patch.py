@@ -38,7 +38,7 @@ PRIOR_REACH = 3.0  # standard deviations of a prior on κ* or the mean mass, tha
 SPARE_SLOTS = 5  # standard deviations of the number of stars, and as many stars again
 WIDER = 2.5  # how much wider a patch holds the main image, and all the stars about it
 SOFTENING = 0.3  # of θ_E², within which a star's terms at the origin fade
-GAUGE_WIDTH = 0.04  # solar Einstein radii; far less than the light moves in any step
+GAUGE_WIDTH = 0.1  # solar Einstein radii; a narrower one refuses steps that only shift the light
 FOCUS = 1.6  # solar Einstein radii, within which light counts as the main image
 
 
@@ -53,7 +53,6 @@ class Surroundings(NamedTuple):
     trace: NDArray  # the smooth sheet's Jacobian takes z to trace z + shear conj(z)
     shear: NDArray
     bulk: NDArray  # the shared motion, µas/yr
-    drift: NDArray  # roughly how fast the stars pass the light, µas/yr
 
 
 class Lenses(NamedTuple):
@@ -146,8 +145,6 @@ class Patch:
         trace = 1 - kappa + kappa_star
         shear = -gamma1 - 1j * gamma2
         motion = bulk @ [1, 1j] * self.field.bulk_dispersion / system.speed_per_motion
-        # Only at a minimum is the sheet sure to have an inverse.
-        drift = solve(trace if self.macro.kind == "minimum" else 1 - kappa, shear, motion)
         return Surroundings(
             macro=np.column_stack([kappa, gamma1, gamma2]),
             kappa_star=kappa_star,
@@ -157,7 +154,6 @@ class Patch:
             trace=trace,
             shear=shear,
             bulk=motion,
-            drift=drift,
         )
 
     def lenses(self, stars: NDArray, count: NDArray, scale: NDArray | None = None) -> Lenses:

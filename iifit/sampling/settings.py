@@ -31,7 +31,7 @@ class Settings:
     Args:
         ess: effective samples required of every parameter. Default 2000; a field needs a fifth.
         max_calls: likelihood evaluations after which a sampler gives up, unconverged. Raising it
-            continues a checkpointed run. Default 2,000,000, or 1,100,000 for a field. A field's fit
+            continues a checkpointed run. Default 2,000,000, or 1,350,000 for a field. A field's fit
             that is given one is exact, and ends with the population that passes it.
         accuracy: of the forward model: "fast", "precise", or by default "auto".
         starts: local fits in each round of the mode search. Default 48.

@@ -87,7 +87,7 @@ def _cross(one: complex, other: complex) -> float:
 
 
 @inlined
-def _dot(one: complex, other: complex) -> float:
+def dot(one: complex, other: complex) -> float:
     return one.real * other.real + one.imag * other.imag
 
 
@@ -103,9 +103,9 @@ def solve_tie(tie: Tie, place: complex, weight: float, einstein2: float) -> Solu
         own_shear = weight * (near * near - far * far)
         beta = tie.beta + own_beta
         shear = tie.shear + own_shear
-        excess = _dot(shear, shear) - tie.shear2
+        excess = dot(shear, shear) - tie.shear2
 
-        distance2 = _dot(place, place)
+        distance2 = dot(place, place)
         damped = 1 / (distance2**2 + softening2)
         fading = 2 * (softening2 - distance2**2) * damped**2
         far_by_x = distance2 * damped + place * (fading * place.real)
@@ -114,8 +114,8 @@ def solve_tie(tie: Tie, place: complex, weight: float, einstein2: float) -> Solu
         near_by_y = 1j * near * near
         beta_by_x = weight * (near_by_x - far_by_x * (1 + 2 * far * lever))
         beta_by_y = weight * (near_by_y - far_by_y * (1 + 2 * far * lever))
-        excess_by_x = 4 * weight * _dot(shear, near * near_by_x - far * far_by_x)
-        excess_by_y = 4 * weight * _dot(shear, near * near_by_y - far * far_by_y)
+        excess_by_x = 4 * weight * dot(shear, near * near_by_x - far * far_by_x)
+        excess_by_y = 4 * weight * dot(shear, near * near_by_y - far * far_by_y)
 
         # The place follows from β, for the residual and for a change of weight. That leaves one
         # equation, for the weight.
@@ -124,8 +124,8 @@ def solve_tie(tie: Tie, place: complex, weight: float, einstein2: float) -> Solu
         y_for_beta = _cross(beta, beta_by_x) / area
         x_for_weight = _cross(beta_by_y, own_beta) / area
         y_for_weight = _cross(own_beta, beta_by_x) / area
-        slope = 2 * _dot(shear, own_shear) + excess_by_x * x_for_weight + excess_by_y * y_for_weight
-        if _dot(beta, beta) + (excess / tie.shear2) ** 2 < SOLVED:
+        slope = 2 * dot(shear, own_shear) + excess_by_x * x_for_weight + excess_by_y * y_for_weight
+        if dot(beta, beta) + (excess / tie.shear2) ** 2 < SOLVED:
             return Solution(place, weight, 1 / abs(area * slope))
         growth = -(excess + excess_by_x * x_for_beta + excess_by_y * y_for_beta) / slope
         if not abs(growth) < 1:
@@ -178,18 +178,18 @@ def find_own_images(
             weight = own_weights[slot]
             star = own_places[slot]
             rest = _mapping(star, smooth, trace[particle], own_weights, own_places).beta
-            if weight < FAINT * _dot(rest, rest):
+            if weight < FAINT * dot(rest, rest):
                 continue
             image = star
             for _ in range(FIRST_GUESSES):
-                image = star + rest * (weight / (_dot(rest, rest) + DAMPING * weight))
+                image = star + rest * (weight / (dot(rest, rest) + DAMPING * weight))
                 rest = _mapping(image, smooth, trace[particle], own_weights, own_places).beta
                 rest -= weight * inverse(star - image)
             for _ in range(NEWTON_STEPS):
                 there = _mapping(image, smooth, trace[particle], own_weights, own_places)
                 step = trace[particle] * there.beta - there.shear * there.beta.conjugate()
-                image -= step * (1 / (trace[particle] ** 2 - _dot(there.shear, there.shear)))
-            if _dot(there.beta, there.beta) < SOLVED and abs(image) > MAIN_IMAGE * unit:
+                image -= step * (1 / (trace[particle] ** 2 - dot(there.shear, there.shear)))
+            if dot(there.beta, there.beta) < SOLVED and abs(image) > MAIN_IMAGE * unit:
                 found.place[particle, slot] = image
                 found.shear[particle, slot] = there.shear
     return found

@@ -25,7 +25,7 @@ from iifit.sampling.settings import Settings, require_at_least
 from iifit.sampling.tempering import CROWD, HISTORY_SWEEPS
 from iifit.tasks.runner import Runner
 
-DEFAULT_CALLS = 1_100_000  # about ten minutes on two cores, for nine epochs
+DEFAULT_CALLS = 1_350_000  # under ten minutes on two cores, for nine epochs
 # ln L of a stored particle may differ by this much, if only a mock's last digits have changed.
 SAME_LIKELIHOOD = 1.0
 COPIES = 2  # of a population's history, while it is extended

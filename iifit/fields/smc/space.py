@@ -109,9 +109,9 @@ class FieldSpace:
             no_star = BlockMove(patch, 0, history, rng)
             one_star = BlockMove(patch, 1, history, rng)
             two_stars = BlockMove(patch, 2, history, rng)
-            weak = StarMove(self.model, patch, Reach.WEAK, history)
-            middling = StarMove(self.model, patch, Reach.MIDDLING, history)
-            near = StarMove(self.model, patch, Reach.NEAR, history)
+            weak = StarMove(self.model, patch, Reach.WEAK)
+            middling = StarMove(self.model, patch, Reach.MIDDLING)
+            near = StarMove(self.model, patch, Reach.NEAR)
             # The strongest star matters most, so its move comes twice.
             moves += [no_star, weak, one_star, middling, two_stars, near, one_star]
             if label in self._pickers:

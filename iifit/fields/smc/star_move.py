@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 from iifit.fields.model import FieldModel
 from iifit.fields.particles import FieldParticles, PatchStars
 from iifit.fields.patch import Patch, Surroundings
+from iifit.fields.smc.held_terms import Passage, Terms
 from iifit.fields.smc.reshuffle import ChainOptions, PatchConstants, reshuffle
 from iifit.sampling.tempering import Proposal
-
-RECENT = 500  # particles, from which the strongest star's typical strength is taken
 
 # Each chain draws its options log-uniformly from these ranges, so that some always suit the data.
 WEAK_STRENGTHS = (0.015, 0.1)
 WEAK_STEPS_PER_STAR = (6, 30)
 MIDDLING_STRENGTHS = (0.06, 0.6)
 MIDDLING_STEPS = (30, 400)
-NEAR_RADII = (2, 6)  # solar Einstein radii
-NEAR_STEPS = (2, 60)
+NEAR_RADII = (2.5, 8)  # solar Einstein radii
+NEAR_STEPS = (10, 200)
 WIDTH_FACTORS = (0.4, 2.5)
 WIDTH_PER_STEP = 0.01  # the change of shear that the data allow at a step size of 1
 STRENGTH_EXPONENT = 0.3  # a small step size lowers the strengths by only this power of it
@@ -29,9 +28,11 @@ STRENGTH_EXPONENT = 0.3  # a small step size lowers the strengths by only this p
 # A lever turns a term of the lens mapping into the change of shear that the data would see.
 IMAGE_WIDTH = 0.5  # solar Einstein radii
 DRIFT_LEVER = 0.1  # with no strong star, the light's drift barely shows
-DRIFT_LEVER_PER_STRENGTH = 4  # beside one there are fringes, which show it
+PROBE_DRIFT_LEVER = 1.6  # beside one there are fringes, which show it; times the probe's own
+SHARED_DRIFT_LEVER = 10.0  # the other images see the shared velocity too
 FRINGE_LEVER = 2.5  # for the terms at a strong star, per unit of its strength
 NO_LEVER = 1e-9
+MOST_STRETCH = 2.0  # times the macro-image's; on a caustic, the source's width bounds it
 
 
 class Reach(Enum):
@@ -51,40 +52,42 @@ class Scope(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """Where each chain holds three more terms, and with which levers; see `ChainOptions`."""
+    """Where each chain holds a second image; see `ChainOptions`.
+
+    Attributes:
+        beta, shear, drift: the levers of the terms there.
+    """
 
     place: NDArray
     tied_shear: NDArray
-    levers: NDArray
+    beta: NDArray
+    shear: NDArray
+    drift: NDArray
+
+
+class Reshuffled(NamedTuple):
+    """A patch's stars and the shared velocity after their chains, and the proposal's ratio."""
+
+    stars: PatchStars
+    bulk: NDArray
+    log_ratio: NDArray
 
 
 class StarMove:
     """A whole chain of births, deaths and steps under the prior, as one proposal.
 
     β and the shear at the light stay as they are, and the next terms of the lens mapping nearly so.
+    The shared velocity follows, so that the rates of those terms stay too.
     """
 
-    def __init__(
-        self, model: FieldModel, patch: Patch, reach: Reach, history: FieldParticles
-    ) -> None:
+    def __init__(self, model: FieldModel, patch: Patch, reach: Reach) -> None:
         self.model = model
         self.patch = patch
         self.reach = reach
-        recent = history.patches[patch.label]
-        strength = patch.strength(patch.lenses(recent.stars[-RECENT:], recent.filled[-RECENT:]))
-        drift_lever = DRIFT_LEVER + DRIFT_LEVER_PER_STRENGTH * np.median(strength.max(1))
-        self.span = span = max(float(patch.view.time.std()), NO_LEVER)
-        width = IMAGE_WIDTH * math.sqrt(patch.einstein2)
-        # In the order of the terms of `reshuffle`. The 2 and the 3 come from its Taylor series.
-        self.levers = np.array([2 * width, 3 * width**2, 2 * span, drift_lever * span])
-        self.fringe_levers = FRINGE_LEVER * np.array([1.0, width, span])
+        self.span = max(float(patch.view.time.std()), NO_LEVER)
+        self.width = IMAGE_WIDTH * math.sqrt(patch.einstein2)
         self.constants = PatchConstants(
-            patch.masses,
-            patch.einstein2,
-            patch.radius,
-            patch.own_motion,
-            patch.macro.trace,
-            patch.macro.shear,
+            patch.einstein2, patch.radius, patch.own_motion, patch.macro.trace, patch.macro.shear
         )
 
     def __call__(
@@ -100,46 +103,89 @@ class StarMove:
         strength = patch.strength(lenses)
         strongest = np.arange(particles.size), strength.argmax(1)
         stays = strength[strongest] > scope.max_strength
+        lever = np.where(stays, FRINGE_LEVER * strength[strongest], NO_LEVER)
         probe = Probe(
             place=np.where(stays, lenses.place[strongest], 0),
             tied_shear=np.zeros(particles.size, complex),
-            levers=np.outer(np.where(stays, strength[strongest], NO_LEVER), self.fringe_levers),
+            beta=lever,
+            shear=lever * self.width,
+            drift=lever * self.span,
         )
-        proposed, log_ratio = self.chain(current, around, scope, probe, step, rng)
-        return Proposal(particles.with_patch(patch.label, proposed), log_ratio)
+        found = self.chain(current, particles.bulk, around, scope, probe, step, rng)
+        proposed = particles.with_patch(patch.label, found.stars)._replace(bulk=found.bulk)
+        return Proposal(proposed, found.log_ratio)
 
     def chain(
         self,
         current: PatchStars,
+        bulk: NDArray,
         around: Surroundings,
         scope: Scope,
         probe: Probe,
         step: float,
         rng: np.random.Generator,
-    ) -> Proposal[PatchStars]:
-        size = len(current.filled)
+    ) -> Reshuffled:
+        patch = self.patch
+        width = WIDTH_PER_STEP * step * log_uniform(WIDTH_FACTORS, len(bulk), rng)
         options = ChainOptions(
-            scale=around.scale,
+            per_mass=patch.einstein2 * around.scale,
             density=around.density,
-            far_variance=around.far_variance,
             max_strength=scope.max_strength,
             max_distance=scope.max_distance,
             steps=scope.steps,
-            width=WIDTH_PER_STEP * step * log_uniform(WIDTH_FACTORS, size, rng),
             shear=np.ascontiguousarray(current.shear),
-            drift=around.drift,
             probe=probe.place,
             tied_shear=probe.tied_shear,
-            levers=np.hstack([np.tile(self.levers, (size, 1)), probe.levers]),
+            stiffness=self._stiffness(around, probe, width),
+            passage=self._passage(current, around),
         )
         proposed = current._replace(stars=current.stars.copy(), filled=current.filled.copy())
-        seed = int(rng.integers(2**31))
-        reshuffle(proposed.stars, proposed.filled, options, self.constants, seed)
+        new_bulk = bulk.copy()
+        as_complex = new_bulk.view(complex)[:, 0]
+        reshuffle(
+            proposed.stars, proposed.filled, as_complex, options, self.constants, patch.masses, rng
+        )
 
         # The chain was reversible under the prior, so the prior's ratio must be taken out again.
-        log_ratio = self.patch.log_prior(current, around) - self.patch.log_prior(proposed, around)
-        moved = (proposed.filled != current.filled) | (proposed.stars != current.stars).any((1, 2))
-        return Proposal(proposed, np.where(moved, log_ratio, -np.inf))
+        log_ratio = patch.log_prior(current, around) - patch.log_prior(proposed, around)
+        log_ratio += 0.5 * (new_bulk**2 - bulk**2).sum(1)
+        return Reshuffled(proposed, new_bulk, log_ratio)
+
+    def _stiffness(self, around: Surroundings, probe: Probe, width: NDArray) -> Terms:
+        """The 2, the 3 and the 6 come from the Taylor series."""
+
+        def of(lever: NDArray | float) -> NDArray:
+            return 0.5 * (lever / width) ** 2
+
+        is_shared = len(self.model.patches) > 1
+        drift = SHARED_DRIFT_LEVER if is_shared else DRIFT_LEVER
+        return Terms(
+            shear=0.5 / around.far_variance,
+            slope=of(2 * self.width),
+            bend=of(3 * self.width**2),
+            shear_rate=of(2 * self.span),
+            slope_rate=of(6 * self.span * self.width),
+            drift=of(drift * self.span + PROBE_DRIFT_LEVER * probe.drift),
+            probe_beta=of(probe.beta),
+            probe_shear=of(probe.shear),
+            probe_drift=of(probe.drift),
+        )
+
+    def _passage(self, current: PatchStars, around: Surroundings) -> Passage:
+        """From the Jacobian at the light."""
+        patch = self.patch
+        shear = around.shear + current.shear
+        most = MOST_STRETCH * patch.macro.stretch
+
+        def stretch(eigenvalue: NDArray) -> NDArray:
+            return np.copysign(1 / np.maximum(np.abs(eigenvalue), 1 / most), eigenvalue)
+
+        return Passage(
+            dispersion=patch.field.bulk_dispersion / patch.view.system.speed_per_motion,
+            axis=np.exp(0.5j * np.angle(-shear)),
+            along=stretch(around.trace - np.abs(shear)),
+            across=stretch(around.trace + np.abs(shear)),
+        )
 
     def _scope(self, around: Surroundings, step: float, rng: np.random.Generator) -> Scope:
         patch = self.patch

@@ -91,8 +91,11 @@ def store_run(run: FieldRun) -> dict[str, NDArray]:
 
 
 def restore_run(run: FieldRun, model: FieldModel, arrays: Arrays) -> None:
-    """Bring a new run to where a stored one was. Format 2 had fewer moves."""
-    run.population = restore_population(arrays, model)
+    """Bring a new run to a stored one. Format 2 had fewer moves and another gauge."""
+    population = restore_population(arrays, model)
+    log_prior = model.log_prior(population.particles)
+    is_possible = np.isfinite(population.log_prior)
+    run.population = population._replace(log_prior=np.where(is_possible, log_prior, -np.inf))
     history = under("history_", arrays)
     run.history = History(_restore_particles(history, model), history["second_half"])
     if trace := under("trace_", arrays):

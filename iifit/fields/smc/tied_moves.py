@@ -138,11 +138,14 @@ class TiedStarMove:
         )
 
         # The tie holds the image's place and flux, so only its motion needs a lever.
-        levers = np.full((size, 3), NO_LEVER)
+        free = np.full(size, NO_LEVER)
         per_shift = FRINGE_LEVER * np.minimum(leaders.flux, 1) / math.sqrt(patch.einstein2)
-        levers[:, -1] = per_shift * self.others.span / np.abs(leaders.shear)
-        probe = Probe(leaders.image, leaders.shear, levers)
-        moved = self.others.chain(leaders.stars, leaders.around, scope, probe, step, rng)
+        drift = per_shift * self.others.span / np.abs(leaders.shear)
+        probe = Probe(leaders.image, leaders.shear, beta=free, shear=free, drift=drift)
+        bulk = particles.bulk[leaders.rows]
+        found = self.others.chain(leaders.stars, bulk, leaders.around, scope, probe, step, rng)
+        particles = particles._replace(bulk=replaced(particles.bulk, leaders.rows, found.bulk))
+        moved = Proposal(found.stars, found.log_ratio)
         return self.picker.propose(particles, leaders, moved, leaders.image)
 
 

@@ -1,4 +1,4 @@
-"""With no likelihood, the moves of a tied star must leave a Poisson field as it is."""
+"""With no likelihood, the moves of the stars must leave a Poisson field as it is."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from iifit.sampling.batches import replaced, take
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 PARTICLES = 6000
 STEPS = 12
-LIMIT = 3.7  # standard errors, for the largest of eight changes: a false alarm in 600
+LIMIT = 3.7  # standard errors, for the largest of ten changes: a false alarm in 460
 
 
 def model_of(image):
@@ -27,7 +27,8 @@ def poisson_particles(model, rng):
     """The moves hold β, so it may have any distribution that ignores the stars."""
     patch = model.patches[""]
     shared = np.zeros((PARTICLES, len(model.priors.names)))
-    blank = FieldParticles(shared, np.zeros((PARTICLES, 2)), {}, np.zeros((PARTICLES, 0)))
+    bulk = rng.standard_normal((PARTICLES, 2))
+    blank = FieldParticles(shared, bulk, {}, np.zeros((PARTICLES, 0)))
     stars = patch._poisson_field(model.surroundings(patch, blank), rng)
     return blank.with_patch("", stars._replace(beta=np.zeros(PARTICLES, complex)))
 
@@ -38,8 +39,9 @@ def measures(model, particles):
     strength = patch.strength(patch.lenses(own.stars, own.filled))
     strongest = own.stars[np.arange(PARTICLES), strength.argmax(1)]
     distance = np.hypot(strongest[:, X], strongest[:, Y])
-    four = np.array([strongest[:, MASS], np.log(distance), np.log(strength.max(1)), own.filled])
-    return np.vstack([four, (four - four.mean(1, keepdims=True)) ** 2])
+    speed = np.linalg.norm(particles.bulk, axis=1)
+    five = [strongest[:, MASS], np.log(distance), strength.max(1) ** 0.25, own.filled, speed]
+    return np.vstack([five, (five - np.mean(five, 1, keepdims=True)) ** 2])
 
 
 def largest_drift(model, move, keeps_ratio):
@@ -54,11 +56,12 @@ def largest_drift(model, move, keeps_ratio):
             log_ratio = np.where(np.isfinite(log_ratio), 0.0, log_ratio)
         gain = patch.log_prior(proposed.patches[""], around)
         gain -= patch.log_prior(particles.patches[""], around)
+        gain -= 0.5 * (proposed.bulk**2 - particles.bulk**2).sum(1)
         accepted = np.flatnonzero(np.log(rng.random(PARTICLES)) < gain + log_ratio)
         particles = replaced(particles, accepted, take(proposed, accepted))
     change = measures(model, particles) - before
     assert (change[0] != 0).mean() > 0.1
-    return np.nanmax(np.abs(change.mean(1)) / (change.std(1) + 1e-12)) * PARTICLES**0.5
+    return np.max(np.abs(change.mean(1)) / (change.std(1) + 1e-12)) * PARTICLES**0.5
 
 
 @pytest.mark.parametrize("image", ["A", "B"])
@@ -68,9 +71,17 @@ def test_a_tied_move_keeps_the_prior_and_does_not_without_its_ratio(kind, image)
     patch = model.patches[""]
     visibilities = model.likelihood.dataset.visibilities
     picker = Picker(model, patch, visibilities)
-    history = poisson_particles(model, np.random.default_rng(1))
     move = ImageMove(picker, visibilities)
     if kind == "others":
-        move = TiedStarMove(picker, StarMove(model, patch, Reach.MIDDLING, history))
+        move = TiedStarMove(picker, StarMove(model, patch, Reach.MIDDLING))
+    kept = largest_drift(model, move, keeps_ratio=True)
+    assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False)
+
+
+@pytest.mark.parametrize("image", ["A", "B"])
+@pytest.mark.parametrize("reach", [Reach.MIDDLING, Reach.NEAR])
+def test_a_star_move_keeps_the_prior_and_does_not_without_its_ratio(reach, image):
+    model = model_of(image)
+    move = StarMove(model, model.patches[""], reach)
     kept = largest_drift(model, move, keeps_ratio=True)
     assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False)
