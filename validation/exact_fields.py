@@ -1,30 +1,34 @@
 """The default fit of a field, calibrated on fresh fields before a minimum and a saddle.
 
-It takes about twelve hours of one core. Each field's outcome is kept among the results as it ends,
-with a digest of the code that made it, so any checkout goes on from there.
+Its two stages run apart, so that either can be made again. The part "exact" takes about eight hours
+of one core, and several copies of it can run at once. Each field's outcome is kept among the
+results as it ends, so any checkout goes on from there. The parts "minimum" and "saddle" then train
+the networks, and make the tables.
 """
 
 import json
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import ks_2samp
 
 import iifit
-from iifit.fields.automatic import Automatic, Budget
-from iifit.fields.neural.cache import kept_network, train_and_keep
+from iifit.fields.automatic import Automatic, Budget, Plan, disagreements
+from iifit.fields.neural.cache import train_and_keep
 from iifit.fields.neural.simulation import whitened
 from iifit.fields.neural.training import Trainer
-from iifit.forward.threads import core_count
 from iifit.observing.mock import add_noise
 from iifit.storage import writable_folder
 from iifit.tasks.fingerprint import library_digest
-from iifit.tasks.runner import task_seed
+from iifit.tasks.runner import Runner, task_seed
 from validation.fields import drawn_mock, field_scenario, scored, summarised
 from validation.study import Study
 
@@ -32,9 +36,24 @@ from validation.study import Study
 FIELDS = {"minimum": range(100, 130), "saddle": range(130, 140)}
 CLOSE = 6.0  # µas
 AGREEMENT = 0.1  # in cumulative probability, between two seeds
+DIAGNOSTICS = (
+    "populations",
+    "effective_populations",
+    "cumulative_err",
+    "likelihood_calls",
+    "calls_needed",
+)
 
 
-class Hasty(Automatic):
+@dataclass(frozen=True)
+class ExactStage(Automatic):
+    """The default fit, which stops where it would turn to a network."""
+
+    def plan(self, *arguments: Any) -> Plan:
+        return super().plan(*arguments)._replace(training=0)
+
+
+class Hasty(ExactStage):
     """For --quick."""
 
     budget = Budget(calls=1000, training=0.001)
@@ -70,103 +89,152 @@ def largest_gap(one: iifit.Result, other: iifit.Result) -> float:
     return max(ks_2samp(one.folded[name], other.folded[name]).statistic for name in one.folded)
 
 
-def fit_field(study: Study, setup: iifit.Scenario, number: int, twice: bool) -> dict[str, Any]:
+class Mock(NamedTuple):
+    seed: int
+    data: iifit.Dataset
+    clean: iifit.Dataset
+
+
+def mock_of(setup: iifit.Scenario, number: int) -> Mock:
     seed = task_seed(0, f"field-{number}")
     clean = drawn_mock(setup, seed, noise=False)
-    data = add_noise(clean, seed)
+    return Mock(seed, add_noise(clean, seed), clean)
 
-    def default_fit(seed: int) -> iifit.Result:
-        sampler = Hasty(particles=40) if study.quick else None
-        checkpoint = study.work / "checkpoints" / f"{seed}.npz"
-        return iifit.fit(data, setup.priors, sampler=sampler, seed=seed, checkpoint=checkpoint)
 
-    start = time.perf_counter()
-    answer = default_fit(seed)
-    seconds = time.perf_counter() - start
-    neural = iifit.fit(data, setup.priors, seed=seed, sampler=kept_network(data, setup.priors))
+def stage_of(study: Study) -> ExactStage:
+    return Hasty(particles=40) if study.quick else ExactStage()
+
+
+def numbers_of(study: Study, image: str) -> range:
+    return FIELDS[image][: 1 if study.quick else None]
+
+
+def default_plan(study: Study, setup: iifit.Scenario) -> Plan:
+    """The one that a user with no kept network gets."""
+    return Automatic.plan(stage_of(study), setup.design, setup.priors, setup.settings, False, False)
+
+
+def exact_outcome(study: Study, setup: iifit.Scenario, mock: Mock) -> dict[str, Any]:
+    """On one thread. A fit that converges is made again, with another seed."""
+
+    def exact_fit(seed: int) -> iifit.Result:
+        return iifit.fit(
+            mock.data,
+            setup.priors,
+            sampler=stage_of(study),
+            seed=seed,
+            checkpoint=study.work / "checkpoints" / f"{seed}.npz",
+            runner=Runner(workers=0),
+        )
+
+    start = time.process_time()
+    answer = exact_fit(mock.seed)
     found = {
         "code": library_digest(),
-        "seconds": seconds,
-        "cores": core_count(),
-        "method": answer.sampler,
-        "cautions": [caution["kind"] for caution in answer.cautions],
-        "true_distance": data.truth["dominant_distance"],
-        "default": scored(answer, data.truth),
-        "network": scored(neural, data.truth),
+        "core_seconds": time.process_time() - start,
+        "converged": answer.converged,
+        "true_distance": mock.data.truth["dominant_distance"],
+        "scores": scored(answer, mock.data.truth),
+        # The truth's χ² has a uniform rank too, and a missed mode shows in it as in nothing else.
+        "rank_chi2": float((chi2_of(answer) < true_chi2(mock.data, mock.clean)).mean()),
+        "ln_z": f"{answer.ln_evidence:.3f}",  # as text, which is not rounded to four digits
+        "ln_z_err": answer.ln_evidence_err,
     }
-    if answer.sampler != "smc":
-        return found
-
-    # The truth's χ² has a uniform rank too, and a missed mode shows in it as in nothing else.
-    found["rank_chi2"] = float((chi2_of(answer) < true_chi2(data, clean)).mean())
-    found["populations"] = answer.diagnostics["populations"]
-    found["likelihood_calls"] = answer.diagnostics["likelihood_calls"]
-    found["network_ln_z_less_exact"] = neural.evidence()[0] - answer.evidence()[0]
-    found["network_ln_z_err"] = neural.evidence()[1]
-    if twice:
-        again = default_fit(seed + 1)
-        found["second_method"] = again.sampler
+    found |= {key: answer.diagnostics.get(key) for key in DIAGNOSTICS}
+    if answer.converged:
+        again = exact_fit(mock.seed + 1)
+        found["second_converged"] = again.converged
         found["gap_between_seeds"] = largest_gap(answer, again)
     return found
+
+
+def outcome_path(study: Study, image: str, number: int) -> Path:
+    return study.out / "exact" / f"{image}-{number}.json"
+
+
+def run_exact_stage(study: Study, image: str, setup: iifit.Scenario) -> None:
+    writable_folder(study.out / "exact")
+    for number in numbers_of(study, image):
+        lock = filelock.FileLock(writable_folder(study.work) / f"{number}.lock", timeout=0)
+        with suppress(filelock.Timeout), lock:
+            if not outcome_path(study, image, number).exists():
+                outcome = exact_outcome(study, setup, mock_of(setup, number))
+                study.numbers(f"exact/{image}-{number}", outcome)
+
+
+def both_outcomes(study: Study, image: str, setup: iifit.Scenario) -> list[dict[str, Any]]:
+    """Each field's answer from the network, beside that of any exact fit."""
+    plan = default_plan(study, setup)
+    trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
+    network = train_and_keep(trainer, plan.training, study.runner(image))
+    outcomes = []
+    for number in numbers_of(study, image):
+        mock = mock_of(setup, number)
+        neural = iifit.fit(mock.data, setup.priors, seed=mock.seed, sampler=network)
+        found: dict[str, Any] = {"converged": False}
+        if plan.exact:
+            found = json.loads(outcome_path(study, image, number).read_text("utf-8"))
+            medians = {name: np.exp(score[4]) for name, score in found["scores"].items()}
+            found["methods_disagree"] = bool(disagreements(neural, medians))
+            found["ln_z_gap"] = neural.ln_evidence - float(found["ln_z"])
+            found["ln_z_gap_err"] = np.hypot(neural.ln_evidence_err, found["ln_z_err"] or np.nan)
+        found["network"] = scored(neural, mock.data.truth)
+        found["default"] = found["scores"] if found["converged"] else found["network"]
+        outcomes.append(found)
+    return outcomes
 
 
 def width_ratio(outcome: Mapping[str, Any]) -> float:
     """Of the network's 90% interval in ln mass, over the exact one."""
     neural = outcome["network"]["dominant_mass"][2:]
-    exact = outcome["default"]["dominant_mass"][2:]
+    exact = outcome["scores"]["dominant_mass"][2:]
     return float(np.ptp(neural) / np.ptp(exact))
 
 
+def median(values: Sequence[float]) -> float | None:
+    return float(np.median(values)) if values else None
+
+
 def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    exact = [one for one in outcomes if one["method"] == "smc"]
-    twice = [one for one in exact if one.get("second_method") == "smc"]
+    exact = [one for one in outcomes if one["converged"]]
+    others = [one for one in outcomes if not one["converged"]]
     close = [one for one in exact if one["true_distance"] < CLOSE]
-    pulls = [abs(one["network_ln_z_less_exact"]) / one["network_ln_z_err"] for one in exact]
     return {
         "image": image,
-        "planned": len(FIELDS[image]),
-        "done": len(outcomes),
+        "fields": len(outcomes),
         "exact": len(exact),
-        "exact_twice": len(twice),
-        "seeds_agree": sum(one["gap_between_seeds"] < AGREEMENT for one in twice),
+        "median_core_seconds": median([one["core_seconds"] for one in exact]),
+        "exact_twice": sum(one["second_converged"] for one in exact),
+        "seeds_agree": sum(one["gap_between_seeds"] < AGREEMENT for one in exact),
         "exact_and_close": len(close),
-        "width_ratio_if_close": np.median([width_ratio(one) for one in close]) if close else None,
-        "ln_z_within_2_errors": sum(pull < 2 for pull in pulls),
-        "methods_disagree": sum("methods_disagree" in one["cautions"] for one in outcomes),
+        "width_ratio_if_close": median([width_ratio(one) for one in close]),
+        "median_ln_z_gap": median([abs(one["ln_z_gap"]) for one in exact]),
+        "ln_z_within_2_errors": sum(
+            abs(one["ln_z_gap"]) < 2 * one["ln_z_gap_err"] for one in exact
+        ),
+        "methods_disagree": sum(one.get("methods_disagree", False) for one in others),
     }
-
-
-def tabulate(study: Study) -> None:
-    """Of the fields that are done."""
-    totals = []
-    coverage = []
-    for image in FIELDS:
-        paths = sorted((study.out / "fields").glob(f"{image}-*.json"))
-        outcomes = [json.loads(path.read_text("utf-8")) for path in paths]
-        totals.append(counts(image, outcomes))
-        for method in ("default", "network") if outcomes else ():
-            rows = summarised([one[method] for one in outcomes])
-            coverage += [{"image": image, "method": method} | row for row in rows]
-    study.table("counts", totals)
-    study.table("coverage", coverage)
 
 
 def main() -> None:
     study = Study.from_command_line("exact_fields", __doc__)
     os.environ["IIFIT_CACHE"] = str(study.work / "cache")
-    done = writable_folder(study.out / "fields")
-    scenarios = {"minimum": field_scenario(), "saddle": saddle_scenario()}
-    for image in filter(study.wants, ["minimum"] if study.quick else FIELDS):
-        setup = scenarios[image]
-        trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
-        scale = Hasty.budget.training if study.quick else 1.0
-        for number in FIELDS[image][: 1 if study.quick else None]:
-            if (done / f"{image}-{number}.json").exists():
-                continue
-            train_and_keep(trainer, scale, study.runner(image))
-            outcome = fit_field(study, setup, number, twice=image == "minimum")
-            study.numbers(f"fields/{image}-{number}", outcome)
-            tabulate(study)
+    scenarios = {"minimum": field_scenario()}
+    if not study.quick:
+        scenarios["saddle"] = saddle_scenario()
+    for image, setup in scenarios.items():
+        if study.wants("exact") and default_plan(study, setup).exact:
+            run_exact_stage(study, image, setup)
+        if not study.wants(image):
+            continue
+        outcomes = both_outcomes(study, image, setup)
+        study.numbers(f"{image}_counts", counts(image, outcomes))
+        rows = []
+        for method in ("default", "network"):
+            rows += [
+                {"method": method} | row for row in summarised([one[method] for one in outcomes])
+            ]
+        study.table(f"{image}_coverage", rows)
 
 
 if __name__ == "__main__":

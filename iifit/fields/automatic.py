@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
@@ -43,6 +44,20 @@ class Budget(NamedTuple):
     training: float
 
 
+class Plan(NamedTuple):
+    """What a default fit will do.
+
+    Attributes:
+        exact: the goal of its exact fit, if it makes one.
+        training: the scale of a network's training, or 0 if no network can answer.
+        words: what it tells the user first.
+    """
+
+    exact: Goal | None
+    training: float
+    words: str
+
+
 @dataclass(frozen=True)
 class Automatic(Tempered):
     """It has the exact sampler's name, so that either goes on from the other's checkpoint."""
@@ -64,39 +79,18 @@ class Automatic(Tempered):
         from iifit.fields.neural.cache import cache_folder, kept_network, train_and_keep
         from iifit.fields.neural.training import Trainer
 
-        exact = None
-        scale = self.budget.training * SIMULATIONS_INSTEAD
         network = kept_network(dataset, priors)
-        if needs_maps(dataset, priors) and not journal.resumed:
-            _say(_plan_for_curves(has_network=network is not None))
-        else:
+        plan = self.plan(dataset, priors, settings, journal.resumed, network is not None)
+        _say(plan.words)
+        exact = None
+        if plan.exact:
             likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
-            model = FieldModel(likelihood)
-            obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
-            if obstacle:
+            exact = self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
+            if exact.converged or not plan.training:
                 warn_of_idle_device(device, self.name)
-                minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
-                _say(f"{obstacle}. So this fit is exact, and may take {_about(minutes)}")
-                goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
-                return self.sample(likelihood, goal, seed, settings, journal, bar, runner)
-
-            self._require_memory(model)
-            share = min(1.0, STANDARD_COST / model.cost)
-            if share < LEAST_FOR_NETWORK and network is None and not journal.resumed:
-                raise InputError(_too_costly(1 / share))
-            is_affordable = share >= LEAST_SHARE * len(model.patches) ** 2
-            _say(_plan(is_affordable or journal.resumed, has_network=network is not None))
-            if is_affordable:
-                scale = self.budget.training
-            if is_affordable or journal.resumed:
-                calls = math.ceil(share * self.budget.calls)
-                goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
-                exact = self.sample(likelihood, goal, seed, settings, journal, bar, runner)
-                if exact.converged:
-                    warn_of_idle_device(device, self.name)
-                    return exact
-                _say("the exact fit has not converged, so a network answers")
-        if exact is None and (self.particles, self.runs) != (Tempered.particles, Tempered.runs):
+                return exact
+            _say("the exact fit has not converged, so a network answers")
+        elif (self.particles, self.runs) != (Tempered.particles, Tempered.runs):
             warn_input("sampler.particles and sampler.runs have no effect, since a network answers")
         shows_progress = not bar.disable
         bar.leave = exact is not None
@@ -108,9 +102,38 @@ class Automatic(Tempered):
             # With no workers, the kernel's threads use the cores, and a script needs no guard.
             workers = replace(runner or Runner(workers=0), progress=shows_progress)
             with watching(lambda _: journal.stop_if_asked()):
-                network = train_and_keep(trainer, scale, workers)
+                network = train_and_keep(trainer, plan.training, workers)
         neural = network.fit(dataset, priors, seed, settings, device, journal, bar)
         return neural if exact is None else beside(neural, exact)
+
+    def plan(
+        self, dataset: Dataset, priors: Priors, settings: Settings, resumed: bool, has_network: bool
+    ) -> Plan:
+        """An exact fit that has been begun always goes on."""
+        only_training = self.budget.training * SIMULATIONS_INSTEAD
+        if needs_maps(dataset, priors) and not resumed:
+            return Plan(None, only_training, _words_for_curves(has_network))
+
+        model = FieldModel(Likelihood._settled(dataset, priors, settings.accuracy))
+        obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
+        if obstacle:
+            minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
+            goal = Goal(self.runs, settings.ess, self.budget.calls, may_give_up=False)
+            return Plan(
+                goal, 0, f"{obstacle}. So this fit is exact, and may take {_about(minutes)}"
+            )
+
+        self._require_memory(model)
+        share = min(1.0, STANDARD_COST / model.cost)
+        if share < LEAST_FOR_NETWORK and not has_network and not resumed:
+            raise InputError(_too_costly(1 / share))
+        calls = math.ceil(share * self.budget.calls)
+        goal = Goal(self.runs, settings.ess, calls, may_give_up=True)
+        if share >= LEAST_SHARE * len(model.patches) ** 2:
+            return Plan(goal, self.budget.training, _words_for_both(has_network))
+        if resumed:
+            return Plan(goal, only_training, _words_for_both(has_network))
+        return Plan(None, only_training, _words_for_network(has_network))
 
 
 def needs_maps(dataset: Dataset, priors: Priors) -> bool:
@@ -119,16 +142,20 @@ def needs_maps(dataset: Dataset, priors: Priors) -> bool:
     return is_light_curves(dataset) and is_published
 
 
-def beside(neural: Result, exact: Result) -> Result:
-    """The network's result, with a record of the exact fit that did not converge."""
-    table = exact.parameters()
+def disagreements(neural: Result, medians: Mapping[str, float]) -> list[str]:
+    """The quantities whose exact medians lie in a tail of the network's posterior."""
     apart = []
     for name in (*neural.priors.names, *neural.quantities):
         draws = neural.folded[name]
-        median = table[name]["q50"]
-        if (draws <= median).mean() < RARE or (draws >= median).mean() < RARE:
+        if min((draws <= medians[name]).mean(), (draws >= medians[name]).mean()) < RARE:
             apart.append(name)
+    return apart
 
+
+def beside(neural: Result, exact: Result) -> Result:
+    """The network's result, with a record of the exact fit that did not converge."""
+    table = exact.parameters()
+    apart = disagreements(neural, {name: row["q50"] for name, row in table.items()})
     cautions = list(neural.diagnostics["cautions"])
     if apart:
         message = (
@@ -159,19 +186,21 @@ def _too_costly(times: float) -> str:
     )
 
 
-def _plan_for_curves(has_network: bool) -> str:
+def _words_for_curves(has_network: bool) -> str:
     opening = "light curves alone are fitted by a network"
     if has_network:
         return f"{opening}; one has been kept, and takes a moment"
     return f"{opening}; training it may take {_about(CURVES_MINUTES)}"
 
 
-def _plan(tries_exact: bool, has_network: bool) -> str:
-    if not tries_exact:
-        opening = "an exact fit of this design could take hours, so a network answers"
-        if has_network:
-            return f"{opening}; one has been kept, and takes a moment"
-        return f"{opening}; training it may take {_about(EXACT_MINUTES + TRAINING_MINUTES)}"
+def _words_for_network(has_network: bool) -> str:
+    opening = "an exact fit of this design could take hours, so a network answers"
+    if has_network:
+        return f"{opening}; one has been kept, and takes a moment"
+    return f"{opening}; training it may take {_about(EXACT_MINUTES + TRAINING_MINUTES)}"
+
+
+def _words_for_both(has_network: bool) -> str:
     opening = f"the exact fit may take {_about(EXACT_MINUTES)}. If it does not converge, "
     if has_network:
         return f"{opening}a kept network answers"
