@@ -87,6 +87,18 @@ class ChainOptions(NamedTuple):
     passage: Passage
 
 
+class _Change(NamedTuple):
+    """Of the star in one slot of the roster. With odds of 0 there is none."""
+
+    slot: int
+    old: Star
+    new: Star
+    odds: float
+
+
+NO_CHANGE = _Change(0, NO_STAR, NO_STAR, 0.0)
+
+
 class _Ending(NamedTuple):
     filled: int
     bulk: complex
@@ -131,6 +143,66 @@ def _follow(tie: Tie, star: Star, per_mass: float, masses: NDArray, patch: Patch
     return Step(Star(score.value, found.weight, found.place, star.motion), density)
 
 
+@inlined
+def _first_change(
+    roster: NDArray,
+    count: int,
+    has_room: bool,
+    chain: ChainOptions,
+    patch: PatchConstants,
+    masses: NDArray,
+    rng: np.random.Generator,
+) -> _Change:
+    """A birth, a death or a walk, among the first `count` stars of the roster."""
+    expected = chain.density * math.pi * chain.max_distance**2
+    kind = rng.random()
+    if kind < BIRTH_SHARE:
+        if not has_room:
+            return NO_CHANGE
+        new = newborn(chain.max_distance, chain.per_mass, masses, rng)
+        change = _Change(count, NO_STAR, new, expected / (count + 1))
+    elif not count:
+        return NO_CHANGE
+    else:
+        slot = int(rng.random() * count)
+        old = enlisted(roster, slot)
+        if kind < 2 * BIRTH_SHARE:
+            return _Change(slot, old, NO_STAR, count / expected)
+        step = walk(old, chain.per_mass, masses, rng)
+        change = _Change(slot, old, step.star, step.odds)
+    return change if _takes_part(change.new, chain, patch) else NO_CHANGE
+
+
+@inlined
+def _partners_change(
+    roster: NDArray,
+    count: int,
+    first: _Change,
+    chain: ChainOptions,
+    patch: PatchConstants,
+    rng: np.random.Generator,
+) -> _Change:
+    """Of another star, which makes up the shear of the first."""
+    slot, pulls = pick_partner(roster, count, first.slot, rng.random())
+    if not pulls > 0:
+        return NO_CHANGE
+    old = enlisted(roster, slot)
+    step = make_up(old, shear_of(first.new) - shear_of(first.old), pulls)
+    if not _takes_part(step.star, chain, patch):
+        return NO_CHANGE
+    return _Change(slot, old, step.star, step.odds)
+
+
+@inlined
+def _make(change: _Change, roster: NDArray, count: int) -> int:
+    """Returns the new count. After a death, the last star fills the gap."""
+    if not change.new.weight:
+        enlist(roster, change.slot, enlisted(roster, count - 1))
+        return count - 1
+    enlist(roster, change.slot, change.new)
+    return max(count, change.slot + 1)
+
+
 @called
 def _run_chain(
     stars: NDArray,
@@ -163,40 +235,21 @@ def _run_chain(
     tie = _tie_of(total, tied.star, chain, patch)
     if is_tied:
         tied = _follow(tie, tied.star, chain.per_mass, masses, patch)
-    expected = chain.density * math.pi * chain.max_distance**2
 
     for _ in range(int(chain.steps) if tied.odds > 0 else 0):
-        kind = rng.random()
-        is_birth = kind < BIRTH_SHARE
-        is_death = BIRTH_SHARE <= kind < 2 * BIRTH_SHARE
-        if staying + count == len(stars) if is_birth else count == 0:
+        has_room = staying + count < len(stars)
+        change = _first_change(roster, count, has_room, chain, patch, masses, rng)
+        if not change.odds:
             continue
-        slot = count if is_birth else int(rng.random() * count)
-        old = NO_STAR if is_birth else enlisted(roster, slot)
-        if is_birth:
-            new = newborn(chain.max_distance, chain.per_mass, masses, rng)
-            odds = expected / (count + 1)
-        elif is_death:
-            new = NO_STAR
-            odds = count / expected
-        else:
-            new, odds = walk(old, chain.per_mass, masses, rng)
-        if not (is_death or _takes_part(new, chain, patch)):
-            continue
-        trial = _exchange(total, old, new, chain.probe, patch)
-
-        partner = -1
-        moved = NO_STAR
+        trial = _exchange(total, change.old, change.new, chain.probe, patch)
+        odds = change.odds
+        partner = NO_CHANGE
         if rng.random() < PARTNERED_SHARE:
-            partner, pulls = pick_partner(roster, count, slot, rng.random())
-            if not pulls > 0:
+            partner = _partners_change(roster, count, change, chain, patch, rng)
+            if not partner.odds:
                 continue
-            unmoved = enlisted(roster, partner)
-            moved, ratio = make_up(unmoved, shear_of(new) - shear_of(old), pulls)
-            if not _takes_part(moved, chain, patch):
-                continue
-            trial = _exchange(trial, unmoved, moved, chain.probe, patch)
-            odds *= ratio
+            trial = _exchange(trial, partner.old, partner.new, chain.probe, patch)
+            odds *= partner.odds
 
         new_tie = tie
         follower = tied
@@ -219,13 +272,9 @@ def _run_chain(
         grip = new_grip
         tie = new_tie
         tied = follower
-        if partner >= 0:
-            enlist(roster, partner, moved)
-        if is_death:  # the last star fills the gap
-            count -= 1
-            new = enlisted(roster, count)
-        enlist(roster, slot, new)
-        count += is_birth
+        if partner.odds:
+            enlist(roster, partner.slot, partner.new)
+        count = _make(change, roster, count)
 
     if is_tied and tied.odds > 0:
         write_star(stars, 0, tied.star)
