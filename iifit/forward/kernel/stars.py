@@ -37,6 +37,7 @@ BINNED_FROM = 300  # stars, above which a coarse map finds those that need a clo
 STARS_PER_BIN = 48
 SWEEP_RADIUS = 2.5  # of the ring, in radii of the light
 LEAST_REACH = 4.0  # in Einstein radii of the heaviest clump
+WAKING_RADIUS = 2.5  # in radii of a quiet star's disc
 
 
 @inlined
@@ -192,58 +193,90 @@ def quieten(
     """
     count = star_count(stars)
     images = np.zeros((count, 5))
-    found = 0
     lanes = np.empty((3, LANES), stars.dtype)
     chosen = np.arange(count)
-    waiting = count
     if count > BINNED_FROM:
-        bins = _coarse_map(stars, STARS_PER_BIN)
-        waiting = 0
-        # Even with a whole clump behind it, a star beyond this has a negligible image. The
-        # second term allows for the coarse map's error.
-        reach = math.sqrt(_heaviest_clump(stars)) * max(
-            min(allowed, faintest) ** -0.25, LEAST_REACH
-        )
-        reach += math.sqrt(bins[EINSTEIN2].max()) + scales.edge
-        for start in range(0, count, LANES):
-            _, x, y = _batch(stars, start)
-            beta_x, beta_y = _softened_position(scene, bins, x, y)
-            store(lanes, 0, length(beta_x, beta_y))
-            for star in range(start, min(start + LANES, count)):
-                beta = lanes[0, star - start]
-                if beta < reach:
-                    chosen[waiting] = star
-                    waiting += 1
-                else:
-                    images[found, FLUX] = (
-                        scales.flux * (stars[EINSTEIN2, star] / (beta * beta)) ** 2
-                    )
-                    images[found, IMAGE_X] = stars[X, star]
-                    images[found, IMAGE_Y] = stars[Y, star]
-                    found += 1
+        chosen = _screen(scene, scales, stars, min(allowed, faintest), images)
     for star in range(count):
         stars[DISC2, star] = stars[EINSTEIN2, star]
-    for start in range(0, waiting, LANES):
+    for start in range(0, len(chosen), LANES):
         for lane in range(LANES):
             for field in range(3):
-                lanes[field, lane] = stars[field, chosen[min(start + lane, waiting - 1)]]
+                lanes[field, lane] = stars[field, chosen[min(start + lane, len(chosen) - 1)]]
         own = _own_images(scene, scales, stars, _batch(lanes, 0), frequency)
         quiet = bits((allowed > own.error) & (faintest > own.most))
         store(lanes, 0, own.magnification)
         store(lanes, LANES, own.x)
         store(lanes, 2 * LANES, own.y)
-        for lane in range(min(LANES, waiting - start)):
-            if quiet >> lane & 1:
-                images[found, FLUX] = scales.flux * lanes[0, lane]
-                images[found, IMAGE_X] = lanes[1, lane]
-                images[found, IMAGE_Y] = lanes[2, lane]
-                found += 1
-                if count > BINNED_FROM:  # or it would hide the images of its neighbours
-                    image_distance2 = math.sqrt(lanes[0, lane])  # over θ_E²
-                    stars[DISC2, chosen[start + lane]] *= min(DISC_MARGIN**2 * image_distance2, 1)
-            else:
-                stars[DISC2, chosen[start + lane]] = 0
+        for lane in range(min(LANES, len(chosen) - start)):
+            star = chosen[start + lane]
+            images[star, FLUX] = scales.flux * lanes[0, lane]
+            images[star, IMAGE_X] = lanes[1, lane]
+            images[star, IMAGE_Y] = lanes[2, lane]
+            if not quiet >> lane & 1:
+                stars[DISC2, star] = 0
+            elif count > BINNED_FROM:  # or it would hide the images of its neighbours
+                image_distance2 = math.sqrt(lanes[0, lane])  # over θ_E²
+                stars[DISC2, star] *= min(DISC_MARGIN**2 * image_distance2, 1)
+    if count > BINNED_FROM:
+        _wake_neighbours(stars)
+
+    found = 0
+    for star in range(count):
+        for field in (FLUX, IMAGE_X, IMAGE_Y):
+            images[found, field] = images[star, field]
+        found += stars[DISC2, star] > 0
     return images[:found]
+
+
+@inlined
+def _screen(
+    scene: Scene, scales: Scales, stars: NDArray, negligible: float, images: NDArray
+) -> NDArray:
+    """The stars that need a close look. The others' images are written from a coarse map."""
+    count = star_count(stars)
+    bins = _coarse_map(stars, STARS_PER_BIN)
+    # Even with a whole clump behind it, a star beyond this has a negligible image. The second
+    # term allows for the coarse map's error.
+    reach = math.sqrt(_heaviest_clump(stars)) * max(negligible**-0.25, LEAST_REACH)
+    reach += math.sqrt(bins[EINSTEIN2].max()) + scales.edge
+    betas = np.empty(count + LANES, stars.dtype)
+    for start in range(0, count, LANES):
+        _, x, y = _batch(stars, start)
+        beta_x, beta_y = _softened_position(scene, bins, x, y)
+        store(betas, start, length(beta_x, beta_y))
+
+    chosen = np.empty(count, np.intp)
+    waiting = 0
+    for star in range(count):
+        images[star, FLUX] = scales.flux * (stars[EINSTEIN2, star] / betas[star] ** 2) ** 2
+        images[star, IMAGE_X] = stars[X, star]
+        images[star, IMAGE_Y] = stars[Y, star]
+        chosen[waiting] = star
+        waiting += betas[star] < reach
+    return chosen[:waiting]
+
+
+@inlined
+def _wake_neighbours(stars: NDArray) -> None:
+    """No star stays quiet beside one that is not, whose image no cell in its disc could bound."""
+    count = star_count(stars)
+    has_woken = True
+    while has_woken:
+        has_woken = False
+        for star in range(count):
+            if stars[DISC2, star] > 0:
+                continue
+            for start in range(0, count, LANES):
+                _, x, y = _batch(stars, start)
+                dx = x - stars[X, star]
+                dy = y - stars[Y, star]
+                disc2 = load(stars, DISC2 * stars.shape[1] + start, LANES)
+                is_beside = WAKING_RADIUS**2 * disc2 > dx * dx + dy * dy
+                if bits(is_beside):
+                    woken = where(is_beside, disc2 * 0.0, disc2)
+                    store(stars, DISC2 * stars.shape[1] + start, woken)
+                    has_woken = True
 
 
 @called
