@@ -1,5 +1,6 @@
 """Fields that are fitted to light curves alone."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -125,6 +126,26 @@ def test_four_times_the_mass_is_twice_the_size_and_the_speed():
 
     np.testing.assert_allclose(spreads(1.2, 2), spreads(0.3, 1), atol=2e-3)
     assert ks_2samp(spreads(1.2, 1), spreads(0.3, 1) / 2).pvalue < 0.01
+
+
+def test_images_with_one_prior_on_the_mean_mass_share_it(mocks, tmp_path):
+    wide = replace(FIELD, mean_mass={"dist": "loguniform", "low": 0.2, "high": 0.8})
+    narrow = replace(FIELD, mean_mass={"dist": "loguniform", "low": 0.2, "high": 0.4})
+
+    def priors_with(field_of_c):
+        return iifit.Priors(GIVEN, system=QUASAR, campaign=True, field={"A": wide, "C": field_of_c})
+
+    def shares(priors):
+        model = CurveModel(SCENARIO.design.sorted(), priors)
+        values = model.values(model.draw(50, np.random.default_rng(0)))
+        return np.corrcoef(values["mean_mass_A"], values["mean_mass_C"])[0, 1] > 0.99
+
+    assert shares(priors_with(wide)) and not shares(priors_with(narrow))
+    setup = replace(SCENARIO, priors=priors_with(wide))
+    with warnings.catch_warnings(action="ignore", category=iifit.ConvergenceWarning):
+        network = iifit.train(setup, tmp_path, simulations=200, steps=10, runner=HERE)
+        drawn = iifit.fit(mocks[0], setup.priors, sampler=network).folded
+    np.testing.assert_array_equal(drawn["mean_mass_A"], drawn["mean_mass_C"])
 
 
 class Hasty(Automatic):

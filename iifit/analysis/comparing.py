@@ -15,9 +15,8 @@ from iifit.analysis.reweighting import move_to
 from iifit.analysis.samplers import SamplerLike, choose_sampler
 from iifit.analysis.sampling import sample
 from iifit.analysis.search import images_with_stars
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, InputWarning
-from iifit.fields.curves.model import is_light_curves
 from iifit.fields.smc.sampler import Tempered
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields

@@ -293,6 +293,10 @@ class DifferenceCurves(Photometry):
         return Photometry(**columns) if columns else super().__new__(cls)
 
 
+def is_light_curves(dataset: Dataset) -> bool:
+    return dataset.is_campaign and not len(dataset.visibilities)
+
+
 def as_dataset(data: Dataset | Photometry | Visibilities) -> Dataset:
     """What a public function was given as its data."""
     if isinstance(data, Dataset):

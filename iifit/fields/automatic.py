@@ -9,9 +9,9 @@ from typing import ClassVar, NamedTuple
 from tqdm import tqdm
 
 from iifit.cautions import Caution
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, warn_input
-from iifit.fields.curves.model import is_light_curves, why_no_maps
+from iifit.fields.curves.model import why_no_maps
 from iifit.fields.model import STANDARD_COST, FieldModel
 from iifit.fields.smc.populations import Goal
 from iifit.fields.smc.sampler import DEFAULT_CALLS, Tempered

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from iifit.fields.particles import FieldParticles
 from iifit.fields.patch import Patch, Surroundings
 from iifit.forward.renderer import Rendered
-from iifit.model.field import field_quantities
+from iifit.model.field import bulk_dispersion_of, field_quantities
 from iifit.model.interpolation import Interpolation, knot_weights
 from iifit.model.likelihood import Evaluation, Likelihood
 from iifit.model.names import Name
@@ -47,7 +47,7 @@ class FieldModel:
             for view in likelihood.predictor.views
             if view.label in fields
         }
-        self.bulk_dispersion = next(iter(fields.values())).bulk_dispersion
+        self.bulk_dispersion = bulk_dispersion_of(fields)
         self.reported = []
         if likelihood.dataset.is_campaign and self.bulk_dispersion > 0:
             self.reported.append("bulk_speed")

@@ -21,7 +21,7 @@ from iifit.forecast.field_slopes import (
 )
 from iifit.forecast.refinement import Stencil, calibrated_slopes, stencil
 from iifit.forward.rules import RULES
-from iifit.model.field import Fields
+from iifit.model.field import Fields, bulk_dispersion_of
 from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES
 from iifit.model.parameters import BULK, is_star
@@ -200,7 +200,7 @@ def _information(
             outputs[name] = np.zeros(size)
             outputs[name][own_places] = slope / units[own_places]
 
-    dispersion = next(iter(fields.values())).bulk_dispersion
+    dispersion = bulk_dispersion_of(fields)
     if predictor.dataset.is_campaign and dispersion > 0:
         bulk = complex(*(sides.centre[name][0] for name in BULK))
         heading = np.angle(bulk)

@@ -156,6 +156,11 @@ class Field:
 Fields = Mapping[str, Field]  # by image
 
 
+def bulk_dispersion_of(fields: Fields) -> float:
+    """In km/s. The images share it."""
+    return next(iter(fields.values())).bulk_dispersion
+
+
 def _with_priors(field: Field, image: str, priors: Mapping[str, Any]) -> Field:
     for stem in ("kappa_star", "mean_mass"):
         if (name := str(Name(stem, 1, image))) in priors:

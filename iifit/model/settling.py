@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from iifit.data.cleaning import LARGEST_DELTA_MAG
-from iifit.data.dataset import Dataset, as_dataset
+from iifit.data.dataset import Dataset, as_dataset, is_light_curves
 from iifit.errors import InputError, warn_input
 from iifit.model.default_priors import EXTRA_SCATTER, data_defaults, default_zero_point
 from iifit.model.distributions import Distribution, Fixed
@@ -71,7 +71,7 @@ def _with_defaults(priors: Priors, defaults: Mapping[str, Distribution]) -> Prio
 def _with_data_defaults(dataset: Dataset, priors: Priors) -> tuple[Dataset, Priors]:
     given = priors.by_key.keys() - priors.defaulted.keys()
     defaults = data_defaults(dataset, first_image(priors.system))
-    is_curves = priors.fields and dataset.is_campaign and not len(dataset.visibilities)
+    is_curves = priors.fields and is_light_curves(dataset)
     if is_curves and dataset.apparent and "delta_mag_err_scale" not in given:
         defaults["extra_scatter"] = EXTRA_SCATTER
     defaults = {key: prior for key, prior in defaults.items() if key not in given}

@@ -11,7 +11,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import warn_input
 from iifit.forward.renderer import Rendered, TooLarge
 from iifit.forward.rules import RULES, Rule
-from iifit.model.field import Field, Fields, draw_stars, field_quantities
+from iifit.model.field import Field, Fields, bulk_dispersion_of, draw_stars, field_quantities
 from iifit.model.names import Name
 from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, values_of_image
 from iifit.model.predictor import Predictor, View, join
@@ -85,7 +85,7 @@ def draw_fields(
 ) -> DrawnFields:
     """The stars of each image, and whatever the truth leaves open of their statistics."""
     values = {name: v for name, v in truth.items() if not name.startswith(FIELD_QUANTITIES)}
-    dispersion = next(iter(fields.values())).bulk_dispersion
+    dispersion = bulk_dispersion_of(fields)
     for name, velocity in zip(BULK, rng.normal(0, dispersion, 2).tolist(), strict=True):
         values.setdefault(name, velocity)
 

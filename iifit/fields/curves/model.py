@@ -16,7 +16,9 @@ from iifit.fields.curves.tracks import Sampling, Sources, read_curves
 from iifit.fields.maps.blurring import Shape
 from iifit.fields.maps.shooting import Statistics
 from iifit.forward.renderer import MAG_PER_LN
-from iifit.model.names import Name
+from iifit.model.distributions import Distribution
+from iifit.model.field import bulk_dispersion_of
+from iifit.model.names import Name, parse_name
 from iifit.model.nuisances import calibrate
 from iifit.model.parameters import record_of
 from iifit.model.predictor import Values
@@ -30,10 +32,6 @@ from iifit.targets.system import System
 # Stars that move at random cross caustics more often than a source of the same speed would.
 OWN_MOTION_GAIN = 1.3
 GAUSS_KNOTS = np.array([-1.0, 1.0])  # standard deviations of an entry's times; exact for a cubic
-
-
-def is_light_curves(dataset: Dataset) -> bool:
-    return dataset.is_campaign and not len(dataset.visibilities)
 
 
 def why_no_maps(priors: Priors) -> str:
@@ -74,7 +72,7 @@ class CurveModel:
 
     @property
     def bulk_dispersion(self) -> float:
-        return next(iter(self.priors.fields.values())).bulk_dispersion
+        return bulk_dispersion_of(self.priors.fields)
 
     @property
     def reported(self) -> list[str]:
@@ -84,9 +82,23 @@ class CurveModel:
         shared = rng.standard_normal((count, len(self.priors.names)))
         return Draws(shared, rng.standard_normal((count, 2)))
 
+    def with_one_mean_mass(self, values: NDArray) -> NDArray:
+        """For values (..., size). Images with the same prior on it take the first one's.
+
+        Independent masses would average out, and seem to fix the scale of the whole galaxy.
+        """
+        values = values.copy()
+        first: dict[Distribution, int] = {}
+        for column, name in enumerate(self.priors.names):
+            if parse_name(name).stem == "mean_mass":
+                values[..., column] = values[
+                    ..., first.setdefault(self.priors.by_key[name], column)
+                ]
+        return values
+
     def values(self, draws: Draws) -> Values:
         """Every parameter by name, each (n,)."""
-        named = self.priors.named(self.priors.from_normal(draws.shared))
+        named = self.priors.named(self.priors.from_normal(self.with_one_mean_mass(draws.shared)))
         return {name: np.broadcast_to(value, len(draws.bulk)) for name, value in named.items()}
 
     def targets(self, draws: Draws) -> NDArray:

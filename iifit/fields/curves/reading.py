@@ -76,6 +76,9 @@ class CurveReading(Reading):
     def blank_estimator(self, size: int) -> CurveEstimator:
         return CurveEstimator(self.curves, size)
 
+    def completed(self, values: NDArray) -> NDArray:
+        return self.model.with_one_mean_mass(values)
+
     def findings(self, values: Values) -> Findings:
         (observed,) = self.curves.differences(self.inputs)
         nearest = np.argsort(_distances(np.nan_to_num(observed)[None], self.bank)[0])[:SIMILAR]

@@ -270,7 +270,7 @@ class Network(FieldSampler, Shown):
         standardised = drawn.reshape(len(inputs) * count, -1)
         unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
         values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
-        return values.reshape(len(inputs), count, -1)
+        return reading.completed(values.reshape(len(inputs), count, -1))
 
 
 def _with_rising_errors(design: dict[str, NDArray]) -> dict[str, NDArray]:

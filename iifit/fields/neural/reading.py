@@ -32,6 +32,10 @@ class Reading:
         """For so many quantities, before its weights are loaded."""
         raise NotImplementedError
 
+    def completed(self, values: NDArray) -> NDArray:
+        """The flow's draws (..., size), with any that only repeat another."""
+        return values
+
     def findings(self, values: Values) -> Findings:
         """Given the posterior's draws of every parameter."""
         raise NotImplementedError

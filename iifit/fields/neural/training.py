@@ -5,10 +5,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, warn_input
 from iifit.fields.curves import training as of_curves
-from iifit.fields.curves.model import CurveModel, is_light_curves
+from iifit.fields.curves.model import CurveModel
 from iifit.fields.model import FieldModel
 from iifit.fields.neural import visibility_training as of_visibilities
 from iifit.fields.neural.learning import LEAST_SIMULATIONS, LEAST_STEPS, Effort

@@ -96,7 +96,7 @@ def score_network(
     reported = network.record["reported"]
     scales = Scales(priors, reported)
     drawn = scales.in_own_units(network._draw(reading, priors, inputs, DRAWS, seed=0))
-    truths = scales.in_own_units(values)
+    truths = scales.in_own_units(reading.completed(values))
     ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     scores = {}
     for column, name in enumerate([*priors.names, *reported]):
