@@ -270,7 +270,8 @@ def _health(results: Sequence[Result]) -> Section:
     )
 
 
-def _fit_sections(results: Sequence[Result]) -> list[Section]:
+def _fit_sections(results: Sequence[Result], *answers: Section) -> list[Section]:
+    """A picture of the sky comes first, and then any `answers`."""
     result = results[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the page says so itself
@@ -281,13 +282,15 @@ def _fit_sections(results: Sequence[Result]) -> list[Section]:
         for mode in result.modes
         if mode["weight"] >= 0.01
     ]
-    sections = [_posterior_section(results, forecast, place)]
+    sky = []
+    if not result.priors.fields or "kept" in result.arrays:
+        sky = sky_sections(result, "the best fit")
+    sections = [*sky[:1], *answers, _posterior_section(results, forecast, place)]
     if "other_method" in result.diagnostics:
         sections.append(_both_methods(result))
     if result.priors.fields:
         sections += _field_sections(result, forecast)
-    if not result.priors.fields or "kept" in result.arrays:
-        sections += sky_sections(result, "the best fit")
+    sections += sky[1:]
     if modes:
         text = "Local maxima that hold at least 1% of the posterior."
         if result.priors.twin_signs is not None:
@@ -353,7 +356,7 @@ def comparison_page(comparison: Comparison, *others: Result) -> Page:
     return Page(
         "comparison",
         comparison.verdict,
-        [factor, *_fit_sections([*others, micro])],
+        _fit_sections([*others, micro], factor),
         alarms,
         _notes(micro),
         micro.dataset,
