@@ -204,7 +204,7 @@ def test_a_field_that_has_not_converged_says_so_and_a_larger_budget_continues(tm
 @unmixed
 def test_compare_weighs_the_field_against_one_star_and_none(tmp_path):
     star = {"mass": 0.4, "xi_x": 0.1, "xi_y": 2.06, "nu_x": 0.1, "nu_y": 0.0}
-    settings = iifit.Settings(ess=100, starts=8, max_calls=60_000, options={"particles": 40})
+    settings = iifit.Settings(ess=100, starts=8, max_calls=80_000, options={"particles": 40})
     data = iifit.simulate(star, DESIGN.with_errors_scaled(2))
     found = iifit.compare(data, PRIORS, settings=settings)
     assert found.ln_bayes_factor > 5 and found.one_star.ln_evidence > found.macro.ln_evidence + 5
