@@ -9,11 +9,10 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from iifit.errors import InputError
 from iifit.fields.curves.encoder import CurveEstimator
 from iifit.fields.curves.model import CurveModel, Draws, microlens_stratum
 from iifit.fields.curves.reading import UNUSUAL, measures
-from iifit.fields.neural.learning import Effort, Lessons, learn
+from iifit.fields.neural.learning import Effort, Lessons, learn, require_simulated
 from iifit.fields.neural.network import CURVES, Network
 from iifit.fields.neural.precision import own_torch_state
 from iifit.fields.neural.validation import coverage_problems, score_network
@@ -84,10 +83,7 @@ def _simulate(
         if len(model.entries_of(image))
     }
     outcomes = runner.run(microlens_stratum, model, tasks, entropy[0])
-    if outcomes.failed:
-        raise InputError(
-            f"simulating failed ({next(iter(outcomes.failed.values()))}); run again to resume"
-        )
+    require_simulated(outcomes)
     data = np.zeros((count, len(model.curves.errors)), np.float32)
     for name, outcome in outcomes.done.items():
         data[np.ix_(outcome["rows"], model.entries_of(tasks[name]["image"]))] = outcome["curves"]

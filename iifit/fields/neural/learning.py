@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.errors import InputError
 from iifit.fields.neural.flow import Estimator, weights_of, zuko_series
 from iifit.fields.neural.network import Network, design_columns, training_setup
 from iifit.fields.neural.optimisation import optimise
@@ -14,6 +15,7 @@ from iifit.fields.neural.scales import Scales
 from iifit.forward.choosing import accelerator
 from iifit.model.priors import Priors
 from iifit.storage import with_prefix
+from iifit.tasks.runner import Outcomes
 
 SIMULATIONS_PER_STEP = 8  # with more steps, the network would learn its simulations by heart
 LEAST_SIMULATIONS = 200
@@ -47,6 +49,12 @@ class Lessons(NamedTuple):
     data: NDArray
     noise: NDArray
     values: NDArray
+
+
+def require_simulated(outcomes: Outcomes) -> None:
+    if outcomes.failed:
+        cause = next(iter(outcomes.failed.values()))
+        raise InputError(f"simulating failed ({cause}); run again to resume")
 
 
 def learn(

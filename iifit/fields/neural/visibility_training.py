@@ -13,7 +13,7 @@ from iifit.fields.neural.compression import Compression
 from iifit.fields.neural.critic import train_critic
 from iifit.fields.neural.evidence import EvidenceBank
 from iifit.fields.neural.flow import VisibilityEstimator, weights_of
-from iifit.fields.neural.learning import Effort, Lessons, learn
+from iifit.fields.neural.learning import Effort, Lessons, learn, require_simulated
 from iifit.fields.neural.migration import adopt_former_training, former_simulations
 from iifit.fields.neural.network import Network, training_setup
 from iifit.fields.neural.precision import own_torch_state
@@ -140,10 +140,7 @@ def _simulate(
     outcomes = replace(runner, folder=work / "simulations").run(
         simulate_compressed, simulator, sizes, seed
     )
-    if outcomes.failed:
-        raise InputError(
-            f"simulating failed ({next(iter(outcomes.failed.values()))}); run again to resume"
-        )
+    require_simulated(outcomes)
     return concatenate(
         [former.get(start) or Simulations(**outcomes.done[names[start]]) for start in starts]
     )
