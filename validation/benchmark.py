@@ -15,7 +15,15 @@ from scipy.ndimage import map_coordinates
 
 import iifit
 from iifit import forecast
-from iifit.checks.device import best_time, measure_device, random_parameters
+from iifit.checks.device import (
+    FIELDS,
+    KAPPA_STAR,
+    Errors,
+    best_time,
+    measure_device,
+    random_fields,
+    random_parameters,
+)
 from iifit.forward.threads import core_count
 from iifit.model.likelihood import Likelihood
 from validation.accuracy import CASES
@@ -23,6 +31,7 @@ from validation.study import SYSTEM, Study, campaign_truth
 
 PAPER_FIELD = 82.5  # µas: the paper's 4e-10 rad
 AVX2_ALONE = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+TORCH_FIELDS = {400: 20, 200: 150, 16: 1000}  # so many, of so many stars
 REPEATS = 30  # enough for the scheduler to spread the threads over the cores
 
 
@@ -160,8 +169,21 @@ def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
     ]
 
 
-def main() -> None:
-    study = Study.from_command_line("benchmark", __doc__)
+def fields_drawn(count: int, stars: int) -> dict[str, Any]:
+    """By the torch path, in batches as `iifit device` takes them, against the precise kernel."""
+    sheet = SYSTEM.varied(kappa=SYSTEM.kappa - KAPPA_STAR)
+    batches = np.split(random_fields(count, stars), count // FIELDS)
+    errors = [Errors.of(sheet, batch, torch.device("cpu")) for batch in batches]
+    return {
+        "stars": stars,
+        "fields": count,
+        "drawn": np.mean([one.drawn for one in errors]),
+        "vis2_error": max(one.vis2 for one in errors),
+        "mag_error": max(one.delta_mag for one in errors),
+    }
+
+
+def speeds(study: Study) -> None:
     grids = {256: torch.float32} if study.quick else {1280: torch.float32}
     avx2 = platform.machine() == "x86_64" and not study.quick
     study.table("forward", forward_speed(16 if study.quick else 1000, grids, avx2))
@@ -171,6 +193,15 @@ def main() -> None:
     seconds = best_time(lambda: forecast.position_map(size=size), 1)
     machine = {"machine": platform.machine(), "cores": core_count()}
     study.numbers("map", machine | {"size": size, "seconds": seconds})
+
+
+def main() -> None:
+    study = Study.from_command_line("benchmark", __doc__)
+    if study.wants("speeds"):
+        speeds(study)
+    if study.wants("fields"):
+        sizes = {FIELDS: 5} if study.quick else TORCH_FIELDS
+        study.table("torch_fields", [fields_drawn(*size) for size in sizes.items()])
 
 
 if __name__ == "__main__":
