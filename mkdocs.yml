@@ -52,6 +52,16 @@ nav:
       - cautions.md
       - troubleshooting.md
       - glossary.md
-  - Results: [findings.md, realism.md, paper.md, performance.md]
+  - Results:
+      - findings.md
+      - findings-fields.md
+      - findings-curves.md
+      - findings-interferometer.md
+      - findings-fisher.md
+      - findings-detection.md
+      - findings-calibration.md
+      - realism.md
+      - paper.md
+      - performance.md
   - Code: [api.md, reference.md, extending.md, methods.md, architecture.md]
   - Changelog: files/CHANGELOG.md

@@ -176,8 +176,9 @@ def both_outcomes(study: Study, image: str, setup: iifit.Scenario) -> list[dict[
             found = json.loads(outcome_path(study, image, number).read_text("utf-8"))
             medians = {name: np.exp(score[4]) for name, score in found["scores"].items()}
             found["methods_disagree"] = bool(disagreements(neural, medians))
-            found["ln_z_gap"] = neural.ln_evidence - float(found["ln_z"])
-            found["ln_z_gap_err"] = np.hypot(neural.ln_evidence_err, found["ln_z_err"] or np.nan)
+            ln_z, error = neural.evidence()
+            found["ln_z_gap"] = ln_z - float(found["ln_z"])
+            found["ln_z_gap_err"] = np.hypot(error, found["ln_z_err"] or np.nan)
         found["network"] = scored(neural, mock.data.truth)
         found["default"] = found["scores"] if found["converged"] else found["network"]
         outcomes.append(found)

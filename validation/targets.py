@@ -1,4 +1,4 @@
-"""Fisher forecasts for three images of B1422+231 together, and for each image of the catalogue."""
+"""Fisher forecasts for three images of B1422+231 together."""
 
 from typing import Any
 
@@ -6,14 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.targets.catalogue import load_catalogue
 from validation.study import Study
 
 MACRO = ("kappa", "gamma1", "gamma2")
 FIELDS = 5
-RANKED_FIELDS = 3
-DENSEST = 0.1
-PAPERS_KAPPA_STAR = 0.04
 
 
 def relative(design: iifit.Dataset, count: int, **options: Any) -> dict[str, float]:
@@ -53,37 +49,13 @@ def together(study: Study, times: NDArray, count: int, options: dict[str, Any]) 
     study.table("b1422", rows)
 
 
-def ranking(study: Study, times: NDArray, count: int, options: dict[str, Any]) -> None:
-    """Each image has an ideal array of its own, whose baselines suit its size and its shear."""
-    rows = []
-    for entry in list(load_catalogue().values())[: 1 if study.quick else None]:
-        for label in list(entry.images)[: 1 if study.quick else None]:
-            try:
-                system = iifit.System.named(entry.name, label)
-                # No image but B1422's has a published stellar density, so the others get the
-                # paper's.
-                system = system.varied(kappa_star=system.kappa_star or PAPERS_KAPPA_STAR)
-                if (system.kappa_star or 0) > DENSEST:
-                    raise iifit.InputError(f"κ* is above {DENSEST}, which is too slow to forecast")
-                row: dict[str, Any] = relative(iifit.plan(system, times, **options), count)
-                row["kappa_star"] = system.kappa_star
-            except iifit.InputError as error:
-                row = {"left_out": str(error)}
-            rows.append({"system": entry.name, "image": label} | row)
-            print(rows[-1], flush=True)
-    study.table("ranking", sorted(rows, key=lambda row: row.get("theta_src", np.inf)))
-
-
 def main() -> None:
     study = Study.from_command_line("targets", __doc__)
     count = 1 if study.quick else FIELDS
     times = iifit.cadence(3 if study.quick else 9)
     # Nine epochs of 29 hours collect the photons of the paper's 33 of 8.
     options: dict[str, Any] = {"points": 100, "instrument": iifit.Instrument(exposure=8 * 33 / 9)}
-    if study.wants("b1422"):
-        together(study, times, count, options)
-    if study.wants("ranking"):
-        ranking(study, times, min(count, RANKED_FIELDS), options)
+    together(study, times, count, options)
 
 
 if __name__ == "__main__":

@@ -91,9 +91,8 @@ class CurveModel:
         first: dict[Distribution, int] = {}
         for column, name in enumerate(self.priors.names):
             if parse_name(name).stem == "mean_mass":
-                values[..., column] = values[
-                    ..., first.setdefault(self.priors.by_key[name], column)
-                ]
+                source = first.setdefault(self.priors.by_key[name], column)
+                values[..., column] = values[..., source]
         return values
 
     def values(self, draws: Draws) -> Values:
