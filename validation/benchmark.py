@@ -200,7 +200,7 @@ def main() -> None:
     if study.wants("speeds"):
         speeds(study)
     if study.wants("fields"):
-        sizes = {FIELDS: 5} if study.quick else TORCH_FIELDS
+        sizes = {FIELDS: 20} if study.quick else TORCH_FIELDS
         study.table("torch_fields", [fields_drawn(*size) for size in sizes.items()])
 
 
