@@ -1,7 +1,7 @@
 """The size of HE 0435−1223 from its published light curves, with one assumption changed at a time.
 
 Put HE0435_Bonvin2016.rdb in validation/work/he0435; docs/tutorial-curves.md says where to get it.
-Each variant is a part, and takes about eight minutes of one core.
+Each variant is a part, and takes about twelve minutes of one core.
 """
 
 import shutil
