@@ -85,8 +85,11 @@ class Automatic(Tempered):
         exact = None
         if plan.exact:
             likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
+            if not plan.training:
+                warn_of_idle_device(device, self.name)
+                return self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
             exact = self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
-            if exact.converged or not plan.training:
+            if exact.converged:
                 warn_of_idle_device(device, self.name)
                 return exact
             _say("the exact fit has not converged, so a network answers")
