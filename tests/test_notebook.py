@@ -53,6 +53,16 @@ def test_a_result_gives_a_frame_a_table_and_predictions(result):
     assert (((result.predict().visibilities.vis2 - rows.vis2) / rows.vis2_err) ** 2).mean() < 1.3
 
 
+def test_a_corner_plot_holds_the_peak_of_a_narrow_forecast(result):
+    truth = result.dataset.truth
+    narrow = iifit.forecast_errors(truth, result.dataset.with_errors_scaled(0.1))
+    figure = iifit.plots.corner(result, narrow, Figure())
+    for ax in figure.axes:
+        if ax.patches:  # the histograms
+            curve = ax.lines[0].get_ydata()
+            assert len(curve) > 2 and max(curve) < ax.get_ylim()[1]
+
+
 def test_plots_draw_where_they_are_told(result, tmp_path):
     for draw in (iifit.plots.lensed_image, iifit.plots.uv_plane, iifit.plots.track):
         ax = Figure().subplots()

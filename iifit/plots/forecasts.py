@@ -13,7 +13,7 @@ from iifit.analysis.design.answers import Placement, Sweep
 from iifit.forecast.maps import EPOCH_THRESHOLD, PositionMap, best_size_uv, uv_sensitivity
 from iifit.forecast.survey import CAMPAIGN_THRESHOLD, Survey
 from iifit.observing.coverage import ellipse_axes
-from iifit.plots.style import GREY, INK, SERIES, label, legend, panels
+from iifit.plots.style import GREY, INK, SERIES, label, legend, panels, plain_log_ticks
 from iifit.targets.system import System
 
 MAP_TITLES = {
@@ -167,6 +167,8 @@ def sweep(found: Sweep, fig: Figure | None = None) -> Figure:
             ax.loglog(found.values, 100 * found.prior[name], ":", color=colour)
     ax.plot([], [], ":", color=GREY, label="the prior alone")
     ax.set(xlabel=f"{found.knob} ({found.unit})", ylabel="Fisher error (%)")
+    plain_log_ticks(ax.xaxis)
+    plain_log_ticks(ax.yaxis)
     legend(ax)
     return figure
 

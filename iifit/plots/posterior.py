@@ -4,16 +4,27 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
 from iifit.model.names import parse_name
 from iifit.model.parameters import is_star
-from iifit.plots.style import BLUE, GREY, INK, ORANGE, SERIES, label, legend, new_figure, panels
+from iifit.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    SERIES,
+    label,
+    legend,
+    new_figure,
+    panels,
+    plain_log_ticks,
+)
 from iifit.results.folding import fold
 from iifit.results.posterior import named
 from iifit.results.result import Result
@@ -23,6 +34,7 @@ from iifit.sampling.weights import quantiles
 LEVELS = (0.68, 0.95)
 LABEL_ROOM = 1.15  # inches
 LABEL_GAP = 0.75  # inches
+HEADROOM = 1.1
 MAX_CORNER = 8  # parameters
 
 
@@ -61,6 +73,12 @@ def _draw_gaussian(
                 axes[row, column].plot(
                     centre[names[column]] + x, centre[names[row]] + y, scaley=False, **style
                 )
+
+
+def _tallest(ax: Axes) -> float:
+    """Of its histograms and curves."""
+    paths = [part.get_path() for part in ax.patches] + [line.get_path() for line in ax.lines]
+    return max(np.asarray(path.vertices)[:, 1].max() for path in paths)
 
 
 def _key(figure: Figure, entries: Mapping[str, str]) -> None:
@@ -150,8 +168,7 @@ def corner(
         _draw_gaussian(axes, names, forecast.truth, forecast.total, ORANGE)
         entries["Fisher forecast"] = ORANGE
     for row, name in enumerate(names):
-        tallest = max(np.max(part.get_path().vertices[:, 1]) for part in axes[row, row].patches)
-        axes[row, row].set_ylim(0, 1.6 * tallest)
+        axes[row, row].set_ylim(0, HEADROOM * _tallest(axes[row, row]))
         if name not in truth:
             continue
         for ax in axes[row:, row]:
@@ -323,9 +340,7 @@ def prior_and_posterior(
             xlabel=label(name),
             ylabel="share of the draws",
         )
-        if low > 0 and high < 30 * low:
-            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 4, 7) if high < 6 * low else (1, 3)))
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter(NullFormatter())
+        if low > 0:
+            plain_log_ticks(ax.xaxis)
     legend(axes[0])
     return figure

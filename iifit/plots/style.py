@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from iifit.model.names import parse_name
 from iifit.model.parameters import record_of
@@ -21,6 +23,8 @@ PURPLE = "#cc79a7"
 GREY = "#8a8f98"
 INK = "#1c2430"
 SERIES = (BLUE, GREEN, PURPLE, ORANGE, GREY, "#e69f00")
+# The ticks in each decade of a logarithmic axis, by the largest ratio of its ends that they suit.
+LOG_TICKS = {6: (1, 2, 4, 7), 100: (1, 3), 1000: (1,)}
 
 
 def unit(name: str) -> str:
@@ -102,6 +106,17 @@ def panels(
     for ax in axes[:count]:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes[:count]
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Ordinary numbers on a short logarithmic axis, where powers of ten would overlap."""
+    low, high = axis.get_view_interval()
+    for ratio, ticks in LOG_TICKS.items():
+        if high < ratio * low:
+            axis.set_major_locator(LogLocator(subs=ticks))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+            return
 
 
 def legend(ax: Axes, **options: Any) -> None:
