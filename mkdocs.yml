@@ -8,7 +8,8 @@ hooks: [docs/hooks.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+extra_css: [site.css]
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 markdown_extensions: [tables, pymdownx.superfences, { toc: { permalink: true } }]
 plugins:
@@ -38,6 +39,7 @@ nav:
       - tutorial-star.md
       - tutorial-curves.md
       - tutorial-design.md
+      - tutorial-field-design.md
       - tutorial-sampler.md
       - tutorial-cluster.md
   - Manual:

@@ -43,13 +43,15 @@ def code_cells(book):
 
 
 def with_outputs(markdown, book):
+    """A block of "text" in the page is output that was kept, since it takes minutes to make."""
     cells = iter(code_cells(book))
-    return CODE.sub(lambda block: block[0] + _shown(next(cells).outputs), markdown)
+    markdown = CODE.sub(lambda block: block[0] + _shown(next(cells).outputs), markdown)
+    return markdown.replace("```text\n", "``` { .text .output .no-copy }\n")
 
 
 def _shown(outputs):
     text = "".join(output.get("text", "") for output in outputs).rstrip()
-    parts = [f"\n``` {{ .text .no-copy }}\n{text}\n```\n"] if text else []
+    parts = [f"\n```text\n{text}\n```\n"] if text else []
     for output in outputs:
         if image := output.get("data", {}).get("image/png"):
             address = f"data:image/png;base64,{image.strip()}"
