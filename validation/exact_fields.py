@@ -1,9 +1,9 @@
 """The default fit of a field, calibrated on fresh fields before a minimum and a saddle.
 
 Its two stages run apart, so that either can be made again. The part "exact" takes about eight hours
-of one core, and several copies of it can run at once. Each field's outcome is kept among the
-results as it ends, so any checkout goes on from there. The parts "minimum" and "saddle" then train
-the networks, and make the tables.
+of one core, and several copies of it can run at once. The parts "minimum" and "saddle" each train a
+network. Every outcome is kept among the results as it ends, so any checkout goes on from there.
+The part "tables" sums them up.
 """
 
 import json
@@ -12,7 +12,6 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
@@ -21,7 +20,7 @@ from numpy.typing import NDArray
 from scipy.stats import ks_2samp
 
 import iifit
-from iifit.fields.automatic import Automatic, Budget, Plan, disagreements
+from iifit.fields.automatic import RARE, Automatic, Budget, Plan
 from iifit.fields.neural.cache import train_and_keep
 from iifit.fields.neural.simulation import whitened
 from iifit.fields.neural.training import Trainer
@@ -148,38 +147,66 @@ def exact_outcome(study: Study, setup: iifit.Scenario, mock: Mock) -> dict[str, 
     return found
 
 
-def outcome_path(study: Study, image: str, number: int) -> Path:
-    return study.out / "exact" / f"{image}-{number}.json"
-
-
 def run_exact_stage(study: Study, image: str, setup: iifit.Scenario) -> None:
     writable_folder(study.out / "exact")
     for number in numbers_of(study, image):
+        name = f"exact/{image}-{number}"
         lock = filelock.FileLock(writable_folder(study.work) / f"{number}.lock", timeout=0)
         with suppress(filelock.Timeout), lock:
-            if not outcome_path(study, image, number).exists():
-                outcome = exact_outcome(study, setup, mock_of(setup, number))
-                study.numbers(f"exact/{image}-{number}", outcome)
+            if not (study.out / f"{name}.json").exists():
+                study.numbers(name, exact_outcome(study, setup, mock_of(setup, number)))
+
+
+def network_outcome(network: iifit.Network, setup: iifit.Scenario, mock: Mock) -> dict[str, Any]:
+    answer = iifit.fit(mock.data, setup.priors, seed=mock.seed, sampler=network)
+    scores = scored(answer, mock.data.truth)
+    tails = {name: np.quantile(np.log(answer.folded[name]), [RARE, 1 - RARE]) for name in scores}
+    return {
+        "scores": scores,
+        "tails": {name: ends.tolist() for name, ends in tails.items()},
+        "ln_z": f"{answer.ln_evidence:.3f}",
+        "ln_z_err": answer.ln_evidence_err,
+    }
+
+
+def run_network_stage(study: Study, image: str, setup: iifit.Scenario) -> None:
+    trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
+    network = train_and_keep(trainer, default_plan(study, setup).training, study.runner(image))
+    outcomes = {
+        str(number): network_outcome(network, setup, mock_of(setup, number))
+        for number in numbers_of(study, image)
+    }
+    trained = {key: network.record[key] for key in ("simulations", "steps", "validation")}
+    study.numbers(f"{image}_network", trained | {"fields": outcomes})
+
+
+def kept(study: Study, name: str) -> dict[str, Any]:
+    path = study.out / f"{name}.json"
+    if not path.exists():
+        raise SystemExit(f"{path} is missing, so the study has not ended; run its other parts")
+    return json.loads(path.read_text("utf-8"))
+
+
+def compared(exact: Mapping[str, Any], neural: Mapping[str, Any]) -> dict[str, Any]:
+    medians = {name: score[4] for name, score in exact["scores"].items()}
+    inside = [low <= medians[name] <= high for name, (low, high) in neural["tails"].items()]
+    return {
+        "methods_disagree": not all(inside),
+        "ln_z_gap": float(neural["ln_z"]) - float(exact["ln_z"]),
+        "ln_z_gap_err": np.hypot(neural["ln_z_err"], exact["ln_z_err"] or np.nan),
+    }
 
 
 def both_outcomes(study: Study, image: str, setup: iifit.Scenario) -> list[dict[str, Any]]:
     """Each field's answer from the network, beside that of any exact fit."""
-    plan = default_plan(study, setup)
-    trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
-    network = train_and_keep(trainer, plan.training, study.runner(image))
+    has_exact = default_plan(study, setup).exact is not None
     outcomes = []
-    for number in numbers_of(study, image):
-        mock = mock_of(setup, number)
-        neural = iifit.fit(mock.data, setup.priors, seed=mock.seed, sampler=network)
+    for number, neural in kept(study, f"{image}_network")["fields"].items():
         found: dict[str, Any] = {"converged": False}
-        if plan.exact:
-            found = json.loads(outcome_path(study, image, number).read_text("utf-8"))
-            medians = {name: np.exp(score[4]) for name, score in found["scores"].items()}
-            found["methods_disagree"] = bool(disagreements(neural, medians))
-            ln_z, error = neural.evidence()
-            found["ln_z_gap"] = ln_z - float(found["ln_z"])
-            found["ln_z_gap_err"] = np.hypot(error, found["ln_z_err"] or np.nan)
-        found["network"] = scored(neural, mock.data.truth)
+        if has_exact:
+            found = kept(study, f"exact/{image}-{number}")
+            found |= compared(found, neural)
+        found["network"] = neural["scores"]
         found["default"] = found["scores"] if found["converged"] else found["network"]
         outcomes.append(found)
     return outcomes
@@ -217,6 +244,15 @@ def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
+def write_tables(study: Study, image: str, setup: iifit.Scenario) -> None:
+    outcomes = both_outcomes(study, image, setup)
+    study.numbers(f"{image}_counts", counts(image, outcomes))
+    rows = []
+    for method in ("default", "network"):
+        rows += [{"method": method} | row for row in summarised([one[method] for one in outcomes])]
+    study.table(f"{image}_coverage", rows)
+
+
 def main() -> None:
     study = Study.from_command_line("exact_fields", __doc__)
     os.environ["IIFIT_CACHE"] = str(study.work / "cache")
@@ -226,16 +262,10 @@ def main() -> None:
     for image, setup in scenarios.items():
         if study.wants("exact") and default_plan(study, setup).exact:
             run_exact_stage(study, image, setup)
-        if not study.wants(image):
-            continue
-        outcomes = both_outcomes(study, image, setup)
-        study.numbers(f"{image}_counts", counts(image, outcomes))
-        rows = []
-        for method in ("default", "network"):
-            rows += [
-                {"method": method} | row for row in summarised([one[method] for one in outcomes])
-            ]
-        study.table(f"{image}_coverage", rows)
+        if study.wants(image):
+            run_network_stage(study, image, setup)
+        if study.wants("tables"):
+            write_tables(study, image, setup)
 
 
 if __name__ == "__main__":
