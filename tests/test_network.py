@@ -48,6 +48,11 @@ def is_flagged(result):
     return "unlike_training" in [caution["kind"] for caution in result.diagnostics["cautions"]]
 
 
+def test_a_network_is_saved_to_a_new_folder(network, tmp_path):
+    network.save(tmp_path / "new")
+    assert iifit.Network.load(tmp_path / "new").record == network.record
+
+
 def test_a_network_learns_keeps_to_its_prior_and_refuses_what_it_was_not_trained_for(
     network, mocks
 ):

@@ -33,7 +33,15 @@ from iifit.results.result import Result
 from iifit.results.review import library_versions
 from iifit.sampling.checkpoint import Journal, list_differences
 from iifit.sampling.settings import Settings
-from iifit.storage import UNREADABLE, plain, read_arrays, require_format, under, write_arrays
+from iifit.storage import (
+    UNREADABLE,
+    plain,
+    read_arrays,
+    require_format,
+    under,
+    writable_folder,
+    write_arrays,
+)
 from iifit.targets.quasar import images_of, sky_config, sky_differences, sky_from_config
 from iifit.tasks.runner import Runner
 
@@ -99,10 +107,10 @@ class Network(FieldSampler, Shown):
         """Write network.npz, which holds numbers and text only.
 
         Args:
-            folder: where to put it.
+            folder: where to put it, which is made if need be.
         """
         head = {"format_version": FORMAT_VERSION, "record": json.dumps(plain(self.record))}
-        write_arrays(Path(folder) / FILE, head | dict(self.arrays))
+        write_arrays(writable_folder(folder) / FILE, head | dict(self.arrays))
 
     @staticmethod
     def load(folder: str | Path) -> "Network":
