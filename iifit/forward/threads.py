@@ -1,6 +1,7 @@
 """One pool of threads for the CPU kernel, whose functions are serial and release the GIL."""
 
 import os
+import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -43,7 +44,9 @@ def thread_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
             for _ in queue:  # after an error or Ctrl-C, leave nothing for the others
                 pass
 
-    futures = [_pool(os.getpid(), core_count() - 1).submit(work) for _ in range(helpers)]
+    # A cancelled task stays in a busy pool's queue, where it must not keep its arrays alive.
+    task = weakref.proxy(work)
+    futures = [_pool(os.getpid(), core_count() - 1).submit(task) for _ in range(helpers)]
     work()
     for future in futures:
         if not future.cancel():
