@@ -14,6 +14,7 @@ from typing import Any
 import tomli_w
 
 import iifit
+from iifit.cli.common import NOT_CONVERGED
 from iifit.forward.threads import core_count
 from validation.study import Study
 
@@ -25,7 +26,6 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "images": {"field": {}, "system": {"name": "B1422+231", "image": ["A", "B", "C"]}},
 }
 QUICK_DESIGNS = {"epoch": {"truth": {"theta_src": 0.04}, "sampler": {"max_calls": 2000}}}
-NOT_CONVERGED = 3  # an exit status
 
 
 def timed_fit(config: dict[str, Any], folder: Path) -> dict[str, Any]:
