@@ -11,6 +11,8 @@ from iifit.checks import Runner
 from iifit.fields.model import FieldModel
 from iifit.fields.neural import compression
 from iifit.fields.neural.simulation import simulate_fields, whitened
+from iifit.fields.neural.validation import with_coverage
+from iifit.fields.neural.widening import Trial
 from iifit.progress import watching
 from iifit.sampling.weights import effective_size, log_mean
 
@@ -83,6 +85,35 @@ def test_its_intervals_cover_by_a_binomial_test_and_ordinary_data_raise_few_alar
         binomtest(sum(map(is_flagged, results)), len(results), 0.02, alternative="greater").pvalue
         > 0.1
     )
+
+
+def test_narrow_intervals_are_widened_until_they_cover_but_hopeless_ones_are_reported(
+    network, mocks, tmp_path
+):
+    model = FieldModel(iifit.Likelihood(mocks[0], PRIORS))
+    rng = np.random.default_rng(2)
+    fields = simulate_fields(model, 600, rng)
+    noise = rng.standard_normal(fields.data.shape)
+    reading = network._reading(model.likelihood.dataset, PRIORS)
+
+    def tested(louder, may_widen, network=network):
+        """On noisier data than it was trained for, a network is too sure of itself."""
+        inputs = network._tools.compression(fields.data + louder * noise)
+        return with_coverage(network, Trial(reading, PRIORS, inputs, fields.values), may_widen)
+
+    assert tested(2, may_widen=False).record["problems"]
+    assert tested(20, may_widen=True).record["problems"]
+    tested(2, may_widen=True).save(tmp_path)
+    wide = iifit.Network.load(tmp_path)
+    assert not wide.record["problems"]
+    assert wide.record["held_out"] == len(noise) - len(noise) // 2
+    assert not tested(2, may_widen=True, network=wide).record["notes"]  # it covers, so is let be
+
+    before = fitted(network, mocks[0])
+    after = fitted(wide, mocks[0])
+    assert "widened" in after.diagnostics["network_notes"][0]
+    assert after.folded["theta_src"].std() > 1.1 * before.folded["theta_src"].std()
+    assert np.median(after.draws) == pytest.approx(np.median(before.draws), rel=1e-3)
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.6, 1.4])

@@ -15,7 +15,8 @@ from iifit.fields.curves.reading import UNUSUAL, measures
 from iifit.fields.neural.learning import Effort, Lessons, learn, require_simulated
 from iifit.fields.neural.network import CURVES, Network
 from iifit.fields.neural.precision import own_torch_state
-from iifit.fields.neural.validation import coverage_problems, score_network
+from iifit.fields.neural.validation import with_coverage
+from iifit.fields.neural.widening import Trial
 from iifit.tasks.runner import Runner
 
 # These take about a quarter of an hour of one core, for four images.
@@ -57,15 +58,13 @@ def train_on_curves(
     data, values = _simulate(model, count, min(HELD_OUT_MAPS, maps), entropy, runner)
     noisy = data + curves.errors * np.random.default_rng(entropy).standard_normal(data.shape)
     reading = network._reading(model.dataset, model.priors)
-    scores = score_network(network, reading, model.priors, noisy.astype(np.float32), values)
+    trial = Trial(reading, model.priors, noisy.astype(np.float32), values)
+    # These share a few maps, so a shortfall could be those maps' own.
+    network = with_coverage(network, trial, may_widen=False)
     ordinary = measures(curves, noisy, bank)
     tested = {
-        "validation": scores,
-        "held_out": count,
         "maps": maps,
         "limits": {name: np.quantile(found, 1 - UNUSUAL) for name, found in ordinary.items()},
-        "problems": coverage_problems(scores, count),
-        "notes": [],
     }
     return replace(network, record={**network.record, **tested})
 

@@ -56,7 +56,7 @@ def train_and_keep(trainer: Trainer, scale: float, runner: Runner) -> Network:
     """
     design = _without_measurements(trainer.design)
     priors = trainer.priors
-    trainer = replace(trainer, design=design)
+    trainer = replace(trainer, design=design, may_widen=True)
     name = f"{_setup_key(design, priors)}-{design.digest()[:DIGITS]}"
     with _folder_for(name) as folder, _turn_at(folder):
         if network := kept_network(design, priors):  # from a run that this one waited for

@@ -266,6 +266,12 @@ class Network(FieldSampler, Shown):
         self, reading: Reading, priors: Priors, inputs: NDArray, count: int, seed: int
     ) -> NDArray:
         """Shared and reported values (n, count, size), for n sets of the estimator's inputs."""
+        unbounded = self._draw_unbounded(reading, inputs, count, seed)
+        scales = Scales(priors, self.record["reported"])
+        values = scales.from_unbounded(unbounded.reshape(len(inputs) * count, -1))
+        return reading.completed(values.reshape(unbounded.shape))
+
+    def _draw_unbounded(self, reading: Reading, inputs: NDArray, count: int, seed: int) -> NDArray:
         generator = torch.Generator().manual_seed(seed)
         estimator = self._estimator(reading)
         drawn = np.empty((len(inputs), count, len(self.arrays["centre"])), np.float32)
@@ -275,10 +281,10 @@ class Network(FieldSampler, Shown):
                 drawn[start : start + AT_ONCE] = estimator.sample(part, count, generator).numpy()
                 gc.collect(1)  # zuko's transforms form cycles, which hold some hundreds of MB
                 pulse()
-        standardised = drawn.reshape(len(inputs) * count, -1)
-        unbounded = standardised * self.arrays["spread"] + self.arrays["centre"]
-        values = Scales(priors, self.record["reported"]).from_unbounded(unbounded)
-        return reading.completed(values.reshape(len(inputs), count, -1))
+        if "widening" in self.arrays:
+            median = np.median(drawn, axis=1, keepdims=True)
+            drawn = median + self.arrays["widening"] * (drawn - median)
+        return drawn * self.arrays["spread"] + self.arrays["centre"]
 
 
 def _with_rising_errors(design: dict[str, NDArray]) -> dict[str, NDArray]:

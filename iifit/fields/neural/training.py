@@ -96,12 +96,18 @@ def train(
 
 @dataclass(frozen=True)
 class Trainer:
-    """For one design, and priors that have been settled against it."""
+    """For one design, and priors that have been settled against it.
+
+    Attributes:
+        may_widen: whether intervals that prove too narrow are widened. That is for a training
+            whose size the user did not choose, since more simulations are the better cure.
+    """
 
     design: Dataset
     priors: Priors
     accuracy: str
     device: str
+    may_widen: bool = False
 
     @cached_property
     def model(self) -> CurveModel | FieldModel:
@@ -134,7 +140,7 @@ class Trainer:
                 network = of_curves.train_on_curves(model, work, effort, seed, runner)
             else:
                 network = of_visibilities.train_on_visibilities(
-                    model, self.accuracy, work, effort, seed, runner, self.device
+                    model, self.accuracy, work, effort, seed, runner, self.device, self.may_widen
                 )
         for remark in network.record["notes"]:
             warn_input(f"the network: {remark}")

@@ -57,6 +57,7 @@ def train_on_visibilities(
     seed: int,
     runner: Runner,
     device: str,
+    may_widen: bool,
 ) -> Network:
     design = model.likelihood.dataset
     compression = _basis(
@@ -92,8 +93,7 @@ def train_on_visibilities(
     rng = np.random.default_rng([seed, HELD_OUT_STREAM])
     title = "simulating its test" if runner.progress else ""
     held_out = simulate_fields(model, min(HELD_OUT, effort.simulations), rng, title)
-    tested = validate_network(network, model, held_out, rng)
-    return replace(network, record={**network.record, **tested})
+    return validate_network(network, model, held_out, rng, may_widen)
 
 
 def _basis(work: Path, model: FieldModel, pilot: int, seed: int, progress: bool) -> Compression:
