@@ -3,7 +3,7 @@
 Its two stages run apart, so that either can be made again. The part "exact" takes about eight hours
 of one core, and several copies of it can run at once. The parts "minimum" and "saddle" each train a
 network. Every outcome is kept among the results as it ends, so any checkout goes on from there.
-The part "tables" sums them up.
+The part "tables" sums them up. The part "further" tests the saddle's network on more fields.
 """
 
 import json
@@ -33,6 +33,7 @@ from validation.study import Study
 
 # No field here was seen while the sampler was designed.
 FIELDS = {"minimum": range(100, 130), "saddle": range(130, 140)}
+FURTHER_FIELDS = range(1000, 1500)  # since ten say little of a coverage
 CLOSE = 6.0  # µas
 AGREEMENT = 0.1  # in cumulative probability, between two seeds
 DIAGNOSTICS = (
@@ -169,15 +170,26 @@ def network_outcome(network: iifit.Network, setup: iifit.Scenario, mock: Mock) -
     }
 
 
-def run_network_stage(study: Study, image: str, setup: iifit.Scenario) -> None:
+def default_network(study: Study, image: str, setup: iifit.Scenario) -> iifit.Network:
     trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
-    network = train_and_keep(trainer, default_plan(study, setup).training, study.runner(image))
+    return train_and_keep(trainer, default_plan(study, setup).training, study.runner(image))
+
+
+def run_network_stage(study: Study, image: str, setup: iifit.Scenario) -> None:
+    network = default_network(study, image, setup)
     outcomes = {
         str(number): network_outcome(network, setup, mock_of(setup, number))
         for number in numbers_of(study, image)
     }
     trained = {key: network.record[key] for key in ("simulations", "steps", "validation")}
     study.numbers(f"{image}_network", trained | {"fields": outcomes})
+
+
+def run_further_fields(study: Study, image: str, setup: iifit.Scenario) -> None:
+    network = default_network(study, image, setup)
+    mocks = (mock_of(setup, number) for number in FURTHER_FIELDS)
+    scores = [network_outcome(network, setup, mock)["scores"] for mock in mocks]
+    study.table(f"{image}_further", summarised(scores))
 
 
 def kept(study: Study, name: str) -> dict[str, Any]:
@@ -266,6 +278,8 @@ def main() -> None:
             run_network_stage(study, image, setup)
         if study.wants("tables"):
             write_tables(study, image, setup)
+    if study.wants("further") and not study.quick:
+        run_further_fields(study, "saddle", scenarios["saddle"])
 
 
 if __name__ == "__main__":
