@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism benchmark \
 	cautions resilience profiles fields exact_fields maps light_curves he0435 interferometer \
-	targets speedup waiting
+	targets speedup waiting scaling
 
 .PHONY: install demo test docs lint studies-quick
 

@@ -27,6 +27,8 @@ RECOUNT = 0.5
 REMINDER = 10.0
 CONNECTION_TIMEOUT = 15
 RESULT_TIMEOUT = 5
+# Dask's own setting returns memory so eagerly that fits take half as long again.
+KEEP_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 30}
 
 
 @contextmanager
@@ -38,9 +40,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator["Client"]:
     with ExitStack() as stack:
         address: Any = scheduler
         if address is None:
-            # Dask's own setting returns memory so eagerly that fits take half as long again.
-            trimming = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 30}
-            stack.enter_context(dask.config.set(trimming))
+            stack.enter_context(dask.config.set(KEEP_MEMORY))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
