@@ -1,6 +1,6 @@
 """The default fit of a field, calibrated on fresh fields before a minimum and a saddle.
 
-Its two stages run apart, so that either can be made again. The part "exact" takes about eight hours
+Its two stages run apart, so that either can be made again. The part "exact" takes about four hours
 of one core, and several copies of it can run at once. The parts "minimum" and "saddle" each train a
 network. Every outcome is kept among the results as it ends, so any checkout goes on from there.
 The part "tables" sums them up. The part "further" tests the saddle's network on more fields.
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, kstest
 
 import iifit
 from iifit.fields.automatic import RARE, Automatic, Budget, Plan
@@ -239,6 +239,7 @@ def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     exact = [one for one in outcomes if one["converged"]]
     others = [one for one in outcomes if not one["converged"]]
     close = [one for one in exact if one["true_distance"] < CLOSE]
+    chi2_ranks = [one["rank_chi2"] for one in exact]
     return {
         "image": image,
         "fields": len(outcomes),
@@ -246,7 +247,10 @@ def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         "median_core_seconds": median([one["core_seconds"] for one in exact]),
         "exact_twice": sum(one["second_converged"] for one in exact),
         "seeds_agree": sum(one["gap_between_seeds"] < AGREEMENT for one in exact),
+        "p_uniform_chi2": kstest(chi2_ranks, "uniform").pvalue if exact else None,
+        "close": sum(np.exp(one["default"]["dominant_distance"][1]) < CLOSE for one in outcomes),
         "exact_and_close": len(close),
+        "width_ratio": median([width_ratio(one) for one in exact]),
         "width_ratio_if_close": median([width_ratio(one) for one in close]),
         "median_ln_z_gap": median([abs(one["ln_z_gap"]) for one in exact]),
         "ln_z_within_2_errors": sum(
