@@ -50,7 +50,7 @@ SEEN = 0.01  # of the peak brightness
 MARGIN = 1.2
 UV_PIXELS = 140
 MAP_PIXELS = 120
-SHOWN_POINTS = 400
+SHOWN_POINTS = 250
 SHOWN_TRACKS = 40
 
 
@@ -273,7 +273,7 @@ def animate(
 def uv_plane(
     source: Drawable, ax: Axes | None = None, *, image: str | None = None, time: float = 0.0
 ) -> Axes:
-    """vis2 over the uv plane, with some of the sampled points and the baselines in km.
+    """vis2 over the uv plane and in km, with some of the sampled points in its lower half.
 
     Args:
         source: a result, at its best fit; or a mock or a forecast, at its truth.
@@ -285,7 +285,7 @@ def uv_plane(
         The axes.
     """
     subject = subject_of(source, image)
-    ax = one_panel(ax)
+    ax = one_panel(ax, (6.2, 4.2))
     half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
     grid = _square(half, UV_PIXELS).ravel()
     renderer = Renderer(
@@ -298,9 +298,10 @@ def uv_plane(
         vis2, origin="lower", extent=(-half, half, -half, half), cmap="Blues", vmin=0, vmax=1
     )
     points = np.random.default_rng(0).permutation(subject.dataset.visibilities.uv)[:SHOWN_POINTS]
-    ax.plot(
-        *points.T, ".", color=ORANGE, ms=1, scalex=False, scaley=False, label="sampled baselines"
-    )
+    # vis2 is the same at opposite points, so one half can be left clear for the fringes.
+    points = np.where(points[:, 1:] > 0, -points, points)
+    label = "sampled baselines, folded to v < 0"
+    ax.plot(*points.T, ".", color=ORANGE, ms=1, scalex=False, scaley=False, label=label)
     ax.set(xlabel="u (rad/µas)", ylabel="v (rad/µas)")
     per_km = frequency_of_baseline(1e3, subject.wavelength)
     ax.secondary_yaxis(
