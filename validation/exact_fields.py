@@ -231,6 +231,11 @@ def width_ratio(outcome: Mapping[str, Any]) -> float:
     return float(np.ptp(neural) / np.ptp(exact))
 
 
+def has_close_star(outcome: Mapping[str, Any]) -> bool:
+    ln_true_distance = outcome["network"]["dominant_distance"][1]
+    return ln_true_distance < np.log(CLOSE)
+
+
 def median(values: Sequence[float]) -> float | None:
     return float(np.median(values)) if values else None
 
@@ -238,7 +243,7 @@ def median(values: Sequence[float]) -> float | None:
 def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     exact = [one for one in outcomes if one["converged"]]
     others = [one for one in outcomes if not one["converged"]]
-    close = [one for one in exact if one["true_distance"] < CLOSE]
+    close = [one for one in exact if has_close_star(one)]
     chi2_ranks = [one["rank_chi2"] for one in exact]
     return {
         "image": image,
@@ -248,7 +253,7 @@ def counts(image: str, outcomes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         "exact_twice": sum(one["second_converged"] for one in exact),
         "seeds_agree": sum(one["gap_between_seeds"] < AGREEMENT for one in exact),
         "p_uniform_chi2": kstest(chi2_ranks, "uniform").pvalue if exact else None,
-        "close": sum(np.exp(one["default"]["dominant_distance"][1]) < CLOSE for one in outcomes),
+        "close": sum(has_close_star(one) for one in outcomes),
         "exact_and_close": len(close),
         "width_ratio": median([width_ratio(one) for one in exact]),
         "width_ratio_if_close": median([width_ratio(one) for one in close]),

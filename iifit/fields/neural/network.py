@@ -283,7 +283,8 @@ class Network(FieldSampler, Shown):
                 pulse()
         if "widening" in self.arrays:
             median = np.median(drawn, axis=1, keepdims=True)
-            drawn = median + self.arrays["widening"] * (drawn - median)
+            offsets = drawn - median
+            drawn = median + self.arrays["widening"] * offsets
         return drawn * self.arrays["spread"] + self.arrays["centre"]
 
 
