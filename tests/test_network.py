@@ -118,7 +118,7 @@ def test_narrow_intervals_are_widened_until_they_cover_but_hopeless_ones_are_rep
 
     before = fitted(network, mocks[0])
     after = fitted(wide, mocks[0])
-    assert "widened" in after.diagnostics["network_notes"][0]
+    assert "widened" in repr(after) and "widened" not in repr(before)
     assert after.folded["theta_src"].std() > 1.1 * before.folded["theta_src"].std()
     assert np.median(after.draws) == pytest.approx(np.median(before.draws), rel=1e-3)
 

@@ -100,6 +100,8 @@ class Result(Posterior, Shown):
         if other:
             head.append(f"The last column is from {other['sampler']}, which did not converge.")
         head += textwrap.wrap(self.diagnostics.get("scale", ""), LINE_WIDTH)
+        for note in self.diagnostics.get("network_notes", ()):
+            head += textwrap.wrap(f"the network: {note}", LINE_WIDTH, subsequent_indent="  ")
         head += caution_lines(self.cautions)
         rows = []
         for name, quantiles in self.parameters().items():
