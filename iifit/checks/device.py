@@ -45,15 +45,15 @@ def random_parameters(
     return np.column_stack([np.exp(rng.uniform(np.log(sizes[0]), np.log(sizes[1]), count)), stars])
 
 
-def random_fields(count: int, stars: int = FIELD_STARS) -> NDArray:
-    """Parameters of so many stars nearest to the default system's image, at `KAPPA_STAR`."""
+def random_fields(count: int, stars: int = FIELD_STARS, kappa_star: float = KAPPA_STAR) -> NDArray:
+    """Parameters of so many stars nearest to the default system's image."""
     rng = np.random.default_rng(0)
     system = System()
     field = Field()
-    radius = system.einstein_radius(2 * stars * field.masses.mean() / KAPPA_STAR)
+    radius = system.einstein_radius(2 * stars * field.masses.mean() / kappa_star)
     rows = []
     for _ in range(count):
-        drawn = draw_stars(field, system, KAPPA_STAR, 1.0, radius, rng)
+        drawn = draw_stars(field, system, kappa_star, 1.0, radius, rng)
         nearest = np.argsort(np.hypot(drawn[:, 1], drawn[:, 2]))[:stars]
         rows.append(np.append(system.theta_src, drawn[nearest, :3]))
     return np.array(rows)
@@ -110,10 +110,12 @@ class Errors(NamedTuple):
     drawn: float
 
     @staticmethod
-    def of(system: System, params: NDArray, device: torch.device) -> "Errors":
+    def of(
+        system: System, params: NDArray, device: torch.device, max_cells: int | None = None
+    ) -> "Errors":
         uv = uniform_uv(System())
         sent = torch.tensor(params, dtype=torch.float32, device=device)
-        found = ForwardModel(system, uv)._by_torch(sent)
+        found = ForwardModel(system, uv, max_cells=max_cells)._by_torch(sent)
         exact = ForwardModel(system, uv, accuracy="precise")(params)
         vis2 = (found.vis2.cpu() - exact.vis2).abs().nan_to_num().max()
         delta_mag = (found.delta_mag.cpu() - exact.delta_mag).abs().nan_to_num().max()

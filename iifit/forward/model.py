@@ -50,7 +50,7 @@ class ForwardModel:
         device: a torch device or "auto". By default, that of the parameters of each call.
         max_cells: the torch model's cells for each image, which a batch pools. By default there are
             380 for one star and more for many, with some spare. An image that finds no room comes
-            out as NaN. The kernel adds cells as needed.
+            out as NaN, so give a dense field about 20,000. The kernel adds cells as needed.
 
     Example:
         >>> model = iifit.ForwardModel(iifit.System(), [[1.0, 2.0], [-3.0, 6.0]])
