@@ -15,6 +15,7 @@ FORWARD = json.loads((REFERENCE / "forward.json").read_text())
 UV = np.array(FORWARD["uv"])
 FORMAT_1 = ROOT / "tests" / "formats" / "1"
 FORMAT_2 = ROOT / "tests" / "formats" / "2"
+FORMAT_3 = ROOT / "tests" / "formats" / "3"
 # The paper's example star, and the track that `track(System(), 2, 80)` gives it, rounded.
 LENS = {"mass": 0.4, "x": 0.1, "y": 2.06}
 TRACK = {"mass": 0.4, "xi_x": -1.22, "xi_y": 1.58, "nu_x": 0.28, "nu_y": 0.22}
