@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-from iifit.tasks.fingerprint import library_digest
+from iifit.store.identity import library_digest
 
 KEPT = Path(__file__).parents[1] / ".tutorial_cache"
 CODE = re.compile(r"```python\n(.*?)```\n", re.DOTALL)

@@ -11,19 +11,17 @@ __getattr__, __all__ = lazy(
     {
         "": "checks forecast plots",
         "errors": "CautionWarning ConvergenceWarning InputError InputWarning",
-        "targets.system": "System",
-        "targets.trajectory": "track",
-        "forward.model": "ForwardModel",
+        "targets.system": "System track",
+        "render.torch.model": "ForwardModel",
         "data.binning": "bin_photometry bin_uv",
         "data.dataset": "Dataset Photometry Visibilities",
-        "data.oifits_writer": "write_oifits",
+        "data.oifits": "write_oifits",
         "data.reader": "read_dataset",
         "data.writer": "write_dataset",
         "observing.array": "Array Station",
-        "observing.coverage": "uniform_uv",
+        "observing.planning": "uniform_uv cadence plan",
         "observing.instrument": "Instrument size_from_magnitude",
         "observing.mock": "simulate",
-        "observing.planning": "cadence plan",
         "forecast.errors": "Forecast forecast_errors",
         "forecast.fisher": "fisher_matrix",
         "analysis.comparing": "compare",
@@ -32,22 +30,23 @@ __getattr__, __all__ = lazy(
         "results.result": "Result",
         "analysis.reweighting": "reweight",
         "analysis.scenario": "Scenario",
-        "sampling.settings": "Settings",
+        "inference.settings": "Settings",
         "report.pages": "write_report",
         "targets.quasar": "Quasar",
         "physics.profiles": "Profile",
         "model.field": "Field",
         "model.likelihood": "Likelihood",
         "model.nuisances": "Prediction nuisance",
-        "sampling.sampler": "Draws Sampler",
-        "sampling.target": "Target",
+        "inference.sampler": "Sampler",
+        "results.diagnostics": "Draws",
+        "inference.target": "Target",
         "results.comparison": "Comparison",
         "analysis.design.design": "Design",
         "analysis.design.answers": "Placement Solution Sweep",
         "analysis.microlensing": "difference_curves",
-        "fields.maps.magnification": "MagnificationMap magnification_map",
-        "fields.neural.network": "Network",
-        "fields.neural.training": "train",
+        "analysis.magnification": "MagnificationMap magnification_map",
+        "inference.neural.network": "Network",
+        "inference.neural.training": "train",
         "config.loading": "load_scenario",
     },
 )
@@ -62,6 +61,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.analysis.design.answers import Sweep as Sweep
     from iifit.analysis.design.design import Design as Design
     from iifit.analysis.fitting import fit as fit
+    from iifit.analysis.magnification import MagnificationMap as MagnificationMap
+    from iifit.analysis.magnification import magnification_map as magnification_map
     from iifit.analysis.microlensing import difference_curves as difference_curves
     from iifit.analysis.reweighting import reweight as reweight
     from iifit.analysis.scenario import Scenario as Scenario
@@ -71,21 +72,21 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.data.dataset import Dataset as Dataset
     from iifit.data.measurements import Photometry as Photometry
     from iifit.data.measurements import Visibilities as Visibilities
-    from iifit.data.oifits_writer import write_oifits as write_oifits
+    from iifit.data.oifits import write_oifits as write_oifits
     from iifit.data.reader import read_dataset as read_dataset
     from iifit.data.writer import write_dataset as write_dataset
     from iifit.errors import CautionWarning as CautionWarning
     from iifit.errors import ConvergenceWarning as ConvergenceWarning
     from iifit.errors import InputError as InputError
     from iifit.errors import InputWarning as InputWarning
-    from iifit.fields.maps.magnification import MagnificationMap as MagnificationMap
-    from iifit.fields.maps.magnification import magnification_map as magnification_map
-    from iifit.fields.neural.network import Network as Network
-    from iifit.fields.neural.training import train as train
     from iifit.forecast.errors import Forecast as Forecast
     from iifit.forecast.errors import forecast_errors as forecast_errors
     from iifit.forecast.fisher import fisher_matrix as fisher_matrix
-    from iifit.forward.model import ForwardModel as ForwardModel
+    from iifit.inference.neural.network import Network as Network
+    from iifit.inference.neural.training import train as train
+    from iifit.inference.sampler import Sampler as Sampler
+    from iifit.inference.settings import Settings as Settings
+    from iifit.inference.target import Target as Target
     from iifit.model.field import Field as Field
     from iifit.model.likelihood import Likelihood as Likelihood
     from iifit.model.nuisances import Prediction as Prediction
@@ -93,20 +94,18 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.model.priors import Priors as Priors
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
-    from iifit.observing.coverage import uniform_uv as uniform_uv
     from iifit.observing.instrument import Instrument as Instrument
     from iifit.observing.instrument import size_from_magnitude as size_from_magnitude
     from iifit.observing.mock import simulate as simulate
     from iifit.observing.planning import cadence as cadence
     from iifit.observing.planning import plan as plan
+    from iifit.observing.planning import uniform_uv as uniform_uv
     from iifit.physics.profiles import Profile as Profile
+    from iifit.render.torch.model import ForwardModel as ForwardModel
     from iifit.report.pages import write_report as write_report
     from iifit.results.comparison import Comparison as Comparison
+    from iifit.results.diagnostics import Draws as Draws
     from iifit.results.result import Result as Result
-    from iifit.sampling.sampler import Draws as Draws
-    from iifit.sampling.sampler import Sampler as Sampler
-    from iifit.sampling.settings import Settings as Settings
-    from iifit.sampling.target import Target as Target
     from iifit.targets.quasar import Quasar as Quasar
     from iifit.targets.system import System as System
-    from iifit.targets.trajectory import track as track
+    from iifit.targets.system import track as track

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import iifit
-from iifit.fields.automatic import Automatic, Budget, beside
+from iifit.inference.automatic import Automatic, Budget, attach_smc_summary
 
 FIELD = iifit.Field(kappa_star=0.04)
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)
@@ -60,7 +60,7 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
         distance = result.quantities["dominant_distance"] * shift
         moved = replace(result, quantities=result.quantities | {"dominant_distance": distance})
         moved = replace(moved, diagnostics=exact.diagnostics)
-        return [caution["kind"] for caution in beside(result, moved).cautions]
+        return [caution["kind"] for caution in attach_smc_summary(result, moved).cautions]
 
     assert "methods_disagree" in kinds(30.0) and "methods_disagree" not in kinds(1.0)
 

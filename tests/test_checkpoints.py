@@ -14,7 +14,7 @@ from helpers import COMMAND, FORMAT_1, run_iifit, small_scenario, uniform
 
 import iifit
 from iifit.model.likelihood import Likelihood
-from iifit.sampling.checkpoint import Journal
+from iifit.store.checkpoint import Journal
 
 CONFIG = """
 [truth]

@@ -9,8 +9,8 @@ from helpers import LENS, TRACK, small_scenario, uniform
 
 import iifit
 from iifit import checks
-from iifit.checks.bank import bank_estimate
 from iifit.checks.calibration import uniformity
+from iifit.checks.detection import bank_estimate
 
 HERE = checks.Runner(workers=0)
 

@@ -9,7 +9,7 @@ from helpers import REFERENCE, run_iifit, strict_json
 
 import iifit
 from iifit.cli import main
-from iifit.config.catalogue import ready_scenarios
+from iifit.config.loading import ready_scenarios
 
 TRUTH = "[truth]\nmass = 0.4\nx = 0.1\ny = 2.06\n"
 SMALL = "[observing]\npoints = 60\n[sampler]\ness = 200\nstarts = 12\n"

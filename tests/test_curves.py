@@ -9,8 +9,8 @@ from scipy.stats import binomtest, ks_2samp
 
 import iifit
 from iifit.checks import Runner
-from iifit.fields.automatic import Automatic, Budget
-from iifit.fields.curves.model import CurveModel
+from iifit.inference.automatic import Automatic, Budget
+from iifit.inference.neural.curve_model import CurveModel
 
 QUASAR = iifit.Quasar.named("Q2237", ["A", "C"], profile="gaussian")
 FIELD = iifit.Field(stellar_fraction=0.5, mass=0.3, star_dispersion=0)

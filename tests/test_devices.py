@@ -9,12 +9,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import iifit
 from iifit.checks.device import count_work, measure_device, random_fields, random_parameters
-from iifit.fields.model import FieldModel
 from iifit.forecast.fisher import FISHER_RULE
-from iifit.forward.device_renderer import DeviceRenderer
-from iifit.forward.renderer import Renderer, param_columns, rows_of
-from iifit.forward.rules import RULES
-from iifit.forward.tensors import images
+from iifit.model.field_prior import FieldModel
+from iifit.render.renderer import Renderer, param_columns, rows_of
+from iifit.render.rules import RULES
+from iifit.render.torch import images
+from iifit.render.torch.devices import DeviceRenderer
 
 DEVICE = torch.device(
     "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"

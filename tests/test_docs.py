@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 import iifit
-from iifit.docstrings import argument_texts
+from iifit.cli.check import argument_texts
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -15,8 +15,8 @@ from astropy.time import TimeDelta
 from helpers import COMMAND, TRACK, small_scenario, uniform
 
 import iifit
-from iifit.locks import LAPSE, exclusive
 from iifit.model import parameters
+from iifit.store.locks import LAPSE, exclusive
 from iifit.targets.catalogue import find_entry
 
 DAYS = [-365.25, 0.0, 365.25]

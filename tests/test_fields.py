@@ -9,13 +9,13 @@ from helpers import COMMAND, REFERENCE, run_iifit, strict_json
 from scipy.stats import ks_2samp, kstest
 
 import iifit
-from iifit.fields.model import FieldModel
-from iifit.fields.neural.simulation import simulate_fields
-from iifit.fields.smc.fringe_map import FringeMap
-from iifit.forward.kernel.image import NARROWED_FROM
-from iifit.forward.rules import RULES
+from iifit.inference.neural.simulation import simulate_fields
+from iifit.inference.smc.fringe_move import FringeMap
 from iifit.model.field import draw_stars
+from iifit.model.field_prior import FieldModel
 from iifit.observing.field_mock import trace_field
+from iifit.render.kernel.image import NARROWED_FROM
+from iifit.render.rules import RULES
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)

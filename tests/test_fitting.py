@@ -6,9 +6,9 @@ import pytest
 from helpers import LENS, REFERENCE, TRACK, normal, small_scenario, uniform
 
 import iifit
-from iifit.analysis.sampling import sample
+from iifit.inference.sampling import sample
 from iifit.model.likelihood import Likelihood
-from iifit.sampling.weights import log_mean, normalised
+from iifit.results.weights import log_mean, normalised
 from validation.samplers import quantile_error
 
 

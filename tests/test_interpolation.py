@@ -1,8 +1,8 @@
 import numpy as np
 
 import iifit
-from iifit.analysis import sampling
-from iifit.analysis.problem import LensProblem
+from iifit.inference import sampling
+from iifit.inference.search import LensProblem
 
 DESIGN = iifit.plan(times=iifit.cadence(33), points=40, vis2_err=0.1)
 PRIORS = iifit.Priors(

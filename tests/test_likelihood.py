@@ -5,7 +5,7 @@ import pytest
 from helpers import TRACK, normal, predict, small_scenario, uniform
 from scipy.stats import multivariate_normal
 
-from iifit.analysis.problem import target_of
+from iifit.inference.search import target_of
 from iifit.model.likelihood import Likelihood
 from iifit.results.review import review
 

@@ -4,7 +4,7 @@ import torch
 from helpers import run_iifit, strict_json
 
 import iifit
-from iifit.fields.maps import shooting
+from iifit.render.maps import shooting
 from validation.maps import through_images
 
 MASS = 0.3

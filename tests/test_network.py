@@ -8,13 +8,13 @@ from scipy.stats import binomtest, fisher_exact, norm
 
 import iifit
 from iifit.checks import Runner
-from iifit.fields.model import FieldModel
-from iifit.fields.neural import compression
-from iifit.fields.neural.simulation import simulate_fields, whitened
-from iifit.fields.neural.validation import with_coverage
-from iifit.fields.neural.widening import Trial
+from iifit.inference.neural import compression
+from iifit.inference.neural.simulation import simulate_fields, whitened
+from iifit.inference.neural.validation import with_coverage
+from iifit.inference.neural.widening import Trial
+from iifit.model.field_prior import FieldModel
 from iifit.progress import watching
-from iifit.sampling.weights import effective_size, log_mean
+from iifit.results.weights import effective_size, log_mean
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 DESIGN = iifit.plan(times=[-4, 0, 4], points=30, vis2_err=0.1)

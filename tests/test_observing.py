@@ -8,9 +8,9 @@ from helpers import LENS, TRACK
 from scipy.stats import kstest
 
 import iifit
-from iifit.model.variability import draw_walk
-from iifit.observing.coverage import ellipse_axes
+from iifit.model.noise import draw_walk
 from iifit.observing.mock import binning_error, with_magnified_errors
+from iifit.observing.planning import ellipse_axes
 
 SYSTEM = iifit.System()
 

@@ -4,7 +4,7 @@ from scipy.special import ndtr
 
 import iifit
 from iifit.checks import Runner
-from iifit.sampling.pooling import Pool, Verdict
+from iifit.inference.smc.pooling import Pool, PoolDiagnostics
 
 FIELD = iifit.Field(kappa_star=0.04)
 DATA = iifit.simulate({}, iifit.plan(times=[-4, 4], points=10, vis2_err=1.0), field=FIELD, seed=1)
@@ -62,7 +62,7 @@ def test_a_pool_that_passes_is_right_and_a_few_populations_are_not():
             pool = Pool(ln_evidences[:count], [DRAWS] * count)
             if count == 4:
                 at_first.append(largest_miss(values[:count], pool.weights))
-            if not Verdict.of(pool, {"x": values[:count].ravel()}, ess=2000).faults:
+            if not PoolDiagnostics.of(pool, {"x": values[:count].ravel()}, ess=2000).faults:
                 at_the_end.append(largest_miss(values[:count], pool.weights))
                 break
     assert len(at_the_end) == 40

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import iifit
-from iifit import limits
+from iifit import errors as limits
 from iifit.data.writer import write_csv
 
 CLEAN = "time,u,v,vis2,vis2_err\n-1,1.5,-2.25,0.5,0.25\n0.5,-3,4,-0.125,0.0015\n"

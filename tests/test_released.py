@@ -13,7 +13,7 @@ from helpers import FORMAT_1, FORMAT_2, run_iifit, strict_json
 import iifit
 from iifit.checks import Runner
 from iifit.cli import app
-from iifit.fields.neural import compression
+from iifit.inference.neural import compression
 
 INTERFACES = [
     json.loads((folder / "interface.json").read_text()) for folder in (FORMAT_1, FORMAT_2)

@@ -10,7 +10,7 @@ import pytest
 from helpers import FORMAT_1, ROOT, uniform
 
 import iifit
-from iifit.sampling.diagnostics import chain_diagnostics, pareto_k
+from iifit.results.diagnostics import chain_diagnostics, pareto_k
 
 CENTRE = np.array([0.04, 0.4, 0.05, 2.0])
 

@@ -7,10 +7,10 @@ from scipy.stats import ks_2samp
 from torch.autograd import forward_ad
 
 import iifit
-from iifit.fields.model import FieldModel
-from iifit.forward.rules import RULES
-from iifit.model.predictor import Predictor
+from iifit.model.field_prior import FieldModel
+from iifit.model.rendering import Predictor
 from iifit.observing.field_mock import trace_field, true_fields
+from iifit.render.rules import RULES
 from iifit.targets.catalogue import load_catalogue
 
 EINSTEIN_RADIUS = iifit.System().einstein_radius()

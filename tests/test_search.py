@@ -1,12 +1,12 @@
 import numpy as np
 from helpers import TRACK, small_scenario
 
-from iifit.analysis.problem import target_of
+from iifit.inference.modes import Modes, choose_starts, climb, distinct, find_modes
+from iifit.inference.proposal import build_guide, mode_mixture
+from iifit.inference.search import target_of
+from iifit.inference.target import log_prior
 from iifit.model.likelihood import Likelihood
-from iifit.sampling.modes import Modes, choose_starts, climb, distinct, find_modes
-from iifit.sampling.proposal import build_guide, mode_mixture
-from iifit.sampling.target import log_prior
-from iifit.sampling.weights import effective_size
+from iifit.results.weights import effective_size
 
 
 def test_a_tilted_mode_and_its_twin_count_once():

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import iifit
-from iifit.fields.model import FieldModel
-from iifit.fields.particles import MASS, FieldParticles, X, Y
-from iifit.fields.smc.star_move import Reach, StarMove
-from iifit.fields.smc.tied_moves import ImageMove, Picker, TiedStarMove
-from iifit.sampling.batches import replaced, take
+from iifit.inference.batches import replaced, take
+from iifit.inference.smc.star_move import Reach, StarMove
+from iifit.inference.smc.tied_moves import ImageMove, StarSelector, TiedStarMove
+from iifit.model.field_prior import FieldModel
+from iifit.model.patch import MASS, FieldParticles, X, Y
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 PARTICLES = 6000
@@ -70,10 +70,10 @@ def test_a_tied_move_keeps_the_prior_and_does_not_without_its_ratio(kind, image)
     model = model_of(image)
     patch = model.patches[""]
     visibilities = model.likelihood.dataset.visibilities
-    picker = Picker(model, patch, visibilities)
-    move = ImageMove(picker, visibilities)
+    selector = StarSelector(model, patch, visibilities)
+    move = ImageMove(selector, visibilities)
     if kind == "others":
-        move = TiedStarMove(picker, StarMove(model, patch, Reach.MIDDLING))
+        move = TiedStarMove(selector, StarMove(model, patch, Reach.MIDDLING))
     kept = largest_drift(model, move, keeps_ratio=True)
     assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False)
 

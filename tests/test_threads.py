@@ -3,7 +3,7 @@ import weakref
 
 import numpy as np
 
-from iifit.forward.threads import thread_map
+from iifit.render.threads import thread_map
 
 
 def test_a_nested_map_frees_its_arrays_while_the_pool_is_busy(monkeypatch):

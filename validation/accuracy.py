@@ -6,8 +6,8 @@ import numpy as np
 
 import iifit
 from iifit.checks.device import random_parameters
-from iifit.forward.renderer import Renderer, rows_of
-from iifit.forward.rules import RULES
+from iifit.render.renderer import Renderer, rows_of
+from iifit.render.rules import RULES
 from validation.study import Study
 
 CASES: dict[str, dict[str, Any]] = {

@@ -26,8 +26,8 @@ from iifit.checks.device import (
     random_fields,
     random_parameters,
 )
-from iifit.forward.threads import core_count
 from iifit.model.likelihood import Likelihood
+from iifit.render.threads import core_count
 from validation.accuracy import CASES
 from validation.study import SYSTEM, Study, campaign_truth
 

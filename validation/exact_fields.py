@@ -20,14 +20,14 @@ from numpy.typing import NDArray
 from scipy.stats import ks_2samp, kstest
 
 import iifit
-from iifit.fields.automatic import RARE, Automatic, Budget, Plan
-from iifit.fields.neural.cache import train_and_keep
-from iifit.fields.neural.simulation import whitened
-from iifit.fields.neural.training import Trainer
+from iifit.files import writable_folder
+from iifit.inference.automatic import RARE, Automatic, Budget, FitPlan
+from iifit.inference.neural.cache import train_and_keep
+from iifit.inference.neural.simulation import whitened
+from iifit.inference.neural.training import Trainer
 from iifit.observing.mock import add_noise
-from iifit.storage import writable_folder
-from iifit.tasks.fingerprint import library_digest
-from iifit.tasks.runner import Runner, task_seed
+from iifit.store.identity import library_digest
+from iifit.store.runner import Runner, task_seed
 from validation.fields import drawn_mock, field_scenario, scored, summarised
 from validation.study import Study
 
@@ -49,7 +49,7 @@ DIAGNOSTICS = (
 class ExactStage(Automatic):
     """The default fit, which stops where it would turn to a network."""
 
-    def plan(self, *arguments: Any) -> Plan:
+    def plan(self, *arguments: Any) -> FitPlan:
         return super().plan(*arguments)._replace(training=0)
 
 
@@ -109,7 +109,7 @@ def numbers_of(study: Study, image: str) -> range:
     return FIELDS[image][: 1 if study.quick else None]
 
 
-def default_plan(study: Study, setup: iifit.Scenario) -> Plan:
+def default_plan(study: Study, setup: iifit.Scenario) -> FitPlan:
     """The one that a user with no kept network gets."""
     return Automatic.plan(stage_of(study), setup.design, setup.priors, setup.settings, False, False)
 

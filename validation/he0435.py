@@ -11,8 +11,8 @@ import numpy as np
 import tomli_w
 
 import iifit
-from iifit.sampling.weights import effective_size, quantiles
-from iifit.storage import writable_folder
+from iifit.files import writable_folder
+from iifit.results.weights import effective_size, quantiles
 from validation.fields import network_for
 from validation.study import REFERENCE, Study
 

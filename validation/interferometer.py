@@ -13,10 +13,10 @@ from scipy.special import ndtri
 from scipy.stats import gaussian_kde, multivariate_normal, rayleigh
 
 import iifit
-from iifit.fields.curves.model import CurveModel, Draws
+from iifit.inference.neural.curve_model import CurveDraws, CurveModel
 from iifit.model.distributions import NORMAL_REACH
 from iifit.model.parameters import BULK_DISPERSION
-from iifit.sampling.weights import effective_size, normalised, quantiles
+from iifit.results.weights import effective_size, normalised, quantiles
 from validation.fields import LEVELS, network_for, summarised
 from validation.study import Study
 
@@ -41,7 +41,7 @@ QUICK_TRAINING = {"simulations": 200, "steps": 10}
 
 
 class Posterior(NamedTuple):
-    """Draws by name, without the image's label, and ln of their weights."""
+    """CurveDraws by name, without the image's label, and ln of their weights."""
 
     draws: dict[str, NDArray]
     log_weight: NDArray
@@ -78,13 +78,15 @@ def interferometry(name: str, epochs: int, nights: int) -> iifit.Scenario:
     )
 
 
-def mock_curves(model: CurveModel, draws: Draws, rng: np.random.Generator) -> list[iifit.Dataset]:
+def mock_curves(
+    model: CurveModel, draws: CurveDraws, rng: np.random.Generator
+) -> list[iifit.Dataset]:
     microlensing = np.empty((len(draws.bulk), len(model.curves.errors)))
     for image in model.priors.fields:
         strata = model.strata(draws, image, MAPS)
         for stratum in np.unique(strata).tolist():
             rows = np.flatnonzero(strata == stratum)
-            own = Draws(draws.shared[rows], draws.bulk[rows])
+            own = CurveDraws(draws.shared[rows], draws.bulk[rows])
             found = model.microlensing(own, image, (stratum + 0.5) / MAPS, rng)
             microlensing[np.ix_(rows, model.entries_of(image))] = found
     entries = rng.normal(model.observe(draws, microlensing, rng), model.curves.errors)

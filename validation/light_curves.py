@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.fields.curves.model import OWN_MOTION_GAIN, CurveModel
-from iifit.fields.maps.blurring import Blurrer, Shape, magnitudes_at
-from iifit.fields.maps.shooting import Statistics, draw_shot, shoot
+from iifit.inference.neural.curve_model import OWN_MOTION_GAIN, CurveModel
+from iifit.model.derived import half_light_radius
 from iifit.model.distributions import NORMAL_REACH
 from iifit.model.parameters import STAR_DISPERSION
-from iifit.model.restated import half_light_radius
+from iifit.render.maps.blurring import Blurrer, Shape, magnitudes_at
+from iifit.render.maps.shooting import Statistics, draw_shot, shoot
 from iifit.targets.quasar import images_of
 from validation.fields import is_flagged, network_for, scored, summarised
 from validation.study import REFERENCE, Study

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.fields.maps.magnification import MagnificationMap
-from iifit.forward.renderer import Renderer, rows_of
-from iifit.forward.rules import RULES
-from iifit.forward.threads import core_count, thread_map
+from iifit.analysis.magnification import MagnificationMap
 from iifit.model.realisation import Realisation, far_light
+from iifit.render.renderer import Renderer, rows_of
+from iifit.render.rules import RULES
+from iifit.render.threads import core_count, thread_map
 from validation.study import Study
 
 IMAGES = {"A": 0.39, "C": 0.7}  # κ* before Q2237+0305

@@ -9,9 +9,9 @@ import nautilus
 import numpy as np
 
 import iifit
-from iifit.forward.threads import core_count
-from iifit.results.posterior import LEVELS
+from iifit.render.threads import core_count
 from iifit.results.result import Result
+from iifit.results.weights import LEVELS
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
 WEAK = {

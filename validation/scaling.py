@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import iifit
 from iifit.checks import Runner
-from iifit.tasks.cluster import KEEP_MEMORY
+from iifit.store.workers import KEEP_MEMORY
 from validation.exact_fields import FIELDS, Mock, mock_of, stage_of
 from validation.fields import field_scenario
 from validation.study import Study

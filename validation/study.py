@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 import iifit
 from iifit.checks import Check, Runner
-from iifit.checks.registry import sections_of
+from iifit.checks.outcome import sections_of
 from iifit.data.writer import write_rows
-from iifit.storage import writable_folder, write_json
-from iifit.tasks.attempt import Task
+from iifit.files import writable_folder, write_json
+from iifit.store.workers import Task
 
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"

@@ -15,7 +15,7 @@ import tomli_w
 
 import iifit
 from iifit.cli.common import NOT_CONVERGED
-from iifit.forward.threads import core_count
+from iifit.render.threads import core_count
 from validation.study import Study
 
 # The paper's close star defeats the exact fit, so both methods run, which is the longest wait.

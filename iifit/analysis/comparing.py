@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from iifit.analysis.fitting import run_fit
+from iifit.analysis.fitting import SamplerLike, choose_sampler, run_fit
 from iifit.analysis.reweighting import move_to
-from iifit.analysis.samplers import SamplerLike, choose_sampler
-from iifit.analysis.sampling import sample
-from iifit.analysis.search import images_with_stars
 from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, InputWarning
-from iifit.fields.smc.sampler import Tempered
+from iifit.inference.sampling import sample
+from iifit.inference.search import images_with_stars
+from iifit.inference.settings import Settings
+from iifit.inference.smc.sampler import Tempered
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
 from iifit.model.field import Field, Fields
 from iifit.model.likelihood import Likelihood
@@ -30,9 +30,8 @@ from iifit.results.cautions import warn_of
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR
-from iifit.sampling.settings import Settings
+from iifit.store.runner import Runner
 from iifit.targets.quasar import Quasar, Sky
-from iifit.tasks.runner import Runner
 
 VARIANT_ESS = 300  # gives ln Z to about 0.06, which is enough for a side question
 RESTARTS = 12  # draws of one fit, from which another's search begins

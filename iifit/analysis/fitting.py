@@ -1,4 +1,4 @@
-"""A blind fit, with its checkpoint and its warnings."""
+"""A blind fit: its sampler, its checkpoint and its warnings."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -7,27 +7,60 @@ from typing import Any
 
 from tqdm import tqdm
 
-from iifit.analysis.samplers import SamplerLike, choose_sampler
-from iifit.analysis.sampling import sample
-from iifit.analysis.search import images_with_stars
+from iifit.compat.outdated import has_saddle_field, saddle_caution
+from iifit.compat.priors import modelled_system, with_former_defaults
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
-from iifit.fields.sampler import FieldSampler
-from iifit.forward.choosing import warn_of_idle_device
+from iifit.inference.automatic import Automatic
+from iifit.inference.field_sampler import FieldSampler
+from iifit.inference.sampler import Sampler, find_sampler
+from iifit.inference.sampling import sample
+from iifit.inference.search import images_with_stars
+from iifit.inference.settings import Settings, warn_of_idle_settings
+from iifit.inference.smc.sampler import Tempered
 from iifit.model.field import Field, Fields
-from iifit.model.identity import modelled_system, with_former_defaults
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
 from iifit.progress import is_shown
+from iifit.render.choosing import warn_of_idle_device
 from iifit.results.cautions import warn_of
-from iifit.results.outdated import has_saddle_field, saddle_caution
 from iifit.results.result import Result
-from iifit.sampling.checkpoint import FORMAT_VERSION, Journal, stored_fit
-from iifit.sampling.sampler import Sampler
-from iifit.sampling.settings import Settings, warn_of_idle_settings
+from iifit.store.checkpoint import FORMAT_VERSION, Journal, stored_fit
+from iifit.store.runner import Runner
 from iifit.targets.quasar import Sky
-from iifit.tasks.runner import Runner
+
+SamplerLike = str | Sampler | type[Sampler] | FieldSampler
+FIELD_SAMPLERS = (Tempered.name, "neural")
+
+
+def choose_sampler(
+    given: SamplerLike | None, priors: Priors, settings: Settings, default: str = "emcee"
+) -> Sampler | FieldSampler:
+    if priors.fields:
+        return _field_sampler(given, settings)
+    if isinstance(given, FieldSampler) or given in FIELD_SAMPLERS:
+        name = getattr(given, "name", given)
+        raise InputError(f"the sampler '{name}' fits a field of stars, so it needs a [field]")
+    return find_sampler(default if given is None else given, settings)
+
+
+def _field_sampler(given: object, settings: Settings) -> FieldSampler:
+    if isinstance(given, FieldSampler):
+        return given
+    if given is None and "max_calls" not in settings.changed():
+        return settings.build(Automatic)
+    if given in (None, Tempered.name):
+        return settings.build(Tempered)
+    if given == "neural":
+        raise InputError(
+            "the sampler 'neural' needs a trained network: give --network, or in Python "
+            "sampler=iifit.Network.load(folder)"
+        )
+    raise InputError(
+        f"the sampler '{getattr(given, 'name', given)}' cannot fit a [field]; choose from "
+        f"{', '.join(FIELD_SAMPLERS)}"
+    )
 
 
 def fit(

@@ -10,7 +10,7 @@ from iifit.data.dataset import Dataset, DifferenceCurves, as_dataset
 from iifit.data.measurements import Photometry
 from iifit.data.times import YEAR
 from iifit.errors import InputError, warn_input
-from iifit.model.variability import emission_times
+from iifit.model.noise import emission_times
 from iifit.targets.quasar import Quasar
 
 # A curve is interpolated across a gap of up to this many years, or this many of its usual steps.
@@ -18,7 +18,7 @@ LONGEST_GAP = 30 / YEAR
 LONGEST_STEPS = 2.5
 
 
-class _Curve(NamedTuple):
+class _Interpolated(NamedTuple):
     """One image about its own median, and its variance, at some times; NaN where it has a gap."""
 
     delta_mag: NDArray
@@ -87,7 +87,7 @@ def difference_curves(dataset: Dataset, reference: str | None = None) -> Photome
     )
 
 
-def _shared_variability(phot: Photometry, reference: str | None) -> _Curve:
+def _shared_variability(phot: Photometry, reference: str | None) -> _Interpolated:
     """At each row of one band."""
     labels = [label for label in np.unique(phot.image) if reference in (None, label)]
     curves = [_interpolated(phot.take(phot.image == label), phot.time) for label in labels]
@@ -96,14 +96,14 @@ def _shared_variability(phot: Photometry, reference: str | None) -> _Curve:
     covering = np.isfinite(values).sum(0)
     # Among all the images, a row always covers itself.
     usable = covering >= (2 if reference is None else 1)
-    found = _Curve(np.full(len(phot), np.nan), np.zeros(len(phot)))
+    found = _Interpolated(np.full(len(phot), np.nan), np.zeros(len(phot)))
     if usable.any():
         found.delta_mag[usable] = np.nanmedian(values[:, usable], axis=0)
         found.variance[usable] = np.nanmean(variances[:, usable], axis=0) / covering[usable]
     return found
 
 
-def _interpolated(own: Photometry, times: NDArray) -> _Curve:
+def _interpolated(own: Photometry, times: NDArray) -> _Interpolated:
     own = own.take(np.argsort(own.time))
     covered = np.isin(times, own.time)
     nights = np.unique(own.time)
@@ -114,4 +114,4 @@ def _interpolated(own: Photometry, times: NDArray) -> _Curve:
         covered |= within & (nights[after] - nights[after - 1] <= longest)
     delta_mag = np.interp(times, own.time, own.delta_mag - np.median(own.delta_mag))
     variance = np.interp(times, own.time, own.delta_mag_err**2)
-    return _Curve(np.where(covered, delta_mag, np.nan), np.where(covered, variance, np.nan))
+    return _Interpolated(np.where(covered, delta_mag, np.nan), np.where(covered, variance, np.nan))

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from iifit.errors import InputError
+from iifit.inference.importance import weight_problems
 from iifit.model.likelihood import Likelihood
 from iifit.results.cautions import warn_of
+from iifit.results.diagnostics import pareto_k
 from iifit.results.result import Result
 from iifit.results.review import model_problems
-from iifit.sampling.diagnostics import pareto_k
-from iifit.sampling.importance import weight_problems
-from iifit.sampling.weights import effective_size
+from iifit.results.weights import effective_size
 
 MIN_ESS = 200  # or half of what the fit was asked for, if that is less
 MAX_UNCOVERED = 1e-3  # share of the new prior that may lie outside the old
-PROBES = 20_000  # draws from the new prior, which measure that share well enough
+COVERAGE_DRAWS = 20_000  # draws from the new prior, which measure that share well enough
 
 
 def reweight(
@@ -55,8 +55,8 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
         raise InputError(
             "reweighting cannot fix, free or change an integrated-out parameter; fit again"
         )
-    probes = new.sample(PROBES, np.random.default_rng(0))
-    if (uncovered := np.isinf(old.log_density(probes)).mean()) > MAX_UNCOVERED:
+    drawn = new.sample(COVERAGE_DRAWS, np.random.default_rng(0))
+    if (uncovered := np.isinf(old.log_density(drawn)).mean()) > MAX_UNCOVERED:
         raise InputError(f"{uncovered:.1%} of the new prior lies outside the old one; fit again")
 
     ess = result.diagnostics["ess"]

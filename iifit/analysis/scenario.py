@@ -11,6 +11,7 @@ from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast, forecast_at
+from iifit.inference.settings import Settings
 from iifit.model.names import parse_name
 from iifit.model.parameters import is_lensing, without_absent_stars
 from iifit.model.priors import Priors
@@ -18,7 +19,6 @@ from iifit.model.settling import settle
 from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
 from iifit.observing.mock import Seed, simulate, with_magnified_errors
-from iifit.sampling.settings import Settings
 from iifit.targets.quasar import Quasar, Sky, images_of
 
 

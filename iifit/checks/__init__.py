@@ -4,11 +4,10 @@ from iifit.checks.calibration import calibration
 from iifit.checks.cramer_rao import cramer_rao
 from iifit.checks.detection import detection
 from iifit.checks.mirror import mirror
-from iifit.checks.outcome import Check
+from iifit.checks.outcome import Check, register
 from iifit.checks.quartic import quartic
-from iifit.checks.registry import register
 from iifit.plots.page import Section
-from iifit.tasks.runner import Outcomes, Runner
+from iifit.store.runner import Outcomes, Runner
 
 __all__ = [
     "Check",

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom, binomtest, kstest
 
-from iifit.analysis.fitting import run_fit
-from iifit.analysis.samplers import choose_sampler
-from iifit.analysis.sampling import sample
+from iifit.analysis.fitting import choose_sampler, run_fit
 from iifit.analysis.scenario import Scenario
-from iifit.checks.outcome import Check, abandoned, conclude, digest, share
-from iifit.checks.registry import register
+from iifit.checks.outcome import Check, abandoned, conclude, digest, register, share
 from iifit.errors import InputError
+from iifit.inference.sampling import sample
 from iifit.model.likelihood import Likelihood
 from iifit.plots.page import Section
 from iifit.plots.style import GREY, SERIES, label, legend, panels
-from iifit.tasks.runner import Runner
+from iifit.store.runner import Runner
 
 SAMPLERS = ("emcee", "dynesty", "importance")
 FALSE_ALARM = 0.01  # shared among all the quantities and samplers

@@ -9,23 +9,30 @@ from numpy.typing import NDArray
 from scipy.stats import chi2, norm
 
 from iifit.analysis.fitting import fit
-from iifit.analysis.problem import target_of
 from iifit.analysis.scenario import Scenario
-from iifit.analysis.search import search
-from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, rate, share
-from iifit.checks.registry import register
+from iifit.checks.outcome import (
+    Check,
+    abandoned,
+    conclude,
+    digest,
+    fit_problems,
+    rate,
+    register,
+    share,
+)
 from iifit.errors import InputError
 from iifit.forecast.covariance import Fisher
+from iifit.inference.modes import climb
+from iifit.inference.sampler import find_sampler
+from iifit.inference.search import search, target_of
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.observing.mock import add_noise
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, GREY, ORANGE, label, legend, panels
 from iifit.results.cautions import prior_shares
-from iifit.sampling.modes import climb
-from iifit.sampling.sampler import find_sampler
-from iifit.sampling.weights import half_width
-from iifit.tasks.runner import Runner
+from iifit.results.weights import half_width
+from iifit.store.runner import Runner
 
 FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error

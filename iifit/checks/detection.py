@@ -1,28 +1,26 @@
 """How well a lens can be told from none, by Bayes factor and by likelihood ratio."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.analysis.comparing import compare
-from iifit.analysis.problem import target_of
 from iifit.analysis.scenario import Scenario
-from iifit.checks.bank import CHUNK, bank_applies, bank_estimate
-from iifit.checks.outcome import Check, abandoned, conclude, rate, share
-from iifit.checks.registry import register
+from iifit.checks.outcome import Check, abandoned, conclude, rate, register, share
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
+from iifit.inference.modes import climb
+from iifit.inference.search import target_of
 from iifit.model.derived import derive
 from iifit.model.likelihood import Likelihood
-from iifit.model.parameters import is_lensing
+from iifit.model.parameters import is_lensing, record_of
 from iifit.model.priors import Priors
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, GREY, SERIES, label, legend, panels
-from iifit.sampling.modes import climb
-from iifit.tasks.runner import Runner, column, task_seed
+from iifit.store.runner import Runner, column, task_seed
 
 MOCKS_PER_BANK = 500  # of each kind
 MIN_BANK_ESS = 100  # below it, ln B is uncertain by over 0.1 and the mock gets a fit of its own
@@ -298,3 +296,54 @@ def _performance(lensed: NDArray, null: NDArray) -> dict[str, Any]:
 def _by_quartile(values: NDArray, found: NDArray) -> list[dict[str, float]]:
     groups = [group for group in np.array_split(np.argsort(values), 4) if len(group)]
     return [{"low": values[g].min(), "high": values[g].max()} | share(found[g]) for g in groups]
+
+
+CHUNK = 2048  # draws at once
+FAINTEST = -40  # ln of a weight; float32 denormals are slow
+
+
+class BankEstimate(NamedTuple):
+    """One entry per dataset. Logarithms leave out a constant that depends only on the data."""
+
+    ln_evidence: NDArray
+    ess: NDArray
+    best: NDArray  # (datasets, n): the draw of highest likelihood
+
+
+def bank_applies(priors: Priors, design: Dataset) -> bool:
+    """One epoch, and a likelihood that is a plain χ²."""
+    declared = {*priors.names, *priors.fixed, *priors.linear}
+    return not design.is_campaign and all(record_of(name).role != "nuisance" for name in declared)
+
+
+def bank_estimate(
+    priors: Priors, datasets: Sequence[Dataset], size: int, rng: np.random.Generator
+) -> BankEstimate:
+    """Average the likelihood over `size` prior draws, which are rendered once for all datasets."""
+    likelihood = Likelihood(datasets[0], priors)
+    vis = likelihood.dataset.visibilities
+    phot = likelihood.dataset.photometry
+    errors = np.concatenate([vis.vis2_err, phot.delta_mag_err]).astype(np.float32)
+    ordered = (dataset.sorted() for dataset in datasets)
+    data = np.array(
+        [np.concatenate([d.visibilities.vis2, d.photometry.delta_mag]) for d in ordered]
+    )
+    data = (data / errors).astype(np.float32)
+    count = len(data)
+    top = np.full(count, -np.inf)
+    total = np.zeros(count)
+    total2 = np.zeros(count)
+    best = np.zeros((count, len(priors.names)))
+    for start in range(0, size, CHUNK):
+        x = priors.sample(min(CHUNK, size - start), rng)
+        model = likelihood.evaluate(x).model
+        bank = np.hstack([model.vis2, model.delta_mag], dtype=np.float32) / errors
+        log_likelihood = data @ bank.T - 0.5 * (bank**2).sum(1)
+        peak = log_likelihood.max(1)
+        best[peak > top] = x[log_likelihood.argmax(1)[peak > top]]
+        previous = top
+        top = np.maximum(top, peak)
+        weights = np.exp(np.maximum(log_likelihood - top[:, None].astype(np.float32), FAINTEST))
+        total = total * np.exp(previous - top) + weights.sum(1)
+        total2 = total2 * np.exp(2 * (previous - top)) + (weights**2).sum(1)
+    return BankEstimate(top + np.log(total / size), total**2 / total2, best)

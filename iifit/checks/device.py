@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from torch.utils.flop_counter import FlopCounterMode
 
 from iifit import __version__
-from iifit.forward.devices import resolve_device
-from iifit.forward.model import ForwardModel
 from iifit.model.field import Field, draw_stars
-from iifit.observing.coverage import uniform_uv
+from iifit.observing.planning import uniform_uv
+from iifit.render.torch.devices import resolve_device
+from iifit.render.torch.model import ForwardModel
 from iifit.targets.system import System
 
 VIS2_LIMIT = 2e-3

@@ -9,15 +9,14 @@ import numpy as np
 
 from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
-from iifit.checks.outcome import Check, conclude, digest, fit_problems
-from iifit.checks.registry import register
+from iifit.checks.outcome import Check, conclude, digest, fit_problems, register
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, SERIES, label, legend, panels
 from iifit.progress import is_shown
-from iifit.sampling.diagnostics import chain_diagnostics
+from iifit.results.diagnostics import chain_diagnostics
 
 ROUNDING = 1e-6  # in ln L
 DRAWS = 16  # from the prior, and as many from the posterior

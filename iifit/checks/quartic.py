@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
-from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems
-from iifit.checks.registry import register
+from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, register
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import record_of, star_count
@@ -19,9 +18,9 @@ from iifit.model.priors import Priors
 from iifit.observing.mock import simulate
 from iifit.plots.page import Section
 from iifit.plots.style import INK, SERIES, legend, panels
-from iifit.sampling.weights import half_width
+from iifit.results.weights import half_width
+from iifit.store.runner import Runner
 from iifit.targets.quasar import Quasar, first_image
-from iifit.tasks.runner import Runner
 
 AXES = ("along_shear", "across_shear")
 EXPONENT_TOLERANCE = 0.05

@@ -8,24 +8,7 @@ from typing import Annotated
 import typer
 
 from iifit import __version__
-from iifit.cli import (
-    check,
-    compare,
-    demo,
-    design,
-    device,
-    fit,
-    forecast,
-    init,
-    magnification,
-    maps,
-    mocks,
-    reweight,
-    simulate,
-    survey,
-    systems,
-    train,
-)
+from iifit.cli import check, design, fits, forecasts, simulations, starting
 from iifit.cli.common import HELD
 from iifit.errors import CautionWarning, ConvergenceWarning, InputError
 
@@ -38,20 +21,20 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    demo.demo,
-    init.init,
-    mocks.mocks,
-    systems.systems,
-    simulate.simulate,
-    forecast.forecast,
-    maps.maps,
-    magnification.magnification,
-    survey.survey,
-    fit.fit,
-    compare.compare,
-    reweight.reweight,
-    train.train,
-    device.device,
+    starting.demo,
+    starting.init,
+    starting.mocks,
+    starting.systems,
+    simulations.simulate,
+    forecasts.forecast,
+    forecasts.maps,
+    simulations.magnification,
+    forecasts.survey,
+    fits.fit,
+    fits.compare,
+    fits.reweight,
+    fits.train,
+    starting.device,
 ):
     app.command()(_command)
 app.add_typer(check.app, name="check")

@@ -1,6 +1,7 @@
 """`iifit check NAME`: a command for each registered check, made from its signature."""
 
 import inspect
+import re
 import typing
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,15 +11,14 @@ import typer
 from typer.core import TyperGroup
 
 from iifit.cli.common import Config, Out, Output, Overwrite, Scheduler, Seed, Workers, load
-from iifit.docstrings import argument_texts
 from iifit.plugins import load_plugins
 
 if TYPE_CHECKING:
-    from iifit.checks.registry import Registered
+    from iifit.checks.outcome import Registered
 
 
 def _checks() -> dict[str, "Registered"]:
-    from iifit.checks.registry import CHECKS
+    from iifit.checks.outcome import CHECKS
 
     load_plugins()
     return CHECKS
@@ -51,7 +51,7 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
 
     def command(config: Path, out: Path | None, overwrite: bool, **options: Any) -> None:
         from iifit.report.pages import check_page
-        from iifit.tasks.runner import Runner
+        from iifit.store.runner import Runner
 
         scenario = load(config)
         output = Output(out, name, overwrite, f"{name}-tasks")
@@ -91,3 +91,12 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
     command.__annotations__ = {key: annotation for key, annotation, _ in options}
     command.__doc__ = (inspect.getdoc(check.function) or "").split("\n\n")[0]
     return command
+
+
+def argument_texts(documented: object) -> dict[str, str]:
+    """What the "Args:" section says of each argument, by name."""
+    section = re.search(r"^Args:\n((?: .*\n?)+)", inspect.getdoc(documented) or "", re.MULTILINE)
+    entries = re.findall(
+        r"^    \**(\w+): (.*(?:\n {5,}.*)*)", section[1] if section else "", re.MULTILINE
+    )
+    return {name: " ".join(text.split()) for name, text in entries}

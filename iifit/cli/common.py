@@ -154,9 +154,9 @@ class Output:
         progress: str = "",
         files: tuple[str, ...] = (),
     ) -> None:
-        from iifit.locks import exclusive
+        from iifit.files import writable_folder
         from iifit.plots.style import off_screen
-        from iifit.storage import writable_folder
+        from iifit.store.locks import exclusive
 
         self.folder = writable_folder(folder or f"iifit-{command}")
         self.overwrite = overwrite
@@ -187,7 +187,7 @@ class Output:
 
     def resume(self, work: Callable[[], Outcome]) -> Outcome:
         """Do the work from any saved progress; with --overwrite, another run's is cleared away."""
-        from iifit.sampling.checkpoint import Interrupted
+        from iifit.store.checkpoint import Interrupted
 
         try:
             return work()
@@ -205,8 +205,8 @@ class Output:
     ) -> None:
         """Write the summary, then draw the report, then speak the verdict."""
         from iifit import __version__
+        from iifit.files import write_json
         from iifit.report.html import write_page
-        from iifit.storage import write_json
 
         head = {
             "format_version": SUMMARY_FORMAT,

@@ -106,8 +106,8 @@ def stations(
     import tomli_w
 
     from iifit import plots
+    from iifit.files import plain, write_text
     from iifit.plots.page import Section
-    from iifit.storage import plain, write_text
 
     design, output = _begin(config, out, overwrite, ("array.toml",))
     found = design.place_stations(max_baseline, quantity, seed)

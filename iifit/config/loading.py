@@ -1,11 +1,12 @@
 """From a configuration file to a Scenario."""
 
+import tomllib
 from collections.abc import Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from iifit.analysis.scenario import Scenario
-from iifit.config.catalogue import locate
 from iifit.config.schema import Config, read_toml, validate
 from iifit.config.sky import build_fields, build_sky
 from iifit.data.binning import bin_photometry
@@ -13,6 +14,7 @@ from iifit.data.dataset import Dataset
 from iifit.data.reader import read_files
 from iifit.data.visibilities import check_uv_scale
 from iifit.errors import InputError, blaming, suggest, warn_input
+from iifit.inference.settings import Settings
 from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES
 from iifit.model.parameters import CAMPAIGN_STAR, MACRO, PARAMETERS
@@ -22,9 +24,8 @@ from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY, cadence, plan
 from iifit.plugins import load_plugins
-from iifit.sampling.settings import Settings
 from iifit.targets.quasar import Quasar, Sky
-from iifit.targets.trajectory import DEFAULT_SPEED, track
+from iifit.targets.system import DEFAULT_SPEED, track
 
 TRACK_KEYS = ("impact", "direction", "speed")
 _NOT_FOR_THE_READER = ("use", "uv_cell", "bin_days")
@@ -184,3 +185,33 @@ def _plan_options(
                 )
             options["array"] = Array(**given)
     return options
+
+
+def _paths() -> dict[str, Path]:
+    # The wheel has them inside the package, and a checkout beside it.
+    package = Path(str(files("iifit")))
+    folder = package / "mocks" if (package / "mocks").is_dir() else package.parent / "mocks"
+    found = {path.stem: path for path in folder.glob("*.toml")}
+    return dict(
+        sorted((found | {p.parent.name: p for p in folder.glob("*/analysis.toml")}).items())
+    )
+
+
+def ready_scenarios() -> dict[str, str]:
+    """Titles by name."""
+    return {
+        name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in _paths().items()
+    }
+
+
+def locate(config: str | Path) -> Path:
+    """A file, or else the ready scenario of that name."""
+    path = Path(config)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    ready = _paths()
+    if path.name not in ready:
+        raise InputError(
+            f"'{config}' is neither a file nor a ready scenario; {suggest(path.name, ready)}"
+        )
+    return ready[path.name]

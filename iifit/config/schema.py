@@ -17,23 +17,23 @@ from pydantic import (
     create_model,
 )
 
-from iifit.data.encodings import decode, decode_unicode
 from iifit.data.tables import read_bytes
+from iifit.data.text import decode, decode_unicode
 from iifit.errors import InputError, suggest, warn_input
-from iifit.fields.smc.sampler import Tempered
+from iifit.files import require_format
+from iifit.inference.sampler import known_samplers
+from iifit.inference.settings import Settings, option_names
+from iifit.inference.smc.sampler import Tempered
 from iifit.model.field import Field
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
-from iifit.sampling.sampler import known_samplers
-from iifit.sampling.settings import Settings, option_names
-from iifit.storage import require_format
 from iifit.targets.system import System
 
 FORMAT_VERSION = 2
 Epoch = datetime | date | float | str
 
 
-class Table(BaseModel):
+class ConfigTable(BaseModel):
     """Keys left out stay unset, so the library's defaults are the only ones."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
@@ -44,7 +44,7 @@ class Table(BaseModel):
         }
 
 
-def _table_for(kind: type, base: type = Table, **extra: Any) -> Any:
+def _table_for(kind: type, base: type = ConfigTable, **extra: Any) -> Any:
     """A table with the fields of a dataclass, and some more."""
     hints = get_type_hints(kind)
     fields: dict[str, Any] = {
@@ -56,7 +56,7 @@ def _table_for(kind: type, base: type = Table, **extra: Any) -> Any:
     return create_model(f"{kind.__name__}Table", __base__=base, **fields)
 
 
-class OpenTable(Table):
+class OpenTable(ConfigTable):
     """Its further keys are checked by hand."""
 
     model_config = ConfigDict(extra="allow")
@@ -89,7 +89,7 @@ else:
     SamplerTable = _table_for(Settings, OpenTable)
 
 
-class DataTable(Table):
+class DataTable(ConfigTable):
     visibilities: str | None = None
     photometry: str | None = None
     wavelength: PositiveFloat | None = None
@@ -104,7 +104,7 @@ class DataTable(Table):
     bands: dict[str, PositiveFloat] = {}
 
 
-class ObservingTable(Table):
+class ObservingTable(ConfigTable):
     epochs: PositiveInt | None = None
     span: PositiveFloat | None = None
     times: list[float] | None = None
@@ -118,7 +118,7 @@ class ObservingTable(Table):
     magnified: bool = False
 
 
-class Config(Table):
+class Config(ConfigTable):
     format_version: int = FORMAT_VERSION
     title: str = ""
     system: SystemTable = SystemTable()
@@ -169,7 +169,7 @@ def _describe(problem: Any) -> str:
     place = [
         part
         for part in problem["loc"]
-        if not re.search(r"^(datetime|date|float|str|bool)$|Table$|\[", str(part))
+        if not re.search(r"^(datetime|date|float|str|bool)$|ConfigTable$|\[", str(part))
     ]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "missing":

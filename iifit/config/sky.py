@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from iifit.config.schema import Config
-from iifit.data.encodings import decode
 from iifit.data.tables import read_bytes
+from iifit.data.text import decode
 from iifit.errors import InputError, blaming
 from iifit.model.field import Field, Fields
 from iifit.targets.catalogue import find_entry

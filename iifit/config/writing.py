@@ -9,7 +9,7 @@ import tomli_w
 from iifit.analysis.scenario import Scenario
 from iifit.config.schema import FORMAT_VERSION
 from iifit.data.dataset import Dataset
-from iifit.storage import plain, write_text
+from iifit.files import plain, write_text
 from iifit.targets.quasar import sky_config
 
 

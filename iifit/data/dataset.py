@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from iifit.data.measurements import NO_PHOTOMETRY, NO_VISIBILITIES, Photometry, Visibilities
 from iifit.data.times import MJD_2000, YEAR, Clock, align, to_mjd
 from iifit.display import Shown, Table
-from iifit.errors import InputError, suggest
-from iifit.limits import require_within_limit
+from iifit.errors import InputError, require_within_limit, suggest
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of, sky_config, sky_differences
 from iifit.targets.system import System
 

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from iifit.data.times import MJD_2000, YEAR, dates_of
 from iifit.data.units import frequency_of_baseline
 from iifit.display import Shown, Table
-from iifit.errors import InputError
+from iifit.errors import InputError, require_within_limit
 from iifit.given import in_unit
-from iifit.limits import require_within_limit
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import IMAGE_LABEL
 

@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.bands import BANDS
-from iifit.data.cleaning import LARGEST_DELTA_MAG, clean, error_in_unit_of, is_marker, scaled
 from iifit.data.columns import Curve
-from iifit.data.raw_table import RawTable
+from iifit.data.raw_table import (
+    LARGEST_DELTA_MAG,
+    RawTable,
+    clean,
+    error_in_unit_of,
+    is_marker,
+    scaled,
+)
 from iifit.errors import InputError, warn_input
 
 MAG_PER_LN = 2.5 / math.log(10)

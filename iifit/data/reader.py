@@ -12,12 +12,12 @@ from iifit.data.dataset import Dataset
 from iifit.data.measurements import Photometry
 from iifit.data.photometry import read_magnitudes, stack_curves
 from iifit.data.raw_table import RawTable
-from iifit.data.record import read_sidecar, restore
 from iifit.data.spare_columns import account_for_columns
 from iifit.data.tables import open_table
 from iifit.data.times import Epoch, align, read_times, to_mjd
 from iifit.data.visibilities import check_uv_scale, read_visibilities
 from iifit.data.wavelengths import name_bands, wavelengths_of
+from iifit.data.writer import read_sidecar, restore
 from iifit.errors import InputError, suggest, warn_input
 from iifit.given import Default, chosen, in_unit
 from iifit.physics.source import DEFAULT_WAVELENGTH

@@ -12,16 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iifit.data.cells import TextColumn, add_text_columns
 from iifit.data.columns import Heading, Headings
-from iifit.data.encodings import decode
 from iifit.data.oifits import parse_oifits
 from iifit.data.raw_table import RawTable
-from iifit.data.text import parse_text
+from iifit.data.text import TextColumn, add_text_columns, decode, parse_text
 from iifit.data.times import JD_OF_MJD_ZERO, dates_of
 from iifit.data.units import factor
-from iifit.errors import InputError
-from iifit.limits import require_within_limit
+from iifit.errors import InputError, require_within_limit
 
 if TYPE_CHECKING:
     from astropy.table import Table

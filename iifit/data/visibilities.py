@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.cleaning import clean, error_in_unit_of, scaled
 from iifit.data.dataset import Dataset
 from iifit.data.measurements import Visibilities
-from iifit.data.raw_table import RawTable
+from iifit.data.raw_table import RawTable, clean, error_in_unit_of, scaled
 from iifit.data.units import factor, frequency_factor, frequency_of_baseline
 from iifit.data.wavelengths import wavelengths_of
 from iifit.errors import InputError

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.bands import ZTF_FILTER_IDS, wavelength_of
-from iifit.data.cleaning import scaled
-from iifit.data.raw_table import RawTable
+from iifit.data.raw_table import RawTable, scaled
 from iifit.errors import InputError
 from iifit.given import chosen
 

@@ -1,12 +1,17 @@
 """Fisher forecasts: one configuration, maps over position, trajectory surveys and event rates."""
 
-from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
-from iifit.forecast.covariance import Fisher, marginal_errors, propagate
+from iifit.forecast.covariance import (
+    Fisher,
+    acceleration_covariance,
+    centroid_precision,
+    marginal_errors,
+    propagate,
+    residual_covariance,
+)
 from iifit.forecast.errors import Forecast, forecast_errors
 from iifit.forecast.fisher import Information, fisher_matrix, information
 from iifit.forecast.maps import PositionMap, best_size_uv, position_map, uv_sensitivity
-from iifit.forecast.rates import event_rates
-from iifit.forecast.survey import Survey, trajectory_survey
+from iifit.forecast.survey import Survey, event_rates, trajectory_survey
 
 __all__ = [
     "Fisher",

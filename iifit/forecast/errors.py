@@ -5,23 +5,26 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from iifit.cautions import MOSTLY_PRIOR, Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import LINE_WIDTH, Table, Tabular
 from iifit.errors import ConvergenceWarning, InputError, suggest, warn_input
-from iifit.forecast.centroid import centroid_precision, residual_covariance
-from iifit.forecast.covariance import Fisher, marginal_errors, propagate
+from iifit.forecast.covariance import (
+    Fisher,
+    centroid_precision,
+    marginal_errors,
+    propagate,
+    residual_covariance,
+)
 from iifit.forecast.field import FieldInformation, field_information
-from iifit.forecast.half_light import HalfLight, forecast_half_light
-from iifit.forecast.prior_widths import prior_widths
 from iifit.forecast.refinement import calibrated_slopes, matrices_of, refine, stencil
-from iifit.forward.rules import RULES
-from iifit.model.derived import derive, derived_jacobian
+from iifit.model.derived import derive, derived_jacobian, half_light_radius
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.names import parse_name
 from iifit.model.parameters import (
@@ -31,14 +34,68 @@ from iifit.model.parameters import (
     record_of,
     without_absent_stars,
 )
-from iifit.model.predictor import Predictor
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
+from iifit.model.rendering import Predictor
 from iifit.model.vocabulary import Vocabulary
 from iifit.observing.field_mock import draw_fields, field_names, true_fields
 from iifit.observing.mock import design_for, field_generator
+from iifit.render.rules import RULES
 from iifit.targets.quasar import Sky, first_image
 from iifit.targets.system import System
+
+STEP = 1e-3  # relative, of the differences
+
+
+class HalfLight(NamedTuple):
+    """The radius and its error in cm, and its slope in theta_src."""
+
+    value: float
+    error: float
+    per_size: float
+
+
+def forecast_half_light(
+    system: System, truth: Mapping[str, float], total: Fisher, wavelength: float
+) -> HalfLight:
+    centre = {"theta_src": truth["theta_src"], "slope": truth.get("slope", system.slope)}
+
+    def radius(values: Mapping[str, float]) -> float:
+        batch = {name: np.array([value]) for name, value in values.items()}
+        return float(half_light_radius(system, batch, wavelength)[0]) * system.geometry.source_scale
+
+    value = radius(centre)
+    slopes = {
+        name: (radius(centre | {name: own * (1 + STEP)}) - value) / (own * STEP)
+        for name, own in centre.items()
+    }
+    gradient = np.array([[slopes.get(name, 0.0) for name in total.names]])
+    return HalfLight(value, float(marginal_errors(total.matrix, gradient)[0]), slopes["theta_src"])
+
+
+PRIOR_DRAWS = 8000
+
+
+def prior_widths(priors: Priors, values: Mapping[str, float]) -> dict[str, float]:
+    """Half the central 68% interval of each free and each derived quantity, in its own unit.
+
+    A positive quantity's width is taken in ln, and multiplied by its true value. It can then be
+    set beside a relative error, even if the prior spans decades.
+    """
+    points = priors.sample(PRIOR_DRAWS, np.random.default_rng(0))
+    drawn = dict(zip(priors.names, points.T, strict=True))
+    drawn |= derive(priors.system, priors.fixed | drawn)
+    widths = {name: float(normal.sigma) for name, normal in priors.linear.items()}
+    for name, draws in drawn.items():
+        if not np.ndim(draws):
+            continue
+        low, high = np.quantile(draws, [ndtr(-1), ndtr(1)]).tolist()
+        if draws.min() > 0 and values.get(name, 0) > 0:
+            widths[name] = values[name] * float(np.log(high / low)) / 2
+        else:
+            widths[name] = (high - low) / 2
+    return widths
+
 
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 

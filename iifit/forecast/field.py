@@ -20,13 +20,13 @@ from iifit.forecast.field_slopes import (
     respond_without_field,
 )
 from iifit.forecast.refinement import Stencil, calibrated_slopes, stencil
-from iifit.forward.rules import RULES
 from iifit.model.field import Fields, bulk_dispersion_of
 from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES
 from iifit.model.parameters import BULK, is_star
-from iifit.model.predictor import Predictor, join
 from iifit.model.realisation import Realisation
+from iifit.model.rendering import Predictor, join
+from iifit.render.rules import RULES
 from iifit.targets.system import System
 
 STARS_FREED = (40, 80, 160, 320, 640)  # in each image, in turn, until the errors settle

@@ -16,13 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.forecast.refinement import Stencil
-from iifit.forward.renderer import Rendered, TooLarge
 from iifit.model.field import Field, dominance, star_places, strength_of
 from iifit.model.names import Name
 from iifit.model.parameters import values_of_image
-from iifit.model.predictor import View
 from iifit.model.realisation import Realisation
+from iifit.model.rendering import View
 from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA, SOURCE_X, SOURCE_Y
+from iifit.render.renderer import Rendered, TooLarge
 
 # A star's own image is then magnified under 1/600. Such an image is so small that its slopes are
 # mostly quadrature error, which the wide prior on the star's place would pass off as noise.

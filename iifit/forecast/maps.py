@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
-from iifit.errors import InputError, warn_input
-from iifit.forecast.centroid import centroid_precision, residual_covariance
-from iifit.forecast.covariance import marginal_errors, propagate
-from iifit.forecast.signal import EpochDesign
-from iifit.forward.renderer import Renderer, param_columns, rows_of
-from iifit.forward.rules import RULES
-from iifit.forward.validity import check_values, checked_uv
+from iifit.errors import InputError, require_within_limit, warn_input
+from iifit.forecast.covariance import (
+    centroid_precision,
+    marginal_errors,
+    propagate,
+    residual_covariance,
+)
+from iifit.forecast.fisher import EpochDesign
 from iifit.given import in_unit
-from iifit.limits import require_within_limit
-from iifit.observing.coverage import ellipse_axes
+from iifit.observing.planning import ellipse_axes
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.progress import is_shown
+from iifit.render.renderer import Renderer, check_values, checked_uv, param_columns, rows_of
+from iifit.render.rules import RULES
 from iifit.targets.system import System
 
 EPOCH_THRESHOLD = 6.0  # the paper's χ² for a detection in one epoch

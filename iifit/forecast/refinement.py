@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from iifit.data.dataset import Dataset
 from iifit.errors import ConvergenceWarning
 from iifit.forecast.covariance import marginal_errors
-from iifit.forward.renderer import TooLarge
+from iifit.model.noise import whiten
 from iifit.model.nuisances import calibrate
-from iifit.model.predictor import Values
-from iifit.model.variability import whiten
+from iifit.model.rendering import Values
+from iifit.render.renderer import TooLarge
 from iifit.targets.quasar import Sky
 
 TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)

@@ -1,5 +1,6 @@
-"""Campaign forecasts against impact parameter, over all directions of approach."""
+"""Campaign forecasts against impact parameter, and how often such campaigns occur."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +11,20 @@ from tqdm import tqdm
 
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
-from iifit.errors import InputError, warn_input
-from iifit.forecast.centroid import acceleration_covariance, centroid_precision, residual_covariance
-from iifit.forecast.covariance import marginal_errors, propagate
-from iifit.forecast.signal import EpochDesign
+from iifit.errors import InputError, require_within_limit, warn_input
+from iifit.forecast.covariance import (
+    acceleration_covariance,
+    centroid_precision,
+    marginal_errors,
+    propagate,
+    residual_covariance,
+)
+from iifit.forecast.fisher import EpochDesign
 from iifit.given import in_unit
-from iifit.limits import require_within_limit
 from iifit.observing.planning import cadence
+from iifit.physics.cosmology import MICROARCSEC
 from iifit.progress import is_shown
-from iifit.targets.system import System
-from iifit.targets.trajectory import DEFAULT_SPEED, track
+from iifit.targets.system import DEFAULT_SPEED, System, track
 
 CAMPAIGN_THRESHOLD = 10.0  # the paper's χ² for a detection in a campaign
 DEFAULT_IMPACTS = (0.4, 1.2, 2.0, 2.8, 3.6, 4.5, 5.5, 6.5, 8.0, 9.5, 11.5, 14.0)  # Einstein radii
@@ -247,3 +252,53 @@ def trajectory_survey(
             "rendered, and hold NaN"
         )
     return survey
+
+
+def event_rates(
+    detectable_area: float,
+    *,
+    system: System | None = None,
+    kappa_star: float = 0.04,
+    mass: float = 0.4,
+    speed: float = DEFAULT_SPEED,
+) -> dict[str, float]:
+    """How often a star of one mass and speed is detectable, and for how long.
+
+    The region is taken to be a circle. `crossing_time` (years) is the paper's: the mean over
+    directions and impact parameters. `waiting_time` is that over the expected number. The two
+    `_by_flux` times count events as they arrive, which favours the fast directions.
+
+    Args:
+        detectable_area: in squared Einstein radii.
+        system: by default B1422+231 A.
+        kappa_star: the convergence in stars. Default 0.04.
+        mass: in M☉. Default 0.4.
+        speed: in km/s. Default 472.
+
+    Returns:
+        The density of stars, the number expected, and the times in years, by name.
+    """
+    from astropy import constants  # slow to import
+
+    mass = in_unit(mass, "solMass", "mass")
+    speed = in_unit(speed, "km/s", "speed")
+    system = system or System()
+    if not (detectable_area >= 0 and kappa_star > 0 and mass > 0 and speed > 0):
+        raise InputError("kappa_star, mass and speed must be positive, and the area not negative")
+    radius = system.einstein_radius(mass)
+    density = kappa_star / (math.pi * radius**2)  # stars per µas²
+    expected = density * detectable_area * radius**2
+    chord = math.pi / 2 * radius * math.sqrt(detectable_area / math.pi)
+    apparent = np.linalg.norm(track(system, 0, np.arange(0, 180, 0.1), speed)[1], axis=-1)
+    crossing = float(chord * (1 / apparent).mean())
+    by_flux = float(chord / apparent.mean())
+    grams = density * mass * constants.M_sun.to_value("g")
+    return {
+        "stars_per_uas2": density,
+        "surface_density_g_cm2": float(grams / (100 * system.lens_distance * MICROARCSEC) ** 2),
+        "expected_lenses": expected,
+        "crossing_time": crossing,
+        "waiting_time": crossing / expected if expected else math.inf,
+        "crossing_time_by_flux": by_flux,
+        "waiting_time_by_flux": by_flux / expected if expected else math.inf,
+    }

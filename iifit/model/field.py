@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from iifit.errors import InputError, blaming, warn_input
+from iifit.errors import InputError, blaming, require_within_limit, warn_input
 from iifit.given import strip_units
-from iifit.limits import require_within_limit
 from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform, parse_distribution
 from iifit.model.names import Name
 from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, check_range, in_own_unit
@@ -21,7 +20,7 @@ from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
 
 if TYPE_CHECKING:  # a result must load without the compiled kernel
-    from iifit.model.predictor import View
+    from iifit.model.rendering import View
 
 PAPER_KAPPA_STAR = 0.04
 OWN_IMAGE = 0.25  # what a star's own image counts for in its strength, beside its shear

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from iifit.data.binning import Table, group_index
 from iifit.data.dataset import Dataset
-from iifit.forward.kernel.jit import compiled
-from iifit.forward.rules import Rule
-from iifit.model.predictor import Predictor, Values, View, join
+from iifit.model.rendering import Predictor, Values, View, join
+from iifit.render.kernel.jit import compiled
+from iifit.render.rules import Rule
 
 POINTS_PER_IMAGE = 2200  # whose transform costs as much as drawing the image
 

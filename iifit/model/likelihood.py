@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from iifit.data.cleaning import LARGEST_DELTA_MAG, SMALLEST_ERROR
 from iifit.data.dataset import Dataset
+from iifit.data.raw_table import LARGEST_DELTA_MAG, SMALLEST_ERROR
 from iifit.errors import InputError
-from iifit.forward.kernel.jit import compiled
-from iifit.forward.rules import RULES, Rule, rule_for
 from iifit.model.names import parse_name
+from iifit.model.noise import whiten
 from iifit.model.nuisances import NUISANCES, Prediction, calibrate
-from iifit.model.predictor import Predictor, Values
 from iifit.model.priors import Priors
+from iifit.model.rendering import Predictor, Values
 from iifit.model.settling import settle
-from iifit.model.variability import whiten
+from iifit.render.kernel.jit import compiled
+from iifit.render.rules import RULES, Rule, rule_for
 from iifit.targets.quasar import Sky
 
 BATCH_VALUES = 1 << 22  # model values held at once

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from iifit.errors import InputError
+from iifit.errors import InputError, require_within_limit
 from iifit.given import in_unit
-from iifit.limits import require_within_limit
 from iifit.model.distributions import Distribution, LogUniform, Normal, Uniform
 from iifit.model.names import parse_name
 from iifit.model.nuisances import NUISANCES

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from iifit.data.cleaning import LARGEST_DELTA_MAG
 from iifit.data.dataset import Dataset, as_dataset, is_light_curves
+from iifit.data.raw_table import LARGEST_DELTA_MAG
 from iifit.errors import InputError, warn_input
 from iifit.model.default_priors import EXTRA_SCATTER, data_defaults, default_zero_point
 from iifit.model.distributions import Distribution, Fixed

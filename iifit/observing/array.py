@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.times import JD_OF_MJD_ZERO
-from iifit.errors import InputError, warn_input
+from iifit.errors import InputError, require_within_limit, warn_input
 from iifit.given import Default, chosen, strip_units
-from iifit.limits import require_within_limit
 from iifit.observing.instrument import Collector, require_positive
 from iifit.targets.system import System
 

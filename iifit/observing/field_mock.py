@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.errors import warn_input
-from iifit.forward.renderer import Rendered, TooLarge
-from iifit.forward.rules import RULES, Rule
 from iifit.model.field import Field, Fields, bulk_dispersion_of, draw_stars, field_quantities
 from iifit.model.names import Name
 from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, values_of_image
-from iifit.model.predictor import Predictor, View, join
 from iifit.model.realisation import Realisation, far_light, is_minimum
+from iifit.model.rendering import Predictor, View, join
 from iifit.physics.lens import FIRST_LENS
 from iifit.physics.macro import MacroImage, lens_matrix
+from iifit.render.renderer import Rendered, TooLarge
+from iifit.render.rules import RULES, Rule
 from iifit.targets.quasar import Sky, images_of
 from iifit.targets.system import System
 

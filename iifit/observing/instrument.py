@@ -10,8 +10,13 @@ from numpy.typing import NDArray
 from iifit.errors import InputError
 from iifit.given import Default, chosen, in_unit, strip_units
 from iifit.physics.cosmology import LIGHT_SPEED, PLANCK
-from iifit.physics.magnitudes import AB_ZERO_POINT, band_flux
-from iifit.physics.source import DEFAULT_WAVELENGTH, MILLIJANSKY, thermal_size
+from iifit.physics.source import (
+    AB_ZERO_POINT,
+    DEFAULT_WAVELENGTH,
+    MILLIJANSKY,
+    band_flux,
+    thermal_size,
+)
 from iifit.targets.system import System
 
 OPTICAL_BAND = (350.0, 1000.0)  # nm, from the atmosphere's cut-off to that of silicon

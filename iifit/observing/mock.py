@@ -13,9 +13,9 @@ from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.names import parse_name
+from iifit.model.noise import draw_walks
 from iifit.model.nuisances import calibrate
-from iifit.model.predictor import in_row_order, predict
-from iifit.model.variability import draw_walks
+from iifit.model.rendering import in_row_order, predict
 from iifit.model.vocabulary import Vocabulary
 from iifit.observing.field_mock import field_names, trace_field
 from iifit.observing.instrument import Instrument

@@ -10,7 +10,7 @@ from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset, DifferenceCurves, as_dataset
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
-from iifit.model.variability import emission_times
+from iifit.model.noise import emission_times
 from iifit.plots.style import SERIES, legend, panels
 from iifit.targets.system import System
 

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.forward.renderer import Renderer
-from iifit.forward.rules import RULES
 from iifit.plots.sky import draw_picture, image_array
 from iifit.plots.style import BLUE, GREEN, INK, legend, one_panel, panels
 from iifit.plots.subject import Subject, subject_of
+from iifit.render.renderer import Renderer
+from iifit.render.rules import RULES
 from iifit.results.result import Result
 
 ACROSS = "east of the light (µas)", "north of the light (µas)"

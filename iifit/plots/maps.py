@@ -6,8 +6,8 @@ from matplotlib.colors import CenteredNorm, ListedColormap
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from iifit.analysis.magnification import MagnificationMap
 from iifit.errors import InputError
-from iifit.fields.maps.magnification import MagnificationMap
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.plots.style import BLUE, GREEN, GREY, INK, legend, one_panel, panels
 from iifit.results.result import Result

@@ -25,11 +25,10 @@ from iifit.plots.style import (
     panels,
     plain_log_ticks,
 )
-from iifit.results.folding import fold
-from iifit.results.posterior import named
+from iifit.results.diagnostics import load_arviz
+from iifit.results.posterior import fold, named
 from iifit.results.result import Result
-from iifit.sampling.diagnostics import load_arviz
-from iifit.sampling.weights import quantiles
+from iifit.results.weights import quantiles
 
 LEVELS = (0.68, 0.95)
 LABEL_ROOM = 1.15  # inches

@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
-from iifit.forward.renderer import Renderer
-from iifit.forward.rules import RULES
 from iifit.model.derived import lone_values
-from iifit.observing.coverage import ellipse_axes
+from iifit.observing.planning import ellipse_axes
 from iifit.physics import radial
 from iifit.physics.disk import planck, planck_exponent
 from iifit.physics.lens import (
@@ -30,6 +28,8 @@ from iifit.physics.lens import (
 from iifit.physics.macro import MacroImage
 from iifit.plots.style import GREEN, GREY, INK, ORANGE, legend, off_screen, one_panel
 from iifit.plots.subject import Drawable, Subject, subject_of
+from iifit.render.renderer import Renderer
+from iifit.render.rules import RULES
 from iifit.results.result import Result
 
 if TYPE_CHECKING:

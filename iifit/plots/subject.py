@@ -10,13 +10,13 @@ from iifit.data.dataset import Dataset
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
-from iifit.forward.rules import RULES
 from iifit.model.derived import lone_values
 from iifit.model.nuisances import Prediction, calibrate
 from iifit.model.parameters import is_lensing
-from iifit.model.predictor import Predictor, in_row_order
 from iifit.model.realisation import Realisation
+from iifit.model.rendering import Predictor, in_row_order
 from iifit.observing.field_mock import true_fields
+from iifit.render.rules import RULES
 from iifit.results.result import Result
 from iifit.targets.quasar import images_of
 from iifit.targets.system import System

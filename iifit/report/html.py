@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from iifit import __version__
 from iifit.display import number
+from iifit.files import write_text
 from iifit.plots.page import Page, Section
-from iifit.storage import write_text
 
 MAP_SIDE = 100  # a larger image's numbers are thinned to about this many a side
 

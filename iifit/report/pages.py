@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from iifit.checks.outcome import Check
-from iifit.checks.registry import sections_of
+from iifit.checks.outcome import Check, sections_of
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast

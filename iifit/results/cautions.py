@@ -15,7 +15,7 @@ from iifit.model.names import parse_name
 from iifit.model.parameters import Parameter, members, record_of
 from iifit.results.posterior import Posterior, named
 from iifit.results.predictive import SLOW_CHANGES
-from iifit.sampling.weights import half_width, quantiles
+from iifit.results.weights import half_width, quantiles
 from iifit.targets.quasar import first_image
 
 WARNED = ("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated")

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.compat.outdated import outdated_cautions
 from iifit.data.dataset import Dataset
 from iifit.data.measurements import NO_PHOTOMETRY, NO_VISIBILITIES, Photometry, Visibilities
 from iifit.errors import InputError
+from iifit.files import replacing, require_format
 from iifit.model.parameters import record_of
 from iifit.model.priors import Priors
-from iifit.results.outdated import outdated_cautions
 from iifit.results.posterior import Posterior
-from iifit.storage import replacing, require_format
 from iifit.targets.quasar import sky_config, sky_from_config
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.model.likelihood import Evaluation, Likelihood
+from iifit.model.noise import draw_walks
 from iifit.model.nuisances import calibrate
-from iifit.model.predictor import Predictor, in_row_order, join
-from iifit.model.variability import draw_walks
+from iifit.model.rendering import Predictor, in_row_order, join
 from iifit.results.posterior import Posterior
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """The outcome of a fit, with everything that is needed to judge, use or repeat it."""
 
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
@@ -12,15 +13,14 @@ from numpy.typing import ArrayLike
 
 from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
-from iifit.display import LINE_WIDTH, Shown, Table, interval
-from iifit.errors import InputError
-from iifit.model.parameters import record_of
+from iifit.display import LINE_WIDTH, Shown, Table, escaped, interval, power_of
+from iifit.errors import InputError, suggest
+from iifit.model.names import parse_name
+from iifit.model.parameters import members, record_of
 from iifit.results.cautions import find_cautions, prior_shares, warn_of
+from iifit.results.diagnostics import Draws, to_arviz
 from iifit.results.netcdf import read_result, to_groups, write_result
 from iifit.results.posterior import Posterior
-from iifit.results.tables import latex_table
-from iifit.sampling.diagnostics import to_arviz
-from iifit.sampling.sampler import Draws
 from iifit.targets.quasar import first_image
 
 if TYPE_CHECKING:
@@ -266,3 +266,38 @@ class Result(Posterior, Shown):
             lambda x: Posterior.folded_quantities(likelihood.priors, x), OUTSIDE_ESS
         )
         return reviewed(Result, likelihood, x, draws, sampler, 0, {"ess": OUTSIDE_ESS})
+
+
+def latex_table(posterior: Posterior, names: list[str] | None) -> str:
+    table = posterior.parameters()
+    priors = {name: str(d) for key, d in posterior.priors.by_key.items() for name in members(key)}
+    lines = [] if posterior.converged else ["% NOT CONVERGED"]
+    lines += [r"\begin{tabular}{llll}", r"\hline"]
+    lines += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]
+    for name in names or table:
+        if name not in table:
+            raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
+        unit = escaped(record_of(name).unit)
+        prior = escaped(priors.get(name, "derived"))
+        lines.append(" & ".join([_label(name), unit, _value(table[name]), prior]) + r" \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def _label(name: str) -> str:
+    parsed = parse_name(name)
+    symbol = record_of(name).symbol
+    words = [f"${symbol}$" if symbol else parsed.stem.replace("_", " ")]
+    if parsed.lens > 1:
+        words.append(str(parsed.lens))
+    if parsed.band:
+        words.append(f"at {parsed.band} nm")
+    if parsed.image:
+        words.append(f"({parsed.image})")
+    return " ".join(words)
+
+
+def _value(row: Mapping[str, float]) -> str:
+    power = power_of(row["q50"])
+    median, above, below = interval(row, 10.0**power)
+    factor = rf" \times 10^{{{power}}}" if power else ""
+    return f"${median}^{{+{above}}}_{{-{below}}}{factor}$"

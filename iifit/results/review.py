@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from iifit import __version__
 from iifit.model.likelihood import Conditional, Evaluation, Likelihood
+from iifit.results.diagnostics import Draws
 from iifit.results.posterior import Posterior
 from iifit.results.predictive import PredictiveTests
-from iifit.sampling.sampler import Draws
 
 MAX_MODEL_ERROR = 0.1  # in ln L
 REVIEW_DRAWS = 64

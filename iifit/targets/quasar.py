@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from iifit.display import Shown, Table
-from iifit.errors import InputError, suggest
-from iifit.limits import require_within_limit
-from iifit.targets.lookup import look_up_images
+from iifit.errors import InputError, require_within_limit, suggest
+from iifit.targets.catalogue import look_up_images
 from iifit.targets.system import System
 
 IMAGE_LABEL = r"[A-Z][A-Z0-9]*"

@@ -7,15 +7,17 @@ from dataclasses import InitVar, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from iifit.display import Shown
 from iifit.errors import InputError, blaming, warn_input
 from iifit.given import Default, DefaultText, chosen, in_unit, strip_units
 from iifit.physics.cosmology import Geometry
 from iifit.physics.macro import MacroImage, shear_components
-from iifit.physics.magnitudes import band_flux
 from iifit.physics.profiles import DISK, Profile, parse_profile
-from iifit.physics.source import THIN_DISK_SLOPE, Source, thermal_size
-from iifit.targets.lookup import look_up_image
+from iifit.physics.source import THIN_DISK_SLOPE, Source, band_flux, thermal_size
+from iifit.targets.catalogue import look_up_image
 from iifit.targets.optics import Optics
 
 STELLAR_RADIUS = 250.0  # µas; that of the bright stars that today's interferometers resolve
@@ -318,3 +320,28 @@ class System(Optics, Shown):
     def geometry(self) -> Geometry:
         """The redshifts and the cosmology."""
         return Geometry(self.z_lens, self.z_source, self.hubble, self.omega_matter)
+
+
+DEFAULT_SPEED = 472.0  # km/s
+
+
+def track(
+    system: System, impact: float, direction: ArrayLike, speed: float = DEFAULT_SPEED
+) -> tuple[NDArray, NDArray]:
+    """A star's straight track past the image.
+
+    Args:
+        system: whose macro lens magnifies the motion.
+        impact: |ξ| in µas. ξ lies 90° from ν towards +y; a negative value takes the other side.
+        direction: of the unlensed motion, in degrees from x towards y; one or many (...).
+        speed: the transverse speed in km/s. Default 472.
+
+    Returns:
+        The closest approach ξ (µas) and the apparent motion ν (µas/yr), each (..., 2).
+    """
+    impact = in_unit(impact, "uas", "impact")
+    speed = in_unit(speed, "km/s", "speed")
+    angle = np.radians(in_unit(direction, "deg", "direction"))
+    apparent = np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ np.linalg.inv(system.jacobian)
+    normal = apparent[..., ::-1] * [-1, 1] / np.linalg.norm(apparent, axis=-1, keepdims=True)
+    return impact * normal, apparent * speed / system.speed_per_motion

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -12,23 +12,29 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from iifit.analysis.design.answers import Answer, Placement, Solution, Sweep
-from iifit.analysis.design.assumptions import assumptions_of, prior_cautions
-from iifit.analysis.design.knobs import Knob, array_within, knob_of, turned
+from iifit.analysis.design.knobs import (
+    Knob,
+    array_within,
+    grid_of,
+    knob_of,
+    least_demanding,
+    turned,
+)
 from iifit.analysis.design.placement import best_sites
-from iifit.analysis.design.solving import grid_of, least_demanding
-from iifit.analysis.design.trials import Trial, Trials
+from iifit.analysis.design.trials import FIELD_DRAWS, Trial, Trials
 from iifit.analysis.scenario import Scenario
+from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.errors import ConvergenceWarning, InputError, Unobservable, warn_input
 from iifit.forecast.errors import Forecast
-from iifit.forward.renderer import TooLarge
 from iifit.given import in_unit
 from iifit.model.field import Field, Fields
 from iifit.model.names import parse_name
-from iifit.model.parameters import FIELD_QUANTITIES
+from iifit.model.parameters import FIELD_QUANTITIES, is_lensing, record_of
 from iifit.model.settling import settle
 from iifit.observing.instrument import Instrument
-from iifit.observing.planning import cadence, plan
+from iifit.observing.planning import PAPER_POINTS, cadence, plan
 from iifit.progress import is_shown
+from iifit.render.renderer import TooLarge
 from iifit.targets.quasar import Sky, first_image
 
 SWEPT = (
@@ -324,3 +330,77 @@ def _warn_if_unconverged(answer: Answer) -> None:
     if not answer.converged:
         message = "NOT CONVERGED: some of this design's forecasts did not converge"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def assumptions_of(scenario: Scenario, varied: str = "") -> tuple[str, ...]:
+    """The stars, the array and the noise, but for the property that is `varied`."""
+    return _stars(scenario), _array(scenario, varied), _noise(scenario, varied)
+
+
+def prior_cautions(errors: Mapping[str, float], prior: Mapping[str, float]) -> tuple[Caution, ...]:
+    """`prior_limited`, for the least errors that an answer holds."""
+    limited = [name for name, error in errors.items() if error > MOSTLY_PRIOR * prior[name]]
+    if not limited:
+        return ()
+    message = (
+        f"the error is nearly the prior's, or more, for {', '.join(limited)}, so these data would "
+        "add little to it; quote it with the prior, or plan more data"
+    )
+    return (Caution(kind="prior_limited", message=message),)
+
+
+def _stars(scenario: Scenario) -> str:
+    fields = scenario.priors.fields
+    star = _listed(
+        f"{k} = {v:.3g} {record_of(k).unit}" for k, v in scenario.truth.items() if is_lensing(k)
+    )
+    if not fields:
+        return f"a lone star with no neighbours ({star})" if star else "no star"
+    described = "; ".join(f"{label} {field}".strip() for label, field in fields.items())
+    text = f"a field of stars ({described}), of which {FIELD_DRAWS} were drawn"
+    return f"{text}, with {star}" if star else text
+
+
+def _array(scenario: Scenario, varied: str) -> str:
+    options = scenario.planned or {}
+    array = options.get("array")
+    if array is None:
+        points = options.get("points", PAPER_POINTS)
+        text = f"an ideal array, whose {points} baselines are spread evenly to suit each image"
+    else:
+        text = f"an array of {len(array.stations)} stations at latitude {array.latitude:g}°"
+        if varied != "baseline":
+            text += f", up to {array.longest_baseline / 1e3:.3g} km apart"
+    times = scenario.design.times
+    if varied in ("cadence", "span"):
+        return text
+    if len(times) == 1:
+        return f"{text}, for one epoch"
+    return f"{text}, for {len(times)} epochs in {times[-1] - times[0]:.3g} years"
+
+
+def _noise(scenario: Scenario, varied: str) -> str:
+    options = scenario.planned or {}
+    if options.get("vis2_err") is not None:
+        return "the vis2_err that was given"
+    instrument = options.get("instrument") or Instrument()
+    recorded = scenario.design.instrument.get("array", {})
+    collectors = recorded.get("stations", [vars(instrument)])
+
+    def span(key: str) -> str:
+        values = sorted({own[key] for own in collectors})
+        return f"{values[0]:g} to {values[-1]:g}" if len(values) > 1 else f"{values[0]:g}"
+
+    parts = {
+        "area": f"telescopes of {span('area')} m²",
+        "jitter": f"a jitter of {span('jitter')} ps",
+        "channels": f"{instrument.channels:,} channels",
+        "resolving_power": f"a resolving power of {instrument.resolving_power:,.0f}",
+        "hours": f"{instrument.exposure:g} hours an epoch",
+    }
+    parts.pop(varied, None)
+    return f"the '{instrument.noise}' noise, with {_listed(parts.values())}"
+
+
+def _listed(parts: Iterable[str]) -> str:
+    return ", ".join(part.strip() for part in parts)

@@ -1,7 +1,7 @@
 """The properties of an instrument or a campaign that a design can vary."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -131,3 +131,33 @@ def _stretched(design: Dataset, kilometres: float) -> Dataset:
     lengths = np.hypot(vis.u, vis.v) / frequency_of_baseline(1e3, vis.wavelength)
     scale = kilometres / lengths.max()
     return replace(design, visibilities=replace(vis, u=vis.u * scale, v=vis.v * scale))
+
+
+GRID_POINTS = 9  # across a property's range, evenly in its logarithm
+
+
+def grid_of(knob: Knob) -> list[float]:
+    """The values that are tried first, from the least demanding to the most."""
+    return np.geomspace(knob.easiest, knob.hardest, GRID_POINTS).tolist()
+
+
+def least_demanding(knob: Knob, reaches: Callable[[float], bool], precision: float) -> float:
+    """By bisection from the first point of the grid that reaches the goal; NaN if none does.
+
+    Args:
+        precision: in ln of the value.
+    """
+    short = knob.easiest
+    for enough in grid_of(knob):
+        if reaches(enough):
+            break
+        short = enough
+    else:
+        return math.nan
+    while abs(math.log(enough / short)) > precision:
+        middle = math.sqrt(enough * short)
+        if reaches(middle):
+            enough = middle
+        else:
+            short = middle
+    return enough

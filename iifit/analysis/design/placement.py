@@ -16,12 +16,12 @@ from iifit.data.measurements import Visibilities
 from iifit.data.times import YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.forecast.refinement import calibrated_slopes, stencil
-from iifit.forward.rules import RULES
 from iifit.model.derived import derived_jacobian
-from iifit.model.predictor import Predictor
+from iifit.model.rendering import Predictor
 from iifit.observing.array import Array, Station
-from iifit.observing.coverage import ellipse_axes
 from iifit.observing.instrument import Instrument
+from iifit.observing.planning import ellipse_axes
+from iifit.render.rules import RULES
 from iifit.targets.quasar import Quasar, images_of
 
 STEPS = 16  # of the lattice, in the largest baseline
@@ -115,7 +115,7 @@ def _pair_information(
     design = scenario.design
     pair = (array.stations[0],) * 2
     half = steps[: len(steps) // 2 + 1]
-    probe = replace(
+    unit_array = replace(
         array,
         stations=(Station(east=0, north=0), Station(east=1, north=0), Station(east=0, north=1)),
     )
@@ -123,11 +123,11 @@ def _pair_information(
     found = np.zeros((len(half), len(names), len(names)))
     colours = np.unique(design.visibilities.wavelength).tolist()
     for time in np.unique(design.visibilities.time).tolist():
-        night = probe.night((design.reference_epoch or 0) + YEAR * time, instrument.exposure)
+        night = unit_array.night((design.reference_epoch or 0) + YEAR * time, instrument.exposure)
         parts = np.array_split(night, min(SAMPLES_PER_NIGHT, len(night)))
-        metres = (half @ probe.baselines(np.array([part.mean() for part in parts]))[:, :2]).reshape(
-            -1, 2
-        )
+        metres = (
+            half @ unit_array.baselines(np.array([part.mean() for part in parts]))[:, :2]
+        ).reshape(-1, 2)
         hours = (
             len(night) / len(parts) * array.integration / 60 * instrument.channels / len(colours)
         )

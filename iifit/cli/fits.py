@@ -1,0 +1,264 @@
+"""The commands that give posteriors: fit, compare, reweight and train."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from iifit.cli import common
+from iifit.cli.common import (
+    Config,
+    Device,
+    DeviceName,
+    Out,
+    Output,
+    Overwrite,
+    Scheduler,
+    Seed,
+    Workers,
+    load,
+)
+from iifit.errors import InputError
+
+if TYPE_CHECKING:
+    from iifit.analysis.fitting import SamplerLike
+    from iifit.analysis.scenario import Scenario
+    from iifit.store.runner import Runner
+
+NetworkFolder = Annotated[
+    Path | None, typer.Option(help="The folder of `iifit train`, for --sampler neural.")
+]
+FieldWorkers = Annotated[
+    int | None,
+    typer.Option(
+        min=0,
+        help="Local workers for a field; 0 uses none.  [default: threads, or one per core past 4]",
+    ),
+]
+
+
+def chosen_sampler(sampler: str | None, network: Path | None) -> "SamplerLike | None":
+    if network is None:
+        return sampler
+
+    from iifit.inference.neural.network import Network
+
+    if sampler not in (None, Network.name):
+        raise InputError(f"--network has no effect on {sampler}; pass --sampler neural")
+    return Network.load(network)
+
+
+def chosen_runner(
+    scenario: "Scenario", network: Path | None, scheduler: str | None, workers: int | None
+) -> "Runner | None":
+    """None leaves a field to threads, which start at once but cannot fill a large machine."""
+    from iifit.inference.smc.sampler import MOST_THREADS
+    from iifit.render.threads import core_count
+    from iifit.store.runner import Runner
+
+    has_populations = bool(scenario.priors.fields) and network is None
+    is_asked_for = scheduler is not None or workers is not None
+    if is_asked_for or (has_populations and core_count() > MOST_THREADS):
+        return Runner(scheduler=scheduler, workers=workers)
+    return None
+
+
+def fit(
+    config: Config,
+    out: Out = None,
+    seed: Seed = 0,
+    sampler: Annotated[
+        str | None,
+        typer.Option(
+            help=(
+                "emcee, dynesty or importance; for a field, smc or neural.  [default: emcee; for a "
+                "field, smc and then a network if that does not converge]"
+            )
+        ),
+    ] = None,
+    network: NetworkFolder = None,
+    scheduler: Scheduler = None,
+    workers: FieldWorkers = None,
+    device: Device = DeviceName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Sample the posterior, blind. Run it again to resume."""
+    scenario = common.load(config)
+    output = Output(out, "fit", overwrite, "checkpoint.npz", ("result.nc",))
+    data = common.data_to_fit(scenario, seed)
+
+    from iifit.analysis import fitting
+
+    chosen = chosen_sampler(sampler, network)
+    runner = chosen_runner(scenario, network, scheduler, workers)
+    result = output.resume(
+        lambda: fitting.fit(
+            data,
+            scenario.priors,
+            sampler=chosen,
+            seed=seed,
+            settings=scenario.settings,
+            checkpoint=output.progress,
+            device=device.value,
+            progress=True,
+            runner=runner,
+        )
+    )
+    output.keeps_progress = "other_method" in result.diagnostics
+    result.save(output.folder / "result.nc", overwrite=True)
+
+    from iifit.report.fits import fit_page
+
+    output.finish(
+        result.summary() | common.binning_report(scenario, result.best),
+        lambda: fit_page(result),
+        scenario.title,
+        repr(result),
+    )
+
+
+def compare(
+    config: Config,
+    out: Out = None,
+    seed: Seed = 0,
+    sampler: Annotated[
+        str | None,
+        typer.Option(help="dynesty or importance; for a field, as for fit.  [default: dynesty]"),
+    ] = None,
+    network: NetworkFolder = None,
+    scheduler: Scheduler = None,
+    workers: FieldWorkers = None,
+    sensitivity: Annotated[
+        bool, typer.Option(help="Repeat with other mass and position priors.")
+    ] = True,
+    device: Device = DeviceName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Microlensing against macro-only, and a field against one star, by Bayes factor."""
+    scenario = common.load(config)
+    output = Output(
+        out, "compare", overwrite, "checkpoint.npz", ("result.nc", "macro_only.nc", "one_star.nc")
+    )
+    data = common.data_to_fit(scenario, seed)
+
+    from iifit.analysis import comparing
+
+    chosen = chosen_sampler(sampler, network)
+    runner = chosen_runner(scenario, network, scheduler, workers)
+    found = output.resume(
+        lambda: comparing.compare(
+            data,
+            scenario.priors,
+            sampler=chosen,
+            seed=seed,
+            settings=scenario.settings,
+            sensitivity=sensitivity,
+            checkpoint=output.progress,
+            device=device.value,
+            progress=True,
+            runner=runner,
+        )
+    )
+    output.keeps_progress = "other_method" in found.micro.diagnostics
+    for name, result in (
+        ("result", found.micro),
+        ("macro_only", found.macro),
+        ("one_star", found.one_star),
+    ):
+        if result is not None:
+            result.save(output.folder / f"{name}.nc", overwrite=True)
+
+    from iifit.report.fits import comparison_page
+
+    summary = found.summary() | common.binning_report(scenario, found.micro.best)
+    output.finish(summary, lambda: comparison_page(found), scenario.title)
+
+
+def reweight(
+    result: Annotated[Path, typer.Argument(help="The result.nc of a fit.")],
+    priors: Annotated[
+        Path | None, typer.Option(help="A TOML file whose [priors] replace the fit's.")
+    ] = None,
+    precise: Annotated[bool, typer.Option("--precise", help="Move to the precise model.")] = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Move a result to other priors or to the precise model."""
+    from iifit.analysis import reweighting
+    from iifit.config.schema import read_toml, validate
+    from iifit.report.fits import fit_page
+    from iifit.results.result import Result
+
+    changes = validate(read_toml(priors)).priors if priors else {}
+    if not changes and not precise:
+        raise InputError("give --precise, or --priors with a file that has a [priors] table")
+    original = Result.load(result)
+    output = Output(out, "reweight", overwrite, files=("result.nc",))
+    moved = reweighting.reweight(original, changes, precise=precise)
+    moved.save(output.folder / "result.nc", overwrite=True)
+    output.finish(moved.summary(), lambda: fit_page(moved), "")
+
+
+def train(
+    config: Config,
+    out: Out = None,
+    seed: Seed = 0,
+    simulations: Annotated[
+        int | None, typer.Option(help="Fields to train on.  [default: up to 300000]")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(
+            help="Of the optimiser; changing it keeps the simulations.  [default: up to 11000]"
+        ),
+    ] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    device: Annotated[
+        DeviceName,
+        typer.Option(help="Where the simulations and the optimiser run; auto is the CPU."),
+    ] = DeviceName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Train a network that fits any field of this design in a moment. Run it again to resume."""
+    scenario = load(config)
+    output = Output(out, "train", overwrite, "training", ("network.npz",))
+
+    from iifit.inference.neural import training
+    from iifit.plots.page import Page, Section
+    from iifit.report.alarms import problem_alarms
+    from iifit.store.runner import Runner
+
+    runner = Runner(scheduler=scheduler, workers=workers, progress=True)
+    network = output.resume(
+        lambda: training.train(
+            scenario,
+            output.folder,
+            simulations=simulations,
+            steps=steps,
+            seed=seed,
+            runner=runner,
+            device=device.value,
+        )
+    )
+    record = network.record
+    verdict = f"Next: iifit fit {config} --sampler neural --network {output.folder}"
+    text = (
+        f"On {record['held_out']} simulations that it did not train on. Widths and scores of "
+        "positive quantities are in ln."
+    )
+    alarms = problem_alarms(record["problems"])
+    page = Page(
+        "training",
+        verdict,
+        [Section("The network's own test", text, tables=[network._shown()[1]])],
+        alarms,
+        record["notes"],
+        dataset=scenario.design,
+    )
+    output.finish(
+        {"converged": not alarms, **record, **scenario.design.provenance()},
+        lambda: page,
+        scenario.title,
+        repr(network),
+    )

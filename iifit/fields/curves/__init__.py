@@ -1,1 +1,0 @@
-"""Light curves alone, through fields of any density: simulated on maps, and read by a network."""

@@ -1,1 +1,0 @@
-"""From parameters to squared visibilities, magnitudes and centroids."""

@@ -1,0 +1,221 @@
+"""The default fit of a field: the exact posterior if it converges, and else a network's."""
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+from tqdm import tqdm
+
+from iifit.cautions import Caution
+from iifit.data.dataset import Dataset, is_light_curves
+from iifit.errors import InputError, warn_input
+from iifit.inference.neural.curve_model import why_no_maps
+from iifit.inference.settings import Settings
+from iifit.inference.smc.populations import StoppingRule
+from iifit.inference.smc.sampler import DEFAULT_CALLS, Tempered
+from iifit.model.field_prior import STANDARD_COST, FieldModel
+from iifit.model.likelihood import Likelihood
+from iifit.model.priors import Priors
+from iifit.progress import watching
+from iifit.render.choosing import warn_of_idle_device
+from iifit.render.threads import core_count
+from iifit.results.result import Result
+from iifit.store.checkpoint import Journal
+from iifit.store.runner import Runner
+
+# On two cores, at most. Both steps do less for a costlier design, so these hold for any.
+EXACT_MINUTES = 10
+TRAINING_MINUTES = 15
+CURVES_MINUTES = 15
+# Six populations of an easy field take this share of the standard design's calls. Each further
+# image adds moves to every round, and rounds too.
+LEAST_SHARE = 0.14
+SIMULATIONS_INSTEAD = 3  # times more, in the time that is saved by making no exact fit
+LEAST_FOR_NETWORK = 0.004  # as such a share; it then has a few thousand simulations
+RARE = 0.005  # the tail of the network's posterior, on either side, where no median should lie
+
+
+class Budget(NamedTuple):
+    """For the standard design: the exact sampler's calls, and a share of the default training."""
+
+    calls: int
+    training: float
+
+
+class FitPlan(NamedTuple):
+    """What a default fit will do.
+
+    Attributes:
+        exact: the goal of its exact fit, if it makes one.
+        training: the scale of a network's training, or 0 if no network can answer.
+        words: what it tells the user first.
+    """
+
+    exact: StoppingRule | None
+    training: float
+    words: str
+
+
+@dataclass(frozen=True)
+class Automatic(Tempered):
+    """It has the exact sampler's name, so that either goes on from the other's checkpoint."""
+
+    budget: ClassVar[Budget] = Budget(DEFAULT_CALLS, training=1.0)
+
+    def fit(
+        self,
+        dataset: Dataset,
+        priors: Priors,
+        seed: int,
+        settings: Settings,
+        device: str,
+        journal: Journal,
+        bar: tqdm,
+        runner: Runner | None = None,
+    ) -> Result:
+        # They need torch, which is slow to import.
+        from iifit.inference.neural.cache import cache_folder, kept_network, train_and_keep
+        from iifit.inference.neural.training import Trainer
+
+        network = kept_network(dataset, priors)
+        plan = self.plan(dataset, priors, settings, journal.resumed, network is not None)
+        _say(plan.words)
+        exact = None
+        if plan.exact:
+            likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
+            if not plan.training:
+                warn_of_idle_device(device, self.name)
+                return self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
+            exact = self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
+            if exact.converged:
+                warn_of_idle_device(device, self.name)
+                return exact
+            _say("the exact fit has not converged, so a network answers")
+        elif (self.particles, self.runs) != (Tempered.particles, Tempered.runs):
+            warn_input("sampler.particles and sampler.runs have no effect, since a network answers")
+        shows_progress = not bar.disable
+        bar.leave = exact is not None
+        bar.close()
+
+        if network is None:
+            _say(f"training a network for this design, which is kept in {cache_folder()}")
+            trainer = Trainer(dataset, priors, settings.accuracy, device)
+            # With no workers, the kernel's threads use the cores, and a script needs no guard.
+            workers = replace(runner or Runner(workers=0), progress=shows_progress)
+            with watching(lambda _: journal.stop_if_asked()):
+                network = train_and_keep(trainer, plan.training, workers)
+        neural = network.fit(dataset, priors, seed, settings, device, journal, bar)
+        return neural if exact is None else attach_smc_summary(neural, exact)
+
+    def plan(
+        self, dataset: Dataset, priors: Priors, settings: Settings, resumed: bool, has_network: bool
+    ) -> FitPlan:
+        """An exact fit that has been begun always goes on."""
+        only_training = self.budget.training * SIMULATIONS_INSTEAD
+        if needs_maps(dataset, priors) and not resumed:
+            return FitPlan(None, only_training, _words_for_curves(has_network))
+
+        model = FieldModel(Likelihood._settled(dataset, priors, settings.accuracy))
+        obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
+        if obstacle:
+            minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
+            goal = StoppingRule(self.runs, settings.ess, self.budget.calls, may_give_up=False)
+            return FitPlan(
+                goal, 0, f"{obstacle}. So this fit is exact, and may take {_about(minutes)}"
+            )
+
+        self._require_memory(model)
+        share = min(1.0, STANDARD_COST / model.cost)
+        if share < LEAST_FOR_NETWORK and not has_network and not resumed:
+            raise InputError(_too_costly(1 / share))
+        calls = math.ceil(share * self.budget.calls)
+        goal = StoppingRule(self.runs, settings.ess, calls, may_give_up=True)
+        if share >= LEAST_SHARE * len(model.patches) ** 2:
+            return FitPlan(goal, self.budget.training, _words_for_both(has_network))
+        if resumed:
+            return FitPlan(goal, only_training, _words_for_both(has_network))
+        return FitPlan(None, only_training, _words_for_network(has_network))
+
+
+def needs_maps(dataset: Dataset, priors: Priors) -> bool:
+    """Whether these are published light curves, which no exact fit could finish."""
+    is_published = dataset.apparent or len(priors.fields) > 1
+    return is_light_curves(dataset) and is_published
+
+
+def disagreements(neural: Result, medians: Mapping[str, float]) -> list[str]:
+    """The quantities whose exact medians lie in a tail of the network's posterior."""
+    apart = []
+    for name in (*neural.priors.names, *neural.quantities):
+        draws = neural.folded[name]
+        if min((draws <= medians[name]).mean(), (draws >= medians[name]).mean()) < RARE:
+            apart.append(name)
+    return apart
+
+
+def attach_smc_summary(neural: Result, exact: Result) -> Result:
+    """The network's result, with a record of the exact fit that did not converge."""
+    table = exact.parameters()
+    apart = disagreements(neural, {name: row["q50"] for name, row in table.items()})
+    cautions = list(neural.diagnostics["cautions"])
+    if apart:
+        message = (
+            f"the exact fit's median lies outside the network's {1 - 2 * RARE:.0%} interval for "
+            f"{', '.join(apart)}. The exact fit has not converged, so it is the likelier to be "
+            "wrong; to settle it, run that with a larger sampler.max_calls"
+        )
+        cautions.append(Caution(kind="methods_disagree", message=message))
+    other = {
+        "sampler": exact.sampler,
+        "converged": exact.converged,
+        "problems": exact.problems,
+        "parameters": table,
+        "ln_evidence": exact.ln_evidence,
+        "ln_evidence_err": exact.ln_evidence_err,
+        "likelihood_calls": exact.diagnostics["likelihood_calls"],
+    }
+    added = {"cautions": cautions, "other_method": other}
+    return replace(neural, diagnostics=dict(neural.diagnostics) | added)
+
+
+def _too_costly(times: float) -> str:
+    return (
+        f"these data cost about {times:,.0f} times as much as nine epochs of a sparse field, so no "
+        "method would end within an hour. Take fewer epochs, a lower kappa_star or a smaller "
+        "field.radius. Or else name the sampler smc, or train a network with as many simulations "
+        "as you can wait for"
+    )
+
+
+def _words_for_curves(has_network: bool) -> str:
+    opening = "light curves alone are fitted by a network"
+    if has_network:
+        return f"{opening}; one has been kept, and takes a moment"
+    return f"{opening}; training it may take {_about(CURVES_MINUTES)}"
+
+
+def _words_for_network(has_network: bool) -> str:
+    opening = "an exact fit of this design could take hours, so a network answers"
+    if has_network:
+        return f"{opening}; one has been kept, and takes a moment"
+    return f"{opening}; training it may take {_about(EXACT_MINUTES + TRAINING_MINUTES)}"
+
+
+def _words_for_both(has_network: bool) -> str:
+    opening = f"the exact fit may take {_about(EXACT_MINUTES)}. If it does not converge, "
+    if has_network:
+        return f"{opening}a kept network answers"
+    return f"{opening}training a network takes {_about(TRAINING_MINUTES)} more"
+
+
+def _about(minutes_on_two_cores: float) -> str:
+    """More cores are quicker, but by no figure that has been measured."""
+    if core_count() == 1:
+        return f"up to {2 * minutes_on_two_cores:.0f} minutes on this one core"
+    return f"up to {minutes_on_two_cores:.0f} minutes on two cores"
+
+
+def _say(text: str) -> None:
+    tqdm.write(f"iifit: {text}", file=sys.stderr)

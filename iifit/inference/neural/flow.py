@@ -1,0 +1,126 @@
+"""The neural posterior: an encoder of compressed data, and a flow conditioned on it."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import NamedTuple
+
+import torch
+import zuko
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from iifit.inference.neural.compression import SEGMENT_SIZE
+
+# The sizes let the default training end within 15 minutes on two cores. Stored weights need them.
+LEADING = 24  # components that bypass the encoder of segments
+TRENDS = 3  # a mean, a slope and a curvature in time
+SEGMENT_WIDTH = 128
+SEGMENT_CODE = 32
+WIDTH = 256
+BLOCKS = 3
+CONTEXT = 96
+FLOW = {"transforms": 2, "hidden_features": (96, 96), "bins": 8, "activation": nn.SiLU}
+MAX_LOG_SCALE = 5  # keeps an early step from collapsing the flow
+# Where the processor has it, half precision in the encoder halves the time of a training step.
+HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+
+
+class _Conditioning(NamedTuple):
+    """The flow's context, and a shift and ln scale that leave it a shape of order 1."""
+
+    context: Tensor
+    shift: Tensor
+    log_scale: Tensor
+
+
+class Estimator(nn.Module):
+    """The density of standardised quantities (batch, size). A subclass encodes one kind of data."""
+
+    def encode(self, data: Tensor) -> Tensor:
+        """(batch, WIDTH)."""
+        raise NotImplementedError
+
+    def add_flow(self, size: int) -> None:
+        """A subclass calls this once it has made its own layers."""
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(WIDTH), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH)
+            )
+            for _ in range(BLOCKS)
+        )
+        self.context = nn.Linear(WIDTH, CONTEXT)
+        self.centre = nn.Linear(WIDTH, 2 * size)
+        nn.init.zeros_(self.centre.weight)
+        self.flow = zuko.flows.NSF(size, CONTEXT, **FLOW)
+
+    def _condition(self, data: Tensor) -> _Conditioning:
+        state = self.encode(data)
+        with self._half_precision(data):
+            for block in self.blocks:
+                state = state + block(state)
+        shift, log_scale = self.centre(state).chunk(2, -1)
+        log_scale = MAX_LOG_SCALE * torch.tanh(log_scale / MAX_LOG_SCALE)
+        return _Conditioning(self.context(silu(state)), shift, log_scale)
+
+    def _half_precision(self, data: Tensor) -> torch.autocast:
+        is_quicker = self.training and HAS_BFLOAT16 and data.device.type == "cpu"
+        return torch.autocast("cpu", torch.bfloat16, enabled=is_quicker)
+
+    def log_density(self, values: Tensor, data: Tensor) -> Tensor:
+        context, shift, log_scale = self._condition(data)
+        return self.flow(context).log_prob((values - shift) / log_scale.exp()) - log_scale.sum(-1)
+
+    @torch.no_grad()
+    def sample(self, data: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """(batch, count, size)."""
+        self.eval()
+        context, shift, log_scale = self._condition(data)
+        normal = torch.randn(count, *shift.shape, generator=generator)
+        return (shift + log_scale.exp() * self.flow(context).transform.inv(normal)).transpose(0, 1)
+
+
+class VisibilityEstimator(Estimator):
+    """For compressed data (batch, segments + 1, n).
+
+    One small network reads each segment beside the campaign's mean. A larger one takes their
+    codes, and the leading components' trends in time, which hold the size and the shear.
+    """
+
+    scale: Tensor
+    trends: Tensor
+
+    def __init__(self, segments: int, size: int) -> None:
+        super().__init__()
+        powers = torch.linspace(-1, 1, segments)[:, None] ** torch.arange(min(TRENDS, segments))
+        self.register_buffer("trends", torch.linalg.qr(powers)[0].T.contiguous())
+        self.register_buffer("scale", torch.ones(segments + 1, SEGMENT_SIZE))
+        self.own = nn.Linear(SEGMENT_SIZE, SEGMENT_WIDTH)
+        self.mean = nn.Linear(SEGMENT_SIZE * len(self.trends), SEGMENT_WIDTH)
+        self.code = nn.Linear(SEGMENT_WIDTH, SEGMENT_CODE)
+        self.gather = nn.Linear(
+            segments * SEGMENT_CODE + SEGMENT_WIDTH + (len(self.trends) + 1) * LEADING, WIDTH
+        )
+        self.add_flow(size)
+
+    def encode(self, data: Tensor) -> Tensor:
+        data = data / self.scale
+        trends = self.trends @ data[:, :-1]
+        leading = torch.cat([trends / len(self.scale) ** 0.5, data[:, -1:]], 1)[..., :LEADING]
+        with self._half_precision(data):
+            hidden = silu(self.own(data[:, :-1]) + self.mean(trends.flatten(1))[:, None])
+            codes = [self.code(hidden).flatten(1), hidden.mean(1), leading.flatten(1)]
+            return self.gather(torch.cat(codes, 1)).float()
+
+
+def weights_of(module: nn.Module) -> dict[str, NDArray]:
+    return {name: tensor.cpu().numpy() for name, tensor in module.state_dict().items()}
+
+
+def load_weights(module: nn.Module, weights: Mapping[str, NDArray]) -> None:
+    module.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
+
+
+def zuko_series() -> str:
+    """Its version without the last number. Weights mean the same only within one series."""
+    return ".".join(version("zuko").split(".")[:2])

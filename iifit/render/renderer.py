@@ -1,0 +1,201 @@
+"""Batches of configurations through the CPU kernel, in numpy."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from iifit.errors import InputError, require_within_limit
+from iifit.given import in_unit
+from iifit.physics.lens import COLUMNS, FIELD_COLUMNS, FIRST_LENS, SYSTEM_COLUMNS
+from iifit.progress import current_watcher
+from iifit.render.kernel.entry import Setup, render
+from iifit.render.kernel.image import NARROWED_FROM
+from iifit.render.kernel.sampling import lay_out, window
+from iifit.render.rules import Rule, cell_nodes
+from iifit.render.threads import core_count, thread_map
+from iifit.targets.system import System
+
+MAG_PER_LN = -2.5 / math.log(10)
+TOO_LARGE = (
+    "the image needs more cells than iifit allows: either it is thousands of fringes wide (check "
+    "the units of uv and theta_src), or it is a perfect and extremely thin Einstein ring"
+)
+TOO_DENSE = (
+    "this field of {:,} stars makes more images than iifit can resolve at this accuracy; take a "
+    "lower kappa_star, or study it with iifit.magnification_map and its light curves"
+)
+FEW_STARS = 100
+MAX_TASK_IMAGES = 128
+MAX_TASK_WORK = 50_000  # images times columns times outputs; about a second in a dense field
+
+
+class TooLarge(InputError):
+    """An image cannot be rendered."""
+
+
+# A bare disk's gradient is too singular at its centre to integrate, so slopes take a core of at
+# least this share of the size, by whether the rule is single. They change by about that share.
+LEAST_CORE = {True: 1e-2, False: 1e-3}
+
+
+class Rendered(NamedTuple):
+    """Observables. Their derivatives have a further axis after the first, for the columns."""
+
+    vis2: NDArray  # (batch, points of all exposures)
+    delta_mag: NDArray  # (batch, exposures)
+    centroid: NDArray  # (batch, exposures, 2), µas
+
+
+def base_row(system: System, wavelength: float) -> list[float]:
+    """The system's own values for the columns that come before the lenses."""
+    own = [wavelength if name == "wavelength" else getattr(system, name) for name in SYSTEM_COLUMNS]
+    return own + [0.0] * len(FIELD_COLUMNS)
+
+
+def rows_of(system: System, wavelength: float, params: NDArray) -> NDArray:
+    """Parameters (n, 1 + 3N), theta_src and then the lenses, as rows (n, columns)."""
+    rows = np.empty((len(params), FIRST_LENS - 1 + params.shape[1]))
+    rows[:, :FIRST_LENS] = base_row(system, wavelength)
+    rows[:, param_columns(params.shape[1])] = params
+    return rows
+
+
+def param_columns(width: int) -> list[int]:
+    """Where in a row each of 1 + 3N parameters lies."""
+    return [COLUMNS.index("theta_src"), *range(FIRST_LENS, FIRST_LENS + width - 1)]
+
+
+class Renderer:
+    """Renders rows of `physics.lens.COLUMNS` for exposures given as (wavelength, sky-frame uv)."""
+
+    def __init__(self, system: System, exposures: Sequence[tuple[float, NDArray]], rule: Rule):
+        self.system = system
+        self.rule = rule
+        self.axes = system.shear_axes
+        self.uv = [uv @ self.axes.T for _, uv in exposures]
+        self.samplings = lay_out(self.uv, rule)
+        self.points = sum(len(uv) for uv in self.uv)
+        colours, table_of = np.unique([colour for colour, _ in exposures], return_inverse=True)
+        self.reference = np.array([system.log_reference_flux(c) for c in colours.tolist()])[
+            table_of
+        ]
+        self.setup = Setup(
+            system.frame,
+            cell_nodes(rule.order).astype(rule.dtype),
+            window(rule.taps, rule.oversampling, rule.degree),
+            self.samplings,
+            np.array([system.source.table(colour) for colour in colours.tolist()], rule.dtype),
+            table_of,
+        )
+
+    def __call__(self, rows: NDArray, strict: bool = True) -> Rendered:
+        """Rows are (batch, exposures, columns). Unless `strict`, an image too large gives NaN."""
+        return self._run(rows, (), self.rule, math.inf, strict, self.setup)[0]
+
+    def focus(self, radius: float) -> None:
+        """From now on, give the centroid of the main image: the light within about `radius`."""
+        self.setup = self.setup._replace(focus=radius)
+
+    def linearise(
+        self,
+        rows: NDArray,
+        columns: Sequence[int],
+        rule: Rule | None = None,
+        strict: bool = True,
+        bright_stars: int | None = None,
+    ) -> tuple[Rendered, Rendered]:
+        """The observables, and their derivatives with respect to some columns of the rows.
+
+        A `rule` may differ from the renderer's own in its tolerances only. If `bright_stars` is
+        given, the slopes of all later stars leave out those stars' own faint images.
+        """
+        rule = rule or self.rule
+        crowded = rows.shape[-1] > FIRST_LENS + 3 * FEW_STARS
+        # A point image's slopes are good to a few percent, too little for a Fisher matrix.
+        exact = not rule.single and not crowded
+        if crowded and bright_stars is None:  # resolving every star would never end
+            rule = rule._replace(leverage=0.0)
+        frame = self.setup.frame
+        least = LEAST_CORE[rule.single] * self.system.theta_src
+        softened = bool(frame.thermal) and frame.core < least
+        setup = self.setup._replace(frame=frame._replace(core=least)) if softened else self.setup
+        if bright_stars is not None:
+            setup = setup._replace(bright_stars=bright_stars)
+        finer = rule.tightened(0.1) if softened and rule.single else rule
+        image, slopes = self._run(rows, columns, finer, 1e-4 if exact else math.inf, strict, setup)
+        if softened:
+            image = self._run(rows, (), rule, math.inf, strict, self.setup)[0]
+        # Where the twins meet, the data have no slope in position; rounding must not give them one.
+        mass, x, y = (rows[..., FIRST_LENS + k :: 3] for k in range(3))
+        if (centred := ~(mass * np.hypot(x, y)).any((1, 2))).any():
+            places = [column >= FIRST_LENS and (column - FIRST_LENS) % 3 > 0 for column in columns]
+            slopes.vis2[np.ix_(centred, places)] = slopes.delta_mag[np.ix_(centred, places)] = 0
+        return image, slopes
+
+    def _run(
+        self,
+        rows: NDArray,
+        columns: Sequence[int],
+        rule: Rule,
+        faintest: float,
+        strict: bool,
+        setup: Setup,
+    ) -> tuple[Rendered, Rendered]:
+        rows = np.ascontiguousarray(rows, float)
+        wanted = np.array(columns, np.int64)
+        vis2: NDArray = np.empty((len(rows), 1 + len(wanted), self.points), rule.dtype)
+        sums = np.full((len(rows), 1 + len(wanted), rows.shape[1], 3), np.nan)
+        images = rows.shape[0] * rows.shape[1]
+        # Waking a thread costs about as much as two fast images of one star.
+        cheap = rule.single and not len(wanted) and rows.shape[2] < 100
+        # A task cannot be interrupted, so it holds fewer images the more each one costs.
+        most = min(MAX_TASK_IMAGES, MAX_TASK_WORK // (rows.shape[2] * (1 + len(wanted))))
+        step = max(8 if cheap else 1, min(most, -(-images // (2 * core_count()))))
+
+        watcher = current_watcher()
+
+        def run(start: int) -> None:
+            end = min(start + step, images)
+            render(rows, start, end, wanted, rule, faintest, setup, vis2, sums)
+            watcher(end - start)
+
+        thread_map(run, range(0, images, step))
+        if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():
+            if strict:
+                stars = (rows.shape[2] - FIRST_LENS) // 3
+                raise TooLarge(TOO_DENSE.format(stars) if stars > NARROWED_FROM else TOO_LARGE)
+            vis2[lost] = sums[lost] = np.nan
+        sums[:, 0, :, 0] -= self.reference
+        parts = vis2, MAG_PER_LN * sums[..., 0], sums[..., 1:] @ self.axes
+        return Rendered(*(part[:, 0] for part in parts)), Rendered(*(part[:, 1:] for part in parts))
+
+
+def checked_uv(uv: ArrayLike) -> NDArray:
+    points = np.array(in_unit(uv, "rad/uas", "uv"), dtype=float)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise InputError(f"uv must have shape (points, 2), not {points.shape}")
+    if not np.isfinite(points).all():
+        raise InputError("uv holds a value that is not finite")
+    return points
+
+
+def check_width(shape: tuple[int, ...]) -> None:
+    if not shape or shape[-1] % 3 != 1:
+        raise InputError(
+            "params must have shape (..., 1 + 3N): theta_src, then mass, x, y for each lens; "
+            f"got {tuple(shape)}"
+        )
+    require_within_limit("stars", shape[-1] // 3)
+
+
+def check_values(params: NDArray) -> None:
+    """For rows (..., 1 + 3N)."""
+    if not np.isfinite(params).all():
+        raise InputError("params holds a value that is not finite")
+    if (params[..., 0] <= 0).any():
+        raise InputError("theta_src must be positive")
+    if (params[..., 1::3] < 0).any():
+        raise InputError("mass must not be negative")

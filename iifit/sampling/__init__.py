@@ -1,1 +1,0 @@
-"""The mode search, the proposal, the samplers and their checkpoints. None knows of lensing."""

@@ -1,0 +1,1 @@
+"""Stored work: its identity, its locks, checkpoints, and tasks that run here or on Dask."""

@@ -1,0 +1,197 @@
+"""Many independent tasks, each stored as it ends."""
+
+import hashlib
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from iifit.compat.priors import modelled_system, with_former_defaults
+from iifit.data.dataset import Dataset
+from iifit.errors import (
+    InputError,
+    require_within_limit,
+    warn_input,
+)
+from iifit.files import plain, writable_folder
+from iifit.inference.sampler import SAMPLERS
+from iifit.model.nuisances import NUISANCES
+from iifit.model.priors import Priors
+from iifit.progress import is_shown
+from iifit.render.threads import core_count
+from iifit.store.identity import code_digest, library_digest
+from iifit.store.locks import exclusive
+from iifit.store.tasks import FORMAT_VERSION, TaskStore
+from iifit.store.workers import (
+    Payload,
+    Record,
+    Task,
+    attempt,
+    attempt_on_worker,
+    connect,
+    is_array,
+    run_jobs,
+)
+
+INCIDENTAL = ("title", "planned", "device")
+
+
+class Job(NamedTuple):
+    """What sets one task apart from the others."""
+
+    argument: Any
+    seed: int
+
+
+def task_seed(seed: int, name: str) -> int:
+    """A seed that depends on the task alone, not on who runs it or when."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6], "big")
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Dataset):
+        return value.digest()
+    if isinstance(value, Priors):
+        return (
+            value.to_config() | modelled_system(value.system, ()) | {"field": value.field_config()}
+        )
+    if is_dataclass(value) and not isinstance(value, type):
+        return {key: _describe(item) for key, item in asdict(value).items() if not _is_empty(item)}
+    if is_array(value):
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    return value
+
+
+def _defining(scenario: Any) -> dict[str, Any]:
+    """What a task's outcome depends on, and so nothing that the scenario has cached."""
+    names = [own.name for own in fields(scenario)] if is_dataclass(scenario) else vars(scenario)
+    return {name: getattr(scenario, name) for name in names if name not in INCIDENTAL}
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, dict) and not value
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What a `Runner`'s tasks gave, by name and in the order asked for.
+
+    Args:
+        done: what each finished task returned.
+        failed: why each of the others failed.
+    """
+
+    done: dict[str, dict[str, Any]]
+    failed: dict[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runner:
+    """Where tasks run and where their outcomes are kept.
+
+    Args:
+        folder: outcomes are stored here, and a rerun does only the missing and the failed ones.
+            Those that other code made are set aside, and done again. Default none.
+        scheduler: the address of a Dask scheduler. Without one, workers start on this machine.
+        workers: how many local workers; by default one per core. 0 runs in this process.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
+        patience: seconds to wait while the scheduler has no workers. Default 120.
+    """
+
+    folder: str | Path | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+    progress: bool | None = None
+    patience: float = 120.0
+
+    def __post_init__(self) -> None:
+        vars(self)["progress"] = is_shown(self.progress)
+        if self.scheduler is not None and self.workers is not None:
+            warn_input("workers has no effect, because the scheduler has its own")
+
+    def run(self, task: Task, scenario: Any, arguments: Mapping[str, Any], seed: int) -> Outcomes:
+        """Call `task(scenario, argument, seed)` for each argument.
+
+        Args:
+            task: a function that returns a mapping of JSON data and numpy arrays.
+            scenario: the `Scenario`, which every task gets.
+            arguments: by the name of their task.
+            seed: from which each task's own is made, with its name.
+
+        Returns:
+            The outcomes.
+        """
+        require_within_limit("tasks", len(arguments))
+        store = TaskStore(self.folder)
+        with ExitStack() as stack:
+            if self.folder is not None:
+                stack.enter_context(exclusive(writable_folder(self.folder) / ".lock", self.folder))
+            stored = {name: store.read(name) for name in arguments}
+            scenario = _as_it_began(scenario, stored.values())
+            study = {key: _describe(value) for key, value in _defining(scenario).items()}
+            study |= {"task": getattr(task, "__qualname__", type(task).__name__), "seed": seed}
+            identities = {name: plain(study | {"argument": own}) for name, own in arguments.items()}
+            code = code_digest(task)
+            records = store.vet(stored, identities, code)
+
+            jobs = {
+                name: Job(argument, task_seed(seed, name))
+                for name, argument in arguments.items()
+                if "outcome" not in records.get(name, {})
+            }
+            done = len(arguments) - len(jobs)
+            bar = tqdm(desc="tasks", total=len(arguments), initial=done, disable=not self.progress)
+            stack.enter_context(bar)
+            for name, record in self._execute(task, scenario, jobs):
+                records[name] = record
+                store.write(name, record, identities[name], code)
+                bar.update()
+        return Outcomes(
+            {name: records[name]["outcome"] for name in arguments if "outcome" in records[name]},
+            {name: records[name]["error"] for name in arguments if "error" in records[name]},
+        )
+
+    def _execute(
+        self, task: Task, scenario: Any, jobs: Mapping[str, Job]
+    ) -> Generator[tuple[str, Record], None, None]:
+        """Each job's name and record, as they end."""
+        if self.scheduler is None and (self.workers == 0 or len(jobs) == 1):
+            for name, job in jobs.items():
+                yield name, attempt(task, scenario, *job)
+        elif jobs:
+            yield from self._execute_on_dask(task, scenario, jobs)
+
+    def _execute_on_dask(
+        self, task: Task, scenario: Any, jobs: Mapping[str, Job]
+    ) -> Iterator[tuple[str, Record]]:
+        import cloudpickle  # it comes with Dask, which is slow to import
+
+        payload = cloudpickle.dumps(Payload(task, scenario, NUISANCES, SAMPLERS))
+        calls = {name: (library_digest(), payload, *job) for name, job in jobs.items()}
+        with connect(self.scheduler, min(self.workers or core_count(), len(jobs))) as client:
+            for name, record in run_jobs(client, attempt_on_worker, calls, self.patience):
+                if "other_code" in record:
+                    raise InputError(
+                        f"a Dask worker runs another version of iifit ({record['other_code']}, "
+                        f"against {library_digest()} here); install the same one, restart the "
+                        "workers, and run again to resume"
+                    )
+                yield name, record
+
+
+def _as_it_began(scenario: Any, records: Iterable[Record]) -> Any:
+    """With the default priors of any earlier release that stored some of its tasks."""
+    for record in records:
+        if record and record["format_version"] < FORMAT_VERSION:
+            priors = with_former_defaults(scenario.priors, record["identity"].get("priors", {}))
+            return replace(scenario, priors=priors)
+    return scenario
+
+
+def column(outcomes: Iterable[Mapping[str, Any]], key: str) -> np.ndarray:
+    """One entry of several outcomes as a float array; JSON's null comes back as NaN."""
+    return np.array([outcome[key] for outcome in outcomes], dtype=float)

@@ -1,1 +1,0 @@
-"""Many independent jobs, here or on Dask, and their stored outcomes."""
