@@ -21,7 +21,9 @@ __getattr__, __all__ = lazy(
         "observing.array": "Array Station",
         "observing.planning": "uniform_uv cadence plan",
         "observing.instrument": "Instrument size_from_magnitude",
-        "observing.mock": "simulate",
+        "observing.mock": "draw_field simulate",
+        "observing.drawn_field": "DrawnField",
+        "data.measurements": "Light Observable",
         "forecast.errors": "Forecast forecast_errors",
         "forecast.fisher": "fisher_matrix",
         "analysis.comparing": "compare",
@@ -70,6 +72,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.data.binning import bin_photometry as bin_photometry
     from iifit.data.binning import bin_uv as bin_uv
     from iifit.data.dataset import Dataset as Dataset
+    from iifit.data.measurements import Light as Light
+    from iifit.data.measurements import Observable as Observable
     from iifit.data.measurements import Photometry as Photometry
     from iifit.data.measurements import Visibilities as Visibilities
     from iifit.data.oifits import write_oifits as write_oifits
@@ -94,8 +98,10 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.model.priors import Priors as Priors
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
+    from iifit.observing.drawn_field import DrawnField as DrawnField
     from iifit.observing.instrument import Instrument as Instrument
     from iifit.observing.instrument import size_from_magnitude as size_from_magnitude
+    from iifit.observing.mock import draw_field as draw_field
     from iifit.observing.mock import simulate as simulate
     from iifit.observing.planning import cadence as cadence
     from iifit.observing.planning import plan as plan

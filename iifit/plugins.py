@@ -4,6 +4,7 @@ import importlib
 import os
 from functools import cache
 from importlib.metadata import entry_points
+from typing import Any
 
 from iifit.errors import InputError
 
@@ -17,3 +18,6 @@ def load_plugins() -> None:
             importlib.import_module(module)
         except ImportError as error:
             raise InputError(f"cannot import the plug-in '{module}': {error}") from None
+
+
+SAMPLERS: dict[str, Any] = {}  # every subclass of `Sampler`, by its name

@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import iifit
+from iifit.model.field import fields_by_image
+from iifit.model.model import Model
+from iifit.observing.field_mock import draw_fields, field_state, trace_fields
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -63,3 +66,13 @@ def strict_json(path):
         raise AssertionError(f"{constant} is not JSON")
 
     return json.loads(Path(path).read_text(), parse_constant=refuse)
+
+
+def traced_fields(design, field, truth, count, rule):
+    """Whole fields as a mock has them, by a cheaper rule: each one's image and quantities."""
+    model = Model.of_system(design.system, design, rule)
+    views = model.imaging.views
+    fields = fields_by_image(field, design.system)
+    drawn = [draw_fields(views, design.system, fields, truth, seed) for seed in range(count)]
+    states = [field_state(model, own, truth) for own in drawn]
+    return [(state, trace_fields(model, state)) for state in states]

@@ -88,7 +88,7 @@ def test_a_bare_disks_half_light_radius_is_2_44_scale_radii():
 
 def test_a_unit_of_percent_is_escaped_in_latex(weighted, monkeypatch):
     monkeypatch.setitem(
-        parameters.PARAMETERS, "mass", parameters.Parameter("mass", "% & #", "star")
+        parameters.DEFINITIONS, "mass", parameters.Parameter("mass", "% & #", "star")
     )
     assert r"mass & \% \& \# &" in weighted.to_latex(["mass"])
 

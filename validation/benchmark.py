@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tracemalloc
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import caustics
@@ -150,9 +151,7 @@ def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
     x = np.array([SYSTEM.theta_src, *truth.values()]) * rng.normal(1, 0.05, (64, 6))
     for count, size in ((epochs, points), (10 * epochs, points), (epochs, 10 * points)):
         vis = iifit.plan(SYSTEM, iifit.cadence(count), points=size).visibilities
-        data = iifit.Dataset(
-            iifit.Visibilities(**vis.columns() | {"u": vis.u * rng.uniform(0.99, 1, len(vis))})
-        )
+        data = iifit.Dataset(replace(vis, u=vis.u * rng.uniform(0.99, 1, len(vis))))
 
         def work(data: iifit.Dataset = data) -> None:
             Likelihood(data, priors, "fast")(x)

@@ -23,8 +23,7 @@ import iifit
 from iifit.files import writable_folder
 from iifit.inference.automatic import RARE, Automatic, Budget, FitPlan
 from iifit.inference.neural.cache import train_and_keep
-from iifit.inference.neural.simulation import whitened
-from iifit.inference.neural.training import Trainer
+from iifit.model.field_model import FieldModel
 from iifit.observing.mock import add_noise
 from iifit.store.identity import library_digest
 from iifit.store.runner import Runner, task_seed
@@ -80,9 +79,9 @@ def chi2_of(result: iifit.Result) -> NDArray:
 
 
 def true_chi2(data: iifit.Dataset, clean: iifit.Dataset) -> float:
-    vis2 = data.visibilities.vis2 - clean.visibilities.vis2
-    delta_mag = data.photometry.delta_mag - clean.photometry.delta_mag
-    return float((whitened(data, vis2, delta_mag) ** 2).sum())
+    pairs = zip(data.tables.values(), clean.tables.values(), strict=True)
+    pulls = [(noisy.measurements - exact.measurements) / noisy.errors for noisy, exact in pairs]
+    return float((np.concatenate(pulls) ** 2).sum())
 
 
 def largest_gap(one: iifit.Result, other: iifit.Result) -> float:
@@ -111,7 +110,8 @@ def numbers_of(study: Study, image: str) -> range:
 
 def default_plan(study: Study, setup: iifit.Scenario) -> FitPlan:
     """The one that a user with no kept network gets."""
-    return Automatic.plan(stage_of(study), setup.design, setup.priors, setup.settings, False, False)
+    model = FieldModel(setup.design, setup.priors)
+    return Automatic.plan(stage_of(study), model, setup.settings, resumed=False, has_network=False)
 
 
 def exact_outcome(study: Study, setup: iifit.Scenario, mock: Mock) -> dict[str, Any]:
@@ -171,8 +171,8 @@ def network_outcome(network: iifit.Network, setup: iifit.Scenario, mock: Mock) -
 
 
 def default_network(study: Study, image: str, setup: iifit.Scenario) -> iifit.Network:
-    trainer = Trainer(setup.design, setup.priors, "auto", "cpu")
-    return train_and_keep(trainer, default_plan(study, setup).training, study.runner(image))
+    model = FieldModel(setup.design, setup.priors)
+    return train_and_keep(model, default_plan(study, setup).training, study.runner(image))
 
 
 def run_network_stage(study: Study, image: str, setup: iifit.Scenario) -> None:

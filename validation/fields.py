@@ -12,7 +12,8 @@ from scipy.stats import kstest
 
 import iifit
 from iifit.checks.calibration import coverage_p
-from iifit.inference.neural.validation import MISCALIBRATION, interval_scores
+from iifit.inference.neural.validation import interval_scores
+from iifit.inference.neural.visibilities import MISCALIBRATION
 from iifit.model.parameters import FIELD_QUANTITIES
 from iifit.observing.mock import add_noise
 from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario

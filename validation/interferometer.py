@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scipy.stats import gaussian_kde, multivariate_normal, rayleigh
 
 import iifit
-from iifit.inference.neural.curve_model import CurveDraws, CurveModel
+from iifit.inference.neural.map_simulator import CurveDraws, MapSimulator
 from iifit.model.distributions import NORMAL_REACH
 from iifit.model.parameters import BULK_DISPERSION
 from iifit.results.weights import effective_size, normalised, quantiles
@@ -79,7 +79,7 @@ def interferometry(name: str, epochs: int, nights: int) -> iifit.Scenario:
 
 
 def mock_curves(
-    model: CurveModel, draws: CurveDraws, rng: np.random.Generator
+    model: MapSimulator, draws: CurveDraws, rng: np.random.Generator
 ) -> list[iifit.Dataset]:
     microlensing = np.empty((len(draws.bulk), len(model.curves.errors)))
     for image in model.priors.fields:
@@ -137,7 +137,7 @@ def rows_at_size(
     """Everything but the size is drawn from the priors."""
     rng = np.random.default_rng(0)
     curves = setups["curves"]
-    model = CurveModel(curves.design.sorted(), curves.priors)
+    model = MapSimulator(curves.design.sorted(), curves.priors)
     draws = model.draw(count, rng)
     draws.shared[:, curves.priors.names.index("theta_src")] = size_score(curves.priors, size)
     values = model.values(draws)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iifit
-from iifit.inference.neural.curve_model import OWN_MOTION_GAIN, CurveModel
+from iifit.inference.neural.map_simulator import OWN_MOTION_GAIN, MapSimulator
 from iifit.model.derived import half_light_radius
 from iifit.model.distributions import NORMAL_REACH
 from iifit.model.parameters import STAR_DISPERSION
@@ -46,7 +46,7 @@ def on_reference_curves(network: Path, count: int) -> list[dict[str, Any]]:
 
 
 def image_curves(
-    model: CurveModel, image: str, sizes: NDArray, velocity: NDArray, rng: np.random.Generator
+    model: MapSimulator, image: str, sizes: NDArray, velocity: NDArray, rng: np.random.Generator
 ) -> dict[str, NDArray]:
     """One image's entries (sources, entries) for each of `MOTIONS`, all among the same stars."""
     system = images_of(model.priors.system)[image]
@@ -85,7 +85,7 @@ def fit_realisation(setup: iifit.Scenario, task: dict[str, Any], seed: int) -> d
     """A task. Its sizes are from the prior, rounded so that they can share blurred maps."""
     rng = np.random.default_rng(seed)
     network = iifit.Network.load(task["network"])
-    model = CurveModel(setup.design.sorted(), setup.priors)
+    model = MapSimulator(setup.design.sorted(), setup.priors)
     draws = model.draw(task["count"], rng)
     # The reference curves scatter only by their errors.
     draws.shared[:, setup.priors.names.index("extra_scatter")] = -NORMAL_REACH

@@ -17,14 +17,14 @@ from iifit.errors import InputError, InputWarning
 from iifit.inference.sampling import sample
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings
-from iifit.inference.smc.sampler import Tempered
+from iifit.inference.smc.sampler import SMCEngine
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
-from iifit.model.field import Field, Fields
-from iifit.model.likelihood import Likelihood
-from iifit.model.names import parse_name
-from iifit.model.parameters import is_lensing, members
+from iifit.model.model import Model
+from iifit.model.parameters import is_lensing, members, parameter_of
+from iifit.model.prior_forms import ScipyPrior, TabulatedPrior
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
+from iifit.observing.drawn_field import FieldLike, statistics_of
 from iifit.progress import is_shown
 from iifit.results.cautions import warn_of
 from iifit.results.comparison import Comparison
@@ -37,6 +37,7 @@ VARIANT_ESS = 300  # gives ln Z to about 0.06, which is enough for a side questi
 RESTARTS = 12  # draws of one fit, from which another's search begins
 FARTHEST_RESTART = 2.5  # sigma of the new prior
 PRECISE_DRAWS = 400
+PLACES = ("x", "y", "position", "xi_x", "xi_y", "xi")
 MASS_REACH = 3.5  # sigma, at which the prior on the mass is taken to end
 Evidence = tuple[float, float]  # ln Z and its error
 
@@ -53,7 +54,7 @@ def compare(
     checkpoint: str | Path | None = None,
     device: str = "cpu",
     progress: bool | None = None,
-    field: Field | Fields | None = None,
+    field: FieldLike | None = None,
     runner: Runner | None = None,
 ) -> Comparison:
     """Fit with and without stars. Macro-only refits the size and every nuisance parameter.
@@ -70,7 +71,7 @@ def compare(
             unless they have a field.
         seed: of every fit. Default 0.
         settings: targets and budgets; by default `Settings()`.
-        sensitivity: find ln B again under other priors on a lone star's mass and position.
+        sensitivity: find ln B again under other priors on the stars' masses and positions.
             Default True.
         checkpoint: a file from which the fit with stars resumes.
         device: as for `fit`.
@@ -88,11 +89,11 @@ def compare(
         >>> found.ln_bayes_factor > 5
         True
     """
-    dataset, priors = settle(dataset, priors, system, field)
+    dataset, priors = settle(dataset, priors, system, statistics_of(field))
     settings = settings or Settings()
     progress = is_shown(progress)
     if sampler is None and priors.fields and is_light_curves(dataset):
-        sampler = Tempered.name  # a network of light curves gives no evidence
+        sampler = SMCEngine.name  # a network of light curves gives no evidence
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")
     if not chosen.gives_evidence:
         able = "smc, or a new network of visibilities" if priors.fields else "dynesty or importance"
@@ -106,7 +107,7 @@ def compare(
     micro = run_fit(dataset, priors, chosen, seed, own, checkpoint, device, progress, runner)
     priors = micro.priors
     # A network knows one set of fields, so rivals with others take the default.
-    for_fields = chosen if isinstance(chosen, Tempered) else None
+    for_fields = chosen if isinstance(chosen, SMCEngine) else None
 
     def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:
         effort = replace(settings, ess=ess)
@@ -132,17 +133,18 @@ def compare(
             "problems": result.problems if result else ()
         }
     variants = list(_variants(priors)) if sensitivity and micro.converged else []
+    notes = []
+    if sensitivity and not variants:
+        notes.append(f"no other priors were tried, because {_why_no_variants(micro)}")
     for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
         other = priors.updated(changes)
-        likelihood = Likelihood._settled(dataset, other, settings.accuracy)
+        model = Model(dataset, other, settings.accuracy)
         # A broad posterior is cheap to find again; a narrow one is followed from where it is.
         starts = None
-        if likelihood.predictor.exposures > 1:
+        if model.imaging.exposures > 1:
             starts = other.to_normal(micro.points[micro.pick(RESTARTS)])
             starts = starts.clip(-FARTHEST_RESTART, FARTHEST_RESTART)
-        (result,) = sample(
-            likelihood, ["importance"], seed, replace(settings, ess=VARIANT_ESS), starts
-        )
+        (result,) = sample(model, ["importance"], seed, replace(settings, ess=VARIANT_ESS), starts)
         described = {key: distribution.to_config() for key, distribution in changes.items()}
         rows.append(
             {"change": label, "priors": described, "converged": result.converged}
@@ -155,6 +157,7 @@ def compare(
         sensitivity=tuple(rows),
         one_star=one_star,
         images=images,
+        notes=tuple(notes),
     )
     warn_of(found.problems, found.cautions)
     return found
@@ -177,15 +180,16 @@ def _fit_rival(
 ) -> tuple[Result | None, Evidence]:
     """The fit of a model with no field, if it has anything to sample, and its evidence."""
     if not priors.names:
-        return None, (Likelihood._settled(dataset, priors, "precise")(np.empty(0)), 0.0)
+        (ln_evidence,) = Model(dataset, priors, "precise").log_likelihood(np.empty((1, 0)))
+        return None, (float(ln_evidence), 0.0)
     shown = progress and priors.lensed
     with _quietly():
         result = run_fit(dataset, priors, "importance", seed, settings, progress=shown)
     # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
     if not result.converged:
         best = result.points[np.argsort(-result.log_likelihood.ravel())[:RESTARTS]]
-        likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
-        (result,) = sample(likelihood, ["importance"], seed, settings, priors.to_normal(best))
+        model = Model(dataset, priors, settings.accuracy)
+        (result,) = sample(model, ["importance"], seed, settings, priors.to_normal(best))
     # Where a model fits very badly, its large residuals magnify the fast model's small errors.
     if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
         result = move_to(result, {}, precise=True, draws=PRECISE_DRAWS)
@@ -201,7 +205,7 @@ def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
         kept = {
             key: prior
             for key, prior in priors.by_key.items()
-            if not (is_lensing(members(key)[0]) and parse_name(key).image == label)
+            if not (is_lensing(members(key)[0]) and parameter_of(key).image == label)
         }
         if not priors.fields:
             kept[f"mass_{label}"] = Fixed(0.0)
@@ -216,26 +220,38 @@ def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
 
 
 def _variants(priors: Priors) -> Iterator[tuple[str, dict[str, Distribution]]]:
-    if "mass" in priors.names:
-        low, high = priors.by_key["mass"].from_normal(np.array([-MASS_REACH, MASS_REACH])).tolist()
-        if low > 0:
-            yield "Kroupa mass function", {"mass": Kroupa(low, high)}
-            yield (
-                "log-uniform mass, range doubled at each end",
-                {"mass": LogUniform(low / 2, high * 2)},
-            )
-    keys = [key for key in ("x", "y", "position", "xi_x", "xi_y", "xi") if key in priors.by_key]
-    free = {key: priors.by_key[key] for key in keys if key not in priors.fixed}
-    if not free:
-        return
-    for label, factor in (("half", 0.5), ("twice", 2.0)):
-        yield (
-            f"position prior {label} as wide",
-            {key: _widened(d, factor) for key, d in free.items()},
-        )
+    """Other priors on the masses and the places of all the stars at once."""
+    reach = np.array([-MASS_REACH, MASS_REACH])
+    free = {key: priors.by_key[key] for key in priors.blocks}
+    masses = {
+        key: prior.from_normal(reach).tolist()
+        for key, prior in free.items()
+        if parameter_of(key).stem == "mass"
+    }
+    masses = {key: (low, high) for key, (low, high) in masses.items() if low > 0}
+    if masses:
+        yield "Kroupa mass function", {key: Kroupa(*ends) for key, ends in masses.items()}
+        wider: dict[str, Distribution] = {
+            key: LogUniform(low / 2, high * 2) for key, (low, high) in masses.items()
+        }
+        yield "log-uniform mass, range doubled at each end", wider
+    places = {key: prior for key, prior in free.items() if parameter_of(key).stem in PLACES}
+    for label, factor in (("half", 0.5), ("twice", 2.0)) if places else ():
+        changes = {key: _widened(prior, factor) for key, prior in places.items()}
+        yield f"position prior {label} as wide", changes
+
+
+def _why_no_variants(micro: Result) -> str:
+    if not micro.converged:
+        return "the fit has not converged"
+    if micro.priors.fields:
+        return "each would need another fit of the field; compare again with another [field]"
+    return "no star has a free mass or position"
 
 
 def _widened(distribution: Distribution, factor: float) -> Distribution:
+    if isinstance(distribution, TabulatedPrior | ScipyPrior):
+        return distribution.widened(factor, centre=float(distribution.from_normal(np.zeros(1))[0]))
     if isinstance(distribution, Disc):
         return Disc(distribution.radius * factor)
     if hasattr(distribution, "sigma"):

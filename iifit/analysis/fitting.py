@@ -7,51 +7,51 @@ from typing import Any
 
 from tqdm import tqdm
 
-from iifit.compat.outdated import has_saddle_field, saddle_caution
-from iifit.compat.priors import modelled_system, with_former_defaults
+from iifit.compat.outdated import set_aside_wrong_checkpoint
+from iifit.compat.priors import claim_checkpoint
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
 from iifit.inference.automatic import Automatic
-from iifit.inference.field_sampler import FieldSampler
+from iifit.inference.engine import Engine, FitContext
 from iifit.inference.sampler import Sampler, find_sampler
-from iifit.inference.sampling import sample
+from iifit.inference.sampling import SamplerEngine
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings, warn_of_idle_settings
-from iifit.inference.smc.sampler import Tempered
-from iifit.model.field import Field, Fields
-from iifit.model.likelihood import Likelihood
+from iifit.inference.smc.sampler import SMCEngine
+from iifit.model.field_model import model_for
+from iifit.model.model import Model
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
+from iifit.observing.drawn_field import FieldLike, statistics_of
 from iifit.progress import is_shown
-from iifit.render.choosing import warn_of_idle_device
 from iifit.results.cautions import warn_of
 from iifit.results.result import Result
-from iifit.store.checkpoint import FORMAT_VERSION, Journal, stored_fit
+from iifit.store.checkpoint import FORMAT_VERSION, Journal
 from iifit.store.runner import Runner
 from iifit.targets.quasar import Sky
 
-SamplerLike = str | Sampler | type[Sampler] | FieldSampler
-FIELD_SAMPLERS = (Tempered.name, "neural")
+SamplerLike = str | Sampler | type[Sampler] | Engine
+FIELD_SAMPLERS = (SMCEngine.name, "neural")
 
 
 def choose_sampler(
     given: SamplerLike | None, priors: Priors, settings: Settings, default: str = "emcee"
-) -> Sampler | FieldSampler:
+) -> Sampler | Engine:
     if priors.fields:
         return _field_sampler(given, settings)
-    if isinstance(given, FieldSampler) or given in FIELD_SAMPLERS:
+    if isinstance(given, Engine) or given in FIELD_SAMPLERS:
         name = getattr(given, "name", given)
         raise InputError(f"the sampler '{name}' fits a field of stars, so it needs a [field]")
     return find_sampler(default if given is None else given, settings)
 
 
-def _field_sampler(given: object, settings: Settings) -> FieldSampler:
-    if isinstance(given, FieldSampler):
+def _field_sampler(given: object, settings: Settings) -> Engine:
+    if isinstance(given, Engine):
         return given
     if given is None and "max_calls" not in settings.changed():
         return settings.build(Automatic)
-    if given in (None, Tempered.name):
-        return settings.build(Tempered)
+    if given in (None, SMCEngine.name):
+        return settings.build(SMCEngine)
     if given == "neural":
         raise InputError(
             "the sampler 'neural' needs a trained network: give --network, or in Python "
@@ -74,7 +74,7 @@ def fit(
     checkpoint: str | Path | None = None,
     device: str = "cpu",
     progress: bool | None = None,
-    field: Field | Fields | None = None,
+    field: FieldLike | None = None,
     runner: Runner | None = None,
 ) -> Result:
     """Sample the posterior, blind. It warns if it has not converged, or has a grave caution.
@@ -104,7 +104,7 @@ def fit(
         >>> iifit.fit(data, {"x": 0.1, "y": 2.06}, sampler="importance").converged
         True
     """
-    dataset, settled = settle(dataset, priors, system, field)
+    dataset, settled = settle(dataset, priors, system, statistics_of(field))
     settings = settings or Settings()
     result = run_fit(
         dataset, settled, sampler, seed, settings, checkpoint, device, is_shown(progress), runner
@@ -135,18 +135,28 @@ def run_fit(
     if runner is not None and runner.folder is not None:
         warn_input("a runner's folder has no effect on a fit, which resumes from its checkpoint")
     _warn_of_many_modes(dataset, priors)
-    if checkpoint is not None:
-        priors = _for_earlier_checkpoint(Path(checkpoint), priors)
-    identity = _identity(dataset, priors, chosen, seed, settings)
-    with Journal(checkpoint, identity, settings.checkpoint_seconds, dataset.mock) as journal:
+    model = model_for(dataset, priors, settings.accuracy)
+    engine = chosen if isinstance(chosen, Engine) else SamplerEngine(chosen)
+    with Journal(checkpoint, settings.checkpoint_seconds) as journal:
+        if checkpoint is not None:
+            model = _claim(journal, model, _run_identity(chosen, seed, settings))
         label = f"resuming from {checkpoint}" if journal.resumed else "fitting"
         with tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
-            if isinstance(chosen, FieldSampler):
-                return chosen.fit(dataset, priors, seed, settings, device, journal, bar, runner)
-            warn_of_idle_device(device, chosen.name)
-            likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
-            (result,) = sample(likelihood, [chosen], seed, settings, journal=journal, bar=bar)
-    return result
+            return engine._run(model, FitContext(seed, settings, device, journal, bar, runner))
+
+
+def _claim(journal: Journal, model: Model, run: Mapping[str, Any]) -> Model:
+    """Claim a checkpoint, and return the model that its fit goes on with."""
+    set_aside_wrong_checkpoint(journal, model.priors)
+    if journal.version == FORMAT_VERSION:
+        journal.claim(model.identity() | dict(run))
+        return model
+
+    def identify(priors: Priors) -> dict[str, Any]:
+        return Model(model.design, priors).identity() | dict(run)
+
+    priors = claim_checkpoint(journal, model.priors, identify, model.design.mock)
+    return model_for(model.design, priors, model.accuracy)
 
 
 def _warn_of_many_modes(dataset: Dataset, priors: Priors) -> None:
@@ -160,32 +170,8 @@ def _warn_of_many_modes(dataset: Dataset, priors: Priors) -> None:
         )
 
 
-def _for_earlier_checkpoint(path: Path, priors: Priors) -> Priors:
-    """The priors that an earlier release's fit goes on with. One that was wrong is set aside."""
-    stored = stored_fit(path)
-    if not 0 < stored.version < FORMAT_VERSION:
-        return priors
-    if has_saddle_field(priors) and stored.identity.get("field"):
-        aside = path.replace(path.with_name(f"{path.stem}-0.2{path.suffix}"))
-        caution = saddle_caution("checkpoint", f"it is kept as {aside}, and the fit starts again")
-        warn_input(caution["message"])
-        return priors
-    identity = stored.identity
-    return with_former_defaults(priors, identity.get("system", {}) | identity.get("priors", {}))
-
-
-def _identity(
-    dataset: Dataset, priors: Priors, sampler: Sampler | FieldSampler, seed: int, settings: Settings
-) -> dict[str, Any]:
-    """What a checkpoint must share with the fit that resumes from it."""
+def _run_identity(sampler: Sampler | Engine, seed: int, settings: Settings) -> dict[str, Any]:
+    """What a checkpoint must share with the fit that resumes from it, besides the model."""
     options = {k: v for k, v in vars(sampler).items() if isinstance(v, int | float | str)}
-    own = asdict(settings) | options
-    return {
-        "data": dataset.digest(),
-        "priors": priors.to_config(),
-        "field": priors.field_config(),
-        "system": modelled_system(priors.system, dataset.wavelengths),
-        "sampler": sampler.name,
-        "seed": seed,
-        "settings": {key: value for key, value in own.items() if key != "options"},
-    }
+    own = {key: value for key, value in asdict(settings).items() if key != "options"}
+    return {"sampler": sampler.name, "seed": seed, "settings": own | options}

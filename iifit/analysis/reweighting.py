@@ -8,7 +8,7 @@ import numpy as np
 
 from iifit.errors import InputError
 from iifit.inference.importance import weight_problems
-from iifit.model.likelihood import Likelihood
+from iifit.model.model import Model
 from iifit.results.cautions import warn_of
 from iifit.results.diagnostics import pareto_k
 from iifit.results.result import Result
@@ -39,7 +39,7 @@ def reweight(
         The result with new weights, and a new evidence.
     """
     moved = move_to(result, priors or {}, precise, draws)
-    warn_of(moved.problems, ())
+    warn_of(moved.problems, moved.diagnostics.get("cautions", ()))
     return moved
 
 
@@ -51,7 +51,9 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
         )
     old = result.priors
     new = result.priors.updated(priors)
-    if (new.names, new.fixed, new.linear) != (old.names, old.fixed, old.linear):
+    if any(
+        getattr(new, own) != getattr(old, own) for own in ("names", "fixed", "linear", "grouped")
+    ):
         raise InputError(
             "reweighting cannot fix, free or change an integrated-out parameter; fit again"
         )
@@ -70,7 +72,7 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
         x = x[chosen]
         log_weight = np.zeros(draws)
         ess = 1 / (1 / ess + 1 / draws)
-        exact = Likelihood._settled(result.dataset, new, "precise")(x)
+        exact = Model(result.dataset, new, "precise").log_likelihood(x)
         change = exact - log_likelihood[chosen]
         log_likelihood = exact
         checks["model_error_ln_l"] = 0.0
@@ -92,13 +94,16 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
     needed = min(MIN_ESS, result.settings["ess"] / 2)
     cured = model_problems(result.checks.get("model_error_ln_l", 0.0)) if precise else []
     inherited = [problem for problem in result.problems if problem not in cured]
+    diagnostics = {"ess": ess * min(kept, 1), "pareto_k": k, "reweighted": True}
+    if "cautions" in result.diagnostics:  # these are of the fit, and not of its weights
+        diagnostics["cautions"] = result.diagnostics["cautions"]
     return replace(
         result,
         priors=new,
         draws=x[None],
         log_likelihood=log_likelihood[None],
         log_weight=(log_weight + change)[None],
-        diagnostics={"ess": ess * min(kept, 1), "pareto_k": k, "reweighted": True},
+        diagnostics=diagnostics,
         problems=(*inherited, *weight_problems(ess * min(kept, 1), k, needed, "fit again")),
         modes=(),
         checks=checks,

@@ -12,13 +12,15 @@ from iifit.display import Shown, Table
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast, forecast_at
 from iifit.inference.settings import Settings
-from iifit.model.names import parse_name
-from iifit.model.parameters import is_lensing, without_absent_stars
+from iifit.model.calibration import draw_groups
+from iifit.model.model import Model
+from iifit.model.parameters import is_lensing, parameter_of, without_absent_stars
 from iifit.model.priors import Priors
 from iifit.model.settling import settle
-from iifit.observing.field_mock import field_names
+from iifit.observing.drawn_field import DrawnField, statistics_of
+from iifit.observing.field_mock import CALIBRATION_STREAM, Seed, field_names, generator_for
 from iifit.observing.instrument import Instrument
-from iifit.observing.mock import Seed, simulate, with_magnified_errors
+from iifit.observing.mock import simulate, with_magnified_errors
 from iifit.targets.quasar import Quasar, Sky, images_of
 
 
@@ -37,6 +39,7 @@ class Scenario(Shown):
         uv_cell: if given, data are binned in cells of this many rad/µas.
         title: of its reports.
         planned: the arguments of `plan` that made the design, which `Design` varies.
+        stars: a `DrawnField` that mocks and forecasts use, whatever their seed. Default none.
     """
 
     design: Dataset
@@ -49,9 +52,13 @@ class Scenario(Shown):
     uv_cell: float | None = field(default=None, kw_only=True)
     title: str = field(default="", kw_only=True)
     planned: Mapping[str, Any] | None = field(default=None, kw_only=True)
+    stars: DrawnField | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        vars(self)["design"], vars(self)["priors"] = settle(self.design, self.priors)
+        has_field = isinstance(self.priors, Priors) and self.priors.fields
+        drawn_from = None if has_field else statistics_of(self.stars)
+        design, priors = settle(self.design, self.priors, field=drawn_from)
+        vars(self).update(design=design, priors=priors)
         if self.truth:
             vars(self)["truth"] = self.priors.vocabulary.complete_truth(
                 self.truth, field_names(self.priors.fields)
@@ -95,7 +102,7 @@ class Scenario(Shown):
         truth = self.true_values()
         if self.priors.fields:
             raise InputError("this needs single stars, and not a [field]")
-        if not any(v for k, v in truth.items() if parse_name(k).stem == "mass") or set(
+        if not any(v for k, v in truth.items() if parameter_of(k).stem == "mass") or set(
             self.priors.names
         ) - set(truth):
             raise InputError(
@@ -117,7 +124,7 @@ class Scenario(Shown):
             return self.design
         truth = self.true_values() if truth is None else truth
         return with_magnified_errors(
-            self.design, truth, self.system, self.magnified, self.priors.fields, seed
+            self.design, truth, self.system, self.magnified, self.stars or self.priors.fields, seed
         )
 
     def mock(
@@ -126,20 +133,25 @@ class Scenario(Shown):
         """Simulate the design.
 
         Args:
-            seed: of the noise, and of any field.
+            seed: of the noise, of any field, and of the calibrations that have groups.
             truth: by default the scenario's. An empty one has no star.
             noise: whether to add it; by default as the scenario says.
 
         Returns:
             The mock.
         """
-        truth = self.true_values() if truth is None else truth
+        if truth is None:
+            truth = {
+                name: value
+                for name, value in self.true_values().items()
+                if name in self.truth or not parameter_of(name).group
+            }
+        rng = generator_for(seed, CALIBRATION_STREAM)
+        truth = dict(truth) | draw_groups(self.priors, self.design, truth, rng)
         noise = self.noise if noise is None else noise
-        return self.binned(
-            simulate(
-                truth, self.sampling(truth, seed), seed=seed, noise=noise, field=self.priors.fields
-            )
-        )
+        design = self.sampling(truth, seed)
+        stars = self.stars or self.priors.fields
+        return self.binned(simulate(truth, design, seed=seed, noise=noise, field=stars))
 
     def data(self, seed: int) -> Dataset:
         """What a fit of this scenario is given.
@@ -165,14 +177,17 @@ class Scenario(Shown):
         Returns:
             Those data, binned if the scenario asks for it.
         """
-        return dataset if self.uv_cell is None else bin_uv(dataset, self.uv_cell)
+        if self.uv_cell is None:
+            return dataset
+        by = self.priors._groups_by_kind().get("visibilities", ())
+        return bin_uv(dataset, self.uv_cell, by=by)
 
     def forecast(self, free: list[str] | None = None, seed: int = 0) -> Forecast:
         """The Fisher forecast at the truth.
 
         Args:
             free: the parameters to be measured; by default all that are not fixed.
-            seed: of the field that is drawn, if there is one. Default 0.
+            seed: of the field, unless the scenario has its own stars or is a mock. Default 0.
 
         Returns:
             The forecast.
@@ -189,8 +204,9 @@ class Scenario(Shown):
                 if name in truth and name not in priors.fixed and priors.vocabulary.has_mean(name)
             ]
         sigma = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
-        design = self.sampling(None, seed)
-        return forecast_at(truth, design, free, sigma, priors.fields, seed)._beside(priors)
+        model = Model(self.sampling(None, seed), priors)
+        found = forecast_at(model, truth, free, sigma, self.stars or priors.fields, seed)
+        return found._beside(priors)
 
     def with_noise_scaled(self, factor: float) -> "Scenario":
         """A noisier or cleaner scenario.

@@ -35,7 +35,7 @@ def rank_truth(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> di
     else:
         likelihood = Likelihood(data, priors, settings.accuracy)
         true_fit = likelihood([truth[name] for name in priors.names])
-        results = sample(likelihood, argument["samplers"], seed, settings)
+        results = sample(likelihood.model, argument["samplers"], seed, settings)
     fits = {}
     ties = np.random.default_rng([seed, 98]).random()
     for result in results:

@@ -74,7 +74,9 @@ def maximum_likelihood_fits(
     rng = np.random.default_rng(seed)
     exact = scenario.mock(seed, noise=False)
     likelihood = Likelihood(exact, priors, scenario.settings.accuracy)
-    modes = search(target_of(likelihood), likelihood, max(1, scenario.settings.starts // 3), rng)
+    modes = search(
+        target_of(likelihood.model), likelihood.model, max(1, scenario.settings.starts // 3), rng
+    )
     rivals = modes.z[modes.height > modes.height[0] - RIVAL_DEPTH][:MAX_RIVALS]
     starts = np.vstack([priors.to_normal(scenario.true_point()[None]), rivals])
     best = []
@@ -82,7 +84,7 @@ def maximum_likelihood_fits(
         noisy = Likelihood(
             add_noise(exact, int(rng.integers(2**62))), priors, scenario.settings.accuracy
         )
-        found = climb(target_of(noisy), starts, prior_weight=FLAT)
+        found = climb(target_of(noisy.model), starts, prior_weight=FLAT)
         best.append(found.z[found.height.argmax()])
     return {"fits": priors.from_normal(np.array(best))}
 

@@ -16,7 +16,8 @@ from iifit.inference.modes import climb
 from iifit.inference.search import target_of
 from iifit.model.derived import derive
 from iifit.model.likelihood import Likelihood
-from iifit.model.parameters import is_lensing, record_of
+from iifit.model.model import Model
+from iifit.model.parameters import is_lensing
 from iifit.model.priors import Priors
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, GREY, SERIES, label, legend, panels
@@ -52,7 +53,9 @@ def _peak(data: Dataset, priors: Priors, start: NDArray) -> float:
     if not priors.names:
         return float(likelihood(start[None])[0])
     return float(
-        climb(target_of(likelihood), priors.to_normal(start[None]), prior_weight=NO_PRIOR).height[0]
+        climb(
+            target_of(likelihood.model), priors.to_normal(start[None]), prior_weight=NO_PRIOR
+        ).height[0]
     )
 
 
@@ -312,8 +315,7 @@ class BankEstimate(NamedTuple):
 
 def bank_applies(priors: Priors, design: Dataset) -> bool:
     """One epoch, and a likelihood that is a plain χ²."""
-    declared = {*priors.names, *priors.fixed, *priors.linear}
-    return not design.is_campaign and all(record_of(name).role != "nuisance" for name in declared)
+    return not design.is_campaign and Model(design, priors).is_plain
 
 
 def bank_estimate(

@@ -12,7 +12,7 @@ from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, conclude, digest, fit_problems, register
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
-from iifit.model.parameters import record_of
+from iifit.model.parameters import definition_of
 from iifit.plots.page import Section
 from iifit.plots.style import BLUE, SERIES, label, legend, panels
 from iifit.progress import is_shown
@@ -64,7 +64,7 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool | None = None) -
     progress = is_shown(progress)
     priors = scenario.priors
     data = scenario.data(seed)
-    signs = np.array([-1.0 if record_of(name).odd else 1.0 for name in priors.names])
+    signs = np.array([-1.0 if definition_of(name).odd else 1.0 for name in priors.names])
     if (signs > 0).all():
         raise InputError("mirror needs a lens whose position is free")
     if priors.fields:
@@ -117,7 +117,7 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool | None = None) -
         "max_abs_delta_lnl_reflecting_only": alone,
         "abs_delta_lnl": changes,
         "unfolded_draws": {
-            n: result.points[shown, i] for i, n in enumerate(priors.names) if record_of(n).odd
+            n: result.points[shown, i] for i, n in enumerate(priors.names) if definition_of(n).odd
         },
         "fits": {"unfolded": digest(result)},
     }

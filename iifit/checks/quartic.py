@@ -13,7 +13,7 @@ from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, register
 from iifit.errors import InputError
 from iifit.model.likelihood import Likelihood
-from iifit.model.parameters import record_of, star_count
+from iifit.model.parameters import definition_of, star_count
 from iifit.model.priors import Priors
 from iifit.observing.mock import simulate
 from iifit.plots.page import Section
@@ -35,7 +35,9 @@ class _Axis:
         self.scenario = scenario
         self.direction = system.shear_axes[axis]
         self.names = ["xi_x", "xi_y"] if scenario.design.is_campaign else ["x", "y"]
-        self.rest = {k: 0.0 if record_of(k).odd else v for k, v in scenario.true_values().items()}
+        self.rest = {
+            k: 0.0 if definition_of(k).odd else v for k, v in scenario.true_values().items()
+        }
         # Distances along the axis over which the lens crosses one disk radius in the source plane.
         stretch = self.direction @ system.jacobian @ self.direction
         self.scale = system.disk_radius(570.0) / abs(stretch)
@@ -61,8 +63,8 @@ class _Axis:
             self.truth(separation), self.scenario.design, system=self.scenario.system, noise=False
         )
         likelihood = Likelihood(data, self.priors(), "precise")
-        model = likelihood.evaluate(trials[:, None] * self.direction)
-        return (likelihood._white_vis2(model) ** 2).sum(1) + (model.white_mag**2).sum(1)
+        residuals = likelihood.evaluate(trials[:, None] * self.direction).residuals
+        return (np.hstack(list(residuals.values())) ** 2).sum(1)
 
     def fisher_sigma(self, separation: float) -> float:
         matrix = (

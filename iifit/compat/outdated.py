@@ -1,11 +1,20 @@
 """Which of an earlier release's results are wrong, and must be run again."""
 
+from collections.abc import Container, Mapping
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
 from iifit.cautions import Caution
+from iifit.compat.priors import FORMAT_OF_0_2, with_own_mean_masses
 from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry, Visibilities
+from iifit.errors import warn_input
 from iifit.model.priors import Priors
 from iifit.targets.quasar import images_of
+
+if TYPE_CHECKING:  # a result must load without the compiled kernel
+    from iifit.store.checkpoint import Journal
 
 
 def has_saddle_field(priors: Priors) -> bool:
@@ -22,7 +31,7 @@ def saddle_caution(what: str, remedy: str) -> Caution:
     return Caution(kind="outdated", message=message)
 
 
-def outdated_cautions(dataset: Dataset, priors: Priors) -> list[Caution]:
+def _cautions_of_0_2(dataset: Dataset, priors: Priors) -> list[Caution]:
     """For a result of iifit 0.2 or earlier."""
     found = []
     if has_saddle_field(priors):
@@ -41,3 +50,53 @@ def outdated_cautions(dataset: Dataset, priors: Priors) -> list[Caution]:
         )
         found.append(Caution(kind="outdated", message=message))
     return found
+
+
+def own_masses_caution(what: str, remedy: str) -> Caution:
+    message = (
+        f"this {what} was made by an earlier release, which gave each image its own mean mass, "
+        f"where the images now share one; {remedy}"
+    )
+    return Caution(kind="outdated", message=message)
+
+
+def upgrade_result(
+    dataset: Dataset, priors: Priors, diagnostics: Mapping[str, Any], version: int
+) -> tuple[Priors, list[Caution]]:
+    """The priors that an earlier release's result was made with, and what was wrong with it."""
+    found = _cautions_of_0_2(dataset, priors) if version <= FORMAT_OF_0_2 else []
+    if priors.shared and "curves" not in diagnostics:
+        priors = with_own_mean_masses(priors, True)
+        found.append(own_masses_caution("fit", "fit again"))
+    colours = np.unique(dataset.visibilities.wavelength)
+    if dataset.correlation_unit is not None and len(colours) > 1:
+        message = (
+            "this fit was made by iifit 0.3, which gave all wavelengths one amplitude, and so may "
+            "have biased the size; fit again"
+        )
+        found.append(Caution(kind="outdated", message=message))
+    return priors, found
+
+
+def released_tables(variables: Container[str]) -> dict[str, dict[str, Any]]:
+    """What a result of those formats would have recorded of its tables."""
+    return {
+        kind.kind: {"measured": kind.measured, "columns": kind._numeric_columns(), "labels": []}
+        for kind in (Visibilities, Photometry)
+        if kind.measured in variables
+    }
+
+
+def set_aside_wrong_checkpoint(journal: "Journal", priors: Priors) -> None:
+    """A field's fit on a saddle that iifit 0.2 began starts again."""
+    is_of_field = bool((journal.stored_identity or {}).get("field"))
+    if (
+        journal.path
+        and journal.version <= FORMAT_OF_0_2
+        and is_of_field
+        and has_saddle_field(priors)
+    ):
+        aside = journal.path.with_name(f"{journal.path.stem}-0.2{journal.path.suffix}")
+        journal.set_aside(aside)
+        caution = saddle_caution("checkpoint", f"it is kept as {aside}, and the fit starts again")
+        warn_input(caution["message"])

@@ -1,21 +1,25 @@
-"""Taking over a training that iifit 0.2 began.
+"""Taking over a training that an earlier release began.
 
-That release did not store its basis, whose signs depend on the processor. They are found again by
+iifit 0.2 did not store its basis, whose signs depend on the processor. They are found again by
 repeating some of its simulations, and rotating a new basis until the two compress them alike.
 """
 
 import base64
 import json
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from iifit.compat.outdated import has_saddle_field
-from iifit.errors import warn_input
-from iifit.files import UNREADABLE, writable_folder
+from iifit.compat.priors import as_released, require_same_order
+from iifit.errors import ForeignWork, warn_input
+from iifit.files import UNREADABLE, read_arrays, writable_folder
 from iifit.inference.neural.compression import Compression
 from iifit.inference.neural.simulation import BATCH, Simulations, simulate_fields
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
+from iifit.store.identity import require_same
 from iifit.store.runner import task_seed
 
 SAME_DATA = 0.2  # the rms difference of repeated simulations, in units of the noise
@@ -56,9 +60,7 @@ def adopt_former_training(
         if aligned is not None:
             return aligned
 
-    shelf = writable_folder(work / "superseded-0.2")
-    for path in [*paths, *work.glob("optimiser.npz")]:
-        path.replace(shelf / path.name)
+    shelf = _set_aside([*paths, *work.glob("optimiser.npz")], work / "superseded-0.2")
     warn_input(
         f"the simulations that iifit 0.2 left in {work} are not those that it makes now, as on a "
         f"saddle or with another design, so the training starts again; they are kept in {shelf}"
@@ -80,3 +82,40 @@ def _aligned(learnt: Compression, repeated: Simulations, former: Simulations) ->
     aligned = Compression(learnt.mean, learnt.edges, basis)
     differences = (aligned(repeated.data) - theirs)[:, learnt.active]
     return aligned if np.sqrt(np.median((differences**2).mean(1))) < SAME_DATA else None
+
+
+def vet_former_training(work: Path, model: FieldModel, identity: Mapping[str, Any]) -> None:
+    """Refuse what iifit 0.3 left of another training. It kept no record of a folder's problem."""
+    tasks = sorted(work.glob("simulations/*.json"))
+    is_curves = any(path.name.startswith("curves") for path in tasks)
+    try:
+        if (work / "basis.npz").exists():
+            stored = json.loads(read_arrays(work / "basis.npz")["identity"].item())
+            require_same(as_released(stored), as_released(identity), work, "training")
+            require_same_order(stored["system"], model.priors.system, work)
+        for path in tasks if is_curves else ():
+            stored = json.loads(path.read_text("utf-8"))["identity"]
+            design = {"design": stored.get("dataset"), "seed": stored["seed"]}
+            require_same(design, {key: identity[key] for key in design}, work, "training")
+    except ForeignWork:
+        raise
+    except UNREADABLE as error:
+        raise ForeignWork(
+            f"{work} cannot be read ({error}); start again with --overwrite"
+        ) from None
+
+    has_other_masses = bool(model.priors.shared) and not is_curves
+    if tasks and (has_other_masses or "code" in identity):
+        kept = [work / "simulations", *work.glob("*.npz")]
+        shelf = _set_aside(kept, work / "superseded-0.3")
+        warn_input(
+            f"the simulations that iifit 0.3 left in {work} have a mean mass for each image, or no "
+            f"record of a nuisance's function, so the training starts again; they are in {shelf}"
+        )
+
+
+def _set_aside(paths: Iterable[Path], shelf: Path) -> Path:
+    writable_folder(shelf)
+    for path in paths:
+        path.replace(shelf / path.name)
+    return shelf

@@ -2,9 +2,12 @@
 
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from iifit.analysis.scenario import Scenario
 from iifit.config.schema import Config, read_toml, validate
@@ -15,11 +18,17 @@ from iifit.data.reader import read_files
 from iifit.data.visibilities import check_uv_scale
 from iifit.errors import InputError, blaming, suggest, warn_input
 from iifit.inference.settings import Settings
-from iifit.model.names import parse_name
-from iifit.model.nuisances import NUISANCES
-from iifit.model.parameters import CAMPAIGN_STAR, MACRO, PARAMETERS
+from iifit.model.parameters import (
+    CAMPAIGN_STAR,
+    DEFINITIONS,
+    MACRO,
+    NUISANCES,
+    definition_of,
+    parameter_of,
+)
 from iifit.model.settling import settle
 from iifit.observing.array import Array, Station
+from iifit.observing.drawn_field import STARS_FILE, read_stars
 from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import MAG_ERR_WITHOUT_VARIABILITY, cadence, plan
@@ -77,6 +86,8 @@ def load_scenario(path: str | Path) -> Scenario:
                 priors.vocabulary.complete_truth(truth, field_names(priors.fields)) if truth else {}
             )
         priors.check_truth(truth, only=list(config.priors))
+    if design.mock and priors.fields:
+        design = _with_saved_stars(design, truth)
     return Scenario(
         design,
         priors,
@@ -94,12 +105,12 @@ def load_scenario(path: str | Path) -> Scenario:
 def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
     """Replace each star's impact, direction and speed by its ξ and ν."""
     values = dict(truth)
-    known = [*TRACK_KEYS, *PARAMETERS, *NUISANCES]
+    known = [*TRACK_KEYS, *DEFINITIONS, *NUISANCES]
     for key in truth:
-        if parse_name(key).stem not in known:
+        if parameter_of(key).stem not in known:
             raise InputError(f"unknown parameter '{key}'; {suggest(key, known)}")
     for star in {
-        parse_name(key)._replace(stem="") for key in truth if parse_name(key).stem in TRACK_KEYS
+        replace(parameter_of(key), stem="") for key in truth if parameter_of(key).stem in TRACK_KEYS
     }:
         if isinstance(sky, Quasar):
             raise InputError(
@@ -149,10 +160,32 @@ def _read_data(config: Config, path: Path) -> tuple[Dataset, Sky]:
         )
         data = data.with_system(sky)
         if config.data.bin_days:
-            data = bin_photometry(data, config.data.bin_days)
+            data = bin_photometry(data, config.data.bin_days, by=_photometry_groups(config))
     if unitless:
         check_uv_scale(data)
     return data, data.system  # type: ignore[return-value]
+
+
+def _photometry_groups(config: Config) -> list[str]:
+    """The columns by which a prior groups the magnitudes. A bin is its own night."""
+    columns = []
+    for key, table in config.priors.items():
+        if definition_of(key).table == "photometry" and isinstance(table, dict):
+            columns += np.ravel(table.get("by", [])).tolist()
+    return [column for column in columns if column != "night"]
+
+
+def _with_saved_stars(mock: Dataset, truth: Mapping[str, float]) -> Dataset:
+    """A mock that `iifit simulate` wrote gets back its stars, if they are the truth's."""
+    path = Path(mock.files[0]).with_name(STARS_FILE)
+    dominant = [own for name, own in truth.items() if parameter_of(name).stem == "dominant_mass"]
+    if not dominant or not path.is_file():
+        return mock
+    stars = read_stars(path)
+    if not np.isin(dominant, stars["mass"]).all():
+        warn_input(f"{path} is passed over, because the truth's dominant star is not in it")
+        return mock
+    return replace(mock, stars=stars, truth=truth)
 
 
 def _plan_options(

@@ -23,7 +23,7 @@ from iifit.errors import InputError, suggest, warn_input
 from iifit.files import require_format
 from iifit.inference.sampler import known_samplers
 from iifit.inference.settings import Settings, option_names
-from iifit.inference.smc.sampler import Tempered
+from iifit.inference.smc.sampler import SMCEngine
 from iifit.model.field import Field
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
@@ -155,7 +155,7 @@ def validate(content: Mapping[str, Any]) -> Config:
         raise InputError(_describe(problems[0])) from None
     for key in config.sampler.model_extra:
         options = [
-            name for kind in (*known_samplers().values(), Tempered) for name in option_names(kind)
+            name for kind in (*known_samplers().values(), SMCEngine) for name in option_names(kind)
         ]
         if key not in options:
             raise InputError(

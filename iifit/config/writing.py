@@ -10,6 +10,7 @@ from iifit.analysis.scenario import Scenario
 from iifit.config.schema import FORMAT_VERSION
 from iifit.data.dataset import Dataset
 from iifit.files import plain, write_text
+from iifit.model.parameters import definition_of, parameter_of
 from iifit.targets.quasar import sky_config
 
 
@@ -27,6 +28,7 @@ def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping
         system |= {"name": name} if (name := own.pop("name", "")) else {}
         own.pop("image")
         own |= {"field": field[label]} if field and label in field else {}
+    drawn_groups = [key for key in scenario.priors.defaulted if parameter_of(key).group]
     content = {
         "format_version": FORMAT_VERSION,
         "title": scenario.title,
@@ -38,7 +40,7 @@ def write_analysis(path: Path, scenario: Scenario, mock: Dataset, files: Mapping
         "priors": {
             k: v
             for k, v in scenario.priors.to_config().items()
-            if not k.startswith(("kappa_star", "mean_mass"))
+            if definition_of(k).role != "field" and k not in drawn_groups
         },
         "sampler": scenario.settings.changed(),
     }

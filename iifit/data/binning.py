@@ -1,5 +1,6 @@
 """Averaging rows that the model cannot tell apart."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -7,50 +8,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset, as_dataset
-from iifit.data.measurements import Photometry, Visibilities
+from iifit.data.groups import STATIONS, group_index, group_rows, has_pairs
+from iifit.data.measurements import Observable
 from iifit.data.times import YEAR, time_bins
 from iifit.errors import InputError
 from iifit.given import in_unit
 
-Table = TypeVar("Table", Visibilities, Photometry)
+Rows = TypeVar("Rows", bound=Observable)
 
 
-def group_index(*keys: NDArray) -> NDArray:
-    """For each row, the rank of its combination of keys."""
-    order = np.lexsort(keys[::-1])
-    changes = np.any([np.diff(key[order], prepend=key[order][:1]) != 0 for key in keys], axis=0)
-    index = np.empty(len(order), int)
-    index[order] = np.cumsum(changes)
-    return index
+def average(table: Rows, *keys: NDArray, by: Sequence[str] = ()) -> Rows:
+    """Inverse-variance means of the rows that share a time, a wavelength, an image and the keys.
 
-
-def average(table: Table, *keys: NDArray) -> Table:
-    """Inverse-variance means of the rows that share a time, a wavelength, an image and the keys."""
-    columns = table.columns()
-    keys = (
-        (*keys, np.unique(columns.pop("image"), return_inverse=True)[1])
-        if "image" in columns
-        else keys
-    )
-    error = next(name for name in columns if name.endswith("_err"))
-    index = group_index(table.time, table.wavelength, *keys)
-    weight = columns[error] ** -2.0
+    Rows that differ in the labels `by` stay apart. Any label that differs within a bin is dropped.
+    """
+    if not len(table):
+        return table
+    index = _bins(table, *keys, by=by)
+    weight = table.errors**-2.0
     total = np.bincount(index, weight)
     first = np.unique(index, return_index=True)[1]
-    # Averaging offsets from one member leaves a constant column exactly constant.
-    means = {
-        name: values[first] + np.bincount(index, weight * (values - values[first][index])) / total
-        for name, values in columns.items()
+    means = {}
+    for name in table._numeric_columns():
+        values = getattr(table, name)
+        # Averaging offsets from one member leaves a constant column exactly constant.
+        offsets = values - values[first][index]
+        means[name] = values[first] + np.bincount(index, weight * offsets) / total
+    means[f"{table.measured}_err"] = total**-0.5
+    kept = set(by)
+    if kept & {"pair", "station"}:
+        kept |= {"pair", *STATIONS}
+    labels = {
+        name: values[first]
+        for name, values in table.labels.items()
+        if name in kept or (values == values[first][index]).all()
     }
-    return type(table)(**means | {error: total**-0.5, "image": table.image[first]})
+    return type(table)(**means, image=table.image[first], labels=labels)
 
 
-def bin_uv(dataset: Dataset, cell: float) -> Dataset:
+def bin_uv(dataset: Dataset, cell: float, *, by: Sequence[str] = ()) -> Dataset:
     """Average each epoch's and wavelength's visibilities in square cells.
 
     Args:
         dataset: the data.
         cell: the side of a cell, in rad/µas.
+        by: labels, such as "pair", whose rows stay apart so that a calibration can still group
+            them. Correlations always keep their pairs. Default none.
 
     Returns:
         The dataset with one row for each occupied cell.
@@ -62,10 +65,13 @@ def bin_uv(dataset: Dataset, cell: float) -> Dataset:
     vis = dataset.visibilities
     side = np.where(vis.v < 0, -1.0, 1.0)  # vis2 is even in uv
     vis = replace(vis, u=side * vis.u, v=side * vis.v)
-    return replace(dataset, visibilities=average(vis, vis.u // cell, vis.v // cell))
+    by = [by] if isinstance(by, str) else list(by)
+    if dataset.correlation_unit is not None and has_pairs(vis):
+        by.append("pair")
+    return replace(dataset, visibilities=average(vis, vis.u // cell, vis.v // cell, by=by))
 
 
-def bin_photometry(dataset: Dataset, days: float) -> Dataset:
+def bin_photometry(dataset: Dataset, days: float, *, by: Sequence[str] = ()) -> Dataset:
     """Average a dense light curve in time, for each image and wavelength.
 
     A bin's error is that of its weighted mean, enlarged by the square root of its reduced χ² where
@@ -74,6 +80,7 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     Args:
         dataset: the data.
         days: the width of a bin. A bin begins at the first night that no earlier bin holds.
+        by: labels, such as a column of telescopes, whose rows stay apart. Default none.
 
     Returns:
         The dataset with one magnitude for each bin, at the mean time of its nights.
@@ -86,10 +93,9 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     nights = np.unique(phot.time)
     bins = time_bins(nights, days / YEAR)
     moved = replace(phot, time=bins.centres[bins.index_of(phot.time)])
-    binned = average(moved)
-    index = group_index(
-        moved.time, moved.wavelength, np.unique(moved.image, return_inverse=True)[1]
-    )
+    by = [by] if isinstance(by, str) else by
+    binned = average(moved, by=by)
+    index = _bins(moved, by=by)
     chi2 = np.bincount(
         index, ((moved.delta_mag - binned.delta_mag[index]) / moved.delta_mag_err) ** 2
     )
@@ -103,15 +109,25 @@ def bin_photometry(dataset: Dataset, days: float) -> Dataset:
     return replace(dataset, photometry=binned, notes=(*dataset.notes, note)).sorted()
 
 
-def bin_epochs(dataset: Dataset, count: int) -> Dataset:
-    """A rough copy with at most `count` epochs, each the mean of neighbouring ones."""
+def bin_epochs(dataset: Dataset, count: int, by: Mapping[str, Sequence[str]]) -> Dataset:
+    """A rough copy with at most `count` epochs, each the mean of neighbouring ones.
+
+    Args:
+        by: for each kind of data, the labels whose rows stay apart.
+    """
     times = dataset.times
     group = np.arange(len(times)) * count // len(times)
     centres = np.bincount(group, times) / np.maximum(np.bincount(group), 1)
 
-    def moved(table: Table) -> Table:
-        return replace(table, time=centres[group[np.searchsorted(times, table.time)]])
+    def binned(table: Observable) -> Observable:
+        moved = replace(table, time=centres[group[np.searchsorted(times, table.time)]])
+        measured = (table.measured, f"{table.measured}_err")
+        coordinates = [own for name, own in moved.columns().items() if name not in measured]
+        return average(moved, *coordinates, by=by.get(table.kind, ()))
 
-    vis = moved(dataset.visibilities)
-    phot = moved(dataset.photometry)
-    return replace(dataset, visibilities=average(vis, vis.u, vis.v), photometry=average(phot))
+    return dataset.with_tables(*map(binned, dataset.tables.values()))
+
+
+def _bins(table: Observable, *keys: NDArray, by: Sequence[str]) -> NDArray:
+    apart = [index for name in by for index in group_rows(table, [name]).of_row]
+    return group_index(table.time, table.wavelength, *keys, table.image, *apart)

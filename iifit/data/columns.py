@@ -36,9 +36,13 @@ ALIASES = {
     "flag": "flag flagged flags catflags",
     "image": "image img component",
     "target": "target",
+    "pair": "pair telescopepair telpair stationpair antennapair pairid baselineid baselinename",
+    "station_1": "station1 sta1 tel1 telescope1 ant1 antenna1 stationa tela telescopea",
+    "station_2": "station2 sta2 tel2 telescope2 ant2 antenna2 stationb telb telescopeb",
 }
 CLOCKS = ("time", "mjd", "jd", "date", "epoch")
-WORDS = ("date", "image", "target", "band")  # columns of text
+PAIR_COLUMNS = ("pair", "station_1", "station_2")
+WORDS = ("date", "image", "target", "band", *PAIR_COLUMNS)  # columns of text
 # Under these headings, text means that the column is something else, and is no error.
 LOOSE = ("epoch", "baseline", "flux", "flux_err", "correlation", "correlation_err")
 _CANONICAL = {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}

@@ -1,14 +1,20 @@
 """Measurements, in the units that the model uses, with the system that they belong to."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.measurements import NO_PHOTOMETRY, NO_VISIBILITIES, Photometry, Visibilities
+from iifit.data.measurements import (
+    NO_PHOTOMETRY,
+    NO_VISIBILITIES,
+    Observable,
+    Photometry,
+    Visibilities,
+)
 from iifit.data.times import MJD_2000, YEAR, Clock, align, to_mjd
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit, suggest
@@ -25,6 +31,7 @@ class Dataset(Shown):
     Args:
         visibilities: by default none.
         photometry: by default none.
+        others: tables of further kinds of data, each an `Observable`. Default none.
         truth: the parameters that made a mock. Reports show it; fits never read it.
         reference_epoch: the MJD, date or `Time` of time 0, if it is known.
         notes: what a reader left out or assumed.
@@ -45,6 +52,7 @@ class Dataset(Shown):
 
     visibilities: Visibilities = NO_VISIBILITIES
     photometry: Photometry = NO_PHOTOMETRY
+    others: Sequence[Observable] = field(default=(), kw_only=True)
     truth: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     reference_epoch: float | None = field(default=None, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
@@ -60,8 +68,12 @@ class Dataset(Shown):
     lacks: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
-        tables = {"visibilities": self.visibilities, "photometry": self.photometry}
-        tables = {kind: table for kind, table in tables.items() if len(table)}
+        if not all(isinstance(table, Observable) for table in self.others):
+            raise InputError("each of a dataset's others must be an iifit.Observable")
+        vars(self)["others"] = tuple(sorted(self.others, key=lambda table: table.kind))
+        if len(self.tables) < 2 + len(self.others):
+            raise InputError("a dataset holds one table of each kind; join their rows first")
+        tables = self.filled_tables
         if not tables:
             raise InputError("the dataset has neither visibilities nor photometry")
         if len(self.images) > 1 and not all(table._labelled for table in tables.values()):
@@ -83,19 +95,54 @@ class Dataset(Shown):
             for table in tables.values()
         ]
         aligned = align(clocks, self.reference_epoch)
-        for (kind, table), years in zip(tables.items(), aligned.years, strict=True):
-            vars(self)[kind] = replace(table, time=years)
+        pairs = zip(tables.values(), aligned.years, strict=True)
+        vars(self).update(self._fields_with([replace(own, time=years) for own, years in pairs]))
         vars(self).update(reference_epoch=aligned.reference, notes=(*self.notes, *aligned.notes))
+
+    def _fields_with(self, tables: Sequence[Observable]) -> dict[str, Any]:
+        every = self.tables | {table.kind: table for table in tables}
+        named = {kind: every.pop(kind) for kind in ("visibilities", "photometry")}
+        return named | {"others": tuple(every.values())}
+
+    @property
+    def tables(self) -> dict[str, Observable]:
+        """Every table by its kind. The visibilities and photometry come first, even if empty."""
+        return {table.kind: table for table in (self.visibilities, self.photometry, *self.others)}
+
+    @property
+    def filled_tables(self) -> dict[str, Observable]:
+        """The tables that have rows, by kind."""
+        return {kind: table for kind, table in self.tables.items() if len(table)}
+
+    @property
+    def rows(self) -> int:
+        """How many measurements there are, of all kinds."""
+        return sum(map(len, self.tables.values()))
+
+    def with_tables(self, *tables: Observable) -> "Dataset":
+        """Add kinds of data, or replace them.
+
+        Args:
+            *tables: each takes the place of any table of its kind.
+
+        Returns:
+            The new dataset.
+        """
+        return replace(self, **self._fields_with(tables))
+
+    def _distinct(self, column: str) -> NDArray:
+        tables = self.filled_tables.values()
+        return np.unique(np.concatenate([getattr(table, column) for table in tables]))
 
     @property
     def times(self) -> NDArray:
         """The distinct epochs, in years."""
-        return np.union1d(self.visibilities.time, self.photometry.time)
+        return self._distinct("time")
 
     @property
     def wavelengths(self) -> list[float]:
         """The distinct wavelengths, in nm."""
-        return np.union1d(self.visibilities.wavelength, self.photometry.wavelength).tolist()
+        return self._distinct("wavelength").tolist()
 
     @property
     def middle_wavelength(self) -> float:
@@ -106,7 +153,7 @@ class Dataset(Shown):
     @property
     def images(self) -> tuple[str, ...]:
         """The labels of the images, if the rows have any."""
-        tables = [t.image for t in (self.visibilities, self.photometry) if t._labelled]
+        tables = [t.image for t in self.tables.values() if t._labelled]
         return tuple(np.unique(np.concatenate(tables)).tolist()) if tables else ()
 
     @property
@@ -121,7 +168,7 @@ class Dataset(Shown):
             use: "interferometry", "photometry" or "both".
 
         Returns:
-            A dataset without the other kind.
+            A dataset without the other kinds.
         """
         if use not in USES:
             raise InputError(f"unknown kind of data '{use}'; {suggest(use, USES)}")
@@ -129,6 +176,7 @@ class Dataset(Shown):
             self,
             visibilities=NO_VISIBILITIES if use == "photometry" else self.visibilities,
             photometry=NO_PHOTOMETRY if use == "interferometry" else self.photometry,
+            others=self.others if use == "both" else (),
         )
 
     def of_images(self, *labels: str) -> "Dataset":
@@ -148,8 +196,8 @@ class Dataset(Shown):
         sky = self.system
         if isinstance(sky, Quasar):
             sky = Quasar([sky[label] for label in labels]) if len(labels) > 1 else sky[labels[0]]
-        vis, phot = (t.take(np.isin(t.image, labels)) for t in (self.visibilities, self.photometry))
-        return replace(self, visibilities=vis, photometry=phot, system=sky, truth={})  # type: ignore[arg-type]
+        tables = [table.take(np.isin(table.image, labels)) for table in self.tables.values()]
+        return replace(self, **self._fields_with(tables), system=sky, truth={})
 
     def with_system(self, system: Sky | None = None) -> "Dataset":
         """Settle which system the data are analysed with.
@@ -207,25 +255,17 @@ class Dataset(Shown):
         Returns:
             The dataset with the same values and the new errors.
         """
-        vis = self.visibilities
-        phot = self.photometry
-        return replace(
-            self,
-            visibilities=replace(vis, vis2_err=vis.vis2_err * factor),
-            photometry=replace(phot, delta_mag_err=phot.delta_mag_err * factor),
-        )
+        tables = self.tables.values()
+        return self.with_tables(*(table._with(errors=table.errors * factor) for table in tables))
 
     def sorted(self) -> "Dataset":
         """The dataset with its rows in order of image, time and wavelength."""
-        vis = self.visibilities
-        phot = self.photometry
-        return replace(self, visibilities=vis.take(vis.order()), photometry=phot.take(phot.order()))
+        return self.with_tables(*(table.take(table.order()) for table in self.tables.values()))
 
     def digest(self) -> str:
         """A fingerprint of the measurements, whatever the order of the rows."""
-        ordered = self.sorted()
         digest = hashlib.sha256()
-        for table in (ordered.visibilities, ordered.photometry):
+        for table in self.sorted().tables.values():
             for values in table.columns().values():
                 exact = values if values.dtype == float else values.astype("S8")
                 digest.update(len(values).to_bytes(8, "little") + exact.tobytes())
@@ -240,8 +280,7 @@ class Dataset(Shown):
                 "files": list(self.files),
                 "mock": self.mock,
                 "epochs": len(self.times),
-                "visibilities": len(self.visibilities),
-                "photometry": len(self.photometry),
+                **{kind: len(table) for kind, table in self.tables.items()},
                 "reference_epoch": self.reference_epoch,
             },
             "data_notes": list(self.notes),
@@ -284,7 +323,7 @@ class DifferenceCurves(Photometry):
     dataset: Dataset
 
     def __init__(self, dataset: Dataset) -> None:
-        super().__init__(**dataset.photometry.columns())
+        super().__init__(**dataset.photometry.columns(), labels=dataset.photometry.labels)
         vars(self)["dataset"] = dataset
 
     def __new__(cls, *given: Any, **columns: Any) -> Any:
@@ -293,10 +332,10 @@ class DifferenceCurves(Photometry):
 
 
 def is_light_curves(dataset: Dataset) -> bool:
-    return dataset.is_campaign and not len(dataset.visibilities)
+    return dataset.is_campaign and list(dataset.filled_tables) == ["photometry"]
 
 
-def as_dataset(data: Dataset | Photometry | Visibilities) -> Dataset:
+def as_dataset(data: Dataset | Observable) -> Dataset:
     """What a public function was given as its data."""
     if isinstance(data, Dataset):
         return data
@@ -306,6 +345,8 @@ def as_dataset(data: Dataset | Photometry | Visibilities) -> Dataset:
         return Dataset(photometry=data)
     if isinstance(data, Visibilities):
         return Dataset(data)
+    if isinstance(data, Observable):
+        return Dataset(others=[data])
     raise InputError(f"the data must be an iifit.Dataset, not a {type(data).__name__}")
 
 

@@ -1,8 +1,9 @@
-"""The two kinds of table that a dataset holds, in the units that the model uses."""
+"""The kinds of data: each is a table in the model's units, and knows how it is predicted."""
 
 import re
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,33 +26,153 @@ _UNITS = {
 }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Table(Shown):
-    """Columns of one length; a single value stands for a whole column."""
+OBSERVABLES: dict[str, type["Observable"]] = {}  # by kind
 
+
+class Light:
+    """What the model gives at each row of one table, for a batch of n sets of parameters.
+
+    Args:
+        image: the renderer's vis2, delta_mag and centroid, for the whole dataset.
+        exposure: each row's place among the image's exposures, (rows,).
+        points: the rows' places among its uv points; None for a table without u and v.
+        has_origin: whether positions have a meaning, which in a field they have not.
+    """
+
+    def __init__(
+        self, image: Any, exposure: NDArray, points: NDArray | slice | None, has_origin: bool = True
+    ) -> None:
+        self._image = image
+        self._exposure = exposure
+        self._points = points
+        self._has_origin = has_origin
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes before the rows: (n,)."""
+        return self._image.delta_mag.shape[:-1]
+
+    @property
+    def vis2(self) -> NDArray:
+        """The squared visibility, (n, rows), for a table that has the columns u and v."""
+        if self._points is None:
+            raise InputError("only a kind of data with the columns u and v has a vis2")
+        return self._image.vis2[..., self._points]
+
+    @property
+    def delta_mag(self) -> NDArray:
+        """The magnitude relative to the system's macro-only flux, (n, rows)."""
+        return self._image.delta_mag[..., self._exposure]
+
+    @property
+    def flux(self) -> NDArray:
+        """The flux as a multiple of the macro-only flux, (n, rows)."""
+        return 10 ** (-0.4 * self.delta_mag)
+
+    @property
+    def centroid(self) -> NDArray:
+        """The light's centroid east and north of the macro-image's, (n, rows, 2), in µas."""
+        if not self._has_origin:
+            raise InputError("a field of stars fixes no origin, so it predicts no centroid")
+        return self._image.centroid[..., self._exposure, :]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Observable(Shown):
+    """The base of every kind of data: a table with Gaussian errors, and its prediction.
+
+    Subclass it as a frozen dataclass with its own columns, name the `measured` one, whose errors
+    are in the column of that name with `_err`, and write `predict`. Each argument is one value or
+    a column (rows,).
+
+    Args:
+        time: in years from the reference epoch, or an astropy `Time`. Default 0.
+        wavelength: in nm. Default 570.
+        image: the label of the macro-image, such as "A", if there are several.
+        labels: further columns by name, by which a calibration can group the rows.
+
+    Attributes:
+        kind: the table's name in a dataset; by default the class's, in lower case.
+        measured: the name of the column of measurements.
+    """
+
+    kind: ClassVar[str] = ""
+    measured: ClassVar[str] = ""
+    _is_linear: ClassVar[bool] = False  # whether `predict` also turns slopes into slopes
     _labelled = False  # whether the rows name their images
     _dated = False  # whether the times were given as dates
 
+    time: Any = 0.0
+    wavelength: Any = DEFAULT_WAVELENGTH
+    image: Any = ""
+    labels: Mapping[str, Any] = field(default_factory=dict)
+
+    def __init_subclass__(cls) -> None:
+        if "measured" in vars(cls):
+            cls.kind = vars(cls).get("kind") or cls.__name__.lower()
+            OBSERVABLES[cls.kind] = cls
+
     def __post_init__(self) -> None:
-        given = {column.name: getattr(self, column.name) for column in fields(self)}
-        labels = np.char.upper(np.char.strip(np.atleast_1d(np.asarray(given.pop("image"), str))))
+        given = {name: getattr(self, name) for name in self._numeric_columns()}
+        if not {self.measured, f"{self.measured}_err"} <= given.keys():
+            raise InputError(
+                f"{type(self).__name__} must be a dataclass whose `measured` names one of its "
+                "columns, with that column's errors under the same name and '_err'"
+            )
         days = dates_of(given["time"])
         if days is not None:  # its Dataset will set time 0
             given["time"] = (days - MJD_2000) / YEAR
-        given = {name: np.atleast_1d(self._numbers(name, values)) for name, values in given.items()}
-        try:
-            *columns, labels = np.broadcast_arrays(*given.values(), labels)
-        except ValueError:
-            sizes = ", ".join(f"{k} {v.size}" for k, v in (given | {"image": labels}).items())
-            raise InputError(f"columns differ in length: {sizes}") from None
-        for name, values in zip(given, columns, strict=True):
-            _check_column(name, values)
-            vars(self)[name] = values.copy()
-        labelled = bool((labels != "").any())
+        numbers = {name: np.atleast_1d(self._numbers(name, own)) for name, own in given.items()}
+        image = np.char.upper(np.char.strip(np.atleast_1d(np.asarray(self.image, str))))
+        labels = {name: np.atleast_1d(np.asarray(own, str)) for name, own in self.labels.items()}
+        shape = _common_shape(numbers | {"image": image} | labels)
+
+        for name, values in numbers.items():
+            vars(self)[name] = np.broadcast_to(values, shape).copy()
+            _check_column(name, vars(self)[name])
+        labelled = bool((image != "").any()) and bool(shape[0])
         if labelled:
-            _check_labels(labels)
-        vars(self).update(image=labels.copy(), _labelled=labelled, _dated=days is not None)
+            _check_images(image)
+        vars(self).update(
+            image=np.broadcast_to(image, shape).copy(),
+            labels={name: np.broadcast_to(own, shape).copy() for name, own in labels.items()},
+            _labelled=labelled,
+            _dated=days is not None,
+        )
         require_within_limit("rows", len(self))
+
+    def predict(self, light: Light) -> NDArray:
+        """The noise-free measurements.
+
+        Args:
+            light: the model at each row's image, time and wavelength.
+
+        Returns:
+            An array (n, rows).
+        """
+        raise NotImplementedError
+
+    @property
+    def measurements(self) -> NDArray:
+        """The `measured` column, (rows,)."""
+        return getattr(self, self.measured)
+
+    @property
+    def errors(self) -> NDArray:
+        """The standard errors of the measurements, (rows,)."""
+        return getattr(self, f"{self.measured}_err")
+
+    def _with(self, measurements: Any = None, errors: Any = None) -> Self:
+        """A copy with other measurements or other errors."""
+        given = {self.measured: measurements, f"{self.measured}_err": errors}
+        return replace(self, **{name: own for name, own in given.items() if own is not None})
+
+    @classmethod
+    def _numeric_columns(cls) -> list[str]:
+        """In the order that a dataset's digest and its files have."""
+        shared = ("time", "wavelength", "image", "labels")
+        own = [column.name for column in fields(cls) if column.name not in shared]
+        return ["time", *own, "wavelength"]
 
     def _numbers(self, name: str, values: Any) -> NDArray:
         if np.ma.is_masked(values):
@@ -65,12 +186,14 @@ class _Table(Shown):
         return np.asarray(in_unit(values, _UNITS.get(name, ""), name), float)
 
     def columns(self) -> dict[str, NDArray]:
-        """The columns by name; `image` is among them if the rows are labelled."""
-        names = [c.name for c in fields(self) if c.name != "image" or self._labelled]
+        """The columns by name, without `labels`; `image` is among them if the rows name theirs."""
+        names = self._numeric_columns()
+        if self._labelled:
+            names.append("image")
         return {name: getattr(self, name) for name in names}
 
     def __len__(self) -> int:
-        return len(vars(self)["time"])
+        return len(self.time)
 
     def take(self, index: Any) -> Self:
         """Some of the rows.
@@ -81,7 +204,9 @@ class _Table(Shown):
         Returns:
             A table of the same kind.
         """
-        return type(self)(**{name: values[index] for name, values in self.columns().items()})
+        columns = {name: values[index] for name, values in self.columns().items()}
+        labels = {name: values[index] for name, values in self.labels.items()}
+        return type(self)(**columns, labels=labels)
 
     def order(self) -> NDArray:
         """Indices that sort by image, time, wavelength, and then the other columns."""
@@ -91,13 +216,12 @@ class _Table(Shown):
 
     def _repeats(self) -> int:
         """How many rows are exact copies of an earlier one."""
-        measured = vars(self)["vis2" if "vis2" in vars(self) else "delta_mag"]
-        if not measured.any() or len(np.unique(measured)) == len(self):  # a plan, or no suspects
+        is_plan = not self.measurements.any()
+        if is_plan or len(np.unique(self.measurements)) == len(self):
             return 0
         order = self.order()
-        return int(
-            np.all([v[order][1:] == v[order][:-1] for v in self.columns().values()], 0).sum()
-        )
+        alike = [values[order][1:] == values[order][:-1] for values in self.columns().values()]
+        return int(np.all(alike, axis=0).sum())
 
     def _shown(self) -> tuple[str, Table]:
         rows = [
@@ -109,26 +233,38 @@ class _Table(Shown):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Visibilities(_Table):
+class Visibilities(Observable):
     """Squared visibilities. Each argument is one value or a column (rows,), with or without units.
 
     Args:
         time: in years from the reference epoch, or an astropy `Time`. Default 0.
         u: the spatial frequency east, in rad/µas, or a projected baseline with a unit of length.
-        v: the same, north.
+        v: the spatial frequency north, in the same form.
         vis2: the squared visibility.
-        vis2_err: its standard error.
+        vis2_err: the standard error of vis2.
         wavelength: in nm. Default 570.
         image: the label of the macro-image, such as "A", if there are several.
+        labels: further columns by name, such as "pair", or "station_1" and "station_2".
     """
 
-    time: Any = 0.0
+    measured = "vis2"
+    _is_linear = True
+
     u: Any
     v: Any
     vis2: Any
     vis2_err: Any
-    wavelength: Any = DEFAULT_WAVELENGTH
-    image: Any = ""
+
+    def predict(self, light: Light) -> NDArray:
+        """The noise-free squared visibilities.
+
+        Args:
+            light: the model at each row.
+
+        Returns:
+            An array (n, rows).
+        """
+        return light.vis2
 
     @property
     def uv(self) -> NDArray:
@@ -137,22 +273,42 @@ class Visibilities(_Table):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Photometry(_Table):
+class Photometry(Observable):
     """Magnitudes. Each argument is one value or a column (rows,), with or without units.
 
     Args:
         time: in years from the reference epoch, or an astropy `Time`. Default 0.
         delta_mag: the magnitude relative to the system's macro-only flux.
-        delta_mag_err: its standard error.
+        delta_mag_err: the standard error of delta_mag.
         wavelength: in nm. Default 570.
         image: the label of the macro-image, such as "A", if there are several.
+        labels: further columns by name, such as the telescope.
     """
 
-    time: Any = 0.0
+    measured = "delta_mag"
+    _is_linear = True
+
     delta_mag: Any
     delta_mag_err: Any
-    wavelength: Any = DEFAULT_WAVELENGTH
-    image: Any = ""
+
+    def predict(self, light: Light) -> NDArray:
+        """The noise-free magnitudes.
+
+        Args:
+            light: the model at each row.
+
+        Returns:
+            An array (n, rows).
+        """
+        return light.delta_mag
+
+
+def _common_shape(columns: Mapping[str, NDArray]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(values.shape for values in columns.values()))
+    except ValueError:
+        sizes = ", ".join(f"{name} {values.size}" for name, values in columns.items())
+        raise InputError(f"columns differ in length: {sizes}") from None
 
 
 def _check_column(name: str, values: NDArray) -> None:
@@ -165,7 +321,7 @@ def _check_column(name: str, values: NDArray) -> None:
         raise InputError(f"{name}[{bad.argmax()}] is {values[bad][0]}; it must be {need}")
 
 
-def _check_labels(labels: NDArray) -> None:
+def _check_images(labels: NDArray) -> None:
     for label in np.unique(labels).tolist():
         if not re.fullmatch(IMAGE_LABEL, label):
             raise InputError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from iifit.data.dataset import Dataset
+from iifit.data.groups import STATIONS, stations_of
 from iifit.data.raw_table import RawTable
 from iifit.data.times import MJD_2000, MJD_ZERO, YEAR, to_mjd
 from iifit.data.units import factor, frequency_of_baseline
@@ -21,6 +22,7 @@ from iifit.targets.system import System
 FORMAT_VERSION = 2
 IMAGE_COLUMN = "NS_IMAGE"
 RECORD_CARD = "IIFITREC"
+STATIONS_CARD = "IIFITSTA"  # without it, the stations in a file of iifit's are placeholders
 
 
 def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
@@ -34,6 +36,7 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     parts = []
     places = []
     labels = []
+    stations = []
     notes: list[str] = []
     for number, hdu in enumerate(tables, start=1):
         # Through 7 digits, so that the float32 nearest to 570 nm reads as 570 nm.
@@ -49,6 +52,7 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
         columns += [hdu.data[key].reshape(shape) for key in ("VIS2DATA", "VIS2ERR", "FLAG")]
         parts.append([np.broadcast_to(values, shape)[rows].ravel() for values in columns])
         places += [f"{number}, row {row + 1}" for row in rows for _ in wavelength]
+        stations.append(_station_names(hdus, hdu)[rows].repeat(len(wavelength), axis=0))
         marked = IMAGE_COLUMN in hdu.columns.names
         labels += [
             hdu.data[IMAGE_COLUMN][row] if marked else "" for row in rows for _ in wavelength
@@ -59,6 +63,10 @@ def parse_oifits(hdus: Any, source: str, target: str | None) -> RawTable:
     table.add("target", np.full(len(places), name))
     if any(labels):
         table.add("image", np.char.strip(labels))
+    pairs = np.concatenate(stations)
+    if hdus[0].header.get(STATIONS_CARD, "IIFITFMT" not in hdus[0].header) and (pairs != "").all():
+        for column, names_of_rows in zip(STATIONS, pairs.T, strict=True):
+            table.add(column, names_of_rows)
     others = {hdu.name for hdu in hdus} & {"OI_VIS", "OI_T3", "OI_FLUX", "OI_CORR"}
     if others:
         notes.append(f"ignored the tables {', '.join(sorted(others))}")
@@ -78,6 +86,21 @@ def _in_metres(hdu: Any, column: str, source: str) -> np.ndarray:
     if (metres := factor(unit, "m")) is None:
         raise InputError(f"{source}: {column} is in '{unit}', which is not a length")
     return hdu.data[column].astype(float) * metres
+
+
+def _station_names(hdus: Any, table: Any) -> np.ndarray:
+    """The two stations of each record (records, 2), by their names in OI_ARRAY if it has them."""
+    if "STA_INDEX" not in table.columns.names:
+        return np.full((len(table.data), 2), "")
+    arrays = [hdu for hdu in hdus if hdu.name == "OI_ARRAY" and "STA_NAME" in hdu.columns.names]
+    own = [hdu for hdu in arrays if hdu.header.get("ARRNAME") == table.header.get("ARRNAME")]
+    names = {}
+    for hdu in own[:1]:
+        names = {int(row["STA_INDEX"]): str(row["STA_NAME"]).strip() for row in hdu.data}
+    if len(set(names.values()) - {""}) < len(names):  # such names do not tell the stations apart
+        names = {}
+    numbers = table.data["STA_INDEX"].ravel().tolist()
+    return np.array([names.get(number, str(number)) for number in numbers], str).reshape(-1, 2)
 
 
 def _channels(hdus: Any, table: Any, place: str) -> np.ndarray:
@@ -146,16 +169,16 @@ def write_oifits(
 ) -> None:
     """Write the visibilities as OIFITS version 2, with one OI_VIS2 table for each wavelength.
 
-    A dataset does not know its stations, so OI_ARRAY holds two placeholders. Time 0 is the
+    OI_ARRAY names the rows' stations, or holds two placeholders if they have none. Time 0 is the
     dataset's reference epoch, or J2000, and is kept in the REFEPOCH keyword. A value that neither
     the arguments nor the dataset give is written as NaN, the format's null.
 
     Args:
         dataset: the data.
         path: the file to write.
-        target: its name; by default the system's, or "target".
-        ra: its right ascension in degrees; by default that of the plan's array or of the system.
-        dec: its declination, likewise.
+        target: the target's name; by default the system's, or "target".
+        ra: the right ascension in degrees; by default that of the plan's array or of the system.
+        dec: the declination in degrees, with the same default.
         resolving_power: λ/Δλ of a channel; by default that of the plan's instrument.
     """
     from astropy.io import fits
@@ -196,6 +219,14 @@ def write_oifits(
     primary.header["DATE-OBS"] = first_day
     primary.header[RECORD_CARD] = json.dumps(describe(dataset), separators=(",", ":"))
 
+    stations = stations_of(vis)
+    primary.header[STATIONS_CARD] = stations is not None
+    if stations is None:
+        stations = np.repeat([["A"], ["B"]], len(vis), axis=1)
+    station_names, station_index = np.unique(stations, return_inverse=True)
+    station_index = 1 + station_index.reshape(stations.shape).T
+    count = len(station_names)
+
     def extension(title: str, rows: int, columns: list[tuple], **cards: Any) -> Any:
         built = [
             fits.Column(label, form, unit, array=np.full((rows, *np.shape(values)[1:]), values))
@@ -220,10 +251,10 @@ def write_oifits(
         ("SPECTYP", "16A", None, "QSO"),
     ]
     array_columns = [
-        *((label, "16A", None, ["A", "B"]) for label in ("TEL_NAME", "STA_NAME")),
-        ("STA_INDEX", "I", None, [1, 2]),
+        *((label, "16A", None, station_names) for label in ("TEL_NAME", "STA_NAME")),
+        ("STA_INDEX", "I", None, np.arange(1, count + 1)),
         ("DIAMETER", "E", "m", 0.0),
-        ("STAXYZ", "3D", "m", np.zeros((2, 3))),
+        ("STAXYZ", "3D", "m", np.zeros((count, 3))),
         ("FOV", "D", "arcsec", np.nan),
         ("FOVTYPE", "6A", None, "FWHM"),
     ]
@@ -231,7 +262,7 @@ def write_oifits(
     hdus = [
         primary,
         extension("OI_TARGET", 1, target_columns),
-        extension("OI_ARRAY", 2, array_columns, ARRNAME="iifit", FRAME="SKY", **origin),
+        extension("OI_ARRAY", count, array_columns, ARRNAME="iifit", FRAME="SKY", **origin),
     ]
     for number, wavelength in enumerate(np.unique(vis.wavelength), start=1):
         part = vis.take(vis.wavelength == wavelength)
@@ -249,7 +280,7 @@ def write_oifits(
             ("VIS2ERR", "D", None, part.vis2_err),
             ("UCOORD", "D", "m", part.u / per_metre),
             ("VCOORD", "D", "m", part.v / per_metre),
-            ("STA_INDEX", "2I", None, [[1, 2]]),
+            ("STA_INDEX", "2I", None, station_index[vis.wavelength == wavelength]),
             ("FLAG", "L", None, False),
         ]
         if dataset.images:

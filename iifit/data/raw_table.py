@@ -71,7 +71,7 @@ class RawTable:
             flagged = (self.values[name] != 0) & ~self.empty[name]
             self.values[name] = flagged | ((values != 0) & ~empty)
             self.empty[name] = np.zeros(len(values), bool)
-        elif name in self.values and name in (*CLOCKS[1:], "band"):
+        elif name in self.values and name in (*CLOCKS[1:], "band", "pair"):
             self.unknown[heading or str(name)] = values  # it says the same thing again
         elif name in self.values:
             raise InputError(f"{self.source}: two columns both mean '{name}'; remove one")

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from iifit.data.columns import Headings
+from iifit.data.columns import PAIR_COLUMNS, Headings
 from iifit.data.dataset import Dataset
 from iifit.data.measurements import Photometry
 from iifit.data.photometry import read_magnitudes, stack_curves
@@ -129,6 +130,7 @@ def read_files(
             used = magnitudes.used
             described["apparent"] = magnitudes.apparent
         account_for_columns(table, used, headings)
+        rows[kind] = replace(rows[kind], labels=_labels_of(table, headings))
         published = described.get("apparent") or described.get("lacks")
         if published and not (stored or chosen(wavelength) or "wavelength" in table.values):
             table.note(
@@ -158,6 +160,12 @@ def _headings(columns: Mapping[str, str] | Sequence[str] | None, ignore: Sequenc
     if isinstance(columns, str):
         columns = columns.replace(",", " ").split()
     return Headings(names=columns or (), ignore=ignore)
+
+
+def _labels_of(table: RawTable, headings: Headings) -> dict[str, NDArray]:
+    """The pair or the stations, and every other column by which the rows may later be grouped."""
+    spare = {text: cells for text, cells in table.unknown.items() if not headings.dismisses(text)}
+    return spare | {name: table.values[name] for name in PAIR_COLUMNS if name in table.values}
 
 
 def _select_target(table: RawTable, target: str | None) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.bands import wavelength_of
-from iifit.data.binning import group_index
 from iifit.data.columns import ColumnName, Headings
+from iifit.data.groups import group_index
 from iifit.data.raw_table import RawTable
 from iifit.data.times import JD_OF_MJD_ZERO
 from iifit.errors import InputError

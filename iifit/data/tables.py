@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iifit.data.columns import Heading, Headings
+from iifit.data.columns import WORDS, Heading, Headings
 from iifit.data.oifits import parse_oifits
 from iifit.data.raw_table import RawTable
 from iifit.data.text import TextColumn, add_text_columns, decode, parse_text
@@ -187,7 +187,7 @@ def _add_column(table: RawTable, heading: str, column: Any, parsed: Heading) -> 
     if column.unit is not None and str(column.unit) != "---" and not unit.startswith("+"):
         unit = str(column.unit) or unit
     empty = np.ma.getmaskarray(column)
-    if column.dtype.kind in "USO" or name in ("image", "target", "band"):
+    if column.dtype.kind in "USO" or (name in WORDS and name != "date"):
         text = np.where(empty, "", np.array(column, str)).tolist()
         add_text_columns(table, [TextColumn(name, heading, unit, text)])
     else:

@@ -217,6 +217,8 @@ def _true_name(column: TextColumn) -> ColumnName | None:
     is_text = bool(first) and all(_number(cell) is None for cell in first)
     if name == "wavelength" and is_text and all(cell[0].isalpha() for cell in first):
         return "band"
+    if is_text and name == "baseline":  # as in "T1-T2"
+        return "pair"
     if is_text and (name in LOOSE or column.heading.lower() == "flags"):
         return None
     if name == "image":  # it may hold the names of frames

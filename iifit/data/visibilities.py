@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.columns import PAIR_COLUMNS
 from iifit.data.dataset import Dataset
+from iifit.data.groups import STATIONS
 from iifit.data.measurements import Visibilities
 from iifit.data.raw_table import RawTable, clean, error_in_unit_of, scaled
 from iifit.data.units import factor, frequency_factor, frequency_of_baseline
@@ -36,6 +38,9 @@ def read_visibilities(table: RawTable, wavelength: float, uv_unit: str | None) -
     if "correlation" in table.values and "vis2" not in table.values:
         measured = [name for name in ("correlation", "correlation_err") if name in table.values]
     used = clean(table, [*places, *measured])
+    used += [name for name in PAIR_COLUMNS if name in table.values]
+    if len(set(STATIONS) & set(used)) == 1:
+        table.note("it names only one station of each row, so the rows have no pairs")
     lacks = []
 
     colour = wavelengths_of(table, wavelength)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.columns import PAIR_COLUMNS, parse_heading
 from iifit.data.dataset import Dataset
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
@@ -45,7 +46,7 @@ def write_rows(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
-    """Write visibilities.csv and photometry.csv, and dataset.json, which keeps their system.
+    """Write a CSV file for each kind of data, and dataset.json, which keeps their system.
 
     Args:
         dataset: the data.
@@ -60,12 +61,18 @@ def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
         "visibilities": _visibility_columns(dataset),
         "photometry": _photometry_columns(dataset),
     }
-    for kind, columns in tables.items():
-        if len(columns["time"]):
-            if (columns["wavelength"] == DEFAULT_WAVELENGTH).all():
-                del columns["wavelength"]
-            names[kind] = f"{kind}.csv"
-            write_csv(folder / names[kind], columns)
+    for kind, table in dataset.filled_tables.items():
+        columns = tables.get(kind) or table.columns()
+        # A label under one of the reader's own headings would come back as something else.
+        labels = {
+            name: values
+            for name, values in table.labels.items()
+            if parse_heading(name).name in (None, *PAIR_COLUMNS)
+        }
+        if (columns["wavelength"] == DEFAULT_WAVELENGTH).all() and not labels:
+            del columns["wavelength"]
+        names[kind] = f"{kind}.csv"
+        write_csv(folder / names[kind], columns | labels)
     write_sidecar(dataset, [folder / name for name in names.values()])
     return names
 

@@ -23,28 +23,32 @@ from iifit.forecast.covariance import (
     residual_covariance,
 )
 from iifit.forecast.field import FieldInformation, field_information
-from iifit.forecast.refinement import calibrated_slopes, matrices_of, refine, stencil
+from iifit.forecast.refinement import refine
 from iifit.model.derived import derive, derived_jacobian, half_light_radius
-from iifit.model.field import Field, Fields, fields_by_image
-from iifit.model.names import parse_name
+from iifit.model.distributions import Fixed
+from iifit.model.field import Fields, fields_by_image
+from iifit.model.model import Model
+from iifit.model.nuisances import require_groups
 from iifit.model.parameters import (
+    FIELD_QUANTITIES,
     STAR_DISPERSION,
+    definition_of,
     in_own_unit,
     is_lensing,
-    record_of,
+    parameter_of,
     without_absent_stars,
 )
 from iifit.model.priors import Priors
-from iifit.model.realisation import Realisation
-from iifit.model.rendering import Predictor
+from iifit.model.rendering import State
+from iifit.model.stencil import stencil
 from iifit.model.vocabulary import Vocabulary
-from iifit.observing.field_mock import draw_fields, field_names, true_fields
-from iifit.observing.mock import design_for, field_generator
-from iifit.render.rules import RULES
+from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
+from iifit.observing.field_mock import draw_fields, field_names, field_state
+from iifit.observing.mock import design_for
 from iifit.targets.quasar import Sky, first_image
 from iifit.targets.system import System
 
-STEP = 1e-3  # relative, of the differences
+HALF_LIGHT_STEP = 1e-3  # relative, of the differences
 
 
 class HalfLight(NamedTuple):
@@ -66,7 +70,8 @@ def forecast_half_light(
 
     value = radius(centre)
     slopes = {
-        name: (radius(centre | {name: own * (1 + STEP)}) - value) / (own * STEP)
+        name: (radius(centre | {name: own * (1 + HALF_LIGHT_STEP)}) - value)
+        / (own * HALF_LIGHT_STEP)
         for name, own in centre.items()
     }
     gradient = np.array([[slopes.get(name, 0.0) for name in total.names]])
@@ -109,7 +114,7 @@ class Forecast(Tabular):
         truth: where the forecast was made.
         interferometry: the matrix of the visibilities alone.
         photometry: that of the magnitudes alone.
-        total: their sum, with the priors of nuisance parameters.
+        total: the sum of those and of any further kinds of data, with the nuisances' priors.
         centroid: of the first image's light nearest time 0, (2,), in µas.
         centroid_jacobian: its derivatives, (2, parameters); NaN in a field, which has no origin.
         converged: whether the errors had stopped changing with the quadrature, or in a field with
@@ -246,7 +251,7 @@ class Forecast(Tabular):
                 "truth": values.get(name),
                 "σ": error,
                 "prior alone": self.prior.get(name),
-                "unit": record_of(name).unit,
+                "unit": definition_of(name).unit,
             }
             for name, error in self.sigma.items()
         ]
@@ -264,7 +269,7 @@ class Forecast(Tabular):
         shares = [
             f"{name} to {100 * error / values[name]:.2g}%"
             for name, error in self.sigma.items()
-            if parse_name(name).stem in HEADLINE and error < values.get(name, 0)
+            if parameter_of(name).stem in HEADLINE and error < values.get(name, 0)
         ]
         return f"By this forecast, the data give {', '.join(shares)}." if shares else ""
 
@@ -276,7 +281,7 @@ def forecast_errors(
     system: Sky | None = None,
     free: Sequence[str] | None = None,
     prior_sigma: Mapping[str, float] | None = None,
-    field: Field | Fields | None = None,
+    field: FieldLike | None = None,
     seed: int = 0,
 ) -> Forecast:
     """The converged Fisher forecast at a truth.
@@ -289,8 +294,9 @@ def forecast_errors(
         free: the parameters to be measured; by default theta_src and those of the stars.
         prior_sigma: widths of Gaussian priors on some of them. A star's own velocity, among
             several images, has one of 125.9 km/s by default.
-        field: marginalise over a `Field`, at the one that `simulate` draws with this seed.
-        seed: of that field. Default 0.
+        field: marginalise over a `Field`. The forecast is made at the design's own stars if that
+            is a mock of a field, at those of a `DrawnField`, or else at those `simulate` draws.
+        seed: of the stars, if they are drawn. Default 0.
 
     Returns:
         The forecast. Its `sigma` holds the errors, and its `prior` what the default priors give.
@@ -299,27 +305,30 @@ def forecast_errors(
         >>> round(iifit.forecast_errors({"mass": 0.4, "x": 0.1, "y": 2.06}).sigma["mass"], 2)
         0.14
     """
-    design, sky = design_for(truth, design, system, bool(field))
-    fields = fields_by_image(field, sky)
-    found = forecast_at(truth, design, free, prior_sigma or {}, fields, seed)
+    design, sky = design_for(truth, design, system, field)
+    fields = fields_by_image(statistics_of(field), sky)
+    model = Model.of_system(sky, design)
+    stars = field if isinstance(field, DrawnField) else fields
+    found = forecast_at(model, truth, free, prior_sigma or {}, stars, seed)
     fixed = {} if fields else {k: v for k, v in found.truth.items() if k not in found.total.names}
-    fixed = {name: value for name, value in fixed.items() if record_of(name).prior}
+    fixed = {name: value for name, value in fixed.items() if definition_of(name).prior}
     default = Priors(fixed, system=sky, campaign=design.is_campaign, field=fields)
     return found._beside(default)
 
 
 def forecast_at(
+    model: Model,
     truth: Mapping[str, float],
-    design: Dataset,
     free: Sequence[str] | None,
     prior_sigma: Mapping[str, float],
-    fields: Fields,
-    seed: int,
+    field: Fields | DrawnField,
+    seed: int = 0,
 ) -> Forecast:
-    """`forecast_errors` for a settled design, without the widths of the default priors."""
-    sky = design.system or System()
-    vocabulary = Vocabulary(sky, design.is_campaign)
-    values = vocabulary.complete_truth(truth, field_names(fields))
+    """`forecast_errors` for a model, without the widths of the default priors."""
+    sky = model.priors.system
+    fields = field.fields if isinstance(field, DrawnField) else field
+    vocabulary = Vocabulary(sky, model.dataset.is_campaign)
+    values = vocabulary.complete_truth(without_groups(model, truth), field_names(fields))
     if free is None:
         stars = [] if fields else [name for name in values if is_lensing(name)]
         present = without_absent_stars(stars, values)
@@ -330,22 +339,57 @@ def forecast_at(
             if is_lensing(name):
                 raise InputError(f"the truth has no value for '{name}'")
             values[name] = vocabulary.default_value(name)
-    widths = {name: STAR_DISPERSION for name in free if parse_name(name).stem.startswith("own_")}
+    require_groups(values, model.dataset)
+    widths = {name: STAR_DISPERSION for name in free if parameter_of(name).stem.startswith("own_")}
     widths |= _checked_widths(prior_sigma, free, vocabulary)
     if not fields:
-        return _forecast_stars(design, values, free, widths)
+        return _forecast_stars(model.with_accuracy("precise"), values, free, widths)
 
-    views = Predictor(sky, design, RULES["fast"]).views
-    drawn = draw_fields(views, fields, values, field_generator(seed))
-    realised = true_fields(sky, drawn.truth, drawn.stars)
-    found = forecast_field(design, drawn.truth, free, widths, fields, realised)
-    return replace(found, design=replace(design, stars=drawn.stars, truth=found.truth))
+    model = model.with_accuracy("fast")
+    drawn = field if isinstance(field, DrawnField) else _own_stars(model, fields, values, seed)
+    if drawn is None:
+        drawn = draw_fields(model.imaging.views, sky, fields, values, seed)
+    found = forecast_field(model, field_state(model, drawn, values), free, widths, fields)
+    return replace(found, design=replace(model.design, stars=drawn.stars, truth=found.truth))
+
+
+def without_groups(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
+    """A calibration that is marginalised is taken at its prior's mean, whatever a mock drew."""
+    marginalised = set(model.integrated_groups)
+    return {name: value for name, value in truth.items() if name not in marginalised}
+
+
+def _own_stars(
+    model: Model, fields: Fields, truth: Mapping[str, float], seed: int
+) -> DrawnField | None:
+    """The stars of a design that is a mock of this field."""
+    mock = model.design
+    reason = "they are not at hand"
+    if mock.stars and mock.truth:
+        fixed = {
+            name: prior.value
+            for label, field in fields.items()
+            for name, prior in field.priors(label).items()
+            if isinstance(prior, Fixed)
+        }
+        reason = "they lie before other images"
+        if set(mock.stars.get("image", [""])) == set(fields):
+            drawn = DrawnField.of(mock, fields)
+            reason = drawn._disagreement(fixed | dict(truth), model.priors.system)
+        if not reason:
+            if seed:
+                warn_input("the seed has no effect, because a mock's forecast is of its own stars")
+            return drawn
+    elif not any(parameter_of(name).stem in FIELD_QUANTITIES for name in truth):
+        return None
+    warn_input(f"this forecast is of newly drawn stars, and not of the mock's, since {reason}")
+    return None
 
 
 def _measurable(free: Sequence[str], vocabulary: Vocabulary, in_field: bool) -> list[str]:
     """Those of the free parameters that have a row in a Fisher matrix, in their usual order."""
     if in_field:
-        free = [name for name in free if record_of(name).role != "field"]
+        free = [name for name in free if definition_of(name).role != "field"]
     measurable = []
     for name in vocabulary.ordered(free):
         if vocabulary.has_mean(name):
@@ -358,56 +402,40 @@ def _measurable(free: Sequence[str], vocabulary: Vocabulary, in_field: bool) -> 
 
 
 def _forecast_stars(
-    design: Dataset, values: Mapping[str, float], free: list[str], widths: Mapping[str, float]
+    model: Model, values: Mapping[str, float], free: list[str], widths: Mapping[str, float]
 ) -> Forecast:
-    sky = design.system or System()
-    predictor = Predictor(sky, design)
     prior = np.diag([widths.get(name, np.inf) ** -2.0 for name in free])
     sides = stencil(values, free)
-    now = np.abs(predictor.views[0].time).argmin()
+    now = np.abs(model.imaging.views[0].time).argmin()
 
     def compute(tolerance: float, _: NDArray) -> tuple[NDArray, ...]:
-        rule = predictor.rule._replace(tolerance=tolerance)
-        model = predictor.linearise(sides.centre, sides.above, sides.below, rule)
-        slopes = calibrated_slopes(
-            predictor.dataset,
-            sky,
-            model.vis2,
-            model.delta_mag,
-            model.d_vis2[0],
-            model.d_mag[0],
-            sides,
-        )
-        interferometry, photometry = matrices_of(slopes) / np.outer(sides.steps, sides.steps)
-        judged = np.stack([interferometry, interferometry + photometry + prior])
-        jacobian = model.d_centroid[:, :, now].swapaxes(1, 2) / sides.steps
-        return judged[None], photometry[None], model.centroid[:, now], jacobian
+        jacobian = model.jacobian(sides, model.rule._replace(tolerance=tolerance))
+        matrices = model.information(jacobian, sides.steps)
+        judged = np.stack([matrices["visibilities"], sum(matrices.values()) + prior])
+        d_centroid = jacobian.slopes.centroid[:, now].T / sides.steps
+        centroid = jacobian.image.centroid[:, now]
+        return judged[None], matrices["photometry"][None], centroid, d_centroid[None]
 
-    (judged, photometry, centroid, jacobian), converged = refine(compute, 1)
+    (judged, photometry, centroid, d_centroid), converged = refine(compute, 1)
     return Forecast(
-        system=sky,
+        system=model.priors.system,
         truth=values,
         interferometry=Fisher(free, judged[0, 0]),
         photometry=Fisher(free, photometry[0]),
         total=Fisher(free, judged[0, 1]),
         centroid=centroid[0],
-        centroid_jacobian=jacobian[0],
+        centroid_jacobian=d_centroid[0],
         converged=bool(converged[0]),
-        design=design,
+        design=model.design,
         prior={name: widths[name] for name in free if name in widths},
     )
 
 
 def forecast_field(
-    design: Dataset,
-    values: Mapping[str, float],
-    free: Sequence[str],
-    widths: Mapping[str, float],
-    fields: Fields,
-    realised: Mapping[str, Realisation],
+    model: Model, state: State, free: Sequence[str], widths: Mapping[str, float], fields: Fields
 ) -> Forecast:
     """The forecast at some stars. Its matrices are of `free`, with the field marginalised."""
-    found, converged = field_information(design, values, free, widths, fields, realised)
+    found, converged = field_information(model, state, free, widths, fields)
     if not converged:
         cause = f"its errors still changed when {found.freed} stars of an image were freed"
         if found.rough:
@@ -416,15 +444,15 @@ def forecast_field(
             f"a field's forecast did not converge: {cause}", ConvergenceWarning, stacklevel=3
         )
     return Forecast(
-        system=design.system or System(),
-        truth=dict(values) | found.quantities,
+        system=model.priors.system,
+        truth={name: float(value[0]) for name, value in state.values.items()} | found.quantities,
         interferometry=Fisher(list(free), found.marginalised(found.interferometry)),
         photometry=Fisher(list(free), found.marginalised(found.photometry)),
         total=Fisher(list(free), found.marginalised(found.total)),
         centroid=found.centroid,
         centroid_jacobian=np.full((2, len(free)), np.nan),
         converged=converged,
-        design=design,
+        design=model.design,
         marginalised=found.sigma,
         prior={name: widths[name] for name in free if name in widths} | found.prior,
         stars=found,
@@ -436,7 +464,7 @@ def _checked_widths(
 ) -> dict[str, float]:
     widths = {name: float(in_own_unit(name, width)) for name, width in given.items()}
     for name, width in widths.items():
-        if not record_of(name).role:
+        if not definition_of(name).role:
             raise InputError(f"prior_sigma: unknown parameter '{name}'; {suggest(name, free)}")
         if not width > 0:
             raise InputError(

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.forecast.refinement import Stencil
-from iifit.model.field import Field, dominance, star_places, strength_of
-from iifit.model.names import Name
-from iifit.model.parameters import values_of_image
+from iifit.model.field import Field, dominance, strength_of
+from iifit.model.parameters import Parameter, values_of_image
 from iifit.model.realisation import Realisation
 from iifit.model.rendering import View
+from iifit.model.stencil import Stencil
 from iifit.physics.lens import FIRST_LENS, GAMMA1, GAMMA2, KAPPA, SOURCE_X, SOURCE_Y
 from iifit.render.renderer import Rendered, TooLarge
 
@@ -37,19 +36,15 @@ class Response(NamedTuple):
     """One image's model, and its slopes in the free parameters and then in the field's.
 
     Attributes:
-        vis2, delta_mag: (1, rows).
-        d_vis2, d_mag: (parameters, rows).
-        centroid: at each exposure, (exposures, 2).
+        image: a batch of one.
+        slopes: of that image, (parameters, ...).
         quantities: the field's, by name.
         d_quantities: their slopes, each (parameters,).
         rough: whether the image was too intricate for the usual slopes.
     """
 
-    vis2: NDArray
-    delta_mag: NDArray
-    d_vis2: NDArray
-    d_mag: NDArray
-    centroid: NDArray
+    image: Rendered
+    slopes: Rendered
     quantities: dict[str, float]
     d_quantities: dict[str, NDArray]
     rough: bool
@@ -75,9 +70,9 @@ class RankedField(NamedTuple):
 def rank_stars(view: View, centre: Mapping[str, NDArray], field: Realisation) -> RankedField:
     """Within each group, the stars are in order of strength."""
     field = field._replace(stars=field.stars[:, field.stars[0, :, 0] > 0])
-    rows = view.with_field(centre, field)
+    rows = view.rows(centre, field)
     centroid = view.renderer(rows).centroid
-    stars = star_places(view, rows)
+    stars = field.places(view.time[view.epochs])
     offsets = (stars[0, ..., 1:] - centroid[0, view.epochs, None]) @ [1, 1j]
     einstein2 = view.system.frame.einstein2
     macro = view.system.macro
@@ -107,19 +102,16 @@ def _own_image_shear(row: NDArray, einstein2: float) -> NDArray:
 
 def respond_without_field(view: View, sides: Stencil) -> Response:
     """For an image that has no stars. Its slopes are in the free parameters alone."""
-    change = (view.rows(sides.above) - view.rows(sides.below))[: len(sides.steps)]
-    columns = np.flatnonzero(change.any((0, 1))).tolist()
     rule = view.renderer.rule.for_gradients()
-    image, slopes = view.renderer.linearise(view.rows(sides.centre), columns, rule)
-    d_vis2, d_mag = view.chain(slopes.vis2, slopes.delta_mag, change[None, ..., columns])
-    delta_mag = image.delta_mag[:, view.mag_exposure]
-    return Response(image.vis2, delta_mag, d_vis2[0], d_mag[0], image.centroid[0], {}, {}, False)
+    image, slopes = view.linearise(sides.centre, sides.above, sides.below, rule)
+    slopes = Rendered(*(part[0, : len(sides.steps)] for part in slopes))
+    return Response(image, slopes, {}, {}, rough=False)
 
 
 def respond(view: View, sides: Stencil, prior: Field, ranked: RankedField, freed: int) -> Response:
     """For an image whose first `freed` stars are parameters."""
     field = ranked.field
-    rows = view.with_field(sides.centre, field)
+    rows = view.rows(sides.centre, field)
     freed = min(freed, field.stars.shape[1])
     change = (view.rows(sides.above) - view.rows(sides.below))[: len(sides.steps), :, :FIRST_LENS]
     free_columns = np.flatnonzero(change.any((0, 1))).tolist()
@@ -150,17 +142,10 @@ def respond(view: View, sides: Stencil, prior: Field, ranked: RankedField, freed
 
     every = np.arange(len(view.time))
     d_centroid = np.stack([by_parameter(slopes.centroid[0, ..., k], every) for k in (0, 1)], -1)
-    quantities, d_quantities = _quantities(view, rows, image, d_centroid, widths)
-    return Response(
-        vis2=image.vis2,
-        delta_mag=image.delta_mag[:, view.mag_exposure],
-        d_vis2=by_parameter(slopes.vis2[0], view.vis_exposure),
-        d_mag=by_parameter(slopes.delta_mag[0][:, view.mag_exposure], view.mag_exposure),
-        centroid=image.centroid[0],
-        quantities=quantities,
-        d_quantities=d_quantities,
-        rough=rough,
-    )
+    quantities, d_quantities = _quantities(view, field, image, d_centroid, widths)
+    d_vis2 = by_parameter(slopes.vis2[0], view.vis_exposure)
+    d_mag = by_parameter(slopes.delta_mag[0], every)
+    return Response(image, Rendered(d_vis2, d_mag, d_centroid), quantities, d_quantities, rough)
 
 
 def _widths(
@@ -205,13 +190,13 @@ def _in_field(by_column: NDArray, time: NDArray, widths: Widths) -> NDArray:
 
 
 def _quantities(
-    view: View, rows: NDArray, image: Rendered, d_centroid: NDArray, widths: Widths
+    view: View, field: Realisation, image: Rendered, d_centroid: NDArray, widths: Widths
 ) -> tuple[dict[str, float], dict[str, NDArray]]:
     """The field's quantities and their slopes, from the centroid's (parameters, exposures, 2)."""
     times = view.time[view.epochs]
     path = image.centroid[0, view.epochs]
     d_path = d_centroid[:, view.epochs]
-    dominant = star_places(view, rows)[0, :, 0]
+    dominant = field.places(times)[0, :, 0]
     first = len(d_path) - STAR_SIZE * len(widths.mass)  # the dominant star's parameters begin here
 
     d_mass = np.zeros(len(d_path))
@@ -232,7 +217,7 @@ def _quantities(
         size = np.linalg.norm(acceleration)
         values["centroid_acceleration"] = size
         slopes["centroid_acceleration"] = 2 * square @ d_path @ acceleration / max(size, 1e-300)
-    names = {stem: str(Name(stem, image=view.label)) for stem in values}
+    names = {stem: Parameter(stem, image=view.label).name for stem in values}
     return (
         {names[stem]: float(value) for stem, value in values.items()},
         {names[stem]: slope for stem, slope in slopes.items()},

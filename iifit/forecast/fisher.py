@@ -11,6 +11,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.forecast.refinement import refine
 from iifit.given import in_unit
+from iifit.model.scoring import gram
 from iifit.observing.planning import plan
 from iifit.render.choosing import renderer_for
 from iifit.render.renderer import (
@@ -100,10 +101,7 @@ def epoch_information(
             image, slopes = renderer.linearise(
                 chunk[items], columns, FISHER_RULE._replace(tolerance=tolerance), strict=False
             )
-            parts = [
-                white @ white.swapaxes(1, 2)
-                for white in (slopes.vis2 * vis2_weight, slopes.delta_mag * mag_weight)
-            ]
+            parts = [gram(slopes.vis2 * vis2_weight), gram(slopes.delta_mag * mag_weight)]
             judged = np.stack([parts[0], sum(parts)], 1)
             return (
                 judged,

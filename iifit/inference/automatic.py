@@ -4,25 +4,23 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from tqdm import tqdm
 
 from iifit.cautions import Caution
 from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, warn_input
-from iifit.inference.neural.curve_model import why_no_maps
+from iifit.inference.engine import FitContext
 from iifit.inference.settings import Settings
 from iifit.inference.smc.populations import StoppingRule
-from iifit.inference.smc.sampler import DEFAULT_CALLS, Tempered
-from iifit.model.field_prior import STANDARD_COST, FieldModel
-from iifit.model.likelihood import Likelihood
+from iifit.inference.smc.sampler import DEFAULT_CALLS, SMCEngine
+from iifit.model.field_model import STANDARD_COST, FieldModel
 from iifit.model.priors import Priors
 from iifit.progress import watching
 from iifit.render.choosing import warn_of_idle_device
 from iifit.render.threads import core_count
 from iifit.results.result import Result
-from iifit.store.checkpoint import Journal
 from iifit.store.runner import Runner
 
 # On two cores, at most. Both steps do less for a costlier design, so these hold for any.
@@ -59,67 +57,45 @@ class FitPlan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Automatic(Tempered):
+class Automatic(SMCEngine):
     """It has the exact sampler's name, so that either goes on from the other's checkpoint."""
 
     budget: ClassVar[Budget] = Budget(DEFAULT_CALLS, training=1.0)
 
-    def fit(
-        self,
-        dataset: Dataset,
-        priors: Priors,
-        seed: int,
-        settings: Settings,
-        device: str,
-        journal: Journal,
-        bar: tqdm,
-        runner: Runner | None = None,
-    ) -> Result:
-        # They need torch, which is slow to import.
-        from iifit.inference.neural.cache import cache_folder, kept_network, train_and_keep
-        from iifit.inference.neural.training import Trainer
+    def _run(self, model: FieldModel, context: FitContext) -> Result:
+        from iifit.inference.neural.cache import kept_network  # it needs torch, which is slow
 
-        network = kept_network(dataset, priors)
-        plan = self.plan(dataset, priors, settings, journal.resumed, network is not None)
+        network = kept_network(model)
+        plan = self.plan(model, context.settings, context.journal.resumed, network is not None)
         _say(plan.words)
         exact = None
         if plan.exact:
-            likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
-            if not plan.training:
-                warn_of_idle_device(device, self.name)
-                return self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
-            exact = self.sample(likelihood, plan.exact, seed, settings, journal, bar, runner)
-            if exact.converged:
-                warn_of_idle_device(device, self.name)
+            exact = self.sample(model, plan.exact, context)
+            if exact.converged or not plan.training:
+                warn_of_idle_device(context.device, self.name)
                 return exact
             _say("the exact fit has not converged, so a network answers")
-        elif (self.particles, self.runs) != (Tempered.particles, Tempered.runs):
+        elif (self.particles, self.runs) != (SMCEngine.particles, SMCEngine.runs):
             warn_input("sampler.particles and sampler.runs have no effect, since a network answers")
-        shows_progress = not bar.disable
-        bar.leave = exact is not None
-        bar.close()
+        shows_progress = not context.bar.disable
+        context.bar.leave = exact is not None
+        context.bar.close()
 
-        if network is None:
-            _say(f"training a network for this design, which is kept in {cache_folder()}")
-            trainer = Trainer(dataset, priors, settings.accuracy, device)
-            # With no workers, the kernel's threads use the cores, and a script needs no guard.
-            workers = replace(runner or Runner(workers=0), progress=shows_progress)
-            with watching(lambda _: journal.stop_if_asked()):
-                network = train_and_keep(trainer, plan.training, workers)
-        neural = network.fit(dataset, priors, seed, settings, device, journal, bar)
+        network = network or _trained_network(model, plan.training, context, shows_progress)
+        neural = network._run(model, replace(context, runner=None))
         return neural if exact is None else attach_smc_summary(neural, exact)
 
     def plan(
-        self, dataset: Dataset, priors: Priors, settings: Settings, resumed: bool, has_network: bool
+        self, model: FieldModel, settings: Settings, resumed: bool, has_network: bool
     ) -> FitPlan:
         """An exact fit that has been begun always goes on."""
+        from iifit.inference.neural.training import encoder_for  # it needs torch, which is slow
+
         only_training = self.budget.training * SIMULATIONS_INSTEAD
-        if needs_maps(dataset, priors) and not resumed:
+        if needs_maps(model.dataset, model.priors) and not resumed:
             return FitPlan(None, only_training, _words_for_curves(has_network))
 
-        model = FieldModel(Likelihood._settled(dataset, priors, settings.accuracy))
-        obstacle = why_no_maps(priors) if is_light_curves(dataset) else model.why_no_network()
-        if obstacle:
+        if obstacle := encoder_for(model).unsupported(model):
             minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
             goal = StoppingRule(self.runs, settings.ess, self.budget.calls, may_give_up=False)
             return FitPlan(
@@ -137,6 +113,17 @@ class Automatic(Tempered):
         if resumed:
             return FitPlan(goal, only_training, _words_for_both(has_network))
         return FitPlan(None, only_training, _words_for_network(has_network))
+
+
+def _trained_network(model: FieldModel, scale: float, context: FitContext, progress: bool) -> Any:
+    from iifit.inference.neural.cache import cache_folder, train_and_keep  # these need torch
+
+    _say(f"training a network for this design, which is kept in {cache_folder()}")
+    on_device = FieldModel(model.design, model.priors, model.accuracy, context.device)
+    # With no workers, the kernel's threads use the cores, and a script needs no guard.
+    runner = replace(context.runner or Runner(workers=0), progress=progress)
+    with watching(lambda _: context.journal.stop_if_asked()):
+        return train_and_keep(on_device, scale, runner)
 
 
 def needs_maps(dataset: Dataset, priors: Priors) -> bool:

@@ -12,10 +12,8 @@ from iifit.errors import InputError, suggest
 from iifit.inference.proposal import Guide
 from iifit.inference.settings import Settings
 from iifit.inference.target import Target
-from iifit.plugins import load_plugins
+from iifit.plugins import SAMPLERS, load_plugins
 from iifit.results.diagnostics import Draws
-
-SAMPLERS: dict[str, type["Sampler"]] = {}
 
 
 class Sampler:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from iifit.analysis.fitting import SamplerLike
 from iifit.errors import InputError
+from iifit.inference.engine import Engine, FitContext
 from iifit.inference.modes import climb, distinct
 from iifit.inference.proposal import (
     MODE_TEMPERATURE,
@@ -23,7 +23,8 @@ from iifit.inference.sampler import Sampler, find_sampler
 from iifit.inference.search import LensProblem, search
 from iifit.inference.settings import Settings
 from iifit.inference.target import Target
-from iifit.model.likelihood import Likelihood
+from iifit.model.model import Model
+from iifit.render.choosing import warn_of_idle_device
 from iifit.results.result import Result
 from iifit.results.review import MAX_MODEL_ERROR, REVIEW_DRAWS, reviewed
 from iifit.store.checkpoint import Journal
@@ -37,9 +38,29 @@ SEARCH_STREAM = 11  # stream 0 is that of a mock's noise, which checkpoints of f
 KNOT_STREAM = 13
 
 
+class SamplerEngine(Engine):
+    """Runs a `Sampler` on a model with a fixed number of parameters."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+
+    def _run(self, model: Model, context: FitContext) -> Result:
+        warn_of_idle_device(context.device, self.sampler.name)
+        (result,) = sample(
+            model,
+            [self.sampler],
+            context.seed,
+            context.settings,
+            None,
+            context.journal,
+            context.bar,
+        )
+        return result
+
+
 def sample(
-    likelihood: Likelihood,
-    samplers: Sequence[SamplerLike],
+    model: Model,
+    samplers: Sequence[str | Sampler | type[Sampler]],
     seed: int,
     settings: Settings,
     starts: NDArray | None = None,
@@ -47,8 +68,8 @@ def sample(
     bar: tqdm | None = None,
 ) -> list[Result]:
     """One result for each sampler, from one search. `starts` (z) replace the global search."""
-    chosen = [find_sampler(sampler, settings) for sampler in samplers]  # type: ignore[arg-type]
-    problem = LensProblem(likelihood, settings.symmetry)
+    chosen = [find_sampler(sampler, settings) for sampler in samplers]
+    problem = LensProblem(model, settings.symmetry)
     target = Target(problem, journal, bar)
     if not target.size:
         raise InputError(
@@ -59,7 +80,7 @@ def sample(
     def guide() -> Guide:
         rng = np.random.default_rng([seed, 0 if target.journal.version == 1 else SEARCH_STREAM])
         if starts is None:
-            modes = search(target, likelihood, settings.starts, rng)
+            modes = search(target, model, settings.starts, rng)
         else:
             modes = distinct(target.mirror, climb(target, starts))
         if target.journal.version == 1:
@@ -82,8 +103,8 @@ def sample(
                 "Look for errors that are far too small"
             ) from None
         draws = draws._judged(problem.quantities, settings.ess)
-        x = likelihood.priors.from_normal(draws.z.reshape(-1, target.size))
-        result = reviewed(Result, likelihood, x, draws, sampler.name, seed, asdict(settings))
+        x = model.priors.from_normal(draws.z.reshape(-1, target.size))
+        result = reviewed(Result, model, x, draws, sampler.name, seed, asdict(settings))
         counts = {"likelihood_calls": target.calls}
         result = replace(result, diagnostics=dict(result.diagnostics) | counts)
         if problem.knots:

@@ -1,6 +1,5 @@
 """The posterior as the samplers see it, and the search for its modes."""
 
-import copy
 import itertools
 from dataclasses import replace
 
@@ -8,14 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.binning import bin_epochs
+from iifit.data.dataset import Dataset
 from iifit.inference.modes import POLISHING_STEPS, Modes, climb, distinct, find_modes
 from iifit.inference.target import Target
 from iifit.model.distributions import Distribution, Fixed
 from iifit.model.interpolation import Interpolation
-from iifit.model.likelihood import ROUGH, Likelihood
-from iifit.model.names import parse_name
-from iifit.model.parameters import BULK, is_star, members, record_of
+from iifit.model.model import ROUGH, Model, shifted
+from iifit.model.parameters import BULK, definition_of, is_star, members, parameter_of
 from iifit.model.priors import Priors
+from iifit.model.rendering import State
+from iifit.model.scoring import gram
+from iifit.render.renderer import Rendered
 from iifit.render.rules import RULES
 from iifit.results.posterior import Posterior
 from iifit.targets.quasar import Quasar, images_of
@@ -27,30 +29,32 @@ STARTS_IN_ONE_DIMENSION = 6
 FARTHEST_START = 3.5  # sigma of the prior
 
 
-def rough_copy(target: Target, likelihood: Likelihood) -> Target:
+def rough_copy(target: Target, model: Model) -> Target:
     """A stand-in with few epochs. It only says where to look: no result inherits its error."""
-    if len(likelihood.dataset.times) <= ROUGH_EPOCHS:
+    if len(model.dataset.times) <= ROUGH_EPOCHS:
         return target
-    rule = ROUGH if likelihood.predictor.rule == ROUGH else RULES["fast"]
-    rough = Likelihood._settled(
-        bin_epochs(likelihood.dataset, ROUGH_EPOCHS), likelihood.priors, rule
-    )
-    return Target(
-        LensProblem(rough, target.mirror is not None or not likelihood.priors.is_even),
-        target.journal,
-        target.bar,
-    )
+    rule = ROUGH if model.rule == ROUGH else RULES["fast"]
+    rough = Model(_with_few_epochs(model.dataset, model.priors), model.priors, rule)
+    symmetry = target.mirror is not None or not model.priors.is_even
+    return Target(LensProblem(rough, symmetry), target.journal, target.bar)
 
 
-def search(target: Target, likelihood: Likelihood, starts: int, rng: np.random.Generator) -> Modes:
+def _with_few_epochs(dataset: Dataset, priors: Priors) -> Dataset:
+    """Nights that have parameters of their own cannot be merged."""
+    if any("night" in dict(parameter_of(key).group) for key in priors.by_key):
+        return dataset
+    return bin_epochs(dataset, ROUGH_EPOCHS, by=priors._groups_by_kind())
+
+
+def search(target: Target, model: Model, starts: int, rng: np.random.Generator) -> Modes:
     """The posterior's modes. Those of several images are built from each image's own."""
-    priors = likelihood.priors
+    priors = model.priors
     count = starts if target.size > 1 else min(starts, STARTS_IN_ONE_DIMENSION)
-    rough = rough_copy(target, likelihood)
+    rough = rough_copy(target, model)
     starred = images_with_stars(priors)
     if len(starred) < 2:
         return find_modes(target, rough, count, rng)
-    alone = [_modes_alone(target, likelihood, label, count, rng) for label in starred]
+    alone = [_modes_alone(target, model, label, count, rng) for label in starred]
     choices = list(itertools.product(*alone))
     points = np.array(
         [_combine(priors, choices[i]) for i in rng.permutation(len(choices))[:MAX_COMBINATIONS]]
@@ -77,21 +81,22 @@ def images_with_stars(priors: Priors) -> list[str]:
 
 
 def _modes_alone(
-    target: Target, likelihood: Likelihood, label: str, starts: int, rng: np.random.Generator
+    target: Target, model: Model, label: str, starts: int, rng: np.random.Generator
 ) -> list[dict[str, float]]:
     """One image's best few modes, each with its twin."""
-    whole = likelihood.priors
-    if "variability" in whole.by_key:
-        # Alone, an image could blame everything on the quasar, so the others stay, without stars.
-        data = likelihood.dataset
+    whole = model.priors
+    if "variability" in whole.by_key or whole._groups_by_kind():
+        # Alone, an image could blame everything on the quasar or on a calibration that the images
+        # share, so the others stay, without stars.
+        data = model.dataset
         priors = _with_stars_only_in(whole, label)
     else:
         sky = Quasar([whole.vocabulary.system_of(f"mass_{label}")])
-        data = replace(likelihood.dataset.of_images(label), system=sky)
+        data = replace(model.dataset.of_images(label), system=sky)
         priors = Priors(_priors_of_image(whole, label), system=sky, campaign=whole.campaign)
     if not priors.names or data.is_campaign != whole.campaign:
         return [{}]
-    own = Likelihood._settled(bin_epochs(data, ROUGH_EPOCHS), priors, likelihood.predictor.rule)
+    own = Model(_with_few_epochs(data, priors), priors, model.rule)
     alone = Target(LensProblem(own), target.journal, target.bar)
     x = priors.from_normal(find_modes(alone, alone, starts, rng).z[:MODES_PER_IMAGE])
     x = x if priors.twin_signs is None else np.vstack([x, x * priors.twin_signs])
@@ -103,7 +108,7 @@ def _priors_of_image(priors: Priors, label: str) -> dict[str, Distribution]:
     return {
         key: prior
         for key, prior in priors.by_key.items()
-        if parse_name(members(key)[0]).image in ("", label)
+        if parameter_of(members(key)[0]).image in ("", label)
     }
 
 
@@ -125,8 +130,8 @@ def _combine(priors: Priors, parts: tuple[dict[str, float], ...]) -> NDArray:
     }
     moving = parts if set(BULK) <= set(values) else ()
     for part in moving:
-        for name in [parse_name(key) for key in part if key.startswith("own_x")]:
-            jacobian = priors.vocabulary.system_of(str(name)).jacobian
+        for name in [parameter_of(key) for key in part if key.startswith("own_x")]:
+            jacobian = priors.vocabulary.system_of(name.name).jacobian
             lost = np.linalg.solve(jacobian, [part[key] - values[key] for key in BULK])
             for stem, change in zip(("own_x", "own_y"), lost, strict=True):
                 values[name.sibling(stem)] = part.get(name.sibling(stem), 0.0) + change
@@ -141,55 +146,76 @@ WORTHWHILE = 0.7  # the largest share of the full model's cost at which to inter
 class LensProblem:
     """See `sampling.target.Problem`. Without `symmetry`, the samplers are not told of the twins."""
 
-    def __init__(self, likelihood: Likelihood, symmetry: bool = True) -> None:
-        self.likelihood = likelihood
-        self.priors = likelihood.priors
+    def __init__(self, model: Model, symmetry: bool = True) -> None:
+        self.model = model
+        self.priors = model.priors
         self.symmetry = symmetry
         self.size = len(self.priors.names)
-        self.cost = likelihood.predictor.exposures
-        self.batch = likelihood.batch
-        self._sampled = likelihood
+        self.cost = model.imaging.exposures
+        self.batch = model.batch
+        self._sampled = model
         self.knots = 0
         self.mirror = self.priors.twin_signs if symmetry and self.priors.is_even else None
-        self.crowded = np.array([record_of(name).odd for name in self.priors.names], bool)
+        self.crowded = np.array([definition_of(name).odd for name in self.priors.names], bool)
 
     def log_likelihood(self, z: NDArray) -> NDArray:
-        return self._sampled(self.priors.from_normal(z))
+        return self._sampled.log_likelihood(self.priors.from_normal(z))
 
     def interpolate(self, z: NDArray, tolerance: float) -> None:
         """From now on, interpolate the model in time, if that keeps ln L at all these points."""
-        full = self.likelihood.predictor
+        full = self.model.imaging
+        rule = self.model.rule
         x = self.priors.from_normal(z)
         exact = None
         self.render_every_epoch()
-        for knots in (k for k in KNOTS if full.rule.single and k < WORTHWHILE * full.exposures):
-            quick = copy.copy(self.likelihood)
-            quick._model = model = Interpolation(full, knots, full.rule)
-            if model.cost > WORTHWHILE:
+        for knots in (k for k in KNOTS if rule.single and k < WORTHWHILE * full.exposures):
+            interpolation = Interpolation(full, knots, rule)
+            if interpolation.cost > WORTHWHILE:
                 return
-            exact = self.likelihood(x) if exact is None else exact
-            if np.abs(quick(x) - exact).max() < tolerance:
+            quick = self.model.with_imaging(interpolation)
+            exact = self.model.log_likelihood(x) if exact is None else exact
+            if np.abs(quick.log_likelihood(x) - exact).max() < tolerance:
                 self._sampled = quick
                 self.knots = knots
                 return
 
     def render_every_epoch(self) -> None:
-        self._sampled = self.likelihood
+        self._sampled = self.model
         self.knots = 0
 
     def interpolation_error(self, z: NDArray) -> float:
         """The largest in ln L."""
-        x = self.priors.from_normal(z)
-        return float(np.abs(self._sampled(x) - self.likelihood(x)).max()) if self.knots else 0.0
+        if not self.knots:
+            return 0.0
+        exact = self.model.log_likelihood(self.priors.from_normal(z))
+        return float(np.abs(self.log_likelihood(z) - exact).max())
 
     def local_model(self, z: NDArray) -> tuple[NDArray, NDArray]:
-        nearby = self.priors.from_normal(
-            (z[:, None] + STEP * np.eye(self.size)).reshape(-1, self.size)
+        """The kernel's derivatives give the image a step away, and the rest is differenced."""
+        model = self.model
+        count, size = z.shape
+        x = self.priors.from_normal(z)
+        values = self.priors.named(x)
+        steps = (z[:, None] + STEP * np.eye(size)).reshape(-1, size)
+        nearby = self.priors.named(self.priors.from_normal(steps))
+        image, slopes = model.imaging.linearise(
+            values, nearby, self.priors.named(x.repeat(size, 0))
         )
-        gradient, curvature = self.likelihood._local_model(
-            self.priors.from_normal(z), nearby.reshape(len(z), self.size, -1)
-        )
-        return gradient / STEP, curvature / STEP**2
+        centre = model.score(State(values), image)
+        residuals = centre.least_squares()
+        if model.is_plain:
+            light = model.imaging.light(slopes)
+            tables = model.dataset.tables.items()
+            white = np.concatenate([own.predict(light[k]) / own.errors for k, own in tables], -1)
+            return (white @ residuals[..., None])[..., 0] / STEP, gram(white) / STEP**2
+
+        moved = shifted(Rendered(*(part[:, None] for part in image)), slopes, 1.0)
+        moved = Rendered(*(part.reshape(count * size, *part.shape[2:]) for part in moved))
+        beside = model.score(State(nearby), moved)
+        curvature = gram(beside.least_squares().reshape(count, size, -1) - residuals[:, None])
+        # Adding back the step's own curvature leaves a gradient that vanishes at the peak.
+        rise = beside.log_likelihood.reshape(count, size) - centre.log_likelihood[:, None]
+        return (rise + 0.5 * np.diagonal(curvature, 0, 1, 2)) / STEP, curvature / STEP**2
 
     def relatives(self, z: NDArray) -> NDArray:
         """The twins that `mirror` does not give, and that the priors allow."""
@@ -205,6 +231,6 @@ class LensProblem:
         return Posterior.folded_quantities(self.priors, self.priors.from_normal(z))
 
 
-def target_of(likelihood: Likelihood, symmetry: bool = True) -> Target:
+def target_of(model: Model, symmetry: bool = True) -> Target:
     """A target with no checkpoint and no progress bar."""
-    return Target(LensProblem(likelihood, symmetry))
+    return Target(LensProblem(model, symmetry))

@@ -6,9 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.data.groups import group_rows, known_columns
+from iifit.data.measurements import Visibilities
 from iifit.model.distributions import Distribution, Fixed, LogUniform, Normal, Uniform, Velocity
-from iifit.model.names import parse_name
-from iifit.model.parameters import PAIRS, is_absent, members, record_of, star_count
+from iifit.model.parameters import (
+    PAIRS,
+    definition_of,
+    is_absent,
+    members,
+    parameter_of,
+    star_count,
+)
+from iifit.model.prior_forms import Grouped
 from iifit.model.vocabulary import Vocabulary
 from iifit.targets.quasar import images_of
 from iifit.targets.system import System
@@ -26,6 +35,9 @@ MICROLENSING_SIZES = (1e14, 1e17)
 UNRESOLVED = 0.03  # at the longest baseline
 OVERRESOLVED = 8.0  # at the median baseline
 AMPLITUDE = Uniform(0.0, 10.0)  # about the larger correlations, which a reader makes 1
+# Beyond so many amplitudes a sampler is slow, so they are integrated out under a wide prior.
+MOST_SAMPLED_AMPLITUDES = 6
+WIDE_AMPLITUDE = Normal(1.0, 5.0)
 ERROR_SCALE = LogUniform(0.003, 10.0)  # about the errors that a reader makes up
 
 
@@ -43,19 +55,19 @@ def system_defaults(
     masses = {
         name: prior.value if isinstance(prior := given.get(name), Fixed) else 1.0
         for name in wanted
-        if parse_name(name).stem == "mass"
+        if parameter_of(name).stem == "mass"
     }
 
     found: dict[str, Distribution] = {}
     for name in missing:
-        parsed = parse_name(name)
+        parsed = parameter_of(name)
         system = vocabulary.system_of(name)
         pair = parsed.sibling("nu")
         if is_absent(name, masses):
             found[name] = Fixed(0.0)
         elif parsed.stem in PAIRS["nu"] and set(members(pair)) <= set(missing):
             found[pair] = Velocity(DEFAULT_DISPERSION).seen_in(system)
-        elif (default := record_of(name).prior) is not None:
+        elif (default := definition_of(name).prior) is not None:
             found[name] = default(system)
     return found
 
@@ -65,7 +77,7 @@ def data_defaults(dataset: Dataset, system: System) -> dict[str, Distribution]:
     found: dict[str, Distribution] = {}
     vis = dataset.visibilities
     if dataset.correlation_unit is not None and len(vis):
-        found["vis2_scale"] = AMPLITUDE
+        found["vis2_scale"] = _amplitudes(vis)
     if "errors" in dataset.lacks and len(vis):
         found["vis2_err_scale"] = ERROR_SCALE
     frequency = np.hypot(vis.u, vis.v)
@@ -79,6 +91,16 @@ def data_defaults(dataset: Dataset, system: System) -> dict[str, Distribution]:
         if np.ptp(dataset.photometry.time):
             found |= VARIABILITY
     return found
+
+
+def _amplitudes(vis: Visibilities) -> Distribution:
+    """Each pair of telescopes has its own at each wavelength."""
+    columns = [name for name in ("pair", "wavelength") if name in known_columns(vis)]
+    by = tuple(name for name in columns if len(group_rows(vis, [name]).groups) > 1)
+    if not by:
+        return AMPLITUDE
+    are_few = len(group_rows(vis, by).groups) <= MOST_SAMPLED_AMPLITUDES
+    return Grouped(AMPLITUDE if are_few else WIDE_AMPLITUDE, by)
 
 
 def default_zero_point(magnitudes: NDArray) -> Normal:

@@ -8,8 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.model.names import Name, parse_name
-from iifit.model.parameters import BULK, MACRO, is_absent, is_star, star_count, values_of_image
+from iifit.model.parameters import (
+    BULK,
+    MACRO,
+    Parameter,
+    is_absent,
+    is_star,
+    parameter_of,
+    star_count,
+    values_of_image,
+)
 from iifit.physics.macro import lens_matrix
 from iifit.targets.quasar import Sky, first_image, images_of
 from iifit.targets.system import System
@@ -29,9 +37,9 @@ def lone_values(system: System, values: Mapping[str, Any], image: str) -> dict[s
     Only the shared motion is magnified.
     """
     own = values_of_image(values, image)
-    for name in [parse_name(key) for key in own if parse_name(key).stem == "own_x"]:
+    for name in [parameter_of(key) for key in own if parameter_of(key).stem == "own_x"]:
         drift = np.linalg.solve(_jacobian(system, own), _pair(own, *BULK)[..., None])[..., 0]
-        motion = (drift + _pair(own, str(name), name.sibling("own_y"))) / system.speed_per_motion
+        motion = (drift + _pair(own, name.name, name.sibling("own_y"))) / system.speed_per_motion
         own |= {name.sibling("nu_x"): motion[..., 0][()], name.sibling("nu_y"): motion[..., 1][()]}
     return {k: v for k, v in own.items() if not k.startswith(("own_", "bulk_"))}
 
@@ -47,7 +55,7 @@ def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
     for image, system in images_of(sky).items():
         own = lone_values(system, values, image)
         for lens in range(1, star_count(own) + 1):
-            name = Name("", lens)
+            name = Parameter("", lens)
             if is_absent(name.sibling("separation"), own):
                 continue
             moving = name.sibling("xi_x") in own
@@ -65,7 +73,7 @@ def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
                     "velocity_x": east,
                     "velocity_y": north,
                 }
-            derived |= {str(Name(stem, lens, image)): value for stem, value in found.items()}
+            derived |= {Parameter(stem, lens, image).name: value for stem, value in found.items()}
     return derived
 
 
@@ -75,7 +83,7 @@ def derived_jacobian(
     """Names of the derived quantities, and their derivatives (derived, free)."""
     step = 1e-7
     # A star whose place is free has a separation even if it has no mass, on which none depends.
-    stars = [parse_name(name) for name in free if is_star(name)]
+    stars = [parameter_of(name) for name in free if is_star(name)]
     placed = {name.sibling("mass") for name in stars if name.stem != "mass"}
     values = {name: value or float(name in placed) for name, value in values.items()}
 
@@ -107,8 +115,11 @@ def restate(dataset: Dataset, system: System, values: Mapping[str, NDArray]) -> 
     if system.lens:
         angle = half_light_radius(system, values, dataset.middle_wavelength)
         found["half_light_radius"] = angle * system.geometry.source_scale
-    if dataset.correlation_unit is not None and "vis2_scale" in values:
-        found["amplitude"] = values["vis2_scale"] * dataset.correlation_unit
+    if dataset.correlation_unit is not None:
+        for parameter in map(parameter_of, values):
+            if parameter.stem == "vis2_scale" and "station" not in dict(parameter.group):
+                amplitude = values[parameter.name] * dataset.correlation_unit
+                found[parameter.sibling("amplitude")] = amplitude
     return found
 
 
@@ -134,8 +145,8 @@ def stellar_fractions(sky: Sky, values: Mapping[str, NDArray]) -> dict[str, NDAr
     """Of each image whose κ* is among some free parameters, each (draws,)."""
     found = {}
     for label, system in images_of(sky).items():
-        name = Name("kappa_star", image=label)
-        if str(name) in values:
+        name = Parameter("kappa_star", image=label)
+        if name.name in values:
             kappa = values.get(name.sibling("kappa"), system.kappa)
-            found[name.sibling("stellar_fraction")] = values[str(name)] / kappa
+            found[name.sibling("stellar_fraction")] = values[name.name] / kappa
     return found

@@ -1,8 +1,7 @@
 """Named prior distributions, each a smooth map from standard normal variables."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import MISSING, asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -11,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erf, erfinv, ndtr, ndtri
 
-from iifit.errors import InputError, suggest
-from iifit.given import in_unit
+from iifit.errors import InputError
 from iifit.targets.system import System
 
 NORMAL_REACH = 5.0  # an unbounded prior must be physical out to this many sigma
-_TAIL = 1e-16  # keeps a point on the edge of a prior at a finite normal variable
+TAIL = 1e-16  # keeps a point on the edge of a prior at a finite normal variable
 
 
 @dataclass(frozen=True)
@@ -92,8 +90,8 @@ class Distribution:
         return f"{given.pop('dist')}({', '.join(f'{k} = {v:.4g}' for k, v in given.items())})"
 
 
-def _probit(share: NDArray) -> NDArray:
-    return ndtri(np.clip(share, _TAIL, 1 - _TAIL))
+def probit(share: NDArray) -> NDArray:
+    return ndtri(np.clip(share, TAIL, 1 - TAIL))
 
 
 @dataclass(frozen=True)
@@ -121,7 +119,7 @@ class Uniform(Distribution):
 
     def to_normal(self, x: NDArray) -> NDArray:
         centred = (2 * x - self.high - self.low) / (self.high - self.low)
-        return math.sqrt(2) * erfinv(np.clip(centred, _TAIL - 1, 1 - _TAIL))
+        return math.sqrt(2) * erfinv(np.clip(centred, TAIL - 1, 1 - TAIL))
 
     def _log_density(self, x: NDArray) -> NDArray:
         return np.full(x.shape, -math.log(self.high - self.low))
@@ -154,13 +152,13 @@ class Normal(Distribution):
 
     def from_normal(self, z: NDArray) -> NDArray:
         below, inside = self._shares
-        standard = z if inside == 1 else _probit(below + inside * ndtr(z))
+        standard = z if inside == 1 else probit(below + inside * ndtr(z))
         return np.clip(self.mean + self.sigma * standard, self.low, self.high)
 
     def to_normal(self, x: NDArray) -> NDArray:
         below, inside = self._shares
         standard = (x - self.mean) / self.sigma
-        return standard if inside == 1 else _probit((ndtr(standard) - below) / inside)
+        return standard if inside == 1 else probit((ndtr(standard) - below) / inside)
 
     def _log_density(self, x: NDArray) -> NDArray:
         norm = self.sigma * math.sqrt(2 * math.pi) * self._shares[1]
@@ -218,7 +216,7 @@ class _Positive(Distribution):
 
     def to_normal(self, x: NDArray) -> NDArray:
         logs, shares, _ = self._table
-        return _probit(np.interp(np.log(np.maximum(x, self.low)), logs, shares))
+        return probit(np.interp(np.log(np.maximum(x, self.low)), logs, shares))
 
     def _log_density(self, x: NDArray) -> NDArray:
         return np.log(self._per_log(x) / (x * self._table[2]))
@@ -286,7 +284,7 @@ class Disc(Distribution):
 
     def to_normal(self, x: NDArray) -> NDArray:
         share = (x**2).sum(-1, keepdims=True) / self.radius**2 + 1e-300
-        return x / self.radius * np.sqrt(-2 * np.log1p(-np.minimum(share, 1 - _TAIL)) / share)
+        return x / self.radius * np.sqrt(-2 * np.log1p(-np.minimum(share, 1 - TAIL)) / share)
 
     def log_density(self, x: NDArray) -> NDArray:
         inside = (x**2).sum(-1) <= self.radius**2 * (1 + 1e-12)
@@ -323,42 +321,3 @@ class Velocity(Distribution):
 
     def __str__(self) -> str:
         return f"velocity(isotropic, {self.dispersion:g} km/s per axis)"
-
-
-_KINDS = (Fixed, Uniform, LogUniform, Normal, LogNormal, PowerLaw, Kroupa, Chabrier, Disc, Velocity)
-DISTRIBUTIONS: dict[str, type[Distribution]] = {kind.name: kind for kind in _KINDS}
-
-
-def parse_distribution(
-    given: Any, convert: Callable[[Any], Any] = lambda value: value
-) -> Distribution:
-    """From a Distribution, a number (fixed), or a table such as {dist = "uniform", low = ...}.
-
-    `convert` strips the unit from a value of the parameter.
-    """
-    if isinstance(given, Distribution):
-        return given
-    if isinstance(given, Real) or hasattr(given, "unit"):
-        return Fixed(convert(given))
-    if not isinstance(given, Mapping) or "dist" not in given:
-        raise InputError(
-            'give a number, or a table such as { dist = "uniform", low = 0, high = 1 }'
-        )
-    options = dict(given)
-    name = str(options.pop("dist")).lower().replace("-", "").replace("_", "").replace(" ", "")
-    if name not in DISTRIBUTIONS:
-        raise InputError(f"unknown distribution '{given['dist']}'; {suggest(name, DISTRIBUTIONS)}")
-    keys = {key.name: key.default is MISSING for key in fields(DISTRIBUTIONS[name])}
-    for key in options:
-        if key not in keys:
-            raise InputError(f"{name} has no option '{key}'; {suggest(key, keys)}")
-    if missing := [key for key, required in keys.items() if required and key not in options]:
-        raise InputError(f"{name} needs '{missing[0]}'")
-    for key, value in options.items():
-        if key == "dispersion":
-            options[key] = in_unit(value, "km/s", key)
-        elif key == "alpha" or (name, key) == ("lognormal", "sigma"):
-            options[key] = in_unit(value, "", key)
-        else:
-            options[key] = convert(value)
-    return DISTRIBUTIONS[name](**options)

@@ -12,10 +12,16 @@ from scipy.special import ndtr, ndtri
 
 from iifit.errors import InputError, blaming, require_within_limit, warn_input
 from iifit.given import strip_units
-from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform, parse_distribution
-from iifit.model.names import Name
-from iifit.model.parameters import BULK_DISPERSION, STAR_DISPERSION, check_range, in_own_unit
-from iifit.physics.lens import FIRST_LENS
+from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform
+from iifit.model.parameters import (
+    BULK_DISPERSION,
+    STAR_DISPERSION,
+    Parameter,
+    check_range,
+    in_own_unit,
+)
+from iifit.model.prior_forms import Grouped, parse_distribution
+from iifit.model.realisation import Realisation
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
 
@@ -38,7 +44,9 @@ class Field:
         mass: the stars' masses (M☉), as a number or any prior. By default Chabrier's mass function
             from 0.05 to 2 M☉.
         mean_mass: a number or a prior (M☉), to which the mass function is scaled. By default it
-            is not scaled.
+            is not scaled. Images whose fields have the same prior on it share one value.
+        own_mean_mass: give each image its own mean mass instead, as a prior on `mean_mass_B`
+            does for image B. Default False.
         bulk_dispersion: of the velocity that all the stars share, in km/s per axis. Only this
             motion is magnified. Default 282.8.
         star_dispersion: of each star's own velocity, in km/s per axis. Default 125.9.
@@ -56,6 +64,7 @@ class Field:
     stellar_fraction: Any = None
     mass: Any = None
     mean_mass: Any = None
+    own_mean_mass: bool = False
     bulk_dispersion: float = round(BULK_DISPERSION, 1)
     star_dispersion: float = round(STAR_DISPERSION, 1)
     radius: float | None = None
@@ -72,7 +81,7 @@ class Field:
                         partial(in_own_unit, name),
                     )
                     check_range("mean_mass" if name == "mass" else name, *prior.reach)
-                    if prior.size > 1:
+                    if prior.size > 1 or isinstance(prior, Grouped):
                         raise InputError("needs a prior on one number")
                 vars(self)[name] = prior
         strip_units(self, bulk_dispersion="km/s", star_dispersion="km/s", radius="uas")
@@ -135,7 +144,9 @@ class Field:
         """
         given = {"kappa_star": self.kappa_star, "mean_mass": self.mean_mass}
         return {
-            str(Name(stem, 1, image)): prior for stem, prior in given.items() if prior is not None
+            Parameter(stem, 1, image).name: prior
+            for stem, prior in given.items()
+            if prior is not None
         }
 
     def to_config(self) -> dict[str, Any]:
@@ -147,7 +158,7 @@ class Field:
                 table[name] = value.value
             elif isinstance(value, Distribution):
                 table[name] = value.to_config()
-            elif value is not None:
+            elif value is not None and value is not False:
                 table[name] = value
         return table
 
@@ -160,13 +171,37 @@ def bulk_dispersion_of(fields: Fields) -> float:
     return next(iter(fields.values())).bulk_dispersion
 
 
+def shared_mean_masses(fields: Fields) -> dict[str, str]:
+    """Each free mean mass that is another image's, with the name of that one.
+
+    The images lie behind one galaxy. Independent masses would average out, and seem to fix its
+    scale. The image that keeps the parameter comes first in the alphabet, whatever their order.
+    """
+    first: dict[Distribution, str] = {}
+    shared = {}
+    for image, field in sorted(fields.items()):
+        if field.mean_mass is None or isinstance(field.mean_mass, Fixed) or field.own_mean_mass:
+            continue
+        name = Parameter("mean_mass", image=image).name
+        if first.setdefault(field.mean_mass, name) != name:
+            shared[name] = first[field.mean_mass]
+    return shared
+
+
 def _with_priors(field: Field, image: str, priors: Mapping[str, Any]) -> Field:
-    for stem in ("kappa_star", "mean_mass"):
-        if (name := str(Name(stem, 1, image))) in priors:
-            old = field.to_config().get(stem)
-            field = replace(field, **{stem: priors[name]})
-            if old not in (None, field.to_config()[stem]):
-                warn_input(f"priors.{name} replaces the field's own {stem}")
+    """A prior by name replaces the field's own. One on an image's mean mass makes that its own."""
+    for_image = [Parameter(stem, image=image) for stem in ("kappa_star", "mean_mass")]
+    for parameter in dict.fromkeys([Parameter("mean_mass"), *for_image]):
+        if parameter.name not in priors:
+            continue
+        old = getattr(field, parameter.stem)
+        field = replace(field, **{parameter.stem: priors[parameter.name]})
+        if old == getattr(field, parameter.stem):
+            continue
+        if old is not None:
+            warn_input(f"priors.{parameter.name} replaces the field's own {parameter.stem}")
+        if parameter.stem == "mean_mass" and parameter.image:
+            field = replace(field, own_mean_mass=True)
     return field
 
 
@@ -260,30 +295,24 @@ def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: 
     return weight * (1 / (distance2 + einstein2) + OWN_IMAGE / (beta2 + einstein2))
 
 
-def star_places(view: "View", rows: NDArray) -> NDArray:
-    """Mass, x and y (batch, epochs, stars, 3), from the renderer's rows at every exposure."""
-    return rows[:, view.epochs, FIRST_LENS:].reshape(len(rows), len(view.epochs), -1, 3)
-
-
 def dominance(view: "View", stars: NDArray, centroid: NDArray) -> NDArray:
     """The mean over the epochs of m / (d² + θ_E²), (batch, stars). The dominant star has the most.
 
     Args:
-        stars: from `star_places`.
+        stars: from `Realisation.places`, at the epochs.
         centroid: at every exposure, (batch, exposures, 2).
     """
     distance2 = ((stars[..., 1:] - centroid[:, view.epochs, None]) ** 2).sum(-1)
     return (stars[..., 0] / (distance2 + view.system.frame.einstein2)).mean(1)
 
 
-def field_quantities(view: "View", rows: NDArray, centroid: NDArray) -> dict[str, NDArray]:
+def field_quantities(view: "View", field: Realisation, centroid: NDArray) -> dict[str, NDArray]:
     """The dominant star and the centroid's acceleration, each (batch,), by their full names.
 
     Args:
-        rows: the renderer's, (batch, exposures, columns).
-        centroid: (batch, exposures, 2), in the same frame.
+        centroid: the light's, (batch, exposures, 2), in the field's frame.
     """
-    stars = star_places(view, rows)
+    stars = field.places(view.time[view.epochs])
     dominant = stars[np.arange(len(stars)), :, dominance(view, stars, centroid).argmax(1)]
     path = centroid[:, view.epochs]
     distance2 = ((dominant[..., 1:] - path) ** 2).sum(-1)
@@ -292,4 +321,4 @@ def field_quantities(view: "View", rows: NDArray, centroid: NDArray) -> dict[str
     if len(times) >= 3:
         square = np.linalg.pinv(np.vander(times - times.mean(), 3))[0]
         found["centroid_acceleration"] = 2 * np.linalg.norm(square @ path, axis=-1)
-    return {str(Name(stem, image=view.label)): value for stem, value in found.items()}
+    return {Parameter(stem, image=view.label).name: value for stem, value in found.items()}

@@ -1,15 +1,17 @@
 """A campaign's model from its images at a few times, the knots, and a polynomial through them."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from iifit.data.binning import Table, group_index
-from iifit.data.dataset import Dataset
-from iifit.model.rendering import Predictor, Values, View, join
+from iifit.data.groups import group_index
+from iifit.data.measurements import Visibilities
+from iifit.model.rendering import Imaging, View
 from iifit.render.kernel.jit import compiled
+from iifit.render.renderer import Rendered
 from iifit.render.rules import Rule
 
 POINTS_PER_IMAGE = 2200  # whose transform costs as much as drawing the image
@@ -27,45 +29,41 @@ class _Runs(NamedTuple):
     weights: NDArray
 
 
-class Interpolation:
-    """Stands in for a `Predictor`. Each knot is rendered at every distinct point of its image.
+class Interpolation(Imaging):
+    """Stands in for an `Imaging`. Each knot is rendered at every distinct point of its image.
 
     Attributes:
         views: by image, of the knots.
         cost: of a call, as a rough share of the full model's at the same tolerance.
     """
 
-    def __init__(self, full: Predictor, knots: int, rule: Rule) -> None:
+    def __init__(self, full: Imaging, knots: int, rule: Rule) -> None:
+        vars(self).update(vars(full))  # the whole image keeps its points and its exposures
         self.views = []
         self._runs = []
+        self._weights = []
         for view in full.views:
             times = view.time[view.epochs]
             if len(times) > knots:
                 times = times[0] + np.ptp(times) * (1 + chebyshev.chebpts1(knots)) / 2
-            vis, vis_runs = _at_knots(full.dataset.visibilities.take(view.vis), times)
-            phot, mag_runs = _at_knots(full.dataset.photometry.take(view.mag), times)
-            self.views.append(View(view.system, view.label, Dataset(vis, phot), rule, "cpu"))
-            self._runs.append((vis_runs, mag_runs))
+            baselines, runs = _at_knots(view.baselines, times)
+            moments = np.reshape(np.meshgrid(times, np.unique(view.wavelength)), (2, -1))
+            sparse = View(view.system, view.label, baselines, moments, rule)
+            weights = knot_weights(times, view.time)[:, np.searchsorted(times, sparse.time)]
+            self.views.append(sparse)
+            self._runs.append(runs)
+            self._weights.append(weights * (view.wavelength[:, None] == sparse.wavelength))
         self.cost = _work(self.views) / _work(full.views)
 
-    def __call__(self, values: Values) -> tuple[NDArray, NDArray]:
-        """vis2 (batch, visibilities) and delta_mag (batch, photometry)."""
-        views = [view.cheapest(values) for view in self.views]
-        images = [(view, view.renderer(view.rows(values))) for view in views]
-        return self.blend(
-            [image.vis2 for _, image in images],
-            [image.delta_mag[:, view.mag_exposure] for view, image in images],
-        )
-
-    def blend(self, vis2: list[NDArray], delta_mag: list[NDArray]) -> tuple[NDArray, NDArray]:
-        """The same, from each view's vis2 and delta_mag (batch, its own rows)."""
-        parts = [
-            (_blend(own_vis2, *vis_runs), _blend(own_mag, *mag_runs))
-            for (vis_runs, mag_runs), own_vis2, own_mag in zip(
-                self._runs, vis2, delta_mag, strict=True
+    def join(self, images: Sequence[Rendered]) -> Rendered:
+        """The whole image at every exposure, from those of the views at the knots."""
+        blended = [
+            Rendered(
+                _blend(image.vis2, *runs), image.delta_mag @ weights.T, weights @ image.centroid
             )
+            for image, runs, weights in zip(images, self._runs, self._weights, strict=True)
         ]
-        return join([part[0] for part in parts]), join([part[1] for part in parts])
+        return super().join(blended)
 
 
 def knot_weights(knots: NDArray, times: NDArray) -> NDArray:
@@ -79,10 +77,10 @@ def _work(views: list[View]) -> float:
     return sum(len(view.time) + view.renderer.points / POINTS_PER_IMAGE for view in views)
 
 
-def _at_knots(table: Table, knots: NDArray) -> tuple[Table, _Runs]:
+def _at_knots(table: Visibilities, knots: NDArray) -> tuple[Visibilities, _Runs]:
     """One image's distinct points at every knot, and how its own rows follow from those."""
-    columns = table.columns()
-    kind = group_index(*(columns[name] for name in ("wavelength", "u", "v") if name in columns))
+    columns: dict[str, Any] = table.columns()
+    kind = group_index(table.wavelength, table.u, table.v)
     first = np.unique(kind, return_index=True)[1]
     order = np.lexsort([first, table.wavelength[first]])  # keeps an epoch's points side by side
     point = np.argsort(order)[kind]
@@ -91,7 +89,8 @@ def _at_knots(table: Table, knots: NDArray) -> tuple[Table, _Runs]:
     )
     places = np.column_stack([starts, np.append(starts, len(table))[1:], point[starts]])
     columns = {name: np.tile(values[first[order]], len(knots)) for name, values in columns.items()}
-    sparse = type(table)(**columns | {"time": knots.repeat(len(first))})
+    columns["time"] = knots.repeat(len(first))
+    sparse = Visibilities(**columns)
     return sparse, _Runs(places, knot_weights(knots, table.time[starts]))
 
 

@@ -10,10 +10,22 @@ from scipy.special import ndtri
 
 from iifit.errors import InputError
 from iifit.model.distributions import NORMAL_REACH, Distribution, Fixed, Normal
-from iifit.model.names import parse_name
-from iifit.model.parameters import members, record_of
+from iifit.model.nuisances import LINEAR
+from iifit.model.parameters import definition_of, members, parameter_of
+from iifit.model.prior_forms import Grouped
 
-LINEAR = ("vis2_scale", "zero_point")  # with a normal prior, these are integrated out exactly
+
+def is_integrated(key: str, prior: Distribution) -> bool:
+    """Whether the model is linear in a calibration, and its prior normal.
+
+    A row has the product of two stations' gains, so those are sampled. So is a single group with
+    a prior of its own.
+    """
+    parameter = parameter_of(key)
+    if isinstance(prior, Grouped):
+        return "station" not in prior.by and is_integrated(key, prior.prior)
+    is_normal = isinstance(prior, Normal) and prior.support == (-math.inf, math.inf)
+    return is_normal and parameter.stem in LINEAR and not parameter.group
 
 
 class JointPrior:
@@ -23,25 +35,30 @@ class JointPrior:
         blocks: the columns of each sampled prior, by its key.
     """
 
-    def __init__(self, by_key: Mapping[str, Distribution], campaign: bool) -> None:
+    def __init__(
+        self, by_key: Mapping[str, Distribution], campaign: bool, shared: Mapping[str, str]
+    ) -> None:
         self.by_key = dict(by_key)
         self.campaign = campaign
+        self.shared = dict(shared)
         self.fixed: dict[str, float] = {}
         self.linear: dict[str, Normal] = {}
+        self.grouped: dict[str, Grouped] = {}
         self.names: list[str] = []
         self.blocks: dict[str, slice] = {}
         for key, prior in by_key.items():
-            unbounded = prior.support == (-math.inf, math.inf)
             if isinstance(prior, Fixed):
                 self.fixed[key] = float(prior.value)
-            elif isinstance(prior, Normal) and unbounded and parse_name(key).stem in LINEAR:
+            elif isinstance(prior, Grouped):
+                self.grouped[key] = prior
+            elif isinstance(prior, Normal) and is_integrated(key, prior):
                 self.linear[key] = prior
-            else:
+            elif key not in shared:
                 start = len(self.names)
                 self.names += members(key)
                 self.blocks[key] = slice(start, len(self.names))
-        self._lowest = np.array([record_of(name).low for name in self.names])
-        self._highest = np.array([record_of(name).high for name in self.names])
+        self._lowest = np.array([definition_of(name).low for name in self.names])
+        self._highest = np.array([definition_of(name).high for name in self.names])
 
     def as_batch(self, x: ArrayLike) -> NDArray:
         """Check the shape of some points.
@@ -69,9 +86,9 @@ class JointPrior:
         Returns:
             Each free and each fixed parameter, (n,).
         """
-        return dict(zip(self.names, x.T, strict=True)) | {
-            k: np.full(len(x), v) for k, v in self.fixed.items()
-        }
+        values = dict(zip(self.names, x.T, strict=True))
+        values |= {name: values[source] for name, source in self.shared.items()}
+        return values | {name: np.full(len(x), value) for name, value in self.fixed.items()}
 
     def is_physical(self, x: NDArray) -> NDArray:
         """Whether the model can be evaluated.
@@ -163,10 +180,11 @@ class JointPrior:
             rng: a numpy generator.
 
         Returns:
-            One value for every parameter, the fixed and the marginalised ones too.
+            One value for every parameter, the fixed and the marginalised ones too. The groups of
+            a calibration that is integrated out are left to the mock, which draws them.
         """
-        drawn = dict(zip(self.names, self.sample(1, rng)[0].tolist(), strict=True))
-        return drawn | self.fixed | {k: rng.normal(d.mean, d.sigma) for k, d in self.linear.items()}
+        drawn = {name: float(value[0]) for name, value in self.named(self.sample(1, rng)).items()}
+        return drawn | {k: rng.normal(d.mean, d.sigma) for k, d in self.linear.items()}
 
     @property
     def twin_groups(self) -> list[NDArray]:
@@ -178,7 +196,9 @@ class JointPrior:
 
         def group(name: str) -> str | None:
             return (
-                ("" if self.campaign else parse_name(name).image) if record_of(name).odd else None
+                ("" if self.campaign else parameter_of(name).image)
+                if definition_of(name).odd
+                else None
             )
 
         broken = {group(name) for name, value in self.fixed.items() if value != 0}
@@ -197,5 +217,5 @@ class JointPrior:
     @property
     def is_even(self) -> bool:
         """Whether twins are equally probable."""
-        odd = [self.by_key[key] for key in self.blocks if record_of(members(key)[0]).odd]
+        odd = [self.by_key[key] for key in self.blocks if definition_of(members(key)[0]).odd]
         return self.twin_signs is not None and all(d.is_even for d in odd)

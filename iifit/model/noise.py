@@ -1,20 +1,81 @@
-"""The quasar's own variability: a damped random walk, which each image shows after its delay.
+"""The noise of a table: independent errors, and for magnitudes the quasar's own variability.
 
-The covariance is σ² exp(-|Δt| / τ), alike at all colours. A Kalman filter marginalises it at a cost
-linear in the rows, for a whole batch of parameters in one call.
+That is a damped random walk, which each image shows after its delay. Its covariance is
+σ² exp(-|Δt| / τ), alike at all colours. A Kalman filter marginalises it at a cost linear in the
+rows, for a whole batch of parameters in one call.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.measurements import Photometry
+from iifit.data.measurements import Observable, Photometry
 from iifit.data.times import YEAR
 from iifit.errors import InputError
-from iifit.model.nuisances import NUISANCES
+from iifit.model.nuisances import Values
+from iifit.model.parameters import NUISANCES
 from iifit.render.kernel.jit import compiled
 from iifit.targets.quasar import Quasar, Sky
+
+
+class Whitened(NamedTuple):
+    series: NDArray  # of unit variance, and uncorrelated
+    log_det: NDArray  # of the covariance, (batch,)
+
+
+class Noise:
+    """Independent Gaussian errors."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+
+    def is_correlated(self, values: Values) -> bool:
+        return False
+
+    def whiten(self, series: NDArray, errors: NDArray, values: Values) -> Whitened:
+        """Decorrelate series (batch, k, rows) that have errors (batch or 1, rows)."""
+        log_det = np.broadcast_to(2 * np.log(errors).sum(1), len(series))
+        return Whitened(series / errors[:, None], log_det)
+
+    def draw_correlated(self, values: Values, batch: int, rng: np.random.Generator) -> NDArray:
+        """What the noise adds to the independent errors, (batch, rows)."""
+        return np.zeros((batch, self.rows))
+
+
+class Variability(Noise):
+    """Independent errors, and the quasar's random walk."""
+
+    def __init__(self, photometry: Photometry, sky: Sky) -> None:
+        super().__init__(len(photometry))
+        self.photometry = photometry
+        self.sky = sky
+
+    @cached_property
+    def times(self) -> NDArray:
+        return emission_times(self.photometry, self.sky)
+
+    def is_correlated(self, values: Values) -> bool:
+        return bool(np.any(values.get("variability", 0)))
+
+    def whiten(self, series: NDArray, errors: NDArray, values: Values) -> Whitened:
+        if not self.is_correlated(values):
+            return super().whiten(series, errors, values)
+        sigma, timescale = walk_of(values, len(series))
+        errors = np.broadcast_to(errors, series[:, 0].shape).copy()
+        order = np.argsort(self.times, kind="stable")
+        return Whitened(*_kalman(self.times, order, errors, series.copy(), sigma, timescale))
+
+    def draw_correlated(self, values: Values, batch: int, rng: np.random.Generator) -> NDArray:
+        if not self.is_correlated(values):
+            return super().draw_correlated(values, batch, rng)
+        return draw_walks(self.times, *walk_of(values, batch), rng)
+
+
+def noise_of(table: Observable, sky: Sky) -> Noise:
+    return Variability(table, sky) if isinstance(table, Photometry) else Noise(len(table))
 
 
 def emission_times(photometry: Photometry, sky: Sky) -> NDArray:
@@ -42,48 +103,19 @@ def walk_of(values: Mapping[str, NDArray | float], batch: int) -> tuple[NDArray,
     return sigma, timescale
 
 
-def draw_walk(times: NDArray, sigma: float, timescale: float, rng: np.random.Generator) -> NDArray:
-    """One realisation (mag) at times in years, in any order."""
-    epochs, index = np.unique(times, return_inverse=True)
-    memory = np.exp(-np.diff(epochs, prepend=-np.inf) / timescale)
-    walk = sigma * np.sqrt(1 - memory**2) * rng.standard_normal(len(epochs))
-    for step in range(1, len(epochs)):
-        walk[step] += memory[step] * walk[step - 1]
-    return walk[index]
-
-
 def draw_walks(
-    photometry: Photometry,
-    sky: Sky,
-    values: Mapping[str, NDArray | float],
-    batch: int,
-    rng: np.random.Generator,
+    times: NDArray, sigma: NDArray, timescale: NDArray, rng: np.random.Generator
 ) -> NDArray:
-    """What the quasar adds to each magnitude, (batch, rows), for a batch of values."""
-    walks = np.zeros((batch, len(photometry)))
-    for walk, sigma, timescale in zip(walks, *walk_of(values, batch), strict=True):
-        if sigma:
-            walk += draw_walk(emission_times(photometry, sky), sigma, timescale, rng)
-    return walks
-
-
-def whiten(
-    photometry: Photometry,
-    sky: Sky,
-    errors: NDArray,
-    series: NDArray,
-    values: Mapping[str, NDArray | float],
-) -> tuple[NDArray, NDArray]:
-    """Decorrelate series (batch, k, rows) that have errors (batch or 1, rows).
-
-    Returns series of unit variance, and ln det of the covariance (batch,).
-    """
-    sigma, timescale = walk_of(values, len(series))
-    if not sigma.any():
-        return series / errors[:, None], np.broadcast_to(2 * np.log(errors).sum(1), len(series))
-    times = emission_times(photometry, sky)
-    errors = np.broadcast_to(errors, series[:, 0].shape).copy()
-    return _kalman(times, np.argsort(times, kind="stable"), errors, series.copy(), sigma, timescale)
+    """Walks (batch, times) in mag, at times in years in any order, for σ and τ (batch,)."""
+    epochs, index = np.unique(times, return_inverse=True)
+    walks = rng.standard_normal((len(sigma), len(epochs))).T.copy()
+    last = np.zeros(len(sigma))
+    for walk, gap in zip(walks, np.diff(epochs, prepend=-np.inf), strict=True):
+        memory = np.exp(-gap / timescale)
+        walk *= sigma * np.sqrt(1 - memory**2)
+        walk += memory * last
+        last = walk
+    return walks[index].T
 
 
 @compiled

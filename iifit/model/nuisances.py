@@ -1,20 +1,35 @@
-"""Calibration terms, which the mock, the likelihood and the Fisher matrix all apply alike."""
+"""Nuisance parameters: functions that change the predicted data, for every method alike."""
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError
-from iifit.model.names import Name, parse_name
+from iifit.data.groups import group_rows, known_columns
+from iifit.data.measurements import Light
+from iifit.display import MAX_ROWS
+from iifit.errors import InputError, suggest
+from iifit.model.parameters import NUISANCES, Definition, Parameter, definition_of, parameter_of
+
+Values = Mapping[str, NDArray]  # by name, each (batch,)
+Effect = Callable[["Prediction", NDArray, Dataset], "Prediction"]
+LINEAR = ("vis2_scale", "zero_point")  # with a normal prior, these are integrated out exactly
 
 
-class Prediction(NamedTuple):
+class _Columns(NamedTuple):
+    vis2: NDArray
+    delta_mag: NDArray
+    vis2_err: NDArray
+    delta_mag_err: NDArray
+
+
+class Prediction(_Columns):
     """The model's value and the error of every row, each (batch, rows) or broadcastable to it.
 
     Args:
@@ -24,30 +39,30 @@ class Prediction(NamedTuple):
         delta_mag_err: the errors of the magnitudes.
     """
 
-    vis2: NDArray
-    delta_mag: NDArray
-    vis2_err: NDArray
-    delta_mag_err: NDArray
+    _light: Mapping[str, Light] | None = None  # by kind of data
 
+    @property
+    def vis2_flux(self) -> NDArray:
+        """The microlensed flux at each visibility, (batch, rows), over the macro-only flux."""
+        return self._flux("visibilities")
 
-Effect = Callable[[Prediction, NDArray, Dataset], Prediction]
+    @property
+    def delta_mag_flux(self) -> NDArray:
+        """The same flux at each magnitude, before any calibration."""
+        return self._flux("photometry")
 
+    def _flux(self, kind: str) -> NDArray:
+        if self._light is None:
+            raise InputError("only the prediction that a nuisance is given knows each row's flux")
+        return self._light[kind].flux
 
-@dataclass(frozen=True)
-class Nuisance:
-    """A parameter that acts on the predicted data."""
+    def _seen_in(self, light: Mapping[str, Light] | None) -> "Prediction":
+        found = Prediction(*self)
+        found._light = light
+        return found
 
-    name: str
-    effect: Effect
-    default: float
-    unit: str
-    low: float
-    high: float
-    per_image: bool = False
-    noise_only: bool = False  # it changes errors and not means, so a forecast has no row for it
-
-
-NUISANCES: dict[str, Nuisance] = {}
+    def _replace(self, **changes: NDArray) -> "Prediction":
+        return Prediction(**self._asdict() | changes)._seen_in(self._light)
 
 
 def nuisance(
@@ -64,12 +79,12 @@ def nuisance(
     `value` is (batch, 1). The parameter can then be given a truth or a prior like any other.
 
     Args:
-        default: the value at which it does nothing.
-        unit: for tables and figures. Default none.
+        default: the value at which the parameter does nothing.
+        unit: the unit, for tables and figures. Default none.
         low: the least value allowed.
-        high: the greatest.
+        high: the greatest value allowed.
         per_image: whether each image of a quasar has its own. Default False.
-        noise_only: whether it changes the errors alone. Default False.
+        noise_only: whether the function changes the errors alone. Default False.
 
     Returns:
         A decorator.
@@ -81,36 +96,132 @@ def nuisance(
             raise InputError(
                 f"a nuisance's name must be in lower case, with no number last: '{name}'"
             )
-        last: list[str] = [key for key in ("vis2_scale", "zero_point") if key in NUISANCES]
-        ours = {key: NUISANCES.pop(key) for key in last}
-        NUISANCES[name] = Nuisance(name, effect, default, unit, low, high, per_image, noise_only)
-        NUISANCES.update(ours)  # the likelihood integrates these out, so they must act last
+        NUISANCES[name] = Definition(
+            name,
+            unit,
+            "nuisance",
+            low,
+            high,
+            effect=effect,
+            default=default,
+            per_image=per_image,
+            noise_only=noise_only,
+        )
+        for stem in LINEAR:  # the likelihood integrates these out, so they must act last
+            if stem in NUISANCES:
+                NUISANCES[stem] = NUISANCES.pop(stem)
         return effect
 
     return register
 
 
-def calibrate(
-    vis2: NDArray, delta_mag: NDArray, values: Mapping[str, NDArray | float], dataset: Dataset
-) -> Prediction:
-    """Apply every nuisance that `values` names, each a number or (batch,), to (batch, rows)."""
-    vis2_err = dataset.visibilities.vis2_err[None]
-    model = Prediction(vis2, delta_mag, vis2_err, dataset.photometry.delta_mag_err[None])
-    for stem, term in NUISANCES.items():
-        for key in [key for key in values if parse_name(key).stem == stem]:
-            changed = term.effect(model, np.reshape(values[key], (-1, 1)), dataset)
-            model = changed if key == stem else _in_rows(parse_name(key), changed, model, dataset)
-    return model
+class _Term(NamedTuple):
+    """One call of a nuisance's function.
+
+    Attributes:
+        names: one parameter, or else those of the groups of one `by`.
+        of_row: each row's place among the names, with one more place for rows in no group; None
+            for a parameter without a group.
+    """
+
+    parameter: Parameter
+    names: list[str]
+    of_row: NDArray | None
 
 
-def _in_rows(name: Name, changed: Prediction, model: Prediction, dataset: Dataset) -> Prediction:
-    """The changed prediction in the rows of one image or band, and the old one in the rest."""
-    parts = {}
-    for kind, new in changed._asdict().items():
-        old = getattr(model, kind)
-        table = dataset.visibilities if kind.startswith("vis2") else dataset.photometry
-        parts[kind] = old if new is old else np.where(name.rows_in(table), new, old)
-    return Prediction(**parts)
+class Nuisances:
+    """The nuisance parameters among some names, with the rows of a dataset that each acts on."""
+
+    def __init__(self, names: Iterable[str], dataset: Dataset) -> None:
+        self.dataset = dataset
+        self._terms: list[_Term] = []
+        families: dict[tuple[Parameter, tuple[str, ...]], list[Parameter]] = {}
+        for parameter in map(parameter_of, names):
+            if parameter.stem in NUISANCES:
+                columns = tuple(unquote(column) for column, _ in parameter.group)
+                families.setdefault((replace(parameter, group=()), columns), []).append(parameter)
+        order = list(NUISANCES)
+        for whole, columns in sorted(families, key=lambda family: order.index(family[0].stem)):
+            self._terms += self._terms_of(whole, columns, families[whole, columns])
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def _terms_of(
+        self, whole: Parameter, columns: tuple[str, ...], members: list[Parameter]
+    ) -> list[_Term]:
+        names = [member.name for member in members]
+        if not columns:
+            return [_Term(whole, names, None)]
+        table = self.dataset.tables[whole.definition.table]
+        if not len(table) or not set(columns) <= set(known_columns(table)):
+            return []
+        grouping = group_rows(table, columns)
+        places = {member.group: place for place, member in enumerate(members)}
+        place_of_group = np.array([places.get(group, len(names)) for group in grouping.groups])
+        return [_Term(whole, names, place_of_group[index]) for index in grouping.of_row]
+
+    def unused(self, names: Iterable[str]) -> list[str]:
+        """Those of the names that are of a group with no rows."""
+        used = set()
+        for term in self._terms:
+            if term.of_row is not None:
+                table = self.dataset.tables[term.parameter.definition.table]
+                places = np.unique(term.of_row[term.parameter.rows_in(table)]).tolist()
+                used |= {term.names[place] for place in places if place < len(term.names)}
+        return [name for name in names if parameter_of(name).group and name not in used]
+
+    def __call__(self, model: Prediction, values: Values) -> Prediction:
+        """Apply them all in turn, with values that are each a number or (batch,)."""
+        light = model._light
+        for term in self._terms:
+            definition = term.parameter.definition
+            if term.of_row is None:
+                value = np.reshape(values[term.names[0]], (-1, 1))
+            else:
+                of_groups = [np.ravel(values[name]) for name in term.names]
+                columns = np.broadcast_arrays(*of_groups, definition.default)
+                value = np.stack(columns, axis=1)[:, term.of_row]
+            changed = definition.effect(model, value, self.dataset)
+            if term.parameter.qualifiers:
+                changed = self._in_rows(term.parameter, changed, model)
+            model = Prediction(*changed)._seen_in(light)
+        return model
+
+    def _in_rows(self, parameter: Parameter, changed: Prediction, old: Prediction) -> Prediction:
+        """The changed prediction in the rows of one image or band, and the old one in the rest."""
+        tables = [self.dataset.visibilities, self.dataset.photometry] * 2
+        columns = []
+        for table, after, before in zip(tables, changed, old, strict=True):
+            is_same = after is before
+            columns.append(before if is_same else np.where(parameter.rows_in(table), after, before))
+        return Prediction(*columns)
+
+
+def require_groups(names: Iterable[str], dataset: Dataset) -> None:
+    """Refuse the name of a group that the data do not have."""
+    grouped = [name for name in names if parameter_of(name).group]
+    for name in Nuisances(grouped, dataset).unused(grouped):
+        parameter = parameter_of(name)
+        table = dataset.tables[parameter.definition.table]
+        known = []
+        if len(table):
+            columns = [unquote(column) for column, _ in parameter.group]
+            known = [
+                replace(parameter, group=own).name for own in group_rows(table, columns).groups
+            ]
+        remedy = suggest(name, known[:MAX_ROWS]) if known else f"there are no {table.kind}"
+        raise InputError(f"'{name}' has no effect, because no row is in that group; {remedy}")
+
+
+def added_nuisances(names: Iterable[str]) -> dict[str, Effect]:
+    """The functions behind those of some parameters that are a user's nuisances, by stem."""
+    definitions = [definition_of(name) for name in names]
+    return {
+        own.stem: own.effect
+        for own in definitions
+        if own.effect is not None and own.effect.__module__ != __name__
+    }
 
 
 @nuisance(default=1.0)
@@ -138,7 +249,7 @@ def extra_scatter(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model._replace(delta_mag_err=np.hypot(value, model.delta_mag_err))
 
 
-# These two correlate the magnitudes' errors; see variability.py.
+# These two correlate the magnitudes' errors; see noise.py.
 @nuisance(default=0.0, unit="mag", low=0.0, noise_only=True)
 def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
@@ -147,3 +258,13 @@ def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
 @nuisance(default=1.0, unit="yr", low=1e-9, noise_only=True)
 def variability_time(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
+
+
+_GROUPED = {
+    "vis2_scale": "visibilities",
+    "vis2_err_scale": "visibilities",
+    "zero_point": "photometry",
+    "delta_mag_err_scale": "photometry",
+    "extra_scatter": "photometry",
+}
+NUISANCES.update({stem: replace(NUISANCES[stem], table=kind) for stem, kind in _GROUPED.items()})

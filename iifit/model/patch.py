@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from iifit.errors import require_within_limit
 from iifit.model.distributions import Distribution, Fixed
 from iifit.model.field import Field, strength_of
-from iifit.model.names import Name
-from iifit.model.parameters import MACRO
+from iifit.model.nuisances import Values
+from iifit.model.parameters import MACRO, Parameter
 from iifit.model.realisation import Realisation, far_light
-from iifit.model.rendering import Values, View
+from iifit.model.rendering import View
 from iifit.render.renderer import Renderer
 
 # A mass is looked up in a table against its normal score.
@@ -183,7 +183,7 @@ class Patch:
         """From parameters by name, and the shared velocity (particles, 2) as standard normals."""
 
         def own(stem: str, default: float) -> NDArray:
-            name = str(Name(stem, image=self.label))
+            name = Parameter(stem, image=self.label).name
             return np.broadcast_to(values.get(name, default), len(bulk))
 
         system = self.view.system

@@ -1,39 +1,36 @@
 """The joint prior, which is also the one place that says what is fixed and what is free."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from iifit.display import Shown, Table
 from iifit.errors import InputError, blaming
 from iifit.model.default_priors import system_defaults
-from iifit.model.distributions import (
-    NORMAL_REACH,
-    Disc,
-    Distribution,
-    Fixed,
-    Normal,
-    Velocity,
-    parse_distribution,
-)
-from iifit.model.field import Field, Fields, fields_by_image
+from iifit.model.distributions import NORMAL_REACH, Disc, Distribution, Fixed, Normal, Velocity
+from iifit.model.field import Field, Fields, fields_by_image, shared_mean_masses
 from iifit.model.joint_prior import JointPrior
-from iifit.model.names import Name, parse_name
 from iifit.model.parameters import (
     MACRO,
+    NUISANCES,
     PAIRS,
+    Parameter,
     check_range,
+    definition_of,
     in_own_unit,
     is_lensing,
     is_star,
     members,
-    record_of,
+    parameter_of,
 )
+from iifit.model.prior_forms import Grouped, parse_distribution
 from iifit.model.vocabulary import Vocabulary
 from iifit.physics.macro import CRITICAL_DETERMINANT
-from iifit.targets.quasar import Sky, first_image, images_of
+from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 
 
 class Priors(JointPrior, Shown):
@@ -41,7 +38,8 @@ class Priors(JointPrior, Shown):
 
     Args:
         given: for any parameter, a number that fixes it or a table that frees it, such as
-            `{"dist": "uniform", "low": 0, "high": 1}`.
+            `{"dist": "uniform", "low": 0, "high": 1}`, or a frozen scipy distribution. A
+            calibration's table can also have `by`, which gives each group of rows its own value.
         system: the `System` or `Quasar`.
         campaign: whether the data have several epochs.
         lensed: whether there are stars. Default True; False gives the macro-only model.
@@ -52,6 +50,9 @@ class Priors(JointPrior, Shown):
         names: the sampled parameters, in the order of a point's columns.
         fixed: values by name.
         linear: the normal priors of parameters that the likelihood integrates out exactly.
+        grouped: the priors that have `by`.
+        shared: the parameters that are another one, such as a second image's mean mass, each
+            with that one's name.
         defaulted: the priors that nobody gave, by name.
 
     Example:
@@ -76,8 +77,10 @@ class Priors(JointPrior, Shown):
         if not lensed:
             given = {key: value for key, value in given.items() if not is_lensing(members(key)[0])}
         self.fields = fields_by_image(field, system, given) if lensed else {}
+        if self.fields and isinstance(system, Quasar):
+            given.pop("mean_mass", None)  # the fields now hold it
         self._field_names = [
-            str(Name(stem, image=image))
+            Parameter(stem, image=image).name
             for image in self.fields
             for stem in ("kappa_star", "mean_mass")
         ]
@@ -87,28 +90,39 @@ class Priors(JointPrior, Shown):
             parsed |= own.priors(image)
         parsed |= {key: self._parse(key, value) for key, value in given.items()}
         covered = [name for key in parsed for name in members(key)]
-        if twice := [name for name in covered if covered.count(name) > 1]:
+        if twice := [name for name, count in Counter(covered).items() if count > 1]:
             raise InputError(f"priors: '{twice[0]}' has two priors, one of them as part of a pair")
         with_stars = lensed and first_image(system).lens and not self.fields
         self.defaulted = system_defaults(parsed, self.vocabulary, with_stars)
         parsed |= self.defaulted
 
         names = [name for key in parsed for name in members(key)]
-        order = self.vocabulary.ordered(names, self._field_names)
-        keys = sorted(parsed, key=lambda key: order.index(members(key)[0]))
-        super().__init__({key: parsed[key] for key in keys}, campaign)
+        order = self.vocabulary.ordered(names, self._allowed(parsed))
+        place = {name: index for index, name in enumerate(order)}
+        keys = sorted(parsed, key=lambda key: place[members(key)[0]])
+        super().__init__(
+            {key: parsed[key] for key in keys}, campaign, shared_mean_masses(self.fields)
+        )
         self._refuse_critical()
+
+    def _allowed(self, given: Mapping[str, Any]) -> list[str]:
+        """The names that only these priors make possible: a field's, and a zero point by groups."""
+        prior = given.get("zero_point")
+        has_groups = isinstance(prior, Grouped) or (isinstance(prior, Mapping) and "by" in prior)
+        return [*self._field_names, "zero_point"] if has_groups else self._field_names
 
     def _parse(self, key: str, given: Any) -> Distribution:
         with blaming(f"priors.{key}"):
-            first = self.vocabulary.ordered(members(key), self._field_names)[0]
-            if self.fields and record_of(first).role in ("star", "motion"):
+            first = self.vocabulary.ordered(members(key), self._allowed({key: given}))[0]
+            if self.fields and definition_of(first).role in ("star", "motion"):
                 raise InputError(
                     "a fit with a [field] marginalises over every star; set their priors there"
                 )
             distribution = parse_distribution(given, lambda value: in_own_unit(first, value))
+            if isinstance(distribution, Grouped):
+                _require_groupable(key, distribution)
             if isinstance(distribution, Velocity):
-                if parse_name(key).stem != "nu":
+                if parameter_of(key).stem != "nu":
                     raise InputError("'velocity' is the prior of the pair nu only")
                 return distribution.seen_in(self.vocabulary.system_of(key))
             if isinstance(distribution, Disc) != (len(members(key)) == 2):
@@ -123,7 +137,7 @@ class Priors(JointPrior, Shown):
             ranges = []
             for stem in MACRO:
                 low, high = self.by_key.get(
-                    str(Name(stem, 1, image)), Fixed(getattr(system, stem))
+                    Parameter(stem, 1, image).name, Fixed(getattr(system, stem))
                 ).reach
                 ranges.append([low, high, min(max(low, 1.0 if stem == "kappa" else 0.0), high)])
             determinants = [
@@ -176,16 +190,24 @@ class Priors(JointPrior, Shown):
         # A star that gains a mass gains a place too.
         touched |= {key for key, prior in self.defaulted.items() if isinstance(prior, Fixed)}
         kept = {key: prior for key, prior in self.by_key.items() if not touched & set(members(key))}
+        if "mean_mass" in changes:
+            kept = {key: own for key, own in kept.items() if parameter_of(key).stem != "mean_mass"}
         return self._rebuilt(kept | dict(changes), self.lensed or any(map(is_lensing, touched)))
 
     def macro_only(self) -> "Priors":
         """The same priors, with no stars."""
         return self._rebuilt(self.by_key, lensed=False)
 
-    def _rebuilt(self, given: Mapping[str, Any], lensed: bool) -> "Priors":
+    def _rebuilt(
+        self, given: Mapping[str, Any], lensed: bool, fields: Fields | None = None
+    ) -> "Priors":
         """Other priors for the same system and the same data."""
         found = Priors(
-            given, system=self.system, campaign=self.campaign, lensed=lensed, field=self.fields
+            given,
+            system=self.system,
+            campaign=self.campaign,
+            lensed=lensed,
+            field=fields or self.fields,
         )
         found.defaulted |= {
             key: prior for key, prior in self.defaulted.items() if found.by_key.get(key) == prior
@@ -203,12 +225,24 @@ class Priors(JointPrior, Shown):
         for key, distribution in self.by_key.items():
             names = members(key)
             held = (only is None or key in only) and set(names) <= set(truth)
-            massless = is_star(names[0]) and truth.get(parse_name(key).sibling("mass")) == 0
-            if not held or massless or isinstance(distribution, Fixed):
+            massless = is_star(names[0]) and truth.get(parameter_of(key).sibling("mass")) == 0
+            if not held or massless or isinstance(distribution, Fixed | Grouped):
                 continue
             if np.isinf(distribution.log_density(np.array([[truth[name] for name in names]]))[0]):
                 given = ", ".join(f"truth.{name} = {truth[name]:g}" for name in names)
                 raise InputError(f"{given} lies outside its prior, {distribution}")
+
+    def _groups_by_kind(self) -> dict[str, list[str]]:
+        """For each kind of data, the columns by which some prior groups its rows."""
+        found: dict[str, list[str]] = {}
+        for key, prior in self.by_key.items():
+            parameter = parameter_of(key)
+            columns = [unquote(column) for column, _ in parameter.group]
+            for column in prior.by if isinstance(prior, Grouped) else columns:
+                own = found.setdefault(parameter.definition.table, [])
+                if column not in own:
+                    own.append(column)
+        return found
 
     def to_config(self) -> dict[str, dict[str, Any]]:
         """The priors as the tables of a configuration file."""
@@ -218,3 +252,12 @@ class Priors(JointPrior, Shown):
         """The fields as plain data, by image if there are several; None if there are none."""
         configs = {image: field.to_config() for image, field in self.fields.items()}
         return configs.get("", configs or None)
+
+
+def _require_groupable(key: str, prior: Grouped) -> None:
+    parameter = parameter_of(key)
+    if not parameter.definition.table or parameter.group:
+        able = [stem for stem, definition in NUISANCES.items() if definition.table]
+        raise InputError(f"by is for the calibrations only: {', '.join(able)}")
+    if "station" in prior.by and parameter.stem != "vis2_scale":
+        raise InputError("by = 'station' is for vis2_scale only")

@@ -54,12 +54,17 @@ class Realisation(NamedTuple):
         rows[..., lens.EDGE_RADIUS] = radius
         rows[..., lens.OUTER_KAPPA] = np.where(radius > 0, -self.sheet[:, :1], 0)
         rows[..., lens.FAR_LIGHT] = self.far_light[:, None]
-
-        stars = self.stars[:, None]
-        rows[..., lens.FIRST_LENS :: 3] = stars[..., 0]
-        rows[..., lens.FIRST_LENS + 1 :: 3] = stars[..., 1] + time[:, None] * stars[..., 3]
-        rows[..., lens.FIRST_LENS + 2 :: 3] = stars[..., 2] + time[:, None] * stars[..., 4]
+        rows[..., lens.FIRST_LENS :] = self.places(time).reshape(batch, len(time), 3 * count)
         return rows
+
+    def places(self, time: NDArray) -> NDArray:
+        """Each star's mass, x and y at some times in years, (batch, times, stars, 3)."""
+        stars = self.stars[:, None]
+        places = np.empty((len(stars), len(time), stars.shape[2], 3))
+        places[..., 0] = stars[..., 0]
+        places[..., 1] = stars[..., 1] + time[:, None] * stars[..., 3]
+        places[..., 2] = stars[..., 2] + time[:, None] * stars[..., 4]
+        return places
 
     def in_reported_frame(self, macro: NDArray) -> Self:
         """The same fields, in the source's frame if the image is a minimum. No datum changes.

@@ -6,15 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset, as_dataset, is_light_curves
 from iifit.data.raw_table import LARGEST_DELTA_MAG
-from iifit.errors import InputError, warn_input
+from iifit.errors import InputError, blaming, warn_input
+from iifit.model.calibration import groups_of
 from iifit.model.default_priors import EXTRA_SCATTER, data_defaults, default_zero_point
 from iifit.model.distributions import Distribution, Fixed
 from iifit.model.field import Field, Fields
-from iifit.model.names import Name, bands_of, parse_name
-from iifit.model.parameters import is_absent, members
+from iifit.model.joint_prior import is_integrated
+from iifit.model.nuisances import require_groups
+from iifit.model.parameters import Parameter, bands_of, is_absent, members, parameter_of
+from iifit.model.prior_forms import Grouped
 from iifit.model.priors import Priors
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
@@ -43,11 +47,12 @@ def settle(
             priors = _moved(priors, system or priors.system, field or priors.fields)
     _require_directions(dataset, priors)
     if priors._settled:
-        return dataset, _with_zero_points(dataset, priors)
+        return dataset, _with_groups(dataset, _with_zero_points(dataset, priors))
 
     _warn_of_absent_stars(priors)
     dataset, priors = _with_data_defaults(dataset, _split_by_band(dataset, priors))
-    priors = _with_zero_points(dataset, priors)
+    priors = _with_groups(dataset, _with_zero_points(dataset, priors))
+    _warn_of_own_masses(dataset, priors)
     if dataset.apparent:  # a copy, since the caller's may yet meet other data
         priors = copy.copy(priors)
         priors._settled = True
@@ -96,13 +101,13 @@ def _with_known_delays(dataset: Dataset, quasar: Quasar) -> Dataset:
     return replace(dataset, system=quasar, notes=(*dataset.notes, note))
 
 
-def _zero_points(dataset: Dataset, image: str) -> list[Name]:
+def _zero_points(dataset: Dataset, image: str) -> list[Parameter]:
     """Those that one image's apparent magnitudes need."""
-    whole = Name("zero_point", image=image)
+    whole = Parameter("zero_point", image=image)
     bands = np.unique(bands_of(dataset.photometry)[whole.rows_in(dataset.photometry)]).tolist()
     if len(bands) == 1:
         return [whole]
-    return [whole._replace(band=band) for band in bands]
+    return [replace(whole, band=band) for band in bands]
 
 
 def _split_by_band(dataset: Dataset, priors: Priors) -> Priors:
@@ -110,8 +115,8 @@ def _split_by_band(dataset: Dataset, priors: Priors) -> Priors:
     phot = dataset.photometry
     given = dict(priors.by_key)
     for key, prior in priors.by_key.items():
-        name = parse_name(key)
-        if name.stem != "zero_point":
+        name = parameter_of(key)
+        if name.stem != "zero_point" or name.group or isinstance(prior, Grouped):
             continue
         rows = name.rows_in(phot)
         if name.band and not rows.any():
@@ -120,7 +125,7 @@ def _split_by_band(dataset: Dataset, priors: Priors) -> Priors:
             continue
         if dataset.apparent or abs(np.median(phot.delta_mag[rows])) > LARGEST_DELTA_MAG:
             del given[key]
-            given = {str(own): prior for own in _zero_points(dataset, name.image)} | given
+            given = {own.name: prior for own in _zero_points(dataset, name.image)} | given
     return priors if given.keys() == priors.by_key.keys() else priors._rebuilt(given, priors.lensed)
 
 
@@ -130,16 +135,63 @@ def _with_zero_points(dataset: Dataset, priors: Priors) -> Priors:
         return priors
     phot = dataset.photometry
     covered = np.zeros(len(phot), bool)
-    for name in map(parse_name, priors.by_key):
-        if name.stem == "zero_point":
-            covered |= name.rows_in(phot)
+    magnitudes = phot.delta_mag.copy()
+    for key, prior in priors.by_key.items():
+        name = parameter_of(key)
+        if name.stem != "zero_point" or name.group:
+            continue
+        rows = name.rows_in(phot)
+        if isinstance(prior, Grouped) and not _sets_level(prior, phot.delta_mag[rows]):
+            magnitudes[rows] -= prior.prior.from_normal(np.zeros(1))
+        else:
+            covered |= rows
     defaults = {}
     for image in images_of(priors.system):
         for name in _zero_points(dataset, image):
             rows = name.rows_in(phot)
-            if not covered[rows].all():
-                defaults[str(name)] = default_zero_point(phot.delta_mag[rows])
+            if covered[rows].all():
+                continue
+            if name.name in priors.grouped:  # that name is taken, so its band's serves
+                name = replace(name, band=int(bands_of(phot)[rows][0]))
+            defaults[name.name] = default_zero_point(magnitudes[rows])
     return _with_defaults(priors, defaults)
+
+
+def _sets_level(prior: Grouped, magnitudes: NDArray) -> bool:
+    """Whether zero points by group are the apparent magnitudes' own, and not small corrections."""
+    low, high = prior.reach
+    return "night" not in prior.by and bool(((low < magnitudes) & (magnitudes < high)).all())
+
+
+def _with_groups(dataset: Dataset, priors: Priors) -> Priors:
+    """With a parameter for each of these data's groups, where a calibration must be sampled."""
+    given = {
+        key: prior
+        for key, prior in priors.by_key.items()
+        if not (parameter_of(key).group and key in priors.defaulted)
+    }
+    with blaming("priors"):
+        require_groups(given, dataset)
+    defaults: dict[str, Distribution] = {}
+    for key, prior in priors.grouped.items():
+        with blaming(f"priors.{key}"):
+            names = groups_of(key, prior, dataset).names
+        if not is_integrated(key, prior):
+            defaults |= {name: prior.prior for name in names if name not in given}
+    if given | defaults == priors.by_key:
+        return priors
+    found = priors._rebuilt(given | defaults, priors.lensed)
+    found.defaulted |= defaults
+    return found
+
+
+def _warn_of_own_masses(dataset: Dataset, priors: Priors) -> None:
+    masses = [name for name in priors.names if parameter_of(name).stem == "mean_mass"]
+    if len(masses) > 1 and is_light_curves(dataset):
+        warn_input(
+            f"{', '.join(masses)} are independent, so they average out and narrow the size; to "
+            "share one, give the prior as the field's mean_mass"
+        )
 
 
 def _require_directions(dataset: Dataset, priors: Priors) -> None:
@@ -155,7 +207,7 @@ def _require_directions(dataset: Dataset, priors: Priors) -> None:
 
 def _warn_of_absent_stars(priors: Priors) -> None:
     masses = {
-        key: priors.fixed.get(key, 1) for key in priors.by_key if parse_name(key).stem == "mass"
+        key: priors.fixed.get(key, 1) for key in priors.by_key if parameter_of(key).stem == "mass"
     }
     for key in priors.blocks:
         if is_absent(members(key)[0], masses):

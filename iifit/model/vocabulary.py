@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from iifit.errors import InputError, suggest
-from iifit.model.names import Name, parse_name
-from iifit.model.nuisances import NUISANCES
 from iifit.model.parameters import (
     BULK,
     CAMPAIGN_STAR,
     EPOCH_STAR,
     FIELD_QUANTITIES,
     MACRO,
+    NUISANCES,
     SHARED_STAR,
     SOURCE,
+    Parameter,
     check_range,
+    definition_of,
     in_own_unit,
     is_absent,
-    record_of,
+    parameter_of,
     star_count,
     values_of_image,
 )
@@ -43,7 +44,7 @@ class Vocabulary:
     def stars(self, counts: Mapping[str, int]) -> list[str]:
         """The parameters of so many stars in each image, with any motion that they share."""
         names = [
-            str(Name(stem, lens, image))
+            Parameter(stem, lens, image).name
             for image, count in counts.items()
             for lens in range(1, count + 1)
             for stem in self.stems
@@ -55,13 +56,20 @@ class Vocabulary:
     def ordered(self, names: Iterable[str], extra: Iterable[str] = ()) -> list[str]:
         """Names in their usual order; an error for one that these data have no use for."""
         names = list(names)
-        known = list(dict.fromkeys([*self._known(names), *extra]))
+        whole = {name: _without_group(name) for name in names}
+        known = list(dict.fromkeys([*self._known(list(whole.values())), *extra]))
         for name in names:
-            if name not in known:
-                raise InputError(self._why_not(name, known))
+            if whole[name] not in known and not self._spans_images(name):
+                raise InputError(self._why_not(whole[name], known))
             if name == "slope" and not first_image(self.sky).source.is_disk:
                 raise InputError("'slope' belongs to the profile 'disk' only")
-        return [name for name in known if name in names]
+        places = {name: place for place, name in enumerate(known)}
+        return sorted(whole, key=lambda name: (places.get(whole[name], len(known)), name))
+
+    def _spans_images(self, name: str) -> bool:
+        """A zero point for a group needs no image, since the group may hold several."""
+        parameter = parameter_of(name)
+        return parameter.stem == "zero_point" and bool(parameter.group) and not parameter.image
 
     def _known(self, names: list[str]) -> list[str]:
         """With as many stars, and with the bands, that some names imply."""
@@ -69,24 +77,24 @@ class Vocabulary:
         known = ["theta_src"]
         if first_image(self.sky).lens:
             known += self.stars({image: max(star_count(names, image), 1) for image in images})
-            known += [str(Name(stem, image=image)) for image in images for stem in MACRO]
+            known += [Parameter(stem, image=image).name for image in images for stem in MACRO]
         known += SOURCE[1:]
-        bands = sorted({0, *(parse_name(name).band for name in names)})
+        bands = sorted({0, *(parameter_of(name).band for name in names)})
         for stem, nuisance in NUISANCES.items():
             for image in images if nuisance.per_image else [""]:
                 own_bands = bands if stem == "zero_point" else [0]
-                known += [str(Name(stem, image=image, band=band)) for band in own_bands]
+                known += [Parameter(stem, image=image, band=band).name for band in own_bands]
         return known
 
     def _why_not(self, name: str, known: list[str]) -> str:
-        parsed = parse_name(name)
-        role = record_of(name).role
+        parsed = parameter_of(name)
+        role = definition_of(name).role
         labels = list(images_of(self.sky))
         if role in ("star", "motion", "macro", "field") and not first_image(self.sky).lens:
             return f"'{name}' has no effect, because lens = false"
         if role == "field" or parsed.stem in FIELD_QUANTITIES:
             return f"'{name}' describes a field of stars; see [field]"
-        labelled = str(parsed._replace(image=labels[0]))
+        labelled = replace(parsed, image=labels[0]).name
         if role and parsed.image not in labels and labelled in known:
             if not labels[0]:
                 return f"'{name}' names an image, but the system is a single one"
@@ -103,15 +111,14 @@ class Vocabulary:
     @staticmethod
     def has_mean(name: str) -> bool:
         """Whether a parameter moves the model's values, and not only their errors."""
-        nuisance = NUISANCES.get(parse_name(name).stem)
-        return nuisance is None or not nuisance.noise_only
+        return not definition_of(name).noise_only
 
     def system_of(self, name: str) -> System:
-        return images_of(self.sky).get(parse_name(name).image, first_image(self.sky))
+        return images_of(self.sky).get(parameter_of(name).image, first_image(self.sky))
 
     def default_value(self, name: str) -> float:
         """What a parameter other than a star's is when nothing sets it."""
-        stem = parse_name(name).stem
+        stem = parameter_of(name).stem
         if stem in NUISANCES:
             return NUISANCES[stem].default
         return float(getattr(self.system_of(name), stem))
@@ -121,12 +128,13 @@ class Vocabulary:
     ) -> dict[str, float]:
         """Check a set of true values, and add theta_src and the place of a star with no mass."""
         extra = list(extra)
+        truth = self._with_mean_masses(truth, extra)
         values = {"theta_src": float(first_image(self.sky).theta_src)}
         values |= {
             name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)
         }
         for name in self.stars({image: star_count(values, image) for image in images_of(self.sky)}):
-            optional = parse_name(name).stem.startswith("own_") or is_absent(name, values)
+            optional = parameter_of(name).stem.startswith("own_") or is_absent(name, values)
             if name not in values and not optional:
                 raise InputError(f"the truth has no value for '{name}'")
             values.setdefault(name, 0.0)
@@ -138,9 +146,26 @@ class Vocabulary:
             self.system_at(values, image)
         return {name: values[name] for name in self.ordered(values, extra)}
 
+    def _with_mean_masses(self, truth: Mapping[str, float], extra: list[str]) -> dict[str, float]:
+        """A mean mass that names no image is that of every image with a field."""
+        own = [name for name in extra if parameter_of(name).stem == "mean_mass"]
+        truth = dict(truth)
+        if own and "mean_mass" in truth:
+            truth = dict.fromkeys(own, truth.pop("mean_mass")) | truth
+        return truth
+
     def system_at(self, values: Mapping[str, float], image: str = "") -> System:
         """One image, with any size, macro model or shape that some values give."""
         own = values_of_image(values, image)
         return images_of(self.sky)[image].varied(
             **{k: v for k, v in own.items() if k in SOURCE + MACRO}
         )
+
+
+def _without_group(name: str) -> str:
+    parameter = parameter_of(name)
+    if not parameter.group:
+        return name
+    if not parameter.definition.table:
+        raise InputError(f"'{name}' names a group of rows, but {parameter.stem} is no calibration")
+    return replace(parameter, group=()).name

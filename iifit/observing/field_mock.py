@@ -7,17 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset
 from iifit.errors import warn_input
-from iifit.model.field import Field, Fields, bulk_dispersion_of, draw_stars, field_quantities
-from iifit.model.names import Name
-from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, values_of_image
+from iifit.model.field import (
+    Field,
+    Fields,
+    bulk_dispersion_of,
+    draw_stars,
+    field_quantities,
+    shared_mean_masses,
+)
+from iifit.model.model import Model
+from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, Parameter, values_of_image
 from iifit.model.realisation import Realisation, far_light, is_minimum
-from iifit.model.rendering import Predictor, View, join
+from iifit.model.rendering import State, View
+from iifit.observing.drawn_field import STAR_COLUMNS, DrawnField
 from iifit.physics.lens import FIRST_LENS
 from iifit.physics.macro import MacroImage, lens_matrix
 from iifit.render.renderer import Rendered, TooLarge
-from iifit.render.rules import RULES, Rule
+from iifit.render.rules import RULES
 from iifit.targets.quasar import Sky, images_of
 from iifit.targets.system import System
 
@@ -26,41 +33,16 @@ LEAST_STARS = 30  # expected of even a sparse field
 LOST_FLUX = 0.01  # beyond the margin that sets the radius of a dense field
 SPARE_MARGIN = 1.5  # for the light's wandering about its mean place
 SOURCE_REACH = 3.0  # half-light radii, over which the stars must cover the source
-STAR_COLUMNS = ("mass", "x", "y", "nu_x", "nu_y")
+SHORTEST_COVER = 1.25  # a kept field may fall short of a campaign's covering radius by this factor
+# The noise takes a mock's bare seed, and these streams of it serve the rest.
+FIELD_STREAM = 12
+CALIBRATION_STREAM = 15
+Seed = int | np.random.SeedSequence
 # A field's mock is good to 1e-5, and costs a tenth of what the precise rule would.
 FIELD_RULE = RULES["precise"].tightened(30)
 # Above this κ* that rule must resolve every star, so the fast one is used, good to 2e-3.
 DENSE_FROM = 0.15
 MANY_STARS = 20_000  # and above so many stars, with which it takes minutes
-
-
-class DrawnFields(NamedTuple):
-    """The fields of a mock.
-
-    Attributes:
-        truth: with the values that were drawn.
-        stars: the table that a `Dataset` holds.
-    """
-
-    truth: dict[str, float]
-    stars: dict[str, NDArray]
-
-
-class Traced(NamedTuple):
-    """A noise-free mock before its calibration.
-
-    Attributes:
-        design: sorted.
-        vis2, delta_mag: (1, rows).
-        truth: with the values that were drawn, and the fields' quantities.
-        stars: the table that a `Dataset` holds.
-    """
-
-    design: Dataset
-    vis2: NDArray
-    delta_mag: NDArray
-    truth: dict[str, float]
-    stars: dict[str, NDArray]
 
 
 class _Motion(NamedTuple):
@@ -76,18 +58,29 @@ def field_names(fields: Fields) -> list[str]:
     if not fields:
         return []
     stems = ("kappa_star", "mean_mass", *FIELD_QUANTITIES)
-    own = [str(Name(stem, image=image)) for image in fields for stem in stems]
+    own = [Parameter(stem, image=image).name for image in fields for stem in stems]
     return [*own, *BULK, "bulk_speed"]
 
 
+def generator_for(seed: Seed, stream: int) -> np.random.Generator:
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.default_rng([*seed.generate_state(4).tolist(), stream])
+    return np.random.default_rng([seed, stream])
+
+
 def draw_fields(
-    views: Iterable[View], fields: Fields, truth: Mapping[str, float], rng: np.random.Generator
-) -> DrawnFields:
+    views: Iterable[View], sky: Sky, fields: Fields, truth: Mapping[str, float], seed: Seed
+) -> DrawnField:
     """The stars of each image, and whatever the truth leaves open of their statistics."""
-    values = {name: v for name, v in truth.items() if not name.startswith(FIELD_QUANTITIES)}
+    rng = generator_for(seed, FIELD_STREAM)
+    values = dict(truth)
     dispersion = bulk_dispersion_of(fields)
     for name, velocity in zip(BULK, rng.normal(0, dispersion, 2).tolist(), strict=True):
         values.setdefault(name, velocity)
+    shared = shared_mean_masses(fields)
+    for name, source in shared.items():
+        if name in truth:
+            values.setdefault(source, truth[name])
 
     tables = []
     for view in views:
@@ -95,15 +88,33 @@ def draw_fields(
             continue
         field = fields[view.label]
         for name, prior in field.priors(view.label).items():
-            values.setdefault(name, prior.draw(rng))
+            drawn = prior.draw(rng)
+            values.setdefault(name, values[shared[name]] if name in shared else drawn)
         stars = _draw_image_stars(view, field, values, rng)
         table = dict(zip(STAR_COLUMNS, stars.T, strict=True))
         if view.label:
             table["image"] = np.full(len(stars), view.label)
         tables.append(table)
-    values["bulk_speed"] = math.hypot(values["bulk_x"], values["bulk_y"])
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return DrawnFields(values, columns)
+    return DrawnField(stars=columns, truth=values, field=fields, system=sky)
+
+
+def field_state(model: Model, drawn: DrawnField, truth: Mapping[str, float]) -> State:
+    """A drawn field with the rest of a truth. It warns if the stars are too few for the design."""
+    values = drawn._joined_with(truth, model.priors.system)
+    fields = true_fields(model.priors.system, values, drawn.stars)
+    for view in model.imaging.views:
+        if view.label not in fields:
+            continue
+        own = values_of_image(values, view.label)
+        needed = _covering_radius(view, drawn.fields[view.label], own)
+        radius = fields[view.label].edge[0, 0]
+        if needed > SHORTEST_COVER * radius:
+            warn_input(
+                f"this field's stars fill a radius of {radius:.3g} µas, and these epochs need "
+                f"{needed:.3g}; draw it for the longest campaign that it is to serve"
+            )
+    return State.at(values, fields)
 
 
 def true_fields(
@@ -121,58 +132,43 @@ def true_fields(
     }
 
 
-def trace_field(
-    design: Dataset,
-    sky: Sky,
-    fields: Fields,
-    truth: Mapping[str, float],
-    rng: np.random.Generator,
-    rule: Rule = FIELD_RULE,
-) -> Traced:
-    """Draw the fields, and render every exposure through them."""
-    predictor = Predictor(sky, design, rule)
-    drawn = draw_fields(predictor.views, fields, truth, rng)
-    realised = true_fields(sky, drawn.truth, drawn.stars)
-    values = _as_batch(drawn.truth)
-    whole_truth = dict(drawn.truth)
-    vis2 = []
-    delta_mag = []
-    for index, view in enumerate(predictor.views):
-        if view.label in realised:
-            rows = view.with_field(values, realised[view.label])
-        else:
-            rows = view.rows(values)
-        kappa_star = drawn.truth.get(str(Name("kappa_star", image=view.label)), 0.0)
-        is_dense = kappa_star > DENSE_FROM or rows.shape[-1] > 3 * MANY_STARS
-        image = None if is_dense else _precisely(view, rows)
+class Traced(NamedTuple):
+    """The whole image of some fields, and their quantities by name."""
+
+    image: Rendered
+    quantities: dict[str, float]
+
+
+def trace_fields(model: Model, state: State) -> Traced:
+    """Render every exposure through every star, by the model's rule where that is affordable."""
+    images = []
+    quantities: dict[str, float] = {}
+    for index, view in enumerate(model.imaging.views):
+        field = state.fields.get(view.label)
+        image = None if field is not None and _is_dense(field) else _precisely(view, state)
         if image is None:
-            image = Predictor(sky, design, RULES["fast"]).views[index].renderer(rows)
-        vis2.append(image.vis2)
-        delta_mag.append(image.delta_mag[:, view.mag_exposure])
-        if view.label in realised:
-            whole_truth |= true_quantities(view, rows, image)
-    return Traced(predictor.dataset, join(vis2), join(delta_mag), whole_truth, drawn.stars)
+            image = model.with_accuracy("fast").imaging.views[index].render(state)
+        images.append(image)
+        if field is not None:
+            found = field_quantities(view, field, image.centroid)
+            quantities |= {name: float(value[0]) for name, value in found.items()}
+    return Traced(model.imaging.join(images), quantities)
 
 
-def _precisely(view: View, rows: NDArray) -> Rendered | None:
+def _is_dense(field: Realisation) -> bool:
+    kappa_star = -field.sheet[0, 0]
+    return kappa_star > DENSE_FROM or field.stars.shape[1] > MANY_STARS
+
+
+def _precisely(view: View, state: State) -> Rendered | None:
     try:
-        return view.renderer(rows)
+        return view.render(state)
     except TooLarge:
         warn_input(
             "this field is too intricate for the precise model, so its mock uses the fast one, "
             "which is good to 2e-3 in vis2"
         )
         return None
-
-
-def true_quantities(view: View, rows: NDArray, image: Rendered) -> dict[str, float]:
-    """What is reported of one image's field, from its rows (1, exposures, columns)."""
-    found = field_quantities(view, rows, image.centroid)
-    return {name: float(value[0]) for name, value in found.items()}
-
-
-def _as_batch(values: Mapping[str, float]) -> dict[str, NDArray]:
-    return {name: np.array([value]) for name, value in values.items()}
 
 
 def _macro(system: System, own: Mapping[str, float]) -> NDArray:
@@ -208,25 +204,40 @@ def _realise(system: System, own: Mapping[str, float], stars: NDArray) -> Realis
     )
 
 
-def _traced_radius(view: View, field: Field, own: Mapping[str, float], scale: float) -> float:
-    """In µas: far enough that the stars left out change nothing that matters."""
-    system = view.system
-    kappa_star = own["kappa_star"]
-    stretch = MacroImage(*_macro(system, own)).stretch
-    effective_mass = scale * field.effective_mass
-    margin = math.sqrt(kappa_star * effective_mass / LOST_FLUX) * stretch
-    at_rest = system.einstein_radius() * max(
-        TRACED_RADIUS * math.sqrt(max(effective_mass, 1)),
-        SPARE_MARGIN * margin,
-        math.sqrt(LEAST_STARS * scale * field.masses.mean() / kappa_star),
-    )
+def _mass_scale(field: Field, own: Mapping[str, float]) -> float:
+    """The factor on the mass function that gives it the true mean mass."""
+    return own.get("mean_mass", field.masses.mean()) / field.masses.mean()
 
-    motion = _motion(system, own)
-    duration = np.abs(view.time).max()
+
+def _margin(system: System, field: Field, own: Mapping[str, float]) -> float:
+    """The radius in µas that holds all but `LOST_FLUX` of a point source's light."""
+    effective_mass = _mass_scale(field, own) * field.effective_mass
+    stretch = MacroImage(*_macro(system, own)).stretch
+    scatter = math.sqrt(own["kappa_star"] * effective_mass / LOST_FLUX)
+    return system.einstein_radius() * (scatter * stretch)
+
+
+def _covering_radius(view: View, field: Field, own: Mapping[str, float]) -> float:
+    """The radius in µas that the light reaches among the stars during a campaign."""
+    system = view.system
+    stretch = MacroImage(*_macro(system, own)).stretch
     source = system.varied(theta_src=own["theta_src"]).source
     extent = SOURCE_REACH * stretch * source.half_light_radius(view.wavelength.max())
-    covering = system.einstein_radius() * margin + extent + np.hypot(*motion.light) * duration
-    return max(at_rest + np.hypot(*motion.stars) * duration, covering)
+    drift = np.hypot(*_motion(system, own).light) * np.abs(view.time).max()
+    return _margin(system, field, own) + extent + drift
+
+
+def _traced_radius(view: View, field: Field, own: Mapping[str, float]) -> float:
+    """In µas: far enough that the stars left out change nothing that matters."""
+    system = view.system
+    scale = _mass_scale(field, own)
+    least = system.einstein_radius() * max(
+        TRACED_RADIUS * math.sqrt(max(scale * field.effective_mass, 1)),
+        math.sqrt(LEAST_STARS * scale * field.masses.mean() / own["kappa_star"]),
+    )
+    at_rest = max(least, SPARE_MARGIN * _margin(system, field, own))
+    drift = np.hypot(*_motion(system, own).stars) * np.abs(view.time).max()
+    return max(at_rest + drift, _covering_radius(view, field, own))
 
 
 def _draw_image_stars(
@@ -235,13 +246,12 @@ def _draw_image_stars(
     """All of one image's stars (n, 5), any planted ones first."""
     system = view.system
     own = values_of_image(truth, view.label)
-    scale = own.get("mean_mass", field.masses.mean()) / field.masses.mean()
-    radius = _traced_radius(view, field, own, scale)
-    stars = draw_stars(field, system, own["kappa_star"], scale, radius, rng)
+    radius = _traced_radius(view, field, own)
+    stars = draw_stars(field, system, own["kappa_star"], _mass_scale(field, own), radius, rng)
     motion = _motion(system, own)
     stars[:, 3:] += motion.stars
 
-    rows = view.rows(_as_batch(truth))
+    rows = view.rows(State.at(truth).values)
     planted = _planted_stars(rows[0], view.time)
     if not len(planted):
         return stars

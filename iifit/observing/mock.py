@@ -12,28 +12,67 @@ from iifit.data.dataset import Dataset, duplicates_note
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.model.field import Field, Fields, fields_by_image
-from iifit.model.names import parse_name
-from iifit.model.noise import draw_walks
-from iifit.model.nuisances import calibrate
-from iifit.model.rendering import in_row_order, predict
+from iifit.model.model import Model
+from iifit.model.nuisances import added_nuisances, require_groups
+from iifit.model.parameters import definition_of, parameter_of
+from iifit.model.rendering import State
+from iifit.model.scoring import Expected
 from iifit.model.vocabulary import Vocabulary
-from iifit.observing.field_mock import field_names, trace_field
+from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
+from iifit.observing.field_mock import (
+    FIELD_RULE,
+    Seed,
+    draw_fields,
+    field_names,
+    field_state,
+    trace_fields,
+    true_fields,
+)
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import cadence, plan
 from iifit.targets.quasar import Sky, images_of
 from iifit.targets.system import System
 
-Seed = int | np.random.SeedSequence
-FIELD_STREAM = 12  # the noise takes the bare seed
-
 
 def design_for(
-    truth: Mapping[str, Any], design: Dataset | None, system: Sky | None, moving: bool = False
+    truth: Mapping[str, Any], design: Dataset | None, system: Sky | None, field: FieldLike | None
 ) -> tuple[Dataset, Sky]:
     """A design with its system settled; by default the paper's campaign or its single epoch."""
-    moving = moving or any(parse_name(name).stem == "xi_x" for name in truth)
+    if isinstance(field, DrawnField) and not (system or (design and design.system)):
+        system = field.system
+    moving = bool(field) or any(parameter_of(name).stem == "xi_x" for name in truth)
     design = (design or plan(system, cadence() if moving else 0.0)).with_system(system)
     return design, design.system or System()
+
+
+def draw_field(
+    field: Field | Fields,
+    design: Dataset | None = None,
+    *,
+    truth: Mapping[str, float] | None = None,
+    system: Sky | None = None,
+    seed: Seed = 0,
+) -> DrawnField:
+    """Draw the stars that `simulate` draws with the same arguments, so that they can be kept.
+
+    Args:
+        field: the statistics of the stars, or a mapping of those by image.
+        design: a plan, whose epochs and wavelengths the stars must cover. Default: the paper's
+            campaign.
+        truth: any star to plant, and any value that is not to be drawn. Default none.
+        system: one that wins over the design's own.
+        seed: of the draw. Default 0.
+
+    Returns:
+        The stars.
+    """
+    design, sky = design_for(truth or {}, design, system, field)
+    fields = fields_by_image(field, sky)
+    if not fields:
+        raise InputError("draw_field needs a Field")
+    values = Vocabulary(sky, design.is_campaign).complete_truth(truth or {}, field_names(fields))
+    views = Model.of_system(sky, design, FIELD_RULE).imaging.views
+    return draw_fields(views, sky, fields, values, seed)
 
 
 def simulate(
@@ -43,7 +82,7 @@ def simulate(
     system: Sky | None = None,
     seed: Seed = 0,
     noise: bool = True,
-    field: Field | Fields | None = None,
+    field: FieldLike | None = None,
 ) -> Dataset:
     """Make mock data with the precise model.
 
@@ -53,9 +92,10 @@ def simulate(
             paper's campaign if the truth has a track, and else its single epoch.
         system: one that wins over the design's own.
         seed: of the noise and of any field. Default 0.
-        noise: whether to add it. Default True.
+        noise: whether to add noise. Default True.
         field: draw a `Field` of stars. A star in the truth is planted among them, and its
-            position then counts from the light's centroid at time 0.
+            position then counts from the light's centroid at time 0. A `DrawnField` gives its own
+            stars.
 
     Returns:
         A dataset that holds its truth, its system and any field's `stars`.
@@ -65,54 +105,44 @@ def simulate(
         >>> mock.photometry.delta_mag.round(2).tolist()
         [-0.73]
     """
-    design, sky = design_for(truth, design, system, bool(field))
-    fields = fields_by_image(field, sky)
-    stars: dict[str, NDArray] = {}
+    design, sky = design_for(truth, design, system, field)
+    fields = fields_by_image(statistics_of(field), sky)
     values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
-    if fields:
-        traced = trace_field(design, sky, fields, values, field_generator(seed))
-        values = traced.truth
-        stars = traced.stars
-        model = in_row_order(
-            design, calibrate(traced.vis2, traced.delta_mag, values, traced.design)
-        )
-    else:
-        model = predict(sky, design, values)
-    exact = replace(
-        design,
-        visibilities=replace(design.visibilities, vis2=model.vis2),
-        photometry=replace(design.photometry, delta_mag=model.delta_mag),
-        truth=values,
-        mock=True,
-        stars=stars,
-        duplicates=0,
-    )
-    return add_noise(exact, seed) if noise else exact
+    require_groups(values, design)
+    model = Model.of_system(sky, design, FIELD_RULE if fields else "precise")
+    rng = np.random.default_rng(seed) if noise else None
+    if not fields:
+        return _as_mock(model.simulate(State.at(values), rng), design, values, {})
+
+    if not isinstance(field, DrawnField):
+        field = draw_fields(model.imaging.views, sky, fields, values, seed)
+    state = field_state(model, field, values)
+    traced = trace_fields(model, state)
+    values = {name: float(value[0]) for name, value in state.values.items()} | traced.quantities
+    return _as_mock(model.simulate(state, rng, traced.image), design, values, field.stars)
 
 
-def field_generator(seed: Seed) -> np.random.Generator:
-    """The stream from which a seed's field is drawn."""
-    if isinstance(seed, np.random.SeedSequence):
-        return np.random.default_rng([*seed.generate_state(4).tolist(), FIELD_STREAM])
-    return np.random.default_rng([seed, FIELD_STREAM])
+def _as_mock(
+    measured: Dataset, design: Dataset, truth: Mapping[str, float], stars: Mapping[str, NDArray]
+) -> Dataset:
+    """Its duplicates are counted afresh, since redundant baselines are alike only without noise."""
+    notes = tuple(note for note in design.notes if note != duplicates_note(design.duplicates))
+    return replace(measured, truth=truth, mock=True, stars=stars, duplicates=0, notes=notes)
 
 
 def add_noise(exact: Dataset, seed: Seed) -> Dataset:
     """A noisy copy of a noise-free mock, with the variability and error scales of its truth."""
-    rng = np.random.default_rng(seed)
-    vis = exact.visibilities
-    phot = exact.photometry
-    model = calibrate(vis.vis2[None], phot.delta_mag[None], exact.truth, exact)
-    vis2 = rng.normal(vis.vis2, model.vis2_err[0])
-    delta_mag = rng.normal(phot.delta_mag, model.delta_mag_err[0])
-    delta_mag += draw_walks(phot, exact.system or System(), exact.truth, 1, rng)[0]
-    return replace(
-        exact,
-        visibilities=replace(vis, vis2=vis2),
-        photometry=replace(phot, delta_mag=delta_mag),
-        duplicates=0,  # redundant baselines are alike only without noise
-        notes=tuple(note for note in exact.notes if note != duplicates_note(exact.duplicates)),
-    )
+    sky = exact.system or System()
+    model = Model.of_system(sky, exact, "fast")
+    state = State.at(exact.truth, true_fields(sky, exact.truth, exact.stars))
+    means = {kind: table.measurements[None] for kind, table in model.dataset.tables.items()}
+    if added_nuisances(exact.truth):  # its errors may follow the flux, or the bare prediction
+        errors = model.predict(state)
+    else:
+        errors = model.calibrate(means, state.values)
+    expected = {kind: Expected(means[kind], errors[kind].error) for kind in means}
+    noisy = model.measure(expected, state.values, np.random.default_rng(seed))
+    return _as_mock(noisy, exact, exact.truth, exact.stars)
 
 
 def with_magnified_errors(
@@ -120,20 +150,20 @@ def with_magnified_errors(
     truth: Mapping[str, float],
     sky: Sky,
     instrument: Instrument,
-    field: Fields | None = None,
+    field: FieldLike | None = None,
     seed: Seed = 0,
 ) -> Dataset:
     """The plan with vis2 errors for the microlensed flux rather than the macro-image's."""
     vis = design.visibilities
     if not len(vis):
         raise InputError("magnified errors need visibilities")
-    # The design's own photometry comes along, so that a field is drawn for the same epochs.
-    probe = {
-        k: np.append(getattr(vis, k), getattr(design.photometry, k))
-        for k in ("time", "wavelength", "image")
+    # The design's other rows come along, so that a field is drawn for the same epochs.
+    moments: dict[str, Any] = {
+        name: np.concatenate([getattr(table, name) for table in design.tables.values()])
+        for name in ("time", "wavelength", "image")
     }
-    seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **probe))
-    uncalibrated = {k: v for k, v in truth.items() if parse_name(k).stem != "zero_point"}
+    seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **moments))
+    uncalibrated = {name: own for name, own in truth.items() if not definition_of(name).table}
     mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)
     delta_mag = mock.photometry.delta_mag[: len(vis)]
     errors = vis.vis2_err.copy()
@@ -148,6 +178,8 @@ def binning_error(dataset: Dataset, cell: float, values: Mapping[str, float], sk
 
     Binning can shift no parameter by more than the square root of this, in units of its error.
     """
+    values = {name: value for name, value in values.items() if not parameter_of(name).group}
     binned = bin_uv(simulate(values, dataset, system=sky, noise=False), cell)
+    at_centres = simulate(values, binned, noise=False).visibilities
     vis = binned.visibilities
-    return float((((vis.vis2 - predict(sky, binned, binned.truth).vis2) / vis.vis2_err) ** 2).sum())
+    return float((((vis.vis2 - at_centres.vis2) / vis.vis2_err) ** 2).sum())

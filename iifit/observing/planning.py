@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import j0
 
 from iifit.data.dataset import Dataset
+from iifit.data.groups import STATIONS
 from iifit.data.measurements import Photometry, Visibilities
 from iifit.data.times import YEAR, Epoch, dates_of, to_mjd
 from iifit.data.units import frequency_of_baseline
@@ -143,6 +144,7 @@ class _Coverage(NamedTuple):
     baselines: NDArray  # (n, 2), metres
     pairs: Sequence[tuple[Collector, Collector]]
     hours: float  # spent on each
+    stations: NDArray | None = None  # the numbers of each pair's two, (2, pairs)
 
 
 def _ideal_coverage(
@@ -166,6 +168,7 @@ def _array_coverage(
         baselines=np.concatenate(tracks),
         pairs=array.pairs,
         hours=min(array.integration / 60, instrument.exposure),
+        stations=1 + np.array(np.triu_indices(len(array.stations), k=1)),
     )
 
 
@@ -189,18 +192,21 @@ def _visibilities(
             if vis2_err is not None:
                 errors = in_unit(vis2_err, "", "vis2_err")
             u, v = frequency_of_baseline(own.baselines, colour).T
-            blocks.append(
-                {
-                    "time": own.time,
-                    "u": u,
-                    "v": v,
-                    "vis2_err": np.resize(errors, len(u)),
-                    "wavelength": np.full(len(u), colour),
-                    "image": np.full(len(u), label),
-                }
-            )
+            block = {
+                "time": own.time,
+                "u": u,
+                "v": v,
+                "vis2_err": np.resize(errors, len(u)),
+                "wavelength": np.full(len(u), colour),
+                "image": np.full(len(u), label),
+            }
+            if own.stations is not None:
+                for name, numbers in zip(STATIONS, own.stations.tolist(), strict=True):
+                    block[name] = np.resize([str(number) for number in numbers], len(u))
+            blocks.append(block)
     columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    return Visibilities(vis2=0, **columns)
+    labels = {name: columns.pop(name) for name in STATIONS if name in columns}
+    return Visibilities(vis2=0, **columns, labels=labels)
 
 
 def _band_notes(instrument: Instrument) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from iifit.analysis.microlensing import difference_curves
-from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset, DifferenceCurves, as_dataset
+from iifit.data.groups import group_index
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.model.noise import emission_times

@@ -1,13 +1,17 @@
 """Figures of the data against a model."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.data.groups import group_rows, has_pairs
 from iifit.data.measurements import Photometry, Visibilities
 from iifit.data.units import frequency_of_baseline
+from iifit.model.parameters import parameter_of
 from iifit.plots.style import BLUE, GREY, INK, SERIES, legend, panels
 from iifit.plots.subject import Drawable, Subject, subject_of
 
@@ -35,31 +39,56 @@ def _draw_binned(
 
 
 def _draw_visibility_curve(ax: Axes, subject: Subject) -> None:
-    """Every point of a source with no lens, and its model along the u axis."""
+    """Every point of a source with no lens, and its model along the u axis.
+
+    Rows with an amplitude of their own get their own colour and curve, if there are few such sets.
+    """
     dataset = subject.dataset
     vis = dataset.visibilities
     unit = dataset.correlation_unit or 1.0
     per_metre = frequency_of_baseline(1.0, subject.wavelength)
     frequency = np.hypot(vis.u, vis.v)
-    errors = subject.predict(dataset).vis2_err
-    ax.errorbar(
-        frequency / per_metre,
-        unit * vis.vis2,
-        unit * errors,
-        fmt="o",
-        ms=3,
-        lw=0.7,
-        color=INK,
-        label="data",
-    )
+    predicted = subject.predict(dataset)
+    plain = {name: own for name, own in subject.values.items() if not parameter_of(name).group}
+    bare = replace(subject, values=plain)
+    with np.errstate(all="ignore"):
+        gains = np.nan_to_num(predicted.vis2 / bare.predict(dataset).vis2, nan=1.0).round(4)
+    sets = [gains == gain for gain in np.unique(gains)]
+    divisor = np.ones(len(vis))
+    if len(sets) > len(SERIES):
+        sets = [np.ones(len(vis), bool)]
+        divisor = gains
+
     grid = np.linspace(0, 1.5 * frequency.max(), CURVE_POINTS)
     dense = Visibilities(u=grid, v=0, vis2=0, vis2_err=1, wavelength=subject.wavelength)
-    ax.plot(
-        grid / per_metre, unit * subject.predict(Dataset(dense)).vis2, color=BLUE, label="model"
-    )
+    curve = unit * bare.predict(Dataset(dense)).vis2
+    for rows, colour in zip(sets, SERIES, strict=False):
+        scale = unit / divisor[rows]
+        label = "data" if (divisor == 1).all() else "data, over their gains"
+        ax.errorbar(
+            frequency[rows] / per_metre,
+            scale * vis.vis2[rows],
+            np.abs(scale) * predicted.vis2_err[rows],
+            fmt="o",
+            ms=3,
+            lw=0.7,
+            color=colour if len(sets) > 1 else INK,
+            label=_set_label(vis.take(rows)) if len(sets) > 1 else label,
+        )
+        gain = (gains / divisor)[rows][0] if divisor[rows][0] else 1.0
+        ax.plot(
+            grid / per_metre, gain * curve, color=colour, label="" if len(sets) > 1 else "model"
+        )
     measured = "$|V|^2$" if dataset.correlation_unit is None else "correlation"
     ax.set(xlabel=f"baseline at {subject.wavelength:g} nm (m)", ylabel=measured)
     legend(ax)
+
+
+def _set_label(rows: Visibilities) -> str:
+    words = [f"{colour:g} nm" for colour in np.unique(rows.wavelength)]
+    if has_pairs(rows):
+        words = [label for ((_, label),) in group_rows(rows, ["pair"]).groups] + words
+    return ", ".join(words)
 
 
 def _draw_light_curve(ax: Axes, subject: Subject) -> None:

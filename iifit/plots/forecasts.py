@@ -163,6 +163,10 @@ def sweep(found: Sweep, fig: Figure | None = None) -> Figure:
     for index, (name, errors) in enumerate(found.relative.items()):
         colour = SERIES[index % len(SERIES)]
         ax.loglog(found.values, 100 * errors, "o-", color=colour, label=label(name).split(" (")[0])
+        if name in found.sampling_err:
+            spread = 100 * found.sampling_err[name]
+            low = 100 * errors - spread
+            ax.fill_between(found.values, low, low + 2 * spread, color=colour, alpha=0.15, lw=0)
         if name in found.prior:
             ax.loglog(found.values, 100 * found.prior[name], ":", color=colour)
     ax.plot([], [], ":", color=GREY, label="the prior alone")

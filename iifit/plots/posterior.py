@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
-from iifit.model.names import parse_name
-from iifit.model.parameters import is_star
+from iifit.model.parameters import is_star, parameter_of
 from iifit.plots.style import (
     BLUE,
     GREY,
@@ -96,7 +95,9 @@ def shown_truth(result: Result) -> dict[str, float]:
     """The folded truth, without the places of stars that have no mass."""
     truth = result.dataset.truth
     real = {
-        k: v for k, v in truth.items() if not is_star(k) or truth.get(parse_name(k).sibling("mass"))
+        k: v
+        for k, v in truth.items()
+        if not is_star(k) or truth.get(parameter_of(k).sibling("mass"))
     }
     return result.fold_values(real) | {k: v for k, v in real.items() if k in result.priors.linear}
 

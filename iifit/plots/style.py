@@ -12,8 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from iifit.model.names import parse_name
-from iifit.model.parameters import record_of
+from iifit.model.parameters import definition_of, parameter_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072b2"
@@ -28,12 +27,12 @@ LOG_TICKS = {6: (1, 2, 4, 7), 100: (1, 3), 1000: (1,)}
 
 
 def unit(name: str) -> str:
-    return record_of(name).unit
+    return definition_of(name).unit
 
 
 def label(name: str) -> str:
-    record = record_of(name)
-    parts = parse_name(name)
+    record = definition_of(name)
+    parts = parameter_of(name)
     text = f"${record.symbol}$" if record.symbol else parts.stem.replace("_", " ")
     if parts.lens > 1:
         text += f", star {parts.lens}"

@@ -11,10 +11,11 @@ from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
 from iifit.model.derived import lone_values
-from iifit.model.nuisances import Prediction, calibrate
+from iifit.model.model import Model, prediction_of
+from iifit.model.nuisances import Prediction
 from iifit.model.parameters import is_lensing
 from iifit.model.realisation import Realisation
-from iifit.model.rendering import Predictor, in_row_order
+from iifit.model.rendering import State
 from iifit.observing.field_mock import true_fields
 from iifit.render.rules import RULES
 from iifit.results.result import Result
@@ -43,23 +44,23 @@ class Subject:
     def wavelength(self) -> float:
         return self.dataset.middle_wavelength
 
-    def _rows(self, predictor: Predictor) -> NDArray:
-        view = predictor.views[0]
-        values = {k: np.array([v]) for k, v in self.values.items()}
-        return view.rows(values) if self.field is None else view.with_field(values, self.field)
-
     def row(self, time: float = 0.0) -> NDArray:
         """For the renderer."""
         moment = Photometry(time=time, delta_mag=0, delta_mag_err=1, wavelength=self.wavelength)
-        return self._rows(Predictor(self.system, Dataset(photometry=moment), RULES["fast"]))[0, 0]
+        (view,) = Model.of_system(self.system, Dataset(photometry=moment), "fast").imaging.views
+        return view.rows(self._state.values, self.field)[0, 0]
+
+    @property
+    def _state(self) -> State:
+        return State.at(self.values, {} if self.field is None else {"": self.field})
 
     def predict(self, dataset: Dataset) -> Prediction:
-        predictor = Predictor(self.system, dataset, RULES["fast"].tightened(0.3))
-        image = predictor.views[0].renderer(self._rows(predictor), strict=False)
-        delta_mag = image.delta_mag[:, predictor.views[0].mag_exposure]
-        return in_row_order(
-            dataset, calibrate(image.vis2, delta_mag, self.values, predictor.dataset)
-        )
+        """The visibilities and the magnitudes, each (rows,) in the dataset's own order."""
+        dataset = replace(dataset, others=())
+        model = Model.of_system(self.system, dataset, RULES["fast"].tightened(0.3))
+        expected = model.predict(self._state, model.render(self._state, strict=False))
+        ordered = {kind: model.in_design_order(kind, own) for kind, own in expected.items()}
+        return Prediction(*(column[0] for column in prediction_of(ordered)))
 
     def without_stars(self) -> "Subject":
         return replace(

@@ -9,10 +9,12 @@ import numpy as np
 
 from iifit import plots
 from iifit.cautions import Caution
-from iifit.display import interval, rounded
+from iifit.display import MAX_ROWS, interval, rounded
 from iifit.errors import ConvergenceWarning
-from iifit.forecast.errors import Forecast, forecast_at, forecast_field
+from iifit.forecast.errors import Forecast, forecast_at, forecast_field, without_groups
+from iifit.model.model import Model
 from iifit.model.parameters import BULK, is_lensing
+from iifit.model.rendering import State
 from iifit.observing.field_mock import true_fields
 from iifit.plots.page import Page, Section
 from iifit.plots.posterior import shown_truth
@@ -22,6 +24,7 @@ from iifit.report.alarms import caution_alarms, problem_alarms
 from iifit.report.sky import headline_names, sky_sections
 from iifit.results.cautions import prior_shares
 from iifit.results.comparison import Comparison
+from iifit.results.prediction import state_of
 from iifit.results.result import ONE_STAR, Result
 
 
@@ -37,31 +40,20 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
     widths = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
     if "curves" in result.diagnostics:  # the stars behind light curves are far from Gaussian
         return None, ""
+    model = Model(data, priors, "fast")
+    if priors.fields and data.stars:
+        defaults = {name: priors.vocabulary.default_value(name) for name in free}
+        values = without_groups(model, defaults | dict(data.truth))
+        state = State.at(values, true_fields(priors.system, data.truth, data.stars))
+        return forecast_field(model, state, free, widths, priors.fields), "true field"
     if priors.fields:
-        if data.stars:
-            defaults = {name: priors.vocabulary.default_value(name) for name in free}
-            return forecast_field(
-                data,
-                defaults | dict(data.truth),
-                free,
-                widths,
-                priors.fields,
-                true_fields(priors.system, data.truth, data.stars),
-            ), "true field"
         if "kept" not in result.arrays:
             return None, ""
-        draw = np.array([best_kept(result)])
-        stars = {label: result._realisation(draw, label) for label in priors.fields}
-        bulk = dict(
-            zip(
-                BULK,
-                result.arrays["bulk"][np.searchsorted(result.kept, draw[0])].tolist(),
-                strict=True,
-            )
-        )
-        return forecast_field(
-            data, best_values(result) | bulk, free, widths, priors.fields, stars
-        ), "best draw"
+        draw = best_kept(result)
+        bulk = result.arrays["bulk"][np.searchsorted(result.kept, draw)].tolist()
+        values = without_groups(model, best_values(result)) | dict(zip(BULK, bulk, strict=True))
+        state = State.at(values, state_of(result, np.array([draw])).fields)
+        return forecast_field(model, state, free, widths, priors.fields), "best draw"
     if not free:
         return None, ""
     values = best_values(result)
@@ -74,7 +66,7 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
     ):
         values = values | {name: truth[name] for name in priors.names if name in truth}
         place = "truth"
-    return forecast_at(values, data, free, widths, {}, seed=0), place
+    return forecast_at(model, values, free, widths, {}), place
 
 
 def _quoted(name: str, row: dict[str, float]) -> str:
@@ -141,6 +133,9 @@ def _posterior_section(results: Sequence[Result], forecast: Forecast | None, pla
         for name, found in result.checks.get("marginalised", {}).items()
     ]
     text = "Contours hold 68% and 95%."
+    if len(integrated) > MAX_ROWS:
+        text += f" Of {len(integrated)} calibrations {MAX_ROWS} are listed; summary.json has all."
+        integrated = integrated[:MAX_ROWS]
     if result.priors.twin_signs is not None:
         text = (
             "A star and its mirror image through the origin fit equally well, so the two are "
@@ -234,8 +229,8 @@ def _health(results: Sequence[Result]) -> Section:
     ]
     predictive = result.checks.get("predictive", {})
     data = result.dataset
-    sizes = {"visibilities": len(data.visibilities), "photometry": len(data.photometry)}
-    fitted = len(result.priors.names) + len(result.priors.linear)
+    sizes = {kind: len(table) for kind, table in data.tables.items()}
+    fitted = len(result.priors.names) + len(result.checks.get("marginalised", {}))
     chi2 = []
     for kind, value in predictive.get("chi2_per_point", {}).items():
         freedom = max(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from iifit import plots
-from iifit.model.names import parse_name
+from iifit.model.parameters import parameter_of
 from iifit.plots.page import Section
 from iifit.plots.style import panels
 from iifit.plots.subject import Drawable, subjects
@@ -24,7 +24,9 @@ def headline_names(names: Iterable[str]) -> list[str]:
     if "diameter" in names:
         return ["diameter"]
     return [
-        name for name in names if parse_name(name).stem in HEADLINE and parse_name(name).lens == 1
+        name
+        for name in names
+        if parameter_of(name).stem in HEADLINE and parameter_of(name).lens == 1
     ] or names[:3]
 
 

@@ -10,9 +10,8 @@ from scipy.special import ndtr, ndtri
 
 from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.errors import CautionWarning, ConvergenceWarning
-from iifit.model.distributions import Disc, Distribution
-from iifit.model.names import parse_name
-from iifit.model.parameters import Parameter, members, record_of
+from iifit.model.distributions import Disc, Distribution, Normal
+from iifit.model.parameters import Definition, definition_of, members, parameter_of
 from iifit.results.posterior import Posterior, named
 from iifit.results.predictive import SLOW_CHANGES
 from iifit.results.weights import half_width, quantiles
@@ -70,7 +69,7 @@ def prior_shares(posterior: Posterior) -> dict[str, float]:
     }
     shares = {}
     for name, values in posterior.folded.items():
-        is_signed = record_of(name).odd or name.startswith("velocity_")
+        is_signed = definition_of(name).odd or name.startswith("velocity_")
         if name in drawn and not is_signed and np.ptp(drawn[name]):
             ranks = (np.searchsorted(np.sort(drawn[name]), values) + 0.5) / (len(drawn[name]) + 1)
             shares[name] = half_width(ndtri(ranks), posterior.weights)
@@ -89,7 +88,7 @@ class _Bound(NamedTuple):
     distance: NDArray  # the share of the prior between each draw and it
 
 
-def _bounds(prior: Distribution, record: Parameter, z: NDArray) -> list[_Bound]:
+def _bounds(prior: Distribution, record: Definition, z: NDArray) -> list[_Bound]:
     """Those that the prior sets, and not nature, for draws z (n, 1 or 2)."""
     reach = np.linalg.norm(z, axis=1)
     if isinstance(prior, Disc):
@@ -112,7 +111,7 @@ def _edges(posterior: Posterior) -> Iterator[str]:
     normal = priors.to_normal(posterior.points)
     for key, columns in priors.blocks.items():
         prior = priors.by_key[key]
-        record = record_of(members(key)[0])
+        record = definition_of(members(key)[0])
         bounds = _bounds(prior, record, normal[:, columns])
         for bound in bounds:
             if _piles(bound.distance, posterior.weights, PILED_POSITION if record.odd else PILED):
@@ -128,6 +127,20 @@ def _edges(posterior: Posterior) -> Iterator[str]:
         mean = posterior.checks.get("marginalised", {}).get(key, {}).get("mean", prior.mean)
         if (pull := abs(mean - prior.mean) / prior.sigma) > FAR_TAIL:
             yield _in_the_tail(key, pull, prior)
+    yield from _groups_in_the_tail(posterior)
+
+
+def _groups_in_the_tail(posterior: Posterior) -> Iterator[str]:
+    """Among many groups one always lies far out, so the limit grows with their number."""
+    marginalised = posterior.checks.get("marginalised", {})
+    for key, grouped in posterior.priors.grouped.items():
+        prior = grouped.prior
+        names = [name for name in marginalised if name.startswith(f"{key}[")]
+        if not names or not isinstance(prior, Normal):
+            continue
+        pull = max(abs(marginalised[name]["mean"] - prior.mean) for name in names) / prior.sigma
+        if pull > -ndtri(ndtr(-FAR_TAIL) / len(names)):
+            yield _in_the_tail(key, pull, grouped)
 
 
 def _in_the_tail(key: str, pull: float, prior: object) -> str:
@@ -140,7 +153,7 @@ def _in_the_tail(key: str, pull: float, prior: object) -> str:
 def _far_epoch(posterior: Posterior) -> Iterator[str]:
     """A star's position prior holds at time 0, which may be far from the data."""
     first, last = posterior.dataset.times[[0, -1]]
-    placed = any(parse_name(name).stem in ("xi_x", "xi_y") for name in posterior.priors.names)
+    placed = any(parameter_of(name).stem in ("xi_x", "xi_y") for name in posterior.priors.names)
     if placed and (gap := max(first, -last)) > max(last - first, FAR_EPOCH):
         yield (
             f"time 0 is {gap:.0f} years from the data, and the prior on xi holds there, so "

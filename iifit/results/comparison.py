@@ -41,6 +41,7 @@ class Comparison(Shown):
         sensitivity: ln B under other priors, one mapping for each.
         one_star: for a field, the fit with one star in its place.
         images: for several images, ln B of each one's stars given the others', by label.
+        notes: what was asked for and could not be done.
     """
 
     micro: Result
@@ -50,6 +51,7 @@ class Comparison(Shown):
     sensitivity: tuple[Mapping[str, Any], ...] = ()
     one_star: Result | None = None
     images: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -135,6 +137,7 @@ class Comparison(Shown):
             "ln_bayes_factor_over_one_star_err": over_one_err,
             "images": self.images,
             "prior_sensitivity": self.sensitivity,
+            "notes": self.notes,
             **{
                 key: micro[key]
                 for key in ("assumption", "priors", "system", "instrument", "data", "data_notes")
@@ -159,4 +162,4 @@ class Comparison(Shown):
         title = f"Comparison: {self.verdict}"
         if kinds:
             title += f"\ncautions: {kinds}"
-        return title, rows
+        return "\n".join([title, *(f"note: {note}" for note in self.notes)]), rows

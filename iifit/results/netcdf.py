@@ -2,18 +2,26 @@
 
 import io
 import json
+from dataclasses import make_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.compat.outdated import outdated_cautions
+from iifit.compat.outdated import released_tables, upgrade_result
 from iifit.data.dataset import Dataset
-from iifit.data.measurements import NO_PHOTOMETRY, NO_VISIBILITIES, Photometry, Visibilities
+from iifit.data.measurements import (
+    NO_PHOTOMETRY,
+    NO_VISIBILITIES,
+    OBSERVABLES,
+    Light,
+    Observable,
+    Visibilities,
+)
 from iifit.errors import InputError
 from iifit.files import replacing, require_format
-from iifit.model.parameters import record_of
+from iifit.model.parameters import definition_of
 from iifit.model.priors import Priors
 from iifit.results.posterior import Posterior
 from iifit.targets.quasar import sky_config, sky_from_config
@@ -21,7 +29,7 @@ from iifit.targets.quasar import sky_config, sky_from_config
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _OF_DATASET = (
     "truth",
     "reference_epoch",
@@ -37,7 +45,16 @@ _OF_DATASET = (
 )
 _SCALARS = ("sampler", "seed", "ln_evidence", "ln_evidence_err")
 _TABLES = ("diagnostics", "checks", "settings", "versions")
-_MEASURED = ("vis2", "delta_mag")
+
+
+def dimension_of(table: Observable) -> str:
+    return "visibility" if isinstance(table, Visibilities) else table.kind
+
+
+def measured_name(table: Observable | type[Observable]) -> str:
+    """The variable of `observed_data` that holds a table's measurements."""
+    is_own = table.kind in ("visibilities", "photometry")
+    return table.measured if is_own else f"{table.kind}_{table.measured}"
 
 
 def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]:
@@ -53,7 +70,7 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
             name: (
                 ("chain", "draw"),
                 values.ravel()[index],
-                {"units": record_of(name).unit},
+                {"units": definition_of(name).unit},
             )
             for name, values in columns.items()
         }
@@ -78,12 +95,20 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
         "observed_data": xarray.Dataset(),
         "constant_data": xarray.Dataset(),
     }
-    for kind, table in (("visibility", dataset.visibilities), ("photometry", dataset.photometry)):
-        if not len(table):
-            continue
-        for name, values in table.columns().items():
-            home = "observed_data" if name in _MEASURED else "constant_data"
-            groups[home][name if name in _MEASURED else f"{kind}_{name}"] = (kind, values)
+    tables = {}
+    for kind, table in dataset.filled_tables.items():
+        rows = dimension_of(table)
+        columns = table.columns()
+        groups["observed_data"][measured_name(table)] = (rows, columns.pop(table.measured))
+        # A label's heading may hold any character, so its variable is numbered.
+        columns |= {f"label{index}": own for index, own in enumerate(table.labels.values())}
+        for name, values in columns.items():
+            groups["constant_data"][f"{rows}_{name}"] = (rows, values)
+        tables[kind] = {
+            "measured": table.measured,
+            "columns": table._numeric_columns(),
+            "labels": list(table.labels),
+        }
     for home, arrays in (("field", result.arrays), ("true_stars", dataset.stars)):
         shaped = {k: ([f"{k}_axis{axis}" for axis in range(v.ndim)], v) for k, v in arrays.items()}
         groups |= {home: xarray.Dataset(shaped)} if arrays else {}
@@ -95,6 +120,7 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
         "field": priors.field_config(),
         "campaign": priors.campaign,
         "lensed": priors.lensed,
+        "tables": tables,
         **{name: getattr(dataset, name) for name in _OF_DATASET},
     }
     groups["posterior"].attrs = {
@@ -139,12 +165,8 @@ def read_result(path: Path) -> dict[str, Any]:
         k: v.values for name in ("observed_data", "constant_data") for k, v in tree[name].items()
     }
 
-    def columns(kind: str, empty: Visibilities | Photometry) -> dict[str, NDArray]:
-        own = {
-            name: stored.get(name if name in _MEASURED else f"{kind}_{name}", nothing)
-            for name, nothing in empty.columns().items()
-        }
-        return own | {"image": stored.get(f"{kind}_image", "")}
+    described_tables = record.get("tables") or released_tables(stored)
+    tables = {kind: _read_table(kind, own, stored) for kind, own in described_tables.items()}
 
     def arrays(home: str) -> dict[str, NDArray]:
         return (
@@ -157,8 +179,9 @@ def read_result(path: Path) -> dict[str, Any]:
         k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET
     }
     dataset = Dataset(
-        Visibilities(**columns("visibility", NO_VISIBILITIES)),
-        Photometry(**columns("photometry", NO_PHOTOMETRY)),
+        tables.pop("visibilities", NO_VISIBILITIES),
+        tables.pop("photometry", NO_PHOTOMETRY),
+        others=list(tables.values()),
         system=system,
         stars=arrays("true_stars"),
         **{"mock": bool(record["truth"])} | described,  # type: ignore[arg-type]
@@ -171,12 +194,13 @@ def read_result(path: Path) -> dict[str, Any]:
         field=record.get("field"),
     )
     priors._settled = True
-    if attributes["iifit_format_version"] < FORMAT_VERSION:
-        stored_cautions = record["diagnostics"].get("cautions", [])
-        if outdated := outdated_cautions(dataset, priors):
-            record["diagnostics"]["cautions"] = outdated + stored_cautions
+    if (version := attributes["iifit_format_version"]) < FORMAT_VERSION:
+        priors, outdated = upgrade_result(dataset, priors, record["diagnostics"], version)
+        if outdated:
+            record["diagnostics"]["cautions"] = outdated + record["diagnostics"].get("cautions", [])
     log_likelihood = raw.pop("ln_likelihood")
     log_weight = raw.pop("ln_weight")
+    raw = {name: values for name, values in raw.items() if name not in priors.shared}
     draws = (
         np.stack([raw.pop(name) for name in priors.names], -1)
         if priors.names
@@ -193,3 +217,37 @@ def read_result(path: Path) -> dict[str, Any]:
         "quantities": raw,
         "arrays": arrays("field"),
     }
+
+
+def _read_table(kind: str, described: dict[str, Any], stored: dict[str, NDArray]) -> Any:
+    table_type = OBSERVABLES.get(kind)
+    if table_type is None or table_type._numeric_columns() != described["columns"]:
+        table_type = _stand_in(kind, described)
+    rows = "visibility" if kind == "visibilities" else kind
+    columns = {
+        name: stored[measured_name(table_type) if name == table_type.measured else f"{rows}_{name}"]
+        for name in described["columns"]
+    }
+    labels = {name: stored[f"{rows}_label{k}"] for k, name in enumerate(described["labels"])}
+    return table_type(**columns, image=stored.get(f"{rows}_image", ""), labels=labels)
+
+
+def _stand_in(kind: str, described: dict[str, Any]) -> type[Observable]:
+    """A result opens without the class of a user's own kind of data, but cannot predict it."""
+
+    def predict(self: Observable, light: Light) -> NDArray:
+        raise InputError(f"to predict '{kind}', import its class before loading the result")
+
+    own = [name for name in described["columns"] if name not in ("time", "wavelength")]
+    stand_in: Any = make_dataclass(
+        kind,
+        own,
+        bases=(Observable,),
+        namespace={"predict": predict},
+        frozen=True,
+        eq=False,
+        kw_only=True,
+    )
+    stand_in.kind = kind
+    stand_in.measured = described["measured"]
+    return stand_in

@@ -21,6 +21,7 @@ from iifit.targets.quasar import first_image
 def named(priors: Priors, x: NDArray) -> dict[str, NDArray]:
     """The columns of x (batch, n) by name, and those derived quantities that are not fixed."""
     values = dict(zip(priors.names, x.T, strict=True))
+    values |= {name: values[source] for name, source in priors.shared.items()}
     derived = derive(priors.system, priors.fixed | values)
     derived |= stellar_fractions(priors.system, values)
     return values | {name: column for name, column in derived.items() if np.ndim(column)}
@@ -191,11 +192,23 @@ class Posterior:
 
     @property
     def best(self) -> dict[str, float]:
-        """The draw of highest likelihood, folded, with the fixed parameters."""
-        index = self.log_likelihood.argmax()
-        return {
-            name: float(self.folded[name][index]) for name in self.priors.names
-        } | self.priors.fixed
+        """The draw of highest likelihood, folded, with the fixed parameters.
+
+        A network gives no likelihoods, so its best draw is the one nearest to all the medians.
+        """
+        if np.isnan(self.log_likelihood).all():
+            index = self._most_central_draw()
+        else:
+            index = int(np.nanargmax(self.log_likelihood))
+        names = [*self.priors.names, *self.priors.shared]
+        return {name: float(self.folded[name][index]) for name in names} | self.priors.fixed
+
+    def _most_central_draw(self) -> int:
+        distance = np.zeros(len(self.points))
+        for name in self.priors.names or self.quantities:
+            rank = self.folded[name].argsort().argsort()
+            distance += (rank / len(rank) - 0.5) ** 2
+        return int(distance.argmin())
 
     def pick(self, count: int) -> NDArray:
         """Resample the draws, in the same way at every call.

@@ -8,37 +8,19 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
-from iifit.model.likelihood import Evaluation, Likelihood
-from iifit.model.noise import draw_walks
-from iifit.model.nuisances import calibrate
-from iifit.model.rendering import Predictor, in_row_order, join
+from iifit.model.model import Model
+from iifit.model.rendering import State
+from iifit.results.netcdf import dimension_of, measured_name
 from iifit.results.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray
 
 
-def _render(posterior: Posterior, predictor: Predictor, draws: NDArray) -> tuple[NDArray, NDArray]:
-    """Uncalibrated vis2 and delta_mag (draws, rows)."""
-    values = posterior.priors.named(posterior.points[draws])
-    if not posterior.priors.fields:
-        return predictor(values)
-    images = [
-        view.renderer(view.with_field(values, posterior._realisation(draws, view.label)))
-        for view in predictor.views
-    ]
-    magnitudes = [
-        image.delta_mag[:, view.mag_exposure]
-        for image, view in zip(images, predictor.views, strict=True)
-    ]
-    return join([image.vis2 for image in images]), join(magnitudes)
-
-
-def _evaluate(posterior: Posterior, likelihood: Likelihood, draws: NDArray) -> Evaluation:
-    return likelihood._score(
-        *_render(posterior, likelihood.predictor, draws),
-        posterior.priors.named(posterior.points[draws]),
-    )
+def state_of(posterior: Posterior, draws: NDArray) -> State:
+    """The parameters and any fields of some draws."""
+    fields = {label: posterior._realisation(draws, label) for label in posterior.priors.fields}
+    return State(posterior.priors.named(posterior.points[draws]), fields)
 
 
 def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None) -> Dataset:
@@ -51,64 +33,46 @@ def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None)
         raise InputError(f"there is no draw {draw}; the result has {len(rows)}")
     priors = posterior.priors
     design = (design or posterior.dataset).with_system(priors.system)
-    linear = (
-        _evaluate(posterior, Likelihood._settled(posterior.dataset, priors), draws).linear
-        if priors.linear
-        else {}
-    )
-    values = priors.named(posterior.points[draws]) | {
-        name: mean for name, (mean, _) in linear.items()
-    }
-    predictor = Predictor(priors.system, design)
-    model = in_row_order(
-        design, calibrate(*_render(posterior, predictor, draws), values, predictor.dataset)
-    )
-    return replace(
-        design,
-        visibilities=replace(design.visibilities, vis2=model.vis2),
-        photometry=replace(design.photometry, delta_mag=model.delta_mag),
-        truth={name: float(value[0]) for name, value in values.items()},
-        mock=True,
-    )
+    state = state_of(posterior, draws)
+    if priors.linear or priors.grouped:
+        linear = Model(posterior.dataset, priors).score(state).linear
+        means = {name: conditional.mean for name, conditional in linear.items()}
+        state = state._replace(values=dict(state.values) | means)
+    predicted = Model.of_system(priors.system, design).simulate(state, rng=None)
+    truth = {name: float(value[0]) for name, value in state.values.items()}
+    return replace(predicted, truth=truth, mock=True)
 
 
 def pointwise_groups(posterior: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]:
     """arviz's `log_likelihood` and `posterior_predictive` for draws (chains, n).
 
-    Both kinds of row form one variable, `data`, so that `az.loo` needs no name.
+    All kinds of row form one variable, `data`, so that `az.loo` needs no name.
     """
     import xarray  # slow to import
 
-    likelihood = Likelihood._settled(
-        posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto")
-    )
+    model = Model(posterior.dataset, posterior.priors, posterior.settings.get("accuracy", "auto"))
+    tables = model.dataset.filled_tables
     rng = np.random.default_rng([posterior.seed, 13])
-    parts = []
-    for draws in np.array_split(chosen.ravel(), -(-chosen.size // likelihood.batch)):
-        found = _evaluate(posterior, likelihood, draws)
-        values = posterior.priors.named(posterior.points[draws])
-        model = likelihood._fitted(found)
-        vis2 = rng.normal(model.vis2, model.vis2_err)
-        delta_mag = rng.normal(model.delta_mag, model.delta_mag_err)
-        delta_mag += draw_walks(
-            likelihood.dataset.photometry, posterior.priors.system, values, len(draws), rng
-        )
-        parts.append((np.hstack(likelihood._pointwise(found, values)), vis2, delta_mag))
-    rows, vis2, delta_mag = (
-        np.concatenate(part).reshape(*chosen.shape, -1) for part in zip(*parts, strict=True)
-    )
+    pointwise = []
+    replicas: dict[str, list[NDArray]] = {kind: [] for kind in tables}
+    for draws in np.array_split(chosen.ravel(), -(-chosen.size // model.batch)):
+        state = state_of(posterior, draws)
+        found = model.score(state)
+        pointwise.append(np.hstack(list(found.pointwise(state.values).values())))
+        for kind, expected in found.fitted.items():
+            if kind in tables:
+                replicas[kind].append(model.add_noise(kind, expected, state.values, rng))
+
+    def by_chain(parts: list[NDArray]) -> NDArray:
+        return np.concatenate(parts).reshape(*chosen.shape, -1)
+
     coords = {"chain": range(len(chosen)), "draw": range(chosen.shape[1])}
-    back = [
-        np.argsort(table.order())
-        for table in (posterior.dataset.visibilities, posterior.dataset.photometry)
-    ]
-    replicas = {
-        "vis2": ("visibility", vis2[..., back[0]]),
-        "delta_mag": ("photometry", delta_mag[..., back[1]]),
+    predictive = {
+        measured_name(table): (("chain", "draw", dimension_of(table)), by_chain(replicas[kind]))
+        for kind, table in tables.items()
     }
+    rows = {"data": (("chain", "draw", "row"), by_chain(pointwise))}
     return {
-        "log_likelihood": xarray.Dataset({"data": (("chain", "draw", "row"), rows)}, coords),
-        "posterior_predictive": xarray.Dataset(
-            {k: (("chain", "draw", dim), v) for k, (dim, v) in replicas.items() if v.size}, coords
-        ),
+        "log_likelihood": xarray.Dataset(rows, coords),
+        "posterior_predictive": xarray.Dataset(predictive, coords),
     }

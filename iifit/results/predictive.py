@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, ndtr
 
-from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
+from iifit.data.groups import group_index
 from iifit.targets.quasar import images_of
 
 if TYPE_CHECKING:  # a result must load without the compiled kernel
-    from iifit.model.likelihood import Evaluation, Likelihood
+    from iifit.model.model import Evaluation, Model
 
 MISFIT_LEVEL = 0.01  # shared among the tests
 OUTLYING = 3.5  # sigma
@@ -34,24 +34,25 @@ SLOW_CHANGES = "slow changes in the light curves"
 class PredictiveTests:
     """Gathers the tests over draws, and keeps the best draw's residuals."""
 
-    def __init__(self, likelihood: "Likelihood") -> None:
-        self.likelihood = likelihood
-        self.groupings = _groupings(likelihood)
-        self.neighbours = _neighbours(likelihood)
+    def __init__(self, model: "Model") -> None:
+        self.model = model
+        self.groupings = _groupings(model)
+        self.neighbours = _neighbours(model)
         self.tails: dict[str, list[float]] = {}
         self.best_log_likelihood = -np.inf
         self.best_residuals: dict[str, NDArray] = {}
 
     def add(self, draw: "Evaluation") -> None:
-        white_vis2 = self.likelihood._white_vis2(draw)[0]
-        white_mag = draw.white_mag[0]
-        found = self._of_visibilities(draw, white_vis2) | self._of_photometry(white_mag)
-        found["the largest residual"] = _largest_residual(np.append(white_vis2, white_mag))
+        residuals = {kind: white[0] for kind, white in draw.residuals.items()}
+        found = self._of_visibilities(draw, residuals["visibilities"])
+        found |= self._of_photometry(residuals["photometry"])
+        for table in self.model.dataset.others:
+            found[table.kind] = chdtrc(len(table), (residuals[table.kind] ** 2).sum())
+        found["the largest residual"] = _largest_residual(np.concatenate(list(residuals.values())))
         for name, tail in found.items():
             self.tails.setdefault(name, []).append(tail)
         if draw.log_likelihood[0] > self.best_log_likelihood:
             self.best_log_likelihood = draw.log_likelihood[0]
-            residuals = {"visibilities": white_vis2, "photometry": white_mag}
             self.best_residuals = {kind: white for kind, white in residuals.items() if len(white)}
 
     def summary(self) -> dict[str, Any]:
@@ -61,7 +62,7 @@ class PredictiveTests:
             "fits": min(p_values.values()) > MISFIT_LEVEL / len(p_values),
             "p_values": p_values,
             "chi2_per_point": {kind: float((white**2).mean()) for kind, white in residuals.items()},
-            "outliers": _outliers(self.likelihood.dataset, residuals),
+            "outliers": _outliers(self.model.dataset, residuals),
         }
 
     def _of_visibilities(self, draw: "Evaluation", white: NDArray) -> dict[str, float]:
@@ -73,7 +74,9 @@ class PredictiveTests:
         for name, index in self.groupings.items():
             scores2 = np.bincount(index, template * white) ** 2 / np.bincount(index, template**2)
             found[name] = chdtrc(len(scores2), scores2.sum())
-        above = chdtrc(len(white), (white**2).sum())
+        # Gains for many groups take their share of the scatter.
+        fitted = draw.terms["visibilities"].fitted_parameters(draw.scores["visibilities"])[0]
+        above = chdtrc(max(len(white) - fitted, 1), (white**2).sum())
         found["scatter of visibilities"] = 2 * min(above, 1 - above)
         return found
 
@@ -92,41 +95,40 @@ def _largest_residual(white: NDArray) -> float:
     return -np.expm1(len(white) * np.log1p(-beyond))
 
 
-def _neighbours(likelihood: "Likelihood") -> NDArray:
+def _neighbours(model: "Model") -> NDArray:
     """Rows (pairs, 2) of one image and band that follow each other, if the quasar varies.
 
     Fitted variability can soak up missing microlensing until χ² looks right. The residuals then
     still drift together, which noise does not.
     """
-    phot = likelihood.dataset.photometry
-    if "variability" not in likelihood.priors.by_key or not len(phot):
+    phot = model.dataset.photometry
+    if "variability" not in model.priors.by_key or not len(phot):
         return np.empty((0, 2), int)
-    curve = group_index(np.unique(phot.image, return_inverse=True)[1], phot.wavelength)
+    curve = group_index(phot.image, phot.wavelength)
     order = np.lexsort([phot.time, curve])
     pairs = np.column_stack([order[:-1], order[1:]])
     return pairs[curve[pairs[:, 0]] == curve[pairs[:, 1]]]
 
 
-def _groupings(likelihood: "Likelihood") -> dict[str, NDArray]:
+def _groupings(model: "Model") -> dict[str, NDArray]:
     """Each visibility's bin, in two ways of binning."""
-    vis = likelihood.dataset.visibilities
+    vis = model.dataset.visibilities
     if not len(vis):
         return {}
-    image = np.unique(vis.image, return_inverse=True)[1]
     source_uv = vis.uv
-    for label, system in images_of(likelihood.priors.system).items():
+    for label, system in images_of(model.priors.system).items():
         rows = (vis.image == label) | (not label)
         source_uv[rows] = source_uv[rows] @ np.linalg.inv(system.jacobian) @ system.shear_axes.T
     angle = np.arctan2(source_uv[:, 1], source_uv[:, 0]) % np.pi
     return {
         "visibilities by uv bin": group_index(
-            image,
+            vis.image,
             _equal_parts(vis.time, TIME_BINS),
             _equal_parts(vis.wavelength, COLOUR_BINS),
             _equal_parts(np.hypot(*source_uv.T), RINGS),
             _equal_parts(angle, SECTORS),
         ),
-        "visibilities by epoch": group_index(image, vis.time),
+        "visibilities by epoch": group_index(vis.image, vis.time),
     }
 
 
@@ -138,7 +140,7 @@ def _outliers(dataset: Dataset, residuals: Mapping[str, NDArray]) -> list[dict[s
     """The worst rows of the sorted dataset, if they are far out."""
     rows = []
     for kind, white in residuals.items():
-        columns = getattr(dataset, kind).columns()
+        columns = dataset.tables[kind].columns()
         for row in np.argsort(-np.abs(white))[:LISTED_OUTLIERS].tolist():
             if abs(white[row]) <= OUTLYING:
                 break

@@ -15,8 +15,7 @@ from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
 from iifit.display import LINE_WIDTH, Shown, Table, escaped, interval, power_of
 from iifit.errors import InputError, suggest
-from iifit.model.names import parse_name
-from iifit.model.parameters import members, record_of
+from iifit.model.parameters import definition_of, members, parameter_of
 from iifit.results.cautions import find_cautions, prior_shares, warn_of
 from iifit.results.diagnostics import Draws, to_arviz
 from iifit.results.netcdf import read_result, to_groups, write_result
@@ -107,7 +106,7 @@ class Result(Posterior, Shown):
         for name, quantiles in self.parameters().items():
             median, above, below = interval(quantiles)
             row = {"parameter": name, "median": median, "+": above, "−": below}
-            row["unit"] = record_of(name).unit
+            row["unit"] = definition_of(name).unit
             if other:
                 row[other["sampler"]] = str(interval(other["parameters"][name]))
             rows.append(row)
@@ -171,7 +170,7 @@ class Result(Posterior, Shown):
             An InferenceData (arviz 0.x) or a DataTree (1.x).
         """
         chosen = self.equal_draws
-        rows = len(self.dataset.visibilities) + len(self.dataset.photometry)
+        rows = self.dataset.rows
         if pointwise is None:
             pointwise = (
                 rows * chosen.size <= POINTWISE_VALUES
@@ -265,7 +264,7 @@ class Result(Posterior, Shown):
         draws = draws._judged(
             lambda x: Posterior.folded_quantities(likelihood.priors, x), OUTSIDE_ESS
         )
-        return reviewed(Result, likelihood, x, draws, sampler, 0, {"ess": OUTSIDE_ESS})
+        return reviewed(Result, likelihood.model, x, draws, sampler, 0, {"ess": OUTSIDE_ESS})
 
 
 def latex_table(posterior: Posterior, names: list[str] | None) -> str:
@@ -277,15 +276,15 @@ def latex_table(posterior: Posterior, names: list[str] | None) -> str:
     for name in names or table:
         if name not in table:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
-        unit = escaped(record_of(name).unit)
+        unit = escaped(definition_of(name).unit)
         prior = escaped(priors.get(name, "derived"))
         lines.append(" & ".join([_label(name), unit, _value(table[name]), prior]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 
 def _label(name: str) -> str:
-    parsed = parse_name(name)
-    symbol = record_of(name).symbol
+    parsed = parameter_of(name)
+    symbol = definition_of(name).symbol
     words = [f"${symbol}$" if symbol else parsed.stem.replace("_", " ")]
     if parsed.lens > 1:
         words.append(str(parsed.lens))
@@ -293,6 +292,8 @@ def _label(name: str) -> str:
         words.append(f"at {parsed.band} nm")
     if parsed.image:
         words.append(f"({parsed.image})")
+    if parsed.group:
+        words.append(f"({escaped(parsed.group_text)})")
     return " ".join(words)
 
 

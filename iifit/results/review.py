@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit import __version__
-from iifit.model.likelihood import Conditional, Evaluation, Likelihood
+from iifit.model.model import Evaluation, Model
+from iifit.model.rendering import State
+from iifit.model.scoring import Conditional
 from iifit.results.diagnostics import Draws
 from iifit.results.posterior import Posterior
 from iifit.results.predictive import PredictiveTests
@@ -30,7 +32,7 @@ def library_versions() -> dict[str, str]:
 
 def reviewed(
     kind: type[Kind],
-    likelihood: Likelihood,
+    model: Model,
     x: NDArray,
     draws: Draws,
     sampler: str,
@@ -40,8 +42,8 @@ def reviewed(
     """A result from judged draws, whose parameters are x (count, n), with its checks."""
     ln_evidence, ln_evidence_err = draws.evidence or (None, None)
     result = kind(
-        dataset=likelihood.dataset,
-        priors=likelihood.priors,
+        dataset=model.dataset,
+        priors=model.priors,
         sampler=sampler,
         seed=seed,
         draws=x.reshape(draws.z.shape),
@@ -54,8 +56,9 @@ def reviewed(
         versions=library_versions(),
     )
     points = x[result.pick(REVIEW_DRAWS)]
-    error = model_error(likelihood, points)
-    found = review(likelihood, (likelihood.evaluate(point[None]) for point in points))
+    error = model_error(model, points)
+    states = (State(model.priors.named(point[None])) for point in points)
+    found = review(model, map(model.score, states))
     return replace(
         result,
         problems=(*draws.problems, *model_problems(error)),
@@ -69,24 +72,24 @@ def model_problems(error: float) -> list[str]:
     return []
 
 
-def model_error(likelihood: Likelihood, x: NDArray) -> float:
+def model_error(model: Model, x: NDArray) -> float:
     """The largest error in ln L, against the precise model, over posterior draws (batch, n)."""
-    if not likelihood.predictor.rule.single:
+    if not model.rule.single:
         return 0.0
-    precise = Likelihood._settled(likelihood.dataset, likelihood.priors, "precise")
-    affordable = PRECISE_IMAGES // likelihood.predictor.exposures
+    affordable = PRECISE_IMAGES // model.imaging.exposures
     x = x[: np.clip(affordable, LEAST_PRECISE_DRAWS, PRECISE_DRAWS)]
-    return float(np.abs(likelihood(x) - precise(x)).max())
+    precise = model.with_accuracy("precise")
+    return float(np.abs(model.log_likelihood(x) - precise.log_likelihood(x)).max())
 
 
-def review(likelihood: Likelihood, evaluations: Iterable[Evaluation]) -> dict[str, Any]:
+def review(model: Model, evaluations: Iterable[Evaluation]) -> dict[str, Any]:
     """The posterior-predictive tests and the marginalised parameters, from one draw at a time."""
-    tests = PredictiveTests(likelihood)
-    linear: dict[str, list[Conditional]] = {name: [] for name in likelihood.priors.linear}
+    tests = PredictiveTests(model)
+    linear: dict[str, list[Conditional]] = {}
     for evaluation in evaluations:
         tests.add(evaluation)
-        for name, conditionals in linear.items():
-            conditionals.append(evaluation.linear[name])
+        for name, conditional in evaluation.linear.items():
+            linear.setdefault(name, []).append(conditional)
     marginalised = {}
     for name, conditionals in linear.items():
         means = np.hstack([conditional.mean for conditional in conditionals])

@@ -12,11 +12,11 @@ import time
 import warnings
 import zlib
 from array import array
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,9 +32,10 @@ from iifit.files import (
     writable_folder,
     write_arrays,
 )
+from iifit.store.identity import foreign_work, list_differences
 from iifit.store.locks import exclusive
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BUDGETS = ("max_calls", "checkpoint_seconds")  # settings that may change while a fit goes on
 POOL_BUDGETS = (*BUDGETS, "ess", "particles", "runs")  # and while a field's populations are added
 # Relative and absolute; by this much ln L may differ if only a mock's last digits have changed.
@@ -49,55 +50,67 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
-class StoredFit(NamedTuple):
-    """A checkpoint's format, and what it says of its fit; 0 and nothing if it cannot be read."""
-
-    version: int
-    identity: dict[str, Any]
-
-
 class Journal:
     """Records evaluations, or replays those of an earlier run. With no path it only passes through.
 
-    As a context manager it locks the file, and turns SIGINT and SIGTERM into a save at the next
-    `tick`.
+    As a context manager it locks the file, reads it, and turns SIGINT and SIGTERM into a save at
+    the next `tick`. It is written only after a fit has claimed it.
 
     Attributes:
         version: the format in which the fit began, whose random streams it keeps.
+        stored_identity: what the file says of its fit; None if there was no file.
         state: a sampler's own arrays, by name. Replace the mapping to have it saved.
     """
 
-    def __init__(
-        self,
-        path: str | Path | None = None,
-        identity: Mapping[str, Any] | None = None,
-        seconds: float = 5.0,
-        mock: bool = False,
-    ) -> None:
+    def __init__(self, path: str | Path | None = None, seconds: float = 5.0) -> None:
         self.path = None if path is None else Path(path)
-        self.version = FORMAT_VERSION
-        self.state: Mapping[str, NDArray] = {}
-        self._identity = plain(identity or {})
         self._seconds = seconds
-        self._mock = mock
+        self._signal = 0
+        self._handlers: dict[int, Any] = {}
+        self._lock = ExitStack()
+        self._reset()
+
+    def _reset(self) -> None:
+        self.version = FORMAT_VERSION
+        self.stored_identity: dict[str, Any] | None = None
+        self.state: Mapping[str, NDArray] = {}
+        self.resumed = False
+        self._identity: dict[str, Any] | None = None
         # Each call's points by their checksum, where its values end, and all the values.
         self._checksums = array("q")
         self._ends = array("q", [0])
         self._values = array("d")
         self._position = 0
         self._new_budget = False
-        self._unproven = False  # whether the stored values have yet to vouch for the data
-        self._signal = 0
-        self._handlers: dict[int, Any] = {}
-        self._lock = ExitStack()
-        if self.path is not None:
-            writable_folder(self.path.parent)
-            if self.path.exists():
-                self._load(self.path)
-        self.resumed = bool(self._checksums or self.state)
-        self._saved_calls = len(self._checksums) if self.resumed else -1
+        self._unverified: list[str] = []  # what a recomputed ln L has yet to confirm
+        self._saved_calls = -1
         self._saved_state: Mapping[str, NDArray] = self.state
         self._saved_at = time.monotonic()
+
+    def claim(self, identity: Mapping[str, Any], unverified: Sequence[str] = ()) -> None:
+        """Raise unless any stored progress is this fit's.
+
+        Args:
+            unverified: the parts of the problem that an earlier format cannot confirm.
+        """
+        identity = plain(identity)
+        if self.stored_identity is not None:
+            old = self.stored_identity.get("settings", {})
+            new = identity.get("settings", {})
+            self._new_budget = old.get("max_calls") != new.get("max_calls")
+            budgets = POOL_BUDGETS if identity.get("field") else BUDGETS
+            old.update({key: new[key] for key in budgets if key in new})
+            differences = list_differences(self.stored_identity, identity)
+            if set(differences) - set(unverified):
+                raise self._foreign(differences)
+            self._unverified = list(unverified) if self.resumed else []
+        self._identity = dict(identity)
+
+    def set_aside(self, path: Path) -> None:
+        """Move the stored progress to another file, and begin again."""
+        if self.path is not None:
+            self.path.replace(path)
+        self._reset()
 
     def call(self, function: Callable[[NDArray], NDArray], points: NDArray) -> NDArray:
         """`function(points)`, flattened."""
@@ -109,7 +122,9 @@ class Journal:
         if index < len(self._checksums):
             if self._checksums[index] == checksum:
                 stored = np.array(self._values[self._ends[index] : self._ends[index + 1]])
-                self.vouch(lambda: np.allclose(function(points).ravel(), stored, **SAME_LIKELIHOOD))
+                self.verify_legacy_data(
+                    lambda: np.allclose(function(points).ravel(), stored, **SAME_LIKELIHOOD)
+                )
                 return stored
             self._forget_from(index)
         values = np.ascontiguousarray(function(points), dtype=float).ravel()
@@ -118,11 +133,11 @@ class Journal:
         self._ends.append(len(self._values))
         return values
 
-    def vouch(self, has_these_data: Callable[[], bool]) -> None:
-        """Earlier releases rounded a mock otherwise, so its ln L must vouch for it."""
-        if self._unproven and not has_these_data():
-            raise self._foreign(["data"])
-        self._unproven = False
+    def verify_legacy_data(self, matches: Callable[[], bool]) -> None:
+        """Raise unless the recomputed ln L matches the checkpoint's, where that is in doubt."""
+        if self._unverified and not matches():
+            raise self._foreign(self._unverified)
+        self._unverified = []
 
     def _forget_from(self, index: int) -> None:
         # A run that met its budget cut its last batch short, and a larger one does not.
@@ -150,7 +165,7 @@ class Journal:
 
     def save(self) -> None:
         changed = self._saved_calls != len(self._checksums) or self._saved_state is not self.state
-        if self.path is not None and changed and not self._unproven:
+        if self.path and changed and self._identity is not None and not self._unverified:
             arrays = {
                 "format_version": self.version,
                 "identity": json.dumps(self._identity),
@@ -169,7 +184,7 @@ class Journal:
             self.version = stored["format_version"].item()
             require_format(self.version, FORMAT_VERSION, path)
             self.state = under("state_", stored)
-            identity = json.loads(stored["identity"].item())
+            self.stored_identity = json.loads(stored["identity"].item())
             self._checksums = array("q", stored["checksums"].tobytes())
             self._ends = array("q", stored["ends"].tobytes())
             self._values = array("d", stored["values"].tobytes())
@@ -179,28 +194,25 @@ class Journal:
             raise ForeignWork(
                 f"{path} is not a readable checkpoint; delete it to start again"
             ) from None
-        old = identity.get("settings", {})
-        new = self._identity.get("settings", {})
-        self._new_budget = old.get("max_calls") != new.get("max_calls")
-        budgets = POOL_BUDGETS if self._identity.get("field") else BUDGETS
-        old.update({key: new[key] for key in budgets if key in new})
-        differences = list_differences(identity, self._identity)
-        self._unproven = differences == ["data"] and self._mock and self.version < FORMAT_VERSION
-        if differences and not self._unproven:
-            raise self._foreign(differences)
+        self.resumed = bool(self._checksums or self.state)
+        self._saved_calls = len(self._checksums) if self.resumed else -1
+        self._saved_state = self.state
 
     def _foreign(self, differences: list[str]) -> ForeignWork:
-        return ForeignWork(
-            f"the checkpoint {self.path} belongs to another fit, with different "
-            f"{', '.join(differences)}; use another folder, or start again with --overwrite"
-        )
+        return foreign_work(f"the checkpoint {self.path}", "fit", differences)
 
     def __enter__(self) -> Self:
-        if self.path is not None:
-            self._lock.enter_context(
+        if self.path is None:
+            return self
+        writable_folder(self.path.parent)
+        with ExitStack() as stack:
+            stack.enter_context(
                 exclusive(self.path.with_name(f".{self.path.name}.lock"), self.path)
             )
-        if self.path is not None and threading.current_thread() is threading.main_thread():
+            if self.path.exists():
+                self._load(self.path)
+            self._lock = stack.pop_all()
+        if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._handlers[number] = signal.signal(number, self._note_signal)
         return self
@@ -221,26 +233,3 @@ class Journal:
                 self.save()
             if kind is None:
                 self.stop_if_asked()
-
-
-def stored_fit(path: str | Path | None) -> StoredFit:
-    try:
-        with np.load(path or "", allow_pickle=False) as stored:
-            return StoredFit(stored["format_version"].item(), json.loads(stored["identity"].item()))
-    except UNREADABLE:
-        return StoredFit(0, {})
-
-
-def list_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """The keys whose values differ, with those one level down in brackets."""
-    found = []
-    for key in {**old, **new}:
-        before = old.get(key)
-        after = new.get(key)
-        if isinstance(before, dict) and isinstance(after, dict):
-            inner = [name for name in {**before, **after} if before.get(name) != after.get(name)]
-            if inner:
-                found.append(f"{key} ({', '.join(inner)})")
-        elif before != after:
-            found.append(key)
-    return found

@@ -1,17 +1,26 @@
-"""Telling whether two pieces of work were done by the same code."""
+"""Telling whether stored work belongs to this problem, and was done by this code."""
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from iifit.inference.sampler import SAMPLERS
-from iifit.model.nuisances import NUISANCES
+import numpy as np
+
+from iifit.data.dataset import Dataset
+from iifit.digests import DIGITS
+from iifit.errors import ForeignWork
+from iifit.model.model import Model, modelled_system
+from iifit.model.parameters import NUISANCES
+from iifit.model.priors import Priors
+from iifit.observing.drawn_field import DrawnField
+from iifit.plugins import SAMPLERS
 
 _PRESENTATION = ("cli", "config", "plots", "report")  # packages that no outcome depends on
-DIGITS = 12
+INCIDENTAL = ("title", "planned", "device")
 
 
 @cache
@@ -25,12 +34,20 @@ def library_digest() -> str:
     return hashlib.sha256("".join(sources).encode()).hexdigest()[:DIGITS]
 
 
+def added_code() -> list[Any]:
+    """The nuisances and the samplers that a user has registered."""
+    registered = [*(definition.effect for definition in NUISANCES.values()), *SAMPLERS.values()]
+    return [code for code in registered if not is_own_code(code)]
+
+
+def is_own_code(code: Any) -> bool:
+    return str(getattr(code, "__module__", "")).startswith("iifit.")
+
+
 def code_digest(task: Callable) -> str:
-    """Of iifit, of the task's own module, and of any nuisances and samplers that were added."""
-    registered = [*(term.effect for term in NUISANCES.values()), *SAMPLERS.values()]
-    added = [code for code in registered if not code.__module__.startswith("iifit.")]
+    """A digest of iifit, of the task's own module, and of any code that a user has registered."""
     digest = hashlib.sha256(library_digest().encode())
-    for code in (task, inspect.getmodule(task), *added):
+    for code in (task, inspect.getmodule(task), *added_code()):
         digest.update(_source_of(code))
     return digest.hexdigest()[:DIGITS]
 
@@ -42,3 +59,73 @@ def _source_of(code: Any) -> bytes:
         compiled = getattr(code, "__code__", None)
         constants = [own for own in getattr(compiled, "co_consts", ()) if not inspect.iscode(own)]
         return getattr(compiled, "co_code", b"") + repr(constants).encode()
+
+
+def list_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """The keys whose values differ, with those one level down in brackets."""
+    found = []
+    for key in {**old, **new}:
+        before = old.get(key)
+        after = new.get(key)
+        if isinstance(before, dict) and isinstance(after, dict):
+            inner = [name for name in {**before, **after} if before.get(name) != after.get(name)]
+            if inner:
+                found.append(f"{key} ({', '.join(inner)})")
+        elif before != after:
+            found.append(key)
+    return found
+
+
+def foreign_work(what: object, kind: str, differences: Sequence[str]) -> ForeignWork:
+    return ForeignWork(
+        f"{what} belongs to another {kind}, with different {', '.join(differences)}; use another "
+        "folder, or start again with --overwrite"
+    )
+
+
+def require_same(
+    stored: Mapping[str, Any], identity: Mapping[str, Any], what: object, kind: str
+) -> None:
+    """Refuse stored work of some kind, such as a "study", whose identity is another."""
+    if differences := list_differences(stored, identity):
+        raise foreign_work(what, kind, differences)
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Dataset):
+        return value.digest()
+    if isinstance(value, DrawnField):
+        return value._digest()
+    if isinstance(value, Priors):
+        return (
+            value.to_config() | modelled_system(value.system, ()) | {"field": value.field_config()}
+        )
+    if is_dataclass(value) and not isinstance(value, type):
+        return {key: _describe(item) for key, item in asdict(value).items() if not _is_empty(item)}
+    if is_array(value):
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    return value
+
+
+def _defining(scenario: Any) -> dict[str, Any]:
+    """What a task's outcome depends on, and so nothing that the scenario has cached."""
+    names = [own.name for own in fields(scenario)] if is_dataclass(scenario) else vars(scenario)
+    return {name: getattr(scenario, name) for name in names if name not in INCIDENTAL}
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, dict) and not value
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype != object and value.ndim > 0
+
+
+def study_identity(scenario: Any) -> dict[str, Any]:
+    """What the tasks of one scenario depend on, with the fingerprint of its model if it has one."""
+    parts = _defining(scenario)
+    identity = {key: _describe(value) for key, value in parts.items()}
+    datasets = [value for value in parts.values() if isinstance(value, Dataset)]
+    if datasets and isinstance(parts.get("priors"), Priors):
+        identity["model"] = Model(datasets[0], parts["priors"]).fingerprint()
+    return identity

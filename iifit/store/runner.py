@@ -3,41 +3,34 @@
 import hashlib
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from iifit.compat.priors import modelled_system, with_former_defaults
-from iifit.data.dataset import Dataset
+from iifit.compat.priors import scenario_as_begun
 from iifit.errors import (
     InputError,
     require_within_limit,
     warn_input,
 )
 from iifit.files import plain, writable_folder
-from iifit.inference.sampler import SAMPLERS
-from iifit.model.nuisances import NUISANCES
-from iifit.model.priors import Priors
+from iifit.model.parameters import NUISANCES
+from iifit.plugins import SAMPLERS
 from iifit.progress import is_shown
 from iifit.render.threads import core_count
-from iifit.store.identity import code_digest, library_digest
-from iifit.store.locks import exclusive
-from iifit.store.tasks import FORMAT_VERSION, TaskStore
-from iifit.store.workers import (
-    Payload,
-    Record,
-    Task,
-    attempt,
-    attempt_on_worker,
-    connect,
-    is_array,
-    run_jobs,
+from iifit.store.identity import (
+    added_code,
+    code_digest,
+    is_own_code,
+    library_digest,
+    study_identity,
 )
-
-INCIDENTAL = ("title", "planned", "device")
+from iifit.store.locks import exclusive
+from iifit.store.tasks import TaskStore
+from iifit.store.workers import Payload, Record, Task, attempt, attempt_on_worker, connect, run_jobs
 
 
 class Job(NamedTuple):
@@ -50,30 +43,6 @@ class Job(NamedTuple):
 def task_seed(seed: int, name: str) -> int:
     """A seed that depends on the task alone, not on who runs it or when."""
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6], "big")
-
-
-def _describe(value: Any) -> Any:
-    if isinstance(value, Dataset):
-        return value.digest()
-    if isinstance(value, Priors):
-        return (
-            value.to_config() | modelled_system(value.system, ()) | {"field": value.field_config()}
-        )
-    if is_dataclass(value) and not isinstance(value, type):
-        return {key: _describe(item) for key, item in asdict(value).items() if not _is_empty(item)}
-    if is_array(value):
-        return hashlib.sha256(value.tobytes()).hexdigest()
-    return value
-
-
-def _defining(scenario: Any) -> dict[str, Any]:
-    """What a task's outcome depends on, and so nothing that the scenario has cached."""
-    names = [own.name for own in fields(scenario)] if is_dataclass(scenario) else vars(scenario)
-    return {name: getattr(scenario, name) for name in names if name not in INCIDENTAL}
-
-
-def _is_empty(value: Any) -> bool:
-    return isinstance(value, dict) and not value
 
 
 @dataclass(frozen=True)
@@ -131,12 +100,12 @@ class Runner:
             if self.folder is not None:
                 stack.enter_context(exclusive(writable_folder(self.folder) / ".lock", self.folder))
             stored = {name: store.read(name) for name in arguments}
-            scenario = _as_it_began(scenario, stored.values())
-            study = {key: _describe(value) for key, value in _defining(scenario).items()}
+            scenario = scenario_as_begun(scenario, stored.values(), self.folder)
+            study = study_identity(scenario)
             study |= {"task": getattr(task, "__qualname__", type(task).__name__), "seed": seed}
             identities = {name: plain(study | {"argument": own}) for name, own in arguments.items()}
             code = code_digest(task)
-            records = store.vet(stored, identities, code)
+            records = store.vet(stored, identities, code, is_own_code(task) and not added_code())
 
             jobs = {
                 name: Job(argument, task_seed(seed, name))
@@ -181,15 +150,6 @@ class Runner:
                         "workers, and run again to resume"
                     )
                 yield name, record
-
-
-def _as_it_began(scenario: Any, records: Iterable[Record]) -> Any:
-    """With the default priors of any earlier release that stored some of its tasks."""
-    for record in records:
-        if record and record["format_version"] < FORMAT_VERSION:
-            priors = with_former_defaults(scenario.priors, record["identity"].get("priors", {}))
-            return replace(scenario, priors=priors)
-    return scenario
 
 
 def column(outcomes: Iterable[Mapping[str, Any]], key: str) -> np.ndarray:

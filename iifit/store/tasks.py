@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from iifit.compat.priors import FORMAT_OF_0_3, as_released
 from iifit.errors import ForeignWork, warn_input
 from iifit.files import (
     UNREADABLE,
@@ -14,10 +15,10 @@ from iifit.files import (
     write_arrays,
     write_json,
 )
-from iifit.store.checkpoint import list_differences
-from iifit.store.workers import Record, is_array
+from iifit.store.identity import is_array, require_same
+from iifit.store.workers import Record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class TaskStore:
@@ -52,24 +53,36 @@ class TaskStore:
         write_json(self.folder / f"{name}.json", stored)  # last, since it marks the task as done
 
     def vet(
-        self, records: Mapping[str, Record], identities: Mapping[str, Any], code: str
+        self,
+        records: Mapping[str, Record],
+        identities: Mapping[str, Any],
+        code: str,
+        is_own: bool,
     ) -> dict[str, Record]:
-        """Refuse another study's tasks, set aside those that other code made, and give the rest."""
+        """Refuse another study's tasks, set aside those that other code made, and give the rest.
+
+        Args:
+            is_own: whether iifit's code alone does these tasks, so that a release's still hold.
+        """
         stored = {name: record for name, record in records.items() if record}
         if self.folder is None or not stored:
             return {}
         for name, record in stored.items():
-            if differences := list_differences(record["identity"], identities[name]):
-                raise ForeignWork(
-                    f"{self.folder / name}.json belongs to another study, with different "
-                    f"{', '.join(differences)}; use another folder, or start again with --overwrite"
-                )
-        if released := sum("code" not in record for record in stored.values()):
+            identity = identities[name]
+            if record["format_version"] < FORMAT_VERSION:
+                identity = as_released(identity)
+            require_same(record["identity"], identity, f"{self.folder / name}.json", "study")
+        released = [
+            name
+            for name, record in stored.items()
+            if "code" not in record or (is_own and record["format_version"] == FORMAT_OF_0_3)
+        ]
+        if released:
             warn_input(
-                f"{released} stored tasks of iifit 0.1 are used as they are; delete "
+                f"{len(released)} stored tasks of an earlier release are used as they are; delete "
                 f"{self.folder} to run them again"
             )
-        stale = [name for name, record in stored.items() if record.get("code", code) != code]
+        stale = [name for name in stored if name not in released and stored[name]["code"] != code]
         for name in stale:
             shelf = writable_folder(self.folder / f"superseded-{stored.pop(name)['code']}")
             for path in (self.folder / f"{name}.json", self.folder / f"{name}.npz"):

@@ -16,15 +16,13 @@ from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from iifit.errors import CautionWarning, ConvergenceWarning, InputError, InputWarning
 from iifit.files import plain
-from iifit.inference.sampler import SAMPLERS, Sampler
-from iifit.model.nuisances import NUISANCES, Nuisance
+from iifit.model.parameters import NUISANCES, Definition
+from iifit.plugins import SAMPLERS
 from iifit.progress import pulse
 from iifit.render.threads import core_count
-from iifit.store.identity import library_digest
+from iifit.store.identity import is_array, library_digest
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -142,12 +140,8 @@ class Payload(NamedTuple):
 
     task: Task
     scenario: Any
-    nuisances: dict[str, Nuisance]
-    samplers: dict[str, type[Sampler]]
-
-
-def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype != object and value.ndim > 0
+    nuisances: dict[str, Definition]
+    samplers: dict[str, type]
 
 
 def attempt(task: Task, scenario: Any, argument: Any, seed: int) -> Record:

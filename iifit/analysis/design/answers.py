@@ -54,7 +54,9 @@ class Sweep(Answer):
         values: at which it was tried, (n,).
         relative: Fisher errors over the true values, (n,) by name; in a field, the median over
             the fields drawn. They are NaN at a value that cannot be observed.
-        prior: what the prior alone gives for each, likewise.
+        prior: what the prior alone gives for each of those, (n,) by name.
+        sampling_err: in a field, the standard error of each median, (n,) by name. The values share
+            their fields, so a difference between two of them is better known than this.
         assumptions: the stars, the array and the noise that it rests on.
         notes: what could not be observed, and at which values.
         cautions: reasons to doubt it, as a result has.
@@ -66,6 +68,7 @@ class Sweep(Answer):
     values: NDArray
     relative: Mapping[str, NDArray]
     prior: Mapping[str, NDArray] = field(default_factory=dict)
+    sampling_err: Mapping[str, NDArray] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -76,6 +79,7 @@ class Sweep(Answer):
         """One for each value."""
         columns = {self.knob: self.values, **self.relative}
         columns |= {f"{name}_prior": widths for name, widths in self.prior.items()}
+        columns |= {f"{name}_err": errors for name, errors in self.sampling_err.items()}
         return [
             {name: float(column[index]) for name, column in columns.items()}
             for index in range(len(self.values))

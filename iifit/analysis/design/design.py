@@ -21,16 +21,15 @@ from iifit.analysis.design.knobs import (
     turned,
 )
 from iifit.analysis.design.placement import best_sites
-from iifit.analysis.design.trials import FIELD_DRAWS, Trial, Trials
+from iifit.analysis.design.trials import FIELD_DRAWS, Trial, Trials, fields_of
 from iifit.analysis.scenario import Scenario
 from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.errors import ConvergenceWarning, InputError, Unobservable, warn_input
 from iifit.forecast.errors import Forecast
 from iifit.given import in_unit
-from iifit.model.field import Field, Fields
-from iifit.model.names import parse_name
-from iifit.model.parameters import FIELD_QUANTITIES, is_lensing, record_of
+from iifit.model.parameters import FIELD_QUANTITIES, definition_of, is_lensing, parameter_of
 from iifit.model.settling import settle
+from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import PAPER_POINTS, cadence, plan
 from iifit.progress import is_shown
@@ -62,7 +61,8 @@ class Design:
         truth: parameters by name, at which the errors are forecast.
         system: by default B1422+231 A.
         priors: as for `fit`. Nuisance parameters with priors are marginalised.
-        field: with a `Field`, each error is the median over twenty drawn fields.
+        field: with a `Field`, each error is the median over twenty fields, which are drawn once
+            and serve every value that is tried. With a `DrawnField`, it is that field's.
         progress: show progress bars. By default it shows in a notebook or a terminal.
         **options: arguments of `plan`. A truth with a track gets the paper's epochs by default.
 
@@ -78,14 +78,17 @@ class Design:
         *,
         system: Sky | None = None,
         priors: Mapping[str, Any] | None = None,
-        field: Field | Fields | None = None,
+        field: FieldLike | None = None,
         progress: bool | None = None,
         **options: Any,
     ) -> None:
         moving = bool(field) or any(name.startswith("xi") for name in truth)
         options = {"times": cadence() if moving else 0.0} | options
-        design, settled = settle(plan(system, **options), priors, field=field)
-        self.scenario = Scenario(design, settled, truth, planned=options)
+        stars = field if isinstance(field, DrawnField) else None
+        if stars and system is None:
+            system = stars.system
+        design, settled = settle(plan(system, **options), priors, field=statistics_of(field))
+        self.scenario = Scenario(design, settled, truth, planned=options, stars=stars)
         self.progress = is_shown(progress)
 
     @staticmethod
@@ -119,7 +122,8 @@ class Design:
             The forecast.
         """
         values = {k: in_unit(v, knob_of(self.scenario, k).unit, k) for k, v in knobs.items()}
-        return turned(self.scenario, values).forecast()
+        (stars,) = fields_of(self.scenario, count=1)
+        return replace(turned(self.scenario, values), stars=stars).forecast()
 
     def sweep(self, knob: str, values: ArrayLike) -> Sweep:
         """The errors against one property. `iifit.plots.sweep` draws them.
@@ -134,7 +138,7 @@ class Design:
         """
         record = knob_of(self.scenario, knob)
         tried = np.atleast_1d(np.asarray(in_unit(values, record.unit, knob), float))
-        run = Trials(self.progress)
+        run = Trials(self.scenario, self.progress)
         trials = [
             self._try(run, knob, value)
             for value in tqdm(tried.tolist(), knob, disable=not self.progress)
@@ -146,11 +150,12 @@ class Design:
         if not observed.all():
             warn_input(f"some values of {knob} give no errors: {'; '.join(notes)}")
 
-        names = [k for k in trials[observed.argmax()].errors if parse_name(k).stem in SWEPT]
+        names = [k for k in trials[observed.argmax()].errors if parameter_of(k).stem in SWEPT]
         relative = {
             k: np.where(observed, [trial.error(k) for trial in trials], np.nan) for k in names
         }
         prior = {name: np.array([trial.prior_error(name) for trial in trials]) for name in names}
+        sampling_err = {k: np.array([trial.sampling_error(k) for trial in trials]) for k in names}
         best = {name: int(np.nanargmin(errors)) for name, errors in relative.items()}
         found = Sweep(
             knob,
@@ -158,6 +163,7 @@ class Design:
             tried,
             relative,
             prior,
+            sampling_err if run.has_sampling_error else {},
             assumptions=assumptions_of(self.scenario, knob),
             notes=notes,
             cautions=prior_cautions(
@@ -186,10 +192,10 @@ class Design:
             raise InputError(
                 f"the goal is a relative error between 0 and 1, such as 0.2, not {goal}"
             )
-        run = Trials(self.progress)
+        run = Trials(self.scenario, self.progress)
         own = run(self.scenario)
         name = own.choose(quantity)
-        if parse_name(name).stem in FIELD_QUANTITIES and own.prior_error(name) <= goal:
+        if parameter_of(name).stem in FIELD_QUANTITIES and own.prior_error(name) <= goal:
             raise InputError(
                 f"the prior alone gives {name} to {own.prior_error(name):.0%}, so a goal of "
                 f"{goal:.0%} needs no data; ask for a smaller one"
@@ -222,7 +228,7 @@ class Design:
             name,
             trial.error(name),
             trial.prior_error(name),
-            reaching(MOST_FIELDS) if self.scenario.priors.fields else None,
+            reaching(MOST_FIELDS) if run.has_sampling_error else None,
             assumptions=assumptions_of(self.scenario, knob),
             notes=notes,
             cautions=prior_cautions({name: trial.error(name)}, {name: trial.prior_error(name)}),
@@ -266,7 +272,7 @@ class Design:
         )
         scenario = replace(self.scenario, planned=options | {"instrument": bare})
         at_start = turned(scenario, {}, start)
-        before = Trials()(at_start)
+        before = Trials(scenario)(at_start)
         name = before.choose(quantity)
 
         sites = best_sites(at_start, start, bare, name, 1e3 * reach, np.random.default_rng(seed))
@@ -275,7 +281,7 @@ class Design:
             for station, (east, north) in zip(start.stations, sites.tolist(), strict=True)
         )
         array = replace(start, stations=stations)
-        after = Trials()(turned(scenario, {}, array))
+        after = Trials(scenario)(turned(scenario, {}, array))
         if after.error(name) >= before.error(name):
             array = start
             after = before
@@ -352,12 +358,13 @@ def prior_cautions(errors: Mapping[str, float], prior: Mapping[str, float]) -> t
 def _stars(scenario: Scenario) -> str:
     fields = scenario.priors.fields
     star = _listed(
-        f"{k} = {v:.3g} {record_of(k).unit}" for k, v in scenario.truth.items() if is_lensing(k)
+        f"{k} = {v:.3g} {definition_of(k).unit}" for k, v in scenario.truth.items() if is_lensing(k)
     )
     if not fields:
         return f"a lone star with no neighbours ({star})" if star else "no star"
     described = "; ".join(f"{label} {field}".strip() for label, field in fields.items())
-    text = f"a field of stars ({described}), of which {FIELD_DRAWS} were drawn"
+    drawn = "the one given" if scenario.stars else f"of which {FIELD_DRAWS} were drawn"
+    text = f"a field of stars ({described}), {drawn}"
     return f"{text}, with {star}" if star else text
 
 

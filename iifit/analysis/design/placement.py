@@ -15,13 +15,13 @@ from iifit.data.dataset import Dataset
 from iifit.data.measurements import Visibilities
 from iifit.data.times import YEAR
 from iifit.data.units import frequency_of_baseline
-from iifit.forecast.refinement import calibrated_slopes, stencil
 from iifit.model.derived import derived_jacobian
-from iifit.model.rendering import Predictor
+from iifit.model.model import Model
+from iifit.model.scoring import gram
+from iifit.model.stencil import stencil
 from iifit.observing.array import Array, Station
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import ellipse_axes
-from iifit.render.rules import RULES
 from iifit.targets.quasar import Quasar, images_of
 
 STEPS = 16  # of the lattice, in the largest baseline
@@ -141,21 +141,9 @@ def _pair_information(
             rows = Visibilities(
                 time=time, u=u, v=v, vis2=0, vis2_err=error, wavelength=colour, image=label
             )
-            predictor = Predictor(
-                Quasar([system]) if label else system, Dataset(rows), RULES["fast"]
-            )
-            rule = predictor.rule.for_gradients()
-            model = predictor.linearise(sides.centre, sides.above, sides.below, rule)
-            slopes, _ = calibrated_slopes(
-                predictor.dataset,
-                system,
-                model.vis2,
-                model.delta_mag,
-                model.d_vis2[0],
-                model.d_mag[0],
-                sides,
-            )
-            slopes = slopes / sides.steps[:, None]
+            model = Model.of_system(Quasar([system]) if label else system, Dataset(rows), "fast")
+            jacobian = model.jacobian(sides, model.rule.for_gradients())
+            slopes = jacobian.white["visibilities"] / sides.steps[:, None]
             slopes = slopes[:, np.argsort(rows.order())].reshape(len(names), len(parts), len(half))
-            found += np.einsum("its,jts->sij", slopes, slopes)
+            found += gram(slopes.transpose(2, 0, 1))
     return np.concatenate([found, found[-2::-1]])  # a step and its reverse see the same

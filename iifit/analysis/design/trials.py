@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from iifit.analysis.scenario import Scenario
 from iifit.data.dataset import Dataset
 from iifit.errors import ConvergenceWarning, InputError, suggest
 from iifit.forecast.covariance import NoiseScaling
-from iifit.model.names import parse_name
+from iifit.model.parameters import parameter_of
+from iifit.observing.drawn_field import DrawnField
+from iifit.observing.mock import draw_field
 
 FIELD_DRAWS = 20
 LEAST_NOISE_FACTOR = 0.1  # with less noise than this, a field's forecast may need more stars
@@ -42,13 +44,21 @@ class Trial:
             return math.inf
         return float(np.quantile(self.errors[name], share, method="inverted_cdf"))
 
+    def sampling_error(self, name: str) -> float:
+        """The standard error of the median over the draws, from their order statistics."""
+        if name not in self.errors:
+            return math.nan
+        step = 0.5 / math.sqrt(len(self.errors[name]))
+        low, high = np.quantile(self.errors[name], [0.5 - step, 0.5 + step])
+        return float(high - low) / 2
+
     def prior_error(self, name: str) -> float:
         """The median of the prior's."""
         return float(np.median(self.prior.get(name, np.nan)))
 
     def choose(self, quantity: str | None) -> str:
         """The name of a quantity that has an error; by default a mass."""
-        masses = [k for k in self.errors if parse_name(k).stem in ("mass", "dominant_mass")]
+        masses = [k for k in self.errors if parameter_of(k).stem in ("mass", "dominant_mass")]
         name = quantity or next(iter(masses), "mass")
         if name not in self.errors:
             raise InputError(
@@ -70,16 +80,24 @@ class _Draw(NamedTuple):
 class Trials:
     """Runs trials of one scenario's variants.
 
-    A field's forecasts are slow, so they are reused for a plan that differs in its noise alone.
+    Every variant sees the same fields, which are those of the scenario's own plan. Their forecasts
+    are slow, so they are reused for a plan that differs in its noise alone.
     """
 
-    def __init__(self, progress: bool = False) -> None:
+    def __init__(self, scenario: Scenario, progress: bool = False) -> None:
         self.progress = progress
+        self._fields = fields_of(scenario)
         self._design: Dataset | None = None
         self._draws: list[_Draw] = []
 
+    @property
+    def has_sampling_error(self) -> bool:
+        return len(self._fields) > 1
+
     def __call__(self, scenario: Scenario) -> Trial:
-        factor = _noise_factor(scenario.design, self._design) if scenario.priors.fields else None
+        # A gain's prior does not scale with the noise.
+        is_scalable = scenario.priors.fields and not scenario.priors.grouped
+        factor = _noise_factor(scenario.design, self._design) if is_scalable else None
         if factor is None or factor < LEAST_NOISE_FACTOR:
             self._forecast(scenario)
             factor = 1.0
@@ -96,19 +114,27 @@ class Trials:
         return Trial(errors, prior, unconverged, scenario.design.notes)
 
     def _forecast(self, scenario: Scenario) -> None:
-        seeds = range(FIELD_DRAWS if scenario.priors.fields else 1)
-        shown = self.progress and len(seeds) > 1
+        shown = self.progress and len(self._fields) > 1
         draws = []
-        for seed in tqdm(seeds, "fields", disable=not shown, leave=False):
+        for stars in tqdm(self._fields, "fields", disable=not shown, leave=False):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the answer counts them
-                found = scenario.forecast(seed=seed)
+                found = replace(scenario, stars=stars).forecast()
             scaling = found.stars.noise_scaling() if found.stars else None
             draws.append(
                 _Draw(found.values, found._own_sigma, found.prior, found.converged, scaling)
             )
         self._design = scenario.design
         self._draws = draws
+
+
+def fields_of(scenario: Scenario, count: int = FIELD_DRAWS) -> list[DrawnField | None]:
+    """The fields over which a design is judged; one None for a lone star."""
+    if scenario.stars or not scenario.priors.fields:
+        return [scenario.stars]
+    truth = scenario.true_values()
+    fields = scenario.priors.fields
+    return [draw_field(fields, scenario.design, truth=truth, seed=seed) for seed in range(count)]
 
 
 def _noise_factor(design: Dataset, other: Dataset | None) -> float | None:

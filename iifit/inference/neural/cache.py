@@ -1,7 +1,5 @@
 """Networks that a fit has trained for itself, kept for the next fit of the same design."""
 
-import hashlib
-import json
 import os
 import shutil
 import sys
@@ -12,21 +10,20 @@ from dataclasses import replace
 from pathlib import Path
 
 import filelock
-import numpy as np
 import platformdirs
 
 from iifit import __version__
-from iifit.data.dataset import Dataset
+from iifit.digests import digest_of
 from iifit.errors import InputError, warn_input
 from iifit.files import writable_folder
+from iifit.inference.neural.design import training_identity, training_setup
 from iifit.inference.neural.flow import zuko_series
-from iifit.inference.neural.network import FILE, Network, training_setup
-from iifit.inference.neural.training import PROGRESS, Trainer
-from iifit.model.priors import Priors
+from iifit.inference.neural.network import FILE, Network
+from iifit.inference.neural.training import PROGRESS, default_effort, train_network
+from iifit.model.field_model import FieldModel
 from iifit.progress import pulse
 from iifit.store.runner import Runner
 
-DIGITS = 12  # of each digest in a folder's name
 POLL = 0.5  # seconds between tries at another run's lock
 
 
@@ -35,56 +32,43 @@ def cache_folder() -> Path:
     return Path(os.environ.get("IIFIT_CACHE") or platformdirs.user_cache_dir("iifit")) / "networks"
 
 
-def kept_network(dataset: Dataset, priors: Priors) -> Network | None:
+def kept_network(model: FieldModel) -> Network | None:
     """Files round their uv points, so every design with these priors is tried."""
-    for path in sorted(cache_folder().glob(f"{_setup_key(dataset, priors)}-*/{FILE}")):
+    for path in sorted(cache_folder().glob(f"{_setup_key(model)}-*/{FILE}")):
         try:
             network = Network.load(path)
         except InputError as error:
             warn_input(f"{error}; it is passed over")
             continue
-        if network._suits(dataset, priors):
+        if not network._unsupported(model):
             return network
     return None
 
 
-def train_and_keep(trainer: Trainer, scale: float, runner: Runner) -> Network:
+def train_and_keep(model: FieldModel, scale: float, runner: Runner) -> Network:
     """It never sees the measurements, and its seed is fixed, so a kept one answers alike.
 
     Args:
-        scale: see `Trainer.default_effort`.
+        scale: see `default_effort`.
     """
-    design = _without_measurements(trainer.design)
-    priors = trainer.priors
-    trainer = replace(trainer, design=design, may_widen=True)
-    name = f"{_setup_key(design, priors)}-{design.digest()[:DIGITS]}"
+    blank = [table._with(measurements=0.0) for table in model.dataset.tables.values()]
+    design = replace(model.dataset.with_tables(*blank), truth={}, stars={}, mock=True)
+    model = FieldModel(design, model.priors, model.accuracy, model.device)
+    name = f"{_setup_key(model)}-{digest_of(training_identity(model, seed=0))}"
     with _folder_for(name) as folder, _turn_at(folder):
-        if network := kept_network(design, priors):  # from a run that this one waited for
+        if network := kept_network(model):  # from a run that this one waited for
             return network
-        network = trainer.train(folder, trainer.default_effort(scale), seed=0, runner=runner)
+        effort = default_effort(model, scale)
+        network = train_network(model, folder, effort, seed=0, runner=runner, may_widen=True)
         shutil.rmtree(folder / PROGRESS)  # its simulations take twenty times the network's space
         return network
 
 
-def _setup_key(dataset: Dataset, priors: Priors) -> str:
+def _setup_key(model: FieldModel) -> str:
     """With the versions, since a later release may correct the model."""
-    setup = training_setup(priors, dataset) | {"iifit": __version__, "zuko": zuko_series()}
-    return hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:DIGITS]
-
-
-def _without_measurements(dataset: Dataset) -> Dataset:
-    """Measurements break ties in the rows' order, so rising numbers stand in for them."""
-    dataset = dataset.sorted()
-    vis = dataset.visibilities
-    phot = dataset.photometry
-    return replace(
-        dataset,
-        visibilities=replace(vis, vis2=np.linspace(0, 1, len(vis))),
-        photometry=replace(phot, delta_mag=np.linspace(0, 1, len(phot))),
-        truth={},
-        stars={},
-        mock=True,
-    )
+    setup = training_setup(model)
+    setup["columns"] = sorted(setup["columns"])  # a network serves its images in any order
+    return digest_of(setup | {"iifit": __version__, "zuko": zuko_series()})
 
 
 @contextmanager

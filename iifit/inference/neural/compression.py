@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
+from iifit.data.groups import group_index
 
 MAX_SEGMENTS = 12
 SEGMENT_SIZE = 96  # principal components; later ones lie far below the noise
@@ -40,7 +40,7 @@ class Compression:
 
     Attributes:
         mean: of the whitened data, (rows,).
-        edges: of the segments among the rows, and then the end of the magnitudes.
+        edges: of the segments among the rows, and then the end of the other kinds of data.
         basis: (rows, SEGMENT_SIZE): each row's part in its segment's components.
     """
 
@@ -51,7 +51,7 @@ class Compression:
     @staticmethod
     def learn(dataset: Dataset, data: NDArray, seed: Sequence[int]) -> "Compression":
         vis = dataset.visibilities
-        exposure = group_index(np.unique(vis.image, return_inverse=True)[1], vis.time)
+        exposure = group_index(vis.image, vis.time)
         exposures = exposure.max(initial=0) + 1
         segment = exposure * min(MAX_SEGMENTS, exposures) // exposures
         starts = np.unique(segment, return_index=True)[1]
@@ -75,7 +75,7 @@ class Compression:
 
     @property
     def segments(self) -> list[slice]:
-        """Their rows. The magnitudes come last."""
+        """The rows of each segment. The last holds the magnitudes and any further kinds of data."""
         return [slice(*pair) for pair in itertools.pairwise(self.edges)]
 
     @property

@@ -1,18 +1,20 @@
-"""Light curves as a network reads them: averaged in time, and less what tells nothing of stars."""
+"""Bin light curves, and project out the zero points and the intrinsic variability."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.binning import group_index
 from iifit.data.dataset import Dataset
+from iifit.data.groups import group_index
 from iifit.data.measurements import Photometry
 from iifit.data.times import YEAR, TimeBins, time_bins
 from iifit.errors import InputError
 from iifit.model.distributions import Normal
-from iifit.model.names import bands_of, parse_name
 from iifit.model.noise import emission_times
+from iifit.model.parameters import bands_of, parameter_of
 from iifit.model.priors import Priors
 
 MOST_BINS = 48
@@ -26,7 +28,7 @@ FREE_ZERO_POINT = 3.0  # mag; under so wide a prior, a curve's level says nothin
 def is_free(key: str, prior: object) -> bool:
     """Whether a prior is that of a zero point which the data alone set."""
     is_wide = isinstance(prior, Normal) and prior.sigma >= FREE_ZERO_POINT
-    return is_wide and parse_name(key).stem == "zero_point"
+    return is_wide and parameter_of(key).stem == "zero_point"
 
 
 class BinnedCurves:
@@ -53,7 +55,7 @@ class BinnedCurves:
         self.emitted = emission_times(phot, priors.system) if is_variable else phot.time
         bins = _fewest_bins(np.unique(self.emitted))
         row_bin = bins.index_of(self.emitted)
-        row_series = group_index(np.unique(phot.image, return_inverse=True)[1], bands_of(phot))
+        row_series = group_index(phot.image, bands_of(phot))
         self.times = bins.centres
         self.series_count = int(row_series.max()) + 1
         if self.series_count > MOST_SERIES:
@@ -95,6 +97,13 @@ class BinnedCurves:
             return labels
         return [f"{label}, {band} nm" for label, band in zip(labels, bands_of(phot), strict=True)]
 
+    @cached_property
+    def averaging(self) -> Any:
+        """A sparse matrix (rows, entries) that takes rows to their entries' means."""
+        from scipy.sparse import csr_array  # slow to import
+
+        return csr_array((self.share, (np.arange(len(self.entry)), self.entry)))
+
     def mean_of(self, rows: NDArray) -> NDArray:
         return np.bincount(self.entry, self.share * rows)
 
@@ -122,7 +131,7 @@ class BinnedCurves:
         self.to_levels = by_series / by_series.sum(0)
         for key, prior in priors.by_key.items():
             if is_free(key, prior):
-                self.to_levels[parse_name(key).rows_in(self.dataset.photometry)] = 0
+                self.to_levels[parameter_of(key).rows_in(self.dataset.photometry)] = 0
 
 
 def _fewest_bins(times: NDArray) -> TimeBins:

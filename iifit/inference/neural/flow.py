@@ -1,6 +1,7 @@
-"""The neural posterior: an encoder of compressed data, and a flow conditioned on it."""
+"""The neural posterior: a network that embeds one kind of data, and a flow conditioned on it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from iifit.inference.neural.compression import SEGMENT_SIZE
+from iifit.inference.neural.curve_bins import BinnedCurves
 
 # The sizes let the default training end within 15 minutes on two cores. Stored weights need them.
 LEADING = 24  # components that bypass the encoder of segments
@@ -124,3 +126,73 @@ def load_weights(module: nn.Module, weights: Mapping[str, NDArray]) -> None:
 def zuko_series() -> str:
     """Its version without the last number. Weights mean the same only within one series."""
     return ".".join(version("zuko").split(".")[:2])
+
+
+@contextmanager
+def own_torch_state(seed: int = 0) -> Iterator[None]:
+    """float32, gradients and a seeded stream within the block, and the user's own again after."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.manual_seed(seed)
+            yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+CHANNELS = 48
+STRIDES = (1, 1, 2, 2)  # of the convolutions, which then see from 3 to 11 bins at once
+# In mag. A curve is read as it is, and on a scale that is linear up to about the noise.
+LARGE_CHANGE = 0.5
+SMALL_CHANGE = 0.03
+VIEWS = 3  # those two, and its steps from bin to bin
+
+
+class CurveEstimator(Estimator):
+    """For entries (batch, entries) in mag.
+
+    Caustics may be crossed at any time, so convolutions look for them, and are pooled over time.
+    """
+
+    to_curves: Tensor
+    to_levels: Tensor
+    centre_levels: Tensor
+
+    def __init__(self, curves: BinnedCurves, size: int) -> None:
+        super().__init__()
+        self.bins = len(curves.times)
+        matrices = [curves.to_differences, curves.to_common]
+        to_curves = torch.cat([torch.from_numpy(matrix) for matrix in matrices], 1).float()
+        self.register_buffer("to_curves", to_curves, persistent=False)
+        self.register_buffer(
+            "to_levels", torch.from_numpy(curves.to_levels).float(), persistent=False
+        )
+        self.register_buffer("centre_levels", torch.zeros(curves.series_count))
+
+        widths = [VIEWS * (curves.series_count + 1), *(CHANNELS for _ in STRIDES[1:])]
+        self.place = nn.Parameter(torch.zeros(widths[0], self.bins))
+        self.convolutions = nn.ModuleList(
+            nn.Conv1d(width, CHANNELS, 3, stride, padding=1)
+            for width, stride in zip(widths, STRIDES, strict=True)
+        )
+        length = self.bins
+        for stride in STRIDES:
+            length = -(-length // stride)
+        self.gather = nn.Linear(CHANNELS * (len(STRIDES) + length) + curves.series_count, WIDTH)
+        self.add_flow(size)
+
+    def encode(self, data: Tensor) -> Tensor:
+        curves = (data @ self.to_curves).unflatten(1, (-1, self.bins))
+        steps = curves.diff(prepend=curves[..., :1])
+        views = [curves / LARGE_CHANGE, _softly(curves), _softly(steps)]
+        hidden = torch.cat(views, 1) + self.place
+        codes = [data @ self.to_levels - self.centre_levels]
+        for convolution in self.convolutions:
+            hidden = silu(convolution(hidden))
+            codes.append(hidden.mean(-1))
+        return self.gather(torch.cat([*codes, hidden.flatten(1)], 1))
+
+
+def _softly(change: Tensor) -> Tensor:
+    return change.sign() * (change.abs() / SMALL_CHANGE).log1p()

@@ -13,9 +13,9 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from iifit.cautions import Caution, caution_lines
-from iifit.compat.outdated import saddle_caution
-from iifit.compat.priors import with_former_defaults
+from iifit.cautions import caution_lines
+from iifit.compat.networks import outdated_network, priors_of_network
+from iifit.compat.priors import as_released, released_columns
 from iifit.data.dataset import Dataset
 from iifit.display import Shown, Table
 from iifit.errors import InputError, warn_input
@@ -28,61 +28,36 @@ from iifit.files import (
     writable_folder,
     write_arrays,
 )
-from iifit.inference.field_sampler import FieldSampler
-from iifit.inference.neural.curve_bins import is_free
-from iifit.inference.neural.curve_reading import CurveReading
-from iifit.inference.neural.flow import Estimator, load_weights, zuko_series
-from iifit.inference.neural.precision import own_torch_state
-from iifit.inference.neural.reading import Reading
-from iifit.inference.neural.scales import Scales
-from iifit.inference.neural.visibility_reading import VisibilityReading, VisibilityTools
+from iifit.inference.engine import Engine, FitContext
+from iifit.inference.neural.curves import CURVES, CurveEncoder
+from iifit.inference.neural.design import design_differences, training_setup
+from iifit.inference.neural.encoder import Encoder
+from iifit.inference.neural.flow import Estimator, load_weights, own_torch_state, zuko_series
+from iifit.inference.neural.scales import UnboundedScale
+from iifit.inference.neural.visibilities import VisibilityEncoder
 from iifit.inference.settings import Settings
+from iifit.model.field_model import FieldModel
 from iifit.model.priors import Priors
 from iifit.progress import pulse
 from iifit.results.result import Result
 from iifit.results.review import library_versions
-from iifit.store.checkpoint import Journal, list_differences
+from iifit.store.checkpoint import Journal
+from iifit.store.identity import list_differences
 from iifit.store.runner import Runner
-from iifit.targets.quasar import images_of, sky_config, sky_differences, sky_from_config
+from iifit.targets.quasar import sky_differences, sky_from_config
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE = "network.npz"
 AT_ONCE = 32  # datasets that pass through the flow together
-# Files hold uv points to a few digits only.
-SAME_DESIGN: dict[str, Any] = {"rtol": 1e-3, "atol": 1e-4}
-CURVES = "light curves"  # the record's "kind", which a network of visibilities lacks
-
-
-def design_columns(dataset: Dataset) -> dict[str, NDArray]:
-    """All that is known of sorted data before they are measured."""
-    return {
-        f"{kind} {name}": values
-        for kind in ("visibilities", "photometry")
-        for name, values in getattr(dataset, kind).columns().items()
-        if name not in ("vis2", "delta_mag")
-    }
-
-
-def training_setup(priors: Priors, dataset: Dataset) -> dict[str, Any]:
-    """What a network records of the priors and the system that it was trained for."""
-    tables = priors.to_config()
-    if not len(dataset.visibilities):  # a free zero point's prior follows the data, and is idle
-        tables |= {key: {} for key, prior in priors.by_key.items() if is_free(key, prior)}
-    setup = {
-        "priors": tables,
-        "field": priors.field_config(),
-        "system": sky_config(priors.system, dataset.wavelengths),
-    }
-    return plain(setup)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network(FieldSampler, Shown):
+class Network(Engine, Shown):
     """A posterior for all data of one design. `train` makes it; `fit` takes it as `sampler`.
 
     Args:
-        record: its priors, system, names, and scores on simulations that it did not train on.
-        arrays: its design, compression and weights.
+        record: the priors, the system, the columns' names, and the scores of its own test.
+        arrays: the design, the compression and the weights.
     """
 
     name = "neural"
@@ -101,7 +76,7 @@ class Network(FieldSampler, Shown):
             f"Network trained on {self.record['simulations']:,} {kind}",
             *self.record.get("notes", ()),
         ]
-        return "\n".join(lines + caution_lines(self._outdated())), rows
+        return "\n".join(lines + caution_lines(outdated_network(self.record))), rows
 
     def save(self, folder: str | Path) -> None:
         """Write network.npz, which holds numbers and text only.
@@ -145,7 +120,7 @@ class Network(FieldSampler, Shown):
         bar: tqdm,
         runner: Runner | None = None,
     ) -> Result:
-        """What `iifit.fit` calls.
+        """Fit settled data and priors. `iifit.fit(..., sampler=network)` is the usual way.
 
         Args:
             dataset: of the network's design.
@@ -160,27 +135,33 @@ class Network(FieldSampler, Shown):
         Returns:
             The result. It has no stars and no likelihoods, and its evidence is an estimate.
         """
-        if runner is not None:
+        context = FitContext(seed, settings, device, journal, bar, runner)
+        return self._run(FieldModel(dataset, priors), context)
+
+    def _run(self, model: FieldModel, context: FitContext) -> Result:
+        if context.runner is not None:
             warn_input("workers and a scheduler have no effect on a trained network")
-        dataset = dataset.sorted()
-        if "zuko" not in self.record:
-            priors = with_former_defaults(priors, self.record["system"] | self.record["priors"])
-        self._refuse_others(dataset, priors)
-        reading = self._reading(dataset, priors)
-        count = 2 * settings.ess
-        (values,) = self._draw(reading, priors, reading.inputs, count, seed)
+        cautions = outdated_network(self.record)
+        if "columns" not in self.record:
+            priors, corrected = priors_of_network(self.record, model.priors)
+            model = FieldModel(model.design, priors, model.accuracy)
+            cautions += corrected
+        if obstacle := self._unsupported(model):
+            raise InputError(obstacle)
+        priors = model.priors
+        count = 2 * context.settings.ess
+        (values,) = self._draw(model, self._encoder.inputs(model), count, context.seed)
         shared, reported = np.split(values, [len(priors.names)], axis=1)
         draws = priors.from_normal(shared)
-        named = {k: np.broadcast_to(v, count) for k, v in priors.named(draws).items()}
-        found = reading.findings(named)
+        found = self._encoder.assess(model, priors.named(draws))
         evidence = found.evidence
         names = self.record["reported"]
         prior = {f"prior_{name}": self.arrays["prior"][:, k] for k, name in enumerate(names)}
         return Result(
-            dataset=dataset,
+            dataset=model.dataset,
             priors=priors,
             sampler=self.name,
-            seed=seed,
+            seed=context.seed,
             draws=draws[None],
             log_likelihood=np.full((1, count), np.nan),
             log_weight=np.zeros((1, count)),
@@ -188,37 +169,27 @@ class Network(FieldSampler, Shown):
             ln_evidence_err=evidence.error if evidence else None,
             diagnostics={
                 "ess": float(count),
-                "cautions": self._outdated() + found.cautions,
+                "cautions": cautions + found.cautions,
                 "validation": self.record["validation"],
                 "network_notes": self.record.get("notes", []),
                 **found.diagnostics,
             },
             problems=tuple(self.record["problems"]),
-            settings=asdict(settings),
+            settings=asdict(context.settings),
             versions=library_versions() | {"zuko": zuko_series()},
             quantities={name: reported[None, :, k] for k, name in enumerate(names)},
             arrays=prior | dict(found.arrays),
         )
 
-    def _outdated(self) -> list[Caution]:
-        if "zuko" in self.record:  # which iifit 0.2 did not record
-            return []
-        images = images_of(sky_from_config(self.record["system"]))
-        with_fields = [label for label in images if not label or label in self.record["field"]]
-        if all(images[label].macro.kind == "minimum" for label in with_fields):
-            return []
-        return [saddle_caution("network", "train it again")]
-
     @cached_property
-    def _tools(self) -> VisibilityTools:
-        return VisibilityTools(self.record, self.arrays)
+    def _encoder(self) -> Encoder:
+        kind = CurveEncoder if self.record.get("kind") == CURVES else VisibilityEncoder
+        return kind(dict(self.record), dict(self.arrays))
 
-    def _reading(self, dataset: Dataset, priors: Priors) -> Reading:
-        if self.record.get("kind") == CURVES:
-            return CurveReading(self.record, self.arrays, dataset, priors)
-        return VisibilityReading(self._tools, dataset)
-
-    def _estimator(self, reading: Reading) -> Estimator:
+    def _estimator(self, model: FieldModel) -> Estimator:
+        """Every model that it suits has the same design, so the weights are loaded once."""
+        if "_loaded" in vars(self):
+            return vars(self)["_loaded"]
         trained_with = self.record.get("zuko", "an earlier one")
         refusal = InputError(
             f"this network's weights belong to another version of zuko ({trained_with}) than the "
@@ -227,53 +198,61 @@ class Network(FieldSampler, Shown):
         if self.record.get("zuko", zuko_series()) != zuko_series():
             raise refusal
         with own_torch_state():
-            estimator = reading.blank_estimator(len(self.arrays["centre"]))
+            estimator = self._encoder.estimator(model, len(self.arrays["centre"]))
         try:
             load_weights(estimator, under("weights ", self.arrays))
         except RuntimeError:  # zuko 1.6 renamed them
             raise refusal from None
+        vars(self)["_loaded"] = estimator
         return estimator
 
-    def _suits(self, dataset: Dataset, priors: Priors) -> bool:
-        try:
-            self._refuse_others(dataset.sorted(), priors)
-        except InputError:
-            return False
-        return True
-
-    def _refuse_others(self, dataset: Dataset, priors: Priors) -> None:
-        ours = under("design ", self.arrays)
-        theirs = design_columns(dataset)
-        if self.record.get("kind") == CURVES:  # its bins ignore the order of one night's rows
-            ours = _with_rising_errors(ours)
-            theirs = _with_rising_errors(theirs)
-        if unlike := [key for key in ours | theirs if not _same(ours.get(key), theirs.get(key))]:
-            raise InputError(
+    def _unsupported(self, model: FieldModel) -> str:
+        """Why it cannot answer for a model; empty if it can."""
+        if unlike := design_differences(under("design ", self.arrays), model):
+            return (
                 "the network was trained for another design, with different "
                 f"{', '.join(unlike[:4])}; train one for these data"
             )
-        setup = training_setup(priors, dataset)
-        del setup["system"]
-        unlike = list_differences({key: self.record[key] for key in setup}, setup)
-        differences = sky_differences(priors.system, sky_from_config(self.record["system"]))
+        setup = training_setup(model)
+        if "columns" not in self.record:
+            setup = as_released(setup)
+        compared = ("priors", "field", "code")
+        unlike = list_differences(
+            {key: self.record.get(key) for key in compared},
+            {key: setup.get(key) for key in compared},
+        )
+        differences = sky_differences(model.priors.system, sky_from_config(self.record["system"]))
         unlike += [f"system ({text})" for text in differences]
         if unlike:
-            raise InputError(
+            return (
                 f"the network was trained with different {', '.join(unlike)}; train one for these"
             )
+        return self._encoder.unsupported(model)
 
-    def _draw(
-        self, reading: Reading, priors: Priors, inputs: NDArray, count: int, seed: int
-    ) -> NDArray:
+    def _columns(self, priors: Priors) -> list[int]:
+        """Where the flow has each of the priors' parameters, and then each reported quantity."""
+        stored = self.record.get("columns")
+        if stored is None:
+            stored = released_columns(self.record["priors"], priors)
+        columns = [*stored, *self.record["reported"]]
+        if len(columns) != len(self.arrays["centre"]) or set(stored) != set(priors.names):
+            raise InputError(
+                f"this network's {len(self.arrays['centre'])} columns cannot be matched with the "
+                f"parameters {', '.join(priors.names)}; train it again"
+            )
+        return [columns.index(name) for name in [*priors.names, *self.record["reported"]]]
+
+    def _draw(self, model: FieldModel, inputs: NDArray, count: int, seed: int) -> NDArray:
         """Shared and reported values (n, count, size), for n sets of the estimator's inputs."""
-        unbounded = self._draw_unbounded(reading, inputs, count, seed)
-        scales = Scales(priors, self.record["reported"])
-        values = scales.from_unbounded(unbounded.reshape(len(inputs) * count, -1))
-        return reading.completed(values.reshape(unbounded.shape))
+        unbounded = self._draw_unbounded(model, inputs, count, seed)
+        scale = UnboundedScale(model.priors, self.record["reported"])
+        values = scale.from_unbounded(unbounded.reshape(len(inputs) * count, -1))
+        return values.reshape(unbounded.shape)
 
-    def _draw_unbounded(self, reading: Reading, inputs: NDArray, count: int, seed: int) -> NDArray:
+    def _draw_unbounded(self, model: FieldModel, inputs: NDArray, count: int, seed: int) -> NDArray:
+        columns = self._columns(model.priors)
         generator = torch.Generator().manual_seed(seed)
-        estimator = self._estimator(reading)
+        estimator = self._estimator(model)
         drawn = np.empty((len(inputs), count, len(self.arrays["centre"])), np.float32)
         with own_torch_state():
             for start in range(0, len(inputs), AT_ONCE):
@@ -285,19 +264,4 @@ class Network(FieldSampler, Shown):
             median = np.median(drawn, axis=1, keepdims=True)
             offsets = drawn - median
             drawn = median + self.arrays["widening"] * offsets
-        return drawn * self.arrays["spread"] + self.arrays["centre"]
-
-
-def _with_rising_errors(design: dict[str, NDArray]) -> dict[str, NDArray]:
-    """Within each image's rows of one time and wavelength."""
-    names = ("delta_mag_err", "wavelength", "time", "image")
-    keys = [design[key] for name in names if (key := f"photometry {name}") in design]
-    return design | {"photometry delta_mag_err": keys[0][np.lexsort(keys)]}
-
-
-def _same(one: NDArray | None, other: NDArray | None) -> bool:
-    if one is None or other is None or one.shape != other.shape:
-        return False
-    if one.dtype.kind == "U":
-        return bool((one == other).all())
-    return np.allclose(one, other, **SAME_DESIGN)
+        return (drawn * self.arrays["spread"] + self.arrays["centre"])[..., columns]

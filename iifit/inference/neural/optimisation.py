@@ -1,5 +1,6 @@
 """Fitting the estimator to simulations, with checkpoints."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +118,7 @@ def _resume(
     if (
         stored["identity"].tolist() != identity
         or not same_zuko
-        or weights.keys() != weights_of(estimator).keys()
+        or _shapes(weights) != _shapes(weights_of(estimator))
     ):
         warn_input(
             f"{path} was made with other steps, simulations or another zuko, so the optimiser "
@@ -132,3 +133,7 @@ def _resume(
             state[index] = {name: torch.from_numpy(array) for name, array in moments.items()}
     optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
     return int(stored["step"])
+
+
+def _shapes(weights: Mapping[str, NDArray]) -> dict[str, tuple[int, ...]]:
+    return {name: array.shape for name, array in weights.items()}

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.model.distributions import NORMAL_REACH, Fixed
-from iifit.model.names import Name, parse_name
+from iifit.model.parameters import Parameter, parameter_of
 from iifit.model.priors import Priors
 
 
-class Scales:
+class UnboundedScale:
     """Maps values (n, size) to unbounded ones and back, so that no draw leaves the prior.
 
     The first columns are the shared parameters, which are standard normals already.
@@ -19,7 +19,7 @@ class Scales:
     def __init__(self, priors: Priors, reported: Sequence[str]) -> None:
         self.priors = priors
         self.shared = len(priors.names)
-        self.columns = dict(enumerate(map(parse_name, reported), start=self.shared))
+        self.columns = dict(enumerate(map(parameter_of, reported), start=self.shared))
 
     def to_unbounded(self, values: NDArray) -> NDArray:
         found = values.astype(float)
@@ -51,7 +51,7 @@ class Scales:
         flat[:, : self.shared] = self.priors.from_normal(flat[:, : self.shared])
         return flat.reshape(values.shape)
 
-    def _mass_scale(self, values: NDArray, name: Name) -> NDArray | float:
+    def _mass_scale(self, values: NDArray, name: Parameter) -> NDArray | float:
         named = self.priors.named(self.priors.from_normal(values[:, : self.shared]))
         unscaled = self.priors.fields[name.image].masses.mean()
         return named.get(name.sibling("mean_mass"), unscaled) / unscaled

@@ -1,4 +1,4 @@
-"""Simulating fields for a network."""
+"""Simulating the data of whole fields, for a network of visibilities."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,16 +10,13 @@ from tqdm import tqdm
 from iifit.data.dataset import Dataset
 from iifit.inference.batches import concatenate
 from iifit.inference.neural.compression import Compression
-from iifit.model.field_prior import FieldModel
-from iifit.model.likelihood import Likelihood
-from iifit.model.noise import draw_walks
-from iifit.model.nuisances import calibrate
+from iifit.model.field_model import FieldModel
 from iifit.model.priors import Priors
+from iifit.render.rules import Rule
 
 BATCH = 500  # fields that are drawn together
-LARGEST_HALF = (
-    6e4  # simulations are stored in half precision, whose rounding is far below the noise
-)
+# Simulations are stored in half precision, whose rounding is far below the noise.
+LARGEST_HALF = 6e4
 
 
 class Simulations(NamedTuple):
@@ -43,32 +40,23 @@ class Simulator:
 
     design: Dataset
     priors: Priors
-    accuracy: str
+    accuracy: str | Rule
     compression: Compression
     device: str = "cpu"
-
-
-def whitened(dataset: Dataset, vis2: NDArray, delta_mag: NDArray) -> NDArray:
-    """Both kinds of row, end to end, in units of their errors."""
-    white_vis2 = vis2 / dataset.visibilities.vis2_err
-    return np.concatenate([white_vis2, delta_mag / dataset.photometry.delta_mag_err], -1)
 
 
 def simulate_fields(
     model: FieldModel, count: int, rng: np.random.Generator, progress: str = ""
 ) -> Simulations:
     """With `progress`, a bar of that title is shown."""
-    size = min(BATCH, model.likelihood.batch)
+    size = min(BATCH, model.batch)
     starts = tqdm(range(0, count, size), progress, disable=not progress, leave=False)
     return concatenate([_simulate_batch(model, min(size, count - start), rng) for start in starts])
 
 
 def simulate_compressed(simulator: Simulator, count: int, seed: int) -> dict[str, NDArray]:
     """A task for a `Runner`, which gives the fields of `Simulations`."""
-    likelihood = Likelihood._settled(
-        simulator.design, simulator.priors, simulator.accuracy, simulator.device
-    )
-    model = FieldModel(likelihood)
+    model = FieldModel(simulator.design, simulator.priors, simulator.accuracy, simulator.device)
     rng = np.random.default_rng(seed)
     parts = []
     for start in range(0, count, BATCH):  # whitened data would take far more memory
@@ -79,15 +67,11 @@ def simulate_compressed(simulator: Simulator, count: int, seed: int) -> dict[str
 
 
 def _simulate_batch(model: FieldModel, count: int, rng: np.random.Generator) -> Simulations:
-    priors = model.priors
-    dataset = model.likelihood.dataset
     particles, evaluation = model.observe(model.draw(count, rng))
-    linear = {
-        name: rng.normal(prior.mean, prior.sigma, count) for name, prior in priors.linear.items()
-    }
-    predicted = calibrate(evaluation.model.vis2, evaluation.model.delta_mag, linear, dataset)
-    walks = draw_walks(dataset.photometry, priors.system, model.values(particles), count, rng)
-    data = whitened(dataset, predicted.vis2, predicted.delta_mag + walks).astype(np.float32)
+    expected = {kind: score.expected for kind, score in evaluation.scores.items()}
+    drawn = model.draw_systematics(expected, model.values(particles), rng)
+    white = [drawn[kind] / table.errors for kind, table in model.dataset.tables.items()]
+    data = np.concatenate(white, axis=1, dtype=np.float32)
 
     # A patch with no star has no dominant one.
     starless = np.any([patch.filled == 0 for patch in particles.patches.values()], axis=0)

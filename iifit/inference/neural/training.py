@@ -1,28 +1,44 @@
-"""Training a network, of the kind that a design calls for."""
+"""The one pipeline that trains a network: simulate, optimise, test and save."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import json
+from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
+from iifit.compat.trainings import vet_former_training
 from iifit.data.dataset import Dataset, is_light_curves
-from iifit.errors import InputError, warn_input
-from iifit.files import writable_folder
-from iifit.inference.neural import curve_training as of_curves
-from iifit.inference.neural import visibility_training as of_visibilities
-from iifit.inference.neural.curve_model import CurveModel
-from iifit.inference.neural.learning import LEAST_SIMULATIONS, LEAST_STEPS, Effort
+from iifit.errors import ForeignWork, InputError, warn_input
+from iifit.files import UNREADABLE, require_format, with_prefix, writable_folder, write_json
+from iifit.inference.neural.curves import CurveEncoder
+from iifit.inference.neural.design import design_columns, training_identity, training_setup
+from iifit.inference.neural.encoder import (
+    HELD_OUT,
+    LEAST_SIMULATIONS,
+    Effort,
+    Encoder,
+    TrainingSet,
+    Workspace,
+)
+from iifit.inference.neural.flow import own_torch_state, weights_of, zuko_series
 from iifit.inference.neural.network import Network
+from iifit.inference.neural.optimisation import optimise
+from iifit.inference.neural.scales import UnboundedScale
+from iifit.inference.neural.validation import with_coverage
+from iifit.inference.neural.visibilities import VisibilityEncoder
 from iifit.inference.settings import Settings
-from iifit.model.field_prior import FieldModel
-from iifit.model.likelihood import Likelihood
+from iifit.model.field_model import FieldModel
+from iifit.model.likelihood import require_fittable
 from iifit.model.priors import Priors
 from iifit.render.choosing import accelerator
 from iifit.results.cautions import warn_of
+from iifit.store.identity import require_same
 from iifit.store.locks import exclusive
 from iifit.store.runner import Runner
 
+FORMAT_VERSION = 1  # of training.json
 PROGRESS = "training"
+LEAST_STEPS = 10
+PRIOR_DRAWS = 4000
 
 
 class Trainable(Protocol):
@@ -86,63 +102,103 @@ def train(
             f"training needs at least {LEAST_SIMULATIONS} simulations and {LEAST_STEPS} steps"
         )
     design = scenario.binned(replace(scenario.design, mock=True))
-    trainer = Trainer(design, scenario.priors, scenario.settings.accuracy, device)
-    effort = Effort.of(simulations, trainer.most_steps) if simulations else trainer.default_effort()
+    require_fittable(design, scenario.priors)
+    model = FieldModel(design, scenario.priors, scenario.settings.accuracy, device)
+    effort = encoder_for(model).effort(simulations) if simulations else default_effort(model)
     effort = effort._replace(steps=steps or effort.steps)
-    network = trainer.train(folder, effort, seed, runner or Runner())
+    network = train_network(model, folder, effort, seed, runner or Runner())
     warn_of(network.record["problems"], ())
     return network
 
 
-@dataclass(frozen=True)
-class Trainer:
-    """For one design, and priors that have been settled against it.
+def encoder_for(model: FieldModel) -> type[Encoder]:
+    return CurveEncoder if is_light_curves(model.dataset) else VisibilityEncoder
 
-    Attributes:
+
+def default_effort(model: FieldModel, scale: float = 1.0) -> Effort:
+    """With `scale` times the default's time for its simulations, but never more of them."""
+    encoder = encoder_for(model)
+    return encoder.effort(encoder.default_simulations(model, scale))
+
+
+def train_network(
+    model: FieldModel,
+    folder: str | Path,
+    effort: Effort,
+    seed: int,
+    runner: Runner,
+    may_widen: bool = False,
+) -> Network:
+    """Train or resume, and save.
+
+    Args:
         may_widen: whether intervals that prove too narrow are widened. That is for a training
             whose size the user did not choose, since more simulations are the better cure.
     """
+    accelerator(model.device)  # which refuses one that is not there, before any work
+    record: dict[str, Any] = training_setup(model) | {"problems": [], "notes": []}
+    encoder = encoder_for(model)(record, with_prefix("design ", design_columns(model)))
+    if obstacle := encoder.unsupported(model):
+        raise InputError(obstacle)
+    workspace = Workspace(writable_folder(Path(folder) / PROGRESS), seed, runner)
+    with exclusive(workspace.folder / ".lock", workspace.folder):
+        _claim(workspace, model)
+        training = encoder.simulate(model, effort.simulations, workspace)
+        _learn(encoder, model, training, effort.steps, workspace)
+        test = encoder.hold_out(model, training, min(HELD_OUT, effort.simulations), workspace)
+    network = Network(encoder.record, encoder.arrays)
+    network = with_coverage(network, model, test, may_widen and encoder.has_independent_test)
+    for remark in network.record["notes"]:
+        warn_input(f"the network: {remark}")
+    network.save(folder)
+    return network
 
-    design: Dataset
-    priors: Priors
-    accuracy: str
-    device: str
-    may_widen: bool = False
 
-    @cached_property
-    def model(self) -> CurveModel | FieldModel:
-        accelerator(self.device)  # which refuses one that is not there, before any work
-        if is_light_curves(self.design):
-            if self.accuracy != "auto":
-                warn_input("sampler.accuracy has no effect on a network of light curves")
-            return CurveModel(self.design.sorted(), self.priors, self.device)
-        model = FieldModel(Likelihood._settled(self.design, self.priors, self.accuracy))
-        if obstacle := model.why_no_network():
-            raise InputError(obstacle)
-        return model
+def _claim(workspace: Workspace, model: FieldModel) -> None:
+    """Refuse a folder that holds another problem's simulations or weights."""
+    path = workspace.folder / "training.json"
+    identity = training_identity(model, workspace.seed)
+    if not path.exists():
+        vet_former_training(workspace.folder, model, identity)
+        write_json(path, {"format_version": FORMAT_VERSION, "identity": identity})
+        return
+    try:
+        stored = json.loads(path.read_text("utf-8"))
+        stored_identity = dict(stored["identity"])
+    except UNREADABLE:
+        raise ForeignWork(f"{path} is damaged; start again with --overwrite") from None
+    require_format(stored.get("format_version"), FORMAT_VERSION, path)
+    require_same(stored_identity, identity, workspace.folder, "training")
 
-    @property
-    def most_steps(self) -> int:
-        return of_curves.STEPS if isinstance(self.model, CurveModel) else of_visibilities.STEPS
 
-    def default_effort(self, scale: float = 1.0) -> Effort:
-        """With `scale` times the default's time for its simulations, but never more of them."""
-        if isinstance(self.model, CurveModel):
-            return of_curves.default_effort(min(scale, 1.0))
-        return of_visibilities.default_effort(self.model, scale)
+def _learn(
+    encoder: Encoder, model: FieldModel, training: TrainingSet, steps: int, workspace: Workspace
+) -> None:
+    """Optimise an estimator, and add its weights to the encoder's arrays."""
+    seed = workspace.seed
+    scale = UnboundedScale(model.priors, encoder.record["reported"])
+    unbounded = scale.to_unbounded(training.values)
+    centre = unbounded.mean(0)
+    spread = unbounded.std(0)
+    targets = (unbounded - centre) / spread
+    with own_torch_state(seed):
+        estimator = encoder.estimator(model, len(centre), training.data)
+        estimator.to(accelerator(model.device) or "cpu")
+        checkpoint = workspace.folder / "optimiser.npz"
+        progress = bool(workspace.runner.progress)
+        optimise(
+            estimator, training.data, training.noise, targets, steps, seed, checkpoint, progress
+        )
 
-    def train(self, folder: str | Path, effort: Effort, seed: int, runner: Runner) -> Network:
-        """Simulate, learn, test and save."""
-        model = self.model
-        work = writable_folder(Path(folder) / PROGRESS)
-        with exclusive(work / ".lock", work):
-            if isinstance(model, CurveModel):
-                network = of_curves.train_on_curves(model, work, effort, seed, runner)
-            else:
-                network = of_visibilities.train_on_visibilities(
-                    model, self.accuracy, work, effort, seed, runner, self.device, self.may_widen
-                )
-        for remark in network.record["notes"]:
-            warn_input(f"the network: {remark}")
-        network.save(folder)
-        return network
+    encoder.arrays |= with_prefix("weights ", weights_of(estimator))
+    encoder.arrays |= {
+        "centre": centre,
+        "spread": spread,
+        "prior": training.values[:PRIOR_DRAWS, len(model.priors.names) :],
+    }
+    encoder.record |= {
+        "simulations": len(training.data),
+        "steps": steps,
+        "seed": seed,
+        "zuko": zuko_series(),
+    }

@@ -6,18 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.files import under
+from iifit.inference.batches import take
+from iifit.inference.neural.encoder import HeldOut
 from iifit.inference.neural.network import Network
-from iifit.inference.neural.scales import Scales
-from iifit.inference.neural.simulation import Simulations
-from iifit.inference.neural.strangeness import Inspector, Limits
-from iifit.inference.neural.widening import DRAWS, ENDS, LEVEL, Trial, widened
-from iifit.model.field_prior import FieldModel
+from iifit.inference.neural.scales import UnboundedScale
+from iifit.model.field_model import FieldModel
 
+DRAWS = 400  # from each posterior
+LEVEL = 0.9
+ENDS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
+MOST_WIDENING = 2.0  # a network that needs more has not learnt its design, and should say so
 COVERAGE_SLACK = 0.02  # that a network may fall short by, besides three standard errors
-MISCALIBRATION = 0.4  # the error in the scale of vis2 that a network should notice
-ENOUGH_NOTICED = 0.9
-MOST_LEFT_OUT = 0.01  # of the simulations; more would change the prior
 
 
 def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, float]:
@@ -30,65 +29,16 @@ def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, fl
     }
 
 
-def validate_network(
-    network: Network,
-    model: FieldModel,
-    held_out: Simulations,
-    rng: np.random.Generator,
-    may_widen: bool,
-) -> Network:
-    """The network, whose record gains its scores, problems and limits of ordinary data."""
-    noise = rng.standard_normal(held_out.data.shape)
-    compression = network._tools.compression
-    reading = network._reading(model.likelihood.dataset, model.priors)
-    trial = Trial(reading, model.priors, compression(held_out.data + noise), held_out.values)
-    network = with_coverage(network, trial, may_widen)
-    problems = list(network.record["problems"])
-    notes = list(network.record["notes"])
-
-    inspector = Inspector(compression, network.arrays["bank"], under("critic ", network.arrays))
-    limits = Limits.of(inspector(held_out.data + noise))
-    noticed = []
-    for factor in (1 - MISCALIBRATION, 1 + MISCALIBRATION):
-        scaled = held_out.data.copy()
-        scaled[:, : len(model.likelihood.dataset.visibilities)] *= factor
-        noticed.append(float(limits.exceeded(inspector(scaled + noise)).mean()))
-
-    if min(noticed) < ENOUGH_NOTICED and "vis2_scale" not in model.priors.by_key:
-        notes.append(
-            f"it notices only {min(noticed):.0%} of data whose vis2 is off by "
-            f"{MISCALIBRATION:.0%}, so check their calibration yourself"
-        )
-    left_out = network.record["left_out"]
-    share = sum(left_out.values()) / (network.record["simulations"] + sum(left_out.values()))
-    text = (
-        f"{left_out['starless']} simulated fields had no star within field.radius, and "
-        f"{left_out['unrendered']} could not be rendered, so {100 * share:.2g}% of the prior "
-        "was left out"
-    )
-    if share > MOST_LEFT_OUT:
-        problems.append(f"{text}; raise field.radius, and train again")
-    elif share:
-        notes.append(text)
-    tested = {
-        "limits": limits._asdict(),
-        "miscalibration_noticed": min(noticed),
-        "problems": problems,
-        "notes": notes,
-    }
-    return replace(network, record={**network.record, **tested})
-
-
-def with_coverage(network: Network, trial: Trial, may_widen: bool) -> Network:
-    """With its scores. One that is widened on half of the trial is scored on the other half."""
-    scores = score_network(network, trial)
+def with_coverage(network: Network, model: FieldModel, test: HeldOut, may_widen: bool) -> Network:
+    """With its scores. One that is widened on half of the test is scored on the other half."""
+    scores = score_network(network, model, test)
     worst = min(row["coverage_90"] for row in scores.values())
-    notes = []
-    if may_widen and worst < least_by_chance(len(trial.values)):
-        half = len(trial.values) // 2
-        network = widened(network, trial.part(slice(half)))
-        trial = trial.part(slice(half, None))
-        scores = score_network(network, trial)
+    notes = list(network.record["notes"])
+    if may_widen and worst < least_by_chance(len(test.values)):
+        half = len(test.values) // 2
+        network = widened(network, model, take(test, slice(half)))
+        test = take(test, slice(half, None))
+        scores = score_network(network, model, test)
         notes.append(
             f"its 90% intervals held as few as {worst:.0%} of the truths, so they are widened by "
             f"up to {network.arrays['widening'].max():.2f} times; `iifit train` with more "
@@ -96,11 +46,26 @@ def with_coverage(network: Network, trial: Trial, may_widen: bool) -> Network:
         )
     tested = {
         "validation": scores,
-        "held_out": len(trial.values),
-        "problems": coverage_problems(scores, len(trial.values)),
+        "held_out": len(test.values),
+        "problems": [*coverage_problems(scores, len(test.values)), *network.record["problems"]],
         "notes": notes,
     }
     return replace(network, record={**network.record, **tested})
+
+
+def widened(network: Network, model: FieldModel, test: HeldOut) -> Network:
+    """With a factor for each quantity, so that its 90% intervals hold 90% of the test's truths.
+
+    This is split conformal prediction.
+    """
+    drawn = network._draw_unbounded(model, test.inputs, DRAWS, seed=0)
+    truths = UnboundedScale(model.priors, network.record["reported"]).to_unbounded(test.values)
+    median = np.median(drawn, axis=1)
+    low, high = np.quantile(drawn, ENDS, axis=1)
+    nearer_end = np.where(truths > median, high, low)
+    needed = (truths - median) / (nearer_end - median)
+    factors = np.quantile(needed, LEVEL, axis=0).clip(1, MOST_WIDENING)
+    return replace(network, arrays={**network.arrays, "widening": factors})
 
 
 def least_by_chance(count: int) -> float:
@@ -118,13 +83,15 @@ def coverage_problems(scores: dict[str, dict[str, float]], count: int) -> list[s
     ]
 
 
-def score_network(network: Network, trial: Trial) -> dict[str, dict[str, float]]:
+def score_network(
+    network: Network, model: FieldModel, test: HeldOut
+) -> dict[str, dict[str, float]]:
     """By quantity, in ln where it is positive, and beside those of the prior alone."""
-    reading, priors, inputs, values = trial
+    priors = model.priors
     reported = network.record["reported"]
-    scales = Scales(priors, reported)
-    drawn = scales.in_own_units(network._draw(reading, priors, inputs, DRAWS, seed=0))
-    truths = scales.in_own_units(reading.completed(values))
+    scales = UnboundedScale(priors, reported)
+    drawn = scales.in_own_units(network._draw(model, test.inputs, DRAWS, seed=0))
+    truths = scales.in_own_units(test.values)
     scores = {}
     for column, name in enumerate([*priors.names, *reported]):
         own = drawn[..., column]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from iifit.data.measurements import Visibilities
 from iifit.inference.smc.tempering import Proposal
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import (
     NORMAL_COLUMNS,
     STAR_SIZE,

@@ -1,4 +1,4 @@
-"""The populations of one fit: how each is grown, which are done, and whether they are enough.
+"""The populations of one fit: how each is run, which are done, and whether they are enough.
 
 Populations are numbered, and a fit uses the fewest first ones that converge or spend the budget.
 So its result does not depend on how many workers ran, and does not favour quick populations.
@@ -22,8 +22,7 @@ from iifit.inference.smc.pooling import Pool, PoolDiagnostics
 from iifit.inference.smc.space import FieldSpace
 from iifit.inference.smc.stored import Arrays, FieldRun, Outcome
 from iifit.inference.smc.tempering import Run
-from iifit.model.field_prior import FieldModel
-from iifit.model.likelihood import Likelihood
+from iifit.model.field_model import FieldModel
 
 STREAM = 21
 # A fit that may give up does so after this share of its budget, if it needs so many budgets more.
@@ -32,11 +31,11 @@ HOPELESS = 4.0
 
 
 class ReplicateSpec(NamedTuple):
-    """For one population.
+    """What one independent SMC replicate, a population, is to do.
 
     Attributes:
-        calls: after which it stops, even unfinished.
-        start: its arrays, if it has been begun.
+        calls: the number after which it stops, even unfinished.
+        start: the stored arrays, if the population has been begun.
     """
 
     number: int
@@ -48,20 +47,20 @@ class ReplicateSpec(NamedTuple):
 class SMCWorker:
     """All that a worker needs in spec to run any population of a fit."""
 
-    likelihood: Likelihood
+    model: FieldModel
     particles: int
 
     @cached_property
     def space(self) -> FieldSpace:
-        return FieldSpace(FieldModel(self.likelihood))
+        return FieldSpace(self.model)
 
     def __reduce__(self) -> tuple:
-        return SMCWorker, (self.likelihood, self.particles)
+        return SMCWorker, (self.model, self.particles)
 
     def run_for(self, spec: ReplicateSpec, seed: int) -> FieldRun:
         run = Run(self.space, self.particles, [seed, STREAM, spec.number])
         if spec.start:
-            stored.restore_run(run, self.space.model, spec.start)
+            stored.restore_run(run, self.model, spec.start)
         return run
 
     def run(
@@ -70,7 +69,7 @@ class SMCWorker:
         seed: int,
         after_round: Callable[[FieldRun], object] | None = None,
     ) -> dict[str, NDArray]:
-        """The arrays of the finished population, or of where it stopped."""
+        """Run one independent SMC replicate, and return its arrays, finished or not."""
         run = self.run_for(spec, seed)
         while not run.is_finished and run.progress.calls < spec.calls:
             run.advance()
@@ -110,7 +109,7 @@ class ReplicateSet:
 
     def __init__(self, worker: SMCWorker, stopping: StoppingRule, seed: int, state: Arrays) -> None:
         self.worker = worker
-        self.model = worker.space.model
+        self.model = worker.model
         self.stopping = stopping
         self.seed = seed
         numbers = {int(found[1]) for name in state if (found := re.match(r"run(\d+)_", name))}

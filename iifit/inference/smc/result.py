@@ -12,8 +12,7 @@ from iifit.inference.settings import Settings
 from iifit.inference.smc.pooling import Pool
 from iifit.inference.smc.populations import ReplicateSet
 from iifit.inference.smc.tempering import Population
-from iifit.model.field_prior import FieldModel
-from iifit.model.likelihood import Likelihood
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import FieldParticles
 from iifit.observing.field_mock import FIELD_RULE
 from iifit.results.posterior import StoredFields
@@ -63,7 +62,7 @@ def assemble(
     reviewed = take(kept, slice(REVIEW_DRAWS))
     error = _model_error(model, take(reviewed, slice(PRECISE_DRAWS)))
     one_by_one = (take(reviewed.particles, slice(k, k + 1)) for k in range(reviewed.size))
-    checks = review(model.likelihood, (model.observe(one).evaluation for one in one_by_one))
+    checks = review(model, (model.observe(one).evaluation for one in one_by_one))
     return replace(
         result,
         ln_evidence=pool.ln_evidence if replicates.diagnostics else np.nan,
@@ -83,7 +82,7 @@ def _with_draws(
     model = replicates.model
     shared, reported = np.split(values, [len(model.priors.names)], axis=1)
     return Result(
-        dataset=model.likelihood.dataset,
+        dataset=model.dataset,
         priors=model.priors,
         sampler=sampler,
         seed=replicates.seed,
@@ -163,7 +162,7 @@ def _problems(replicates: ReplicateSet) -> list[str]:
 
 def _model_error(model: FieldModel, population: Population[FieldParticles]) -> float:
     """The largest in ln L, against the rule that mocks are made with."""
-    precise = FieldModel(Likelihood._settled(model.likelihood.dataset, model.priors, FIELD_RULE))
+    precise = model.with_accuracy(FIELD_RULE)
     exact = precise.observe(population.particles).evaluation.log_likelihood
     return float(np.nan_to_num(np.abs(exact - population.log_likelihood), nan=np.inf).max())
 
@@ -174,6 +173,6 @@ def _field_arrays(model: FieldModel, particles: FieldParticles) -> dict[str, NDA
     for label, field in model.realise(particles).items():
         patch = model.patches[label]
         field = field.in_reported_frame(model.surroundings(patch, particles).macro)
-        image = patch.view.renderer(patch.view.with_field(values, field), strict=False)
+        image = patch.view.renderer(patch.view.rows(values, field), strict=False)
         arrays |= StoredFields(field, image.centroid[:, patch.view.epochs]).to_arrays(label)
     return arrays

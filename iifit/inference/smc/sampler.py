@@ -8,10 +8,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from iifit.data.dataset import Dataset
 from iifit.errors import InputError, require_within_limit
-from iifit.inference.field_sampler import FieldSampler
-from iifit.inference.settings import Settings, require_at_least
+from iifit.inference.engine import Engine, FitContext
+from iifit.inference.settings import require_at_least
 from iifit.inference.smc.populations import (
     STREAM,
     ReplicateSet,
@@ -23,10 +22,8 @@ from iifit.inference.smc.populations import (
 from iifit.inference.smc.result import assemble
 from iifit.inference.smc.stored import Arrays, FieldRun, restore_population, store_run
 from iifit.inference.smc.tempering import CROWD, HISTORY_SWEEPS
-from iifit.model.field_prior import FieldModel
-from iifit.model.likelihood import Likelihood
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import STAR_SIZE
-from iifit.model.priors import Priors
 from iifit.progress import watching
 from iifit.render.choosing import warn_of_idle_device
 from iifit.render.threads import core_count, thread_map
@@ -41,7 +38,7 @@ COPIES = 2  # of a population's history, while it is extended
 
 
 @dataclass(frozen=True)
-class Tempered(FieldSampler):
+class SMCEngine(Engine):
     """Sequential Monte Carlo over the stars themselves.
 
     Attributes:
@@ -58,43 +55,24 @@ class Tempered(FieldSampler):
         require_within_limit("particles", self.particles, "sampler.particles")
         require_within_limit("runs", self.runs, "sampler.runs")
 
-    def fit(
-        self,
-        dataset: Dataset,
-        priors: Priors,
-        seed: int,
-        settings: Settings,
-        device: str,
-        journal: Journal,
-        bar: tqdm,
-        runner: Runner | None = None,
-    ) -> Result:
-        warn_of_idle_device(device, self.name)
-        likelihood = Likelihood._settled(dataset, priors, settings.accuracy)
-        budget = settings.changed().get("max_calls", DEFAULT_CALLS)
-        stopping = StoppingRule(self.runs, settings.ess, budget, may_give_up=False)
-        return self.sample(likelihood, stopping, seed, settings, journal, bar, runner)
+    def _run(self, model: FieldModel, context: FitContext) -> Result:
+        warn_of_idle_device(context.device, self.name)
+        budget = context.settings.changed().get("max_calls", DEFAULT_CALLS)
+        stopping = StoppingRule(self.runs, context.settings.ess, budget, may_give_up=False)
+        return self.sample(model, stopping, context)
 
-    def sample(
-        self,
-        likelihood: Likelihood,
-        stopping: StoppingRule,
-        seed: int,
-        settings: Settings,
-        journal: Journal,
-        bar: tqdm,
-        runner: Runner | None,
-    ) -> Result:
-        self._require_memory(FieldModel(likelihood))
+    def sample(self, model: FieldModel, stopping: StoppingRule, context: FitContext) -> Result:
+        self._require_memory(model)
+        journal = context.journal
         # The matrices are small, and their threads would fight the kernel's.
         with threadpool_limits(1, "blas"), watching(lambda _: journal.stop_if_asked()):
-            replicates = ReplicateSet(
-                SMCWorker(likelihood, self.particles), stopping, seed, journal.state
-            )
-            journal.vouch(lambda: _has_these_data(replicates))
-            ReplicateRunner(replicates, journal, bar).run(runner)
-            bar.set_postfix_str("checking the draws")
-            return assemble(replicates, self.name, settings, np.random.default_rng([seed, STREAM]))
+            worker = SMCWorker(model, self.particles)
+            replicates = ReplicateSet(worker, stopping, context.seed, journal.state)
+            journal.verify_legacy_data(lambda: _has_these_data(replicates))
+            ReplicateRunner(replicates, journal, context.bar).run(context.runner)
+            context.bar.set_postfix_str("checking the draws")
+            rng = np.random.default_rng([context.seed, STREAM])
+            return assemble(replicates, self.name, context.settings, rng)
 
     def _require_memory(self, model: FieldModel) -> None:
         """Each particle's stars are held in its history, and in its rows at every exposure."""
@@ -123,7 +101,7 @@ class _NotNeeded(Exception):
 
 
 class ReplicateRunner:
-    """Fills a replicates until it is closed."""
+    """Runs populations, on threads or on Dask, until there are enough."""
 
     def __init__(self, replicates: ReplicateSet, journal: Journal, bar: tqdm) -> None:
         self.replicates = replicates

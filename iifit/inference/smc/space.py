@@ -12,7 +12,7 @@ from iifit.inference.smc.fringe_move import FringeMap, FringeMove
 from iifit.inference.smc.star_move import Reach, StarMove
 from iifit.inference.smc.tempering import Move, Population
 from iifit.inference.smc.tied_moves import ImageMove, StarSelector, TiedStarMove
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
 from iifit.model.interpolation import Interpolation
 from iifit.model.patch import FieldParticles
 
@@ -54,7 +54,7 @@ class FieldSpace:
         self._fringe_moves: list[Move[FieldParticles]] = []
         self._selectors = {}
         for label, patch in model.patches.items():
-            visibilities = model.likelihood.dataset.visibilities.take(patch.view.vis)
+            visibilities = patch.view.baselines
             if not len(visibilities):
                 continue
             self._fringe_moves.append(FringeMove(model, patch, FringeMap(patch, visibilities)))
@@ -120,10 +120,9 @@ class FieldSpace:
 
 def _surrogates(model: FieldModel) -> list[Surrogate]:
     """From the roughest to the finest that is worth having."""
-    full = model.likelihood.predictor
     found: list[Surrogate] = []
     for knots, loosening in SURROGATES:
-        stand_in = Interpolation(full, knots, full.rule.roughened(loosening))
+        stand_in = Interpolation(model.imaging, knots, model.rule.roughened(loosening))
         cost = MOVE_COST + stand_in.cost * loosening**CELLS_EXPONENT
         if cost > (DEAREST_SURROGATE if found else 1):
             break

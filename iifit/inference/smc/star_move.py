@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from iifit.inference.smc.constraint import RelativeMotion, Terms
 from iifit.inference.smc.reshuffle import ChainOptions, PatchConstants, reshuffle
 from iifit.inference.smc.tempering import Proposal
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import FieldParticles, Patch, PatchStars, Surroundings
 
 # Each chain draws its options log-uniformly from these ranges, so that some always suit the data.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from iifit.files import under, with_prefix
 from iifit.inference.batches import take
 from iifit.inference.smc.tempering import History, Population, Progress, Run, Trace
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import FieldParticles, PatchStars
 
 Arrays = Mapping[str, NDArray]

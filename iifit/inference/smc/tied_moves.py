@@ -15,7 +15,7 @@ from iifit.inference.batches import replaced, take
 from iifit.inference.smc.own_image import SAME_PLACE, StarImages, Tie, find_own_images, retie
 from iifit.inference.smc.star_move import NO_SENSITIVITY, Scope, SecondImage, StarMove, log_uniform
 from iifit.inference.smc.tempering import Proposal
-from iifit.model.field_prior import FieldModel
+from iifit.model.field_model import FieldModel
 from iifit.model.patch import (
     MASS,
     OWN_X,

@@ -1,0 +1,75 @@
+"""Networks of iifit 0.2 and 0.3, which recorded neither their columns nor a user's code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.cautions import Caution
+from iifit.compat.outdated import own_masses_caution, saddle_caution
+from iifit.compat.priors import with_former_defaults, with_own_mean_masses
+from iifit.errors import warn_input
+from iifit.inference.neural.compression import Compression
+from iifit.inference.neural.flow import own_torch_state, weights_of
+from iifit.inference.neural.outliers import (
+    NEIGHBOUR_SIZE,
+    OutlierDetector,
+    OutlierLimits,
+    most_scaled,
+    train_classifier,
+)
+from iifit.model.nuisances import added_nuisances
+from iifit.model.priors import Priors
+from iifit.targets.quasar import images_of, sky_from_config
+
+CLASSIFIER_SHARE = 0.75  # of a bank that trains a classifier; the rest set its limit
+
+
+def outdated_network(record: Mapping[str, Any]) -> list[Caution]:
+    """What is wrong with a network itself."""
+    if "zuko" in record:  # which iifit 0.2 did not record
+        return []
+    images = images_of(sky_from_config(record["system"]))
+    with_fields = [label for label in images if not label or label in record["field"]]
+    if all(images[label].macro.kind == "minimum" for label in with_fields):
+        return []
+    return [saddle_caution("network", "train it again")]
+
+
+def priors_of_network(record: Mapping[str, Any], priors: Priors) -> tuple[Priors, list[Caution]]:
+    """The priors as that network was trained under them, and what that costs its answer."""
+    cautions = []
+    if "zuko" not in record:
+        priors = with_former_defaults(priors, record["system"] | record["priors"])
+    if "kind" in record:  # of light curves, whose images always shared their mean mass
+        tied = with_own_mean_masses(priors, False)
+        if tied.names != priors.names:
+            warn_input("this network's images share one mean mass; train it again for their own")
+        priors = tied
+    elif priors.shared:
+        priors = with_own_mean_masses(priors, True)
+        cautions.append(own_masses_caution("network", "train it again"))
+    if added := added_nuisances(priors.by_key):
+        message = (
+            f"this network was made by an earlier release, which kept no record of the function "
+            f"{', '.join(added)}; if that has been edited since, the answer is wrong; train again"
+        )
+        cautions.append(Caution(kind="outdated", message=message))
+    return priors, cautions
+
+
+def released_outliers(
+    compression: Compression, arrays: Mapping[str, NDArray]
+) -> tuple[OutlierDetector, OutlierLimits]:
+    """Format 1 has no classifier of the scale, but it keeps enough simulations to train one."""
+    bank = arrays["bank"].reshape(len(arrays["bank"]), -1, NEIGHBOUR_SIZE)
+    learnt, held_out = np.split(bank, [int(CLASSIFIER_SHARE * len(bank))])
+    with own_torch_state():
+        weights = weights_of(train_classifier(learnt, compression))
+    detector = OutlierDetector(compression, arrays["bank"], weights)
+    noise = np.random.default_rng(0).standard_normal(held_out.shape, np.float32)
+    ordinary = detector.scaled(held_out + noise * compression.active[:, :NEIGHBOUR_SIZE])
+    (least_scatter, _), (most_scatter, most_distance) = arrays["usual"].tolist()
+    limits = OutlierLimits(least_scatter, most_scatter, most_distance, most_scaled(ordinary))
+    return detector, limits

@@ -1,0 +1,211 @@
+"""The encoder of visibilities, with any magnitudes and further kinds of data beside them."""
+
+import json
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from iifit.compat.networks import released_outliers
+from iifit.compat.trainings import adopt_former_training, former_simulations
+from iifit.errors import ForeignWork, InputError
+from iifit.files import UNREADABLE, read_arrays, require_format, under, with_prefix, write_arrays
+from iifit.inference.batches import concatenate
+from iifit.inference.neural.compression import Compression
+from iifit.inference.neural.design import training_identity, whitened
+from iifit.inference.neural.encoder import (
+    BANK,
+    Assessment,
+    Encoder,
+    HeldOut,
+    TrainingSet,
+    Workspace,
+)
+from iifit.inference.neural.evidence import Evidence, EvidenceBank
+from iifit.inference.neural.flow import Estimator, VisibilityEstimator, own_torch_state, weights_of
+from iifit.inference.neural.outliers import (
+    NEIGHBOUR_SIZE,
+    OutlierDetector,
+    OutlierLimits,
+    train_classifier,
+)
+from iifit.inference.neural.simulation import (
+    Simulations,
+    Simulator,
+    simulate_compressed,
+    simulate_fields,
+)
+from iifit.model.field_model import STANDARD_COST, FieldModel
+from iifit.model.nuisances import Values
+from iifit.model.parameters import parameter_of
+
+BASIS_VERSION = 1
+PILOT_STREAM = 31
+HELD_OUT_STREAM = 32
+# The default takes under 15 minutes on two cores. A costlier design gets fewer simulations.
+SIMULATIONS = 300_000
+PER_TASK = 5000
+PILOT = 4000  # simulations from which the compression is learnt
+MISCALIBRATION = 0.4  # the error in the scale of vis2 that a network should notice
+ENOUGH_NOTICED = 0.9
+MOST_LEFT_OUT = 0.01  # of the simulations; more would change the prior
+_ERROR_NUISANCES = ("vis2_err_scale", "delta_mag_err_scale", "extra_scatter")
+
+
+class VisibilityEncoder(Encoder):
+    """Whole fields are rendered, and their data are compressed to principal components."""
+
+    steps = 11_000
+    has_independent_test = True
+
+    @staticmethod
+    def unsupported(model: FieldModel) -> str:
+        if any(parameter_of(key).stem in _ERROR_NUISANCES for key in model.priors.by_key):
+            return "a network needs fixed errors, and takes no error scale or extra_scatter"
+        if not len(model.dataset.visibilities):
+            return "a network needs visibilities, or light curves of several epochs alone"
+        return Encoder.unsupported(model)
+
+    @staticmethod
+    def default_simulations(model: FieldModel, scale: float) -> int:
+        return int(SIMULATIONS * min(1.0, scale, scale * STANDARD_COST / model.cost))
+
+    @cached_property
+    def compression(self) -> Compression:
+        return Compression(**under("compression ", self.arrays))
+
+    @cached_property
+    def _evidence_bank(self) -> EvidenceBank | None:
+        """iifit 0.2 kept none."""
+        stored = under("evidence ", self.arrays)
+        return EvidenceBank(**stored) if stored else None
+
+    @cached_property
+    def _outliers(self) -> tuple[OutlierDetector, OutlierLimits]:
+        if "limits" not in self.record:
+            return released_outliers(self.compression, self.arrays)
+        return self._detector(), OutlierLimits(**self.record["limits"])
+
+    def _detector(self) -> OutlierDetector:
+        return OutlierDetector(self.compression, self.arrays["bank"], under("critic ", self.arrays))
+
+    def simulate(self, model: FieldModel, count: int, workspace: Workspace) -> TrainingSet:
+        compression = _basis(model, min(PILOT, count // 2), workspace)
+        simulator = Simulator(
+            model.dataset, model.priors, model.accuracy, compression, model.device
+        )
+        simulated = _simulate(simulator, count, workspace)
+        self.arrays |= with_prefix("compression ", vars(compression))
+        self.record["reported"] = model.reported
+        self._note_left_out(simulated)
+        return TrainingSet(simulated.data, compression.active, simulated.values)
+
+    def _note_left_out(self, simulated: Simulations) -> None:
+        starless = int(simulated.starless.sum())
+        unrendered = int(simulated.unrendered.sum())
+        self.record["left_out"] = {"starless": starless, "unrendered": unrendered}
+        share = (starless + unrendered) / (len(simulated.data) + starless + unrendered)
+        text = (
+            f"{starless} simulated fields had no star within field.radius, and {unrendered} could "
+            f"not be rendered, so {100 * share:.2g}% of the prior was left out"
+        )
+        if share > MOST_LEFT_OUT:
+            self.record["problems"].append(f"{text}; raise field.radius, and train again")
+        elif share:
+            self.record["notes"].append(text)
+
+    def estimator(self, model: FieldModel, size: int, data: NDArray | None = None) -> Estimator:
+        estimator = VisibilityEstimator(len(self.compression.segments) - 1, size)
+        if data is not None:
+            estimator.scale[:] = torch.from_numpy(self.compression.spread_of(data))
+        return estimator
+
+    def hold_out(
+        self, model: FieldModel, training: TrainingSet, count: int, workspace: Workspace
+    ) -> HeldOut:
+        progress = bool(workspace.runner.progress)
+        with own_torch_state(workspace.seed):
+            classifier = train_classifier(training.data, self.compression, progress)
+        bank = training.data[:BANK, :, :NEIGHBOUR_SIZE]
+        self.arrays["bank"] = bank.reshape(len(bank), -1)
+        self.arrays |= with_prefix("critic ", weights_of(classifier))
+        self.arrays |= with_prefix("evidence ", vars(EvidenceBank.of(training.data)))
+
+        rng = np.random.default_rng([workspace.seed, HELD_OUT_STREAM])
+        simulated = simulate_fields(model, count, rng, "simulating its test" if progress else "")
+        noise = rng.standard_normal(simulated.data.shape)
+        self._set_limits(model, simulated.data, noise)
+        return HeldOut(self.compression(simulated.data + noise), simulated.values)
+
+    def _set_limits(self, model: FieldModel, data: NDArray, noise: NDArray) -> None:
+        """Record the scores of ordinary data, and how often they show a wrong calibration."""
+        detector = self._detector()
+        limits = OutlierLimits.of(detector(data + noise))
+        noticed = []
+        for factor in (1 - MISCALIBRATION, 1 + MISCALIBRATION):
+            scaled = data.copy()
+            scaled[:, : len(model.dataset.visibilities)] *= factor
+            noticed.append(float(limits.exceeded(detector(scaled + noise)).mean()))
+        self.record["limits"] = limits._asdict()
+        self.record["miscalibration_noticed"] = min(noticed)
+        if min(noticed) < ENOUGH_NOTICED and "vis2_scale" not in model.priors.by_key:
+            self.record["notes"].append(
+                f"it notices only {min(noticed):.0%} of data whose vis2 is off by "
+                f"{MISCALIBRATION:.0%}, so check their calibration yourself"
+            )
+
+    def inputs(self, model: FieldModel) -> NDArray:
+        return self.compression(whitened(under("design ", self.arrays), model))
+
+    def assess(self, model: FieldModel, values: Values) -> Assessment:
+        white = whitened(under("design ", self.arrays), model)
+        detector, limits = self._outliers
+        return Assessment(limits.cautions(detector(white)), self._evidence(model, white))
+
+    def _evidence(self, model: FieldModel, white: NDArray) -> Evidence | None:
+        """What the compression drops is taken for noise."""
+        if self._evidence_bank is None:
+            return None
+        compressed = self.compression(white)
+        found = self._evidence_bank.ln_mean_likelihood(compressed)
+        whole = ((white - self.compression.mean) ** 2).sum()
+        dropped = whole - (compressed.astype(float) ** 2).sum()
+        errors = np.concatenate([table.errors for table in model.dataset.tables.values()])
+        constant = -0.5 * (dropped + np.log(2 * np.pi * errors**2).sum())
+        return found._replace(value=float(found.value + constant))
+
+
+def _basis(model: FieldModel, pilot: int, workspace: Workspace) -> Compression:
+    """The compression that a folder's simulations use; learnt if there is none yet."""
+    path = workspace.folder / "basis.npz"
+    if path.exists():
+        try:
+            stored = read_arrays(path)
+            require_format(stored["format_version"].item(), BASIS_VERSION, path)
+            return Compression(**under("compression ", stored))
+        except UNREADABLE as error:
+            raise ForeignWork(
+                f"{path} cannot be read ({error}); start again with --overwrite"
+            ) from None
+
+    entropy = [workspace.seed, PILOT_STREAM]
+    title = "simulating a pilot" if workspace.runner.progress else ""
+    data = simulate_fields(model, pilot, np.random.default_rng(entropy), title).data
+    if len(data) < 2:
+        raise InputError("almost no simulated field has a star within field.radius; raise it")
+    learnt = Compression.learn(model.dataset, data, entropy)
+    compression = adopt_former_training(workspace.folder, model, learnt, workspace.seed)
+    identity = training_identity(model, workspace.seed)
+    head = {"format_version": BASIS_VERSION, "identity": json.dumps(identity)}
+    write_arrays(path, head | with_prefix("compression ", vars(compression)))
+    return compression
+
+
+def _simulate(simulator: Simulator, count: int, workspace: Workspace) -> Simulations:
+    former = former_simulations(workspace.folder, simulator.compression)
+    starts = range(0, count, PER_TASK)
+    names = {start: f"fields-{start}-{min(start + PER_TASK, count)}" for start in starts}
+    sizes = {names[start]: min(PER_TASK, count - start) for start in starts if start not in former}
+    done = workspace.run(simulate_compressed, simulator, sizes)
+    return concatenate([former.get(start) or Simulations(**done[names[start]]) for start in starts])

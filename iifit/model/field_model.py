@@ -1,0 +1,154 @@
+"""The model of a Poisson field: the prior of whole fields as particles, and their likelihood."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.dataset import Dataset
+from iifit.model.field import bulk_dispersion_of, field_quantities
+from iifit.model.interpolation import Interpolation, knot_weights
+from iifit.model.likelihood import require_fittable
+from iifit.model.model import Evaluation, Model
+from iifit.model.nuisances import Values
+from iifit.model.parameters import Parameter
+from iifit.model.patch import FieldParticles, Patch, Surroundings
+from iifit.model.priors import Priors
+from iifit.model.realisation import Realisation
+from iifit.model.rendering import State, View
+from iifit.render.renderer import Rendered
+from iifit.render.rules import Rule
+
+# The cost of a field's data is counted in stars times exposures.
+STANDARD_COST = 175.5  # of nine epochs of 250 points, before B1422+231 A at κ* = 0.04
+SLOTS_PER_STAR = 2.5
+LEAST_STARS = 15  # an image costs as much as so many, however few it has
+POINTS_PER_STAR = 100  # uv points that cost as much as one
+ERROR_TRIALS = 4  # draws, at which a nuisance shows whether it changes the errors
+CROWDED = 0.45  # κ* times the magnification; beyond it, a star's cost grows as the square of that
+
+
+class Observed(NamedTuple):
+    """Particles with their `light` and `reported` brought up to date, and their data."""
+
+    particles: FieldParticles
+    evaluation: Evaluation
+
+
+class FieldModel(Model):
+    """A model whose stars are drawn from a field. Every engine for fields takes its prior here."""
+
+    @cached_property
+    def patches(self) -> dict[str, Patch]:
+        """By the label of each image that has a field."""
+        fields = self.priors.fields
+        views = [view for view in self.imaging.views if view.label in fields]
+        return {view.label: Patch(view, fields[view.label]) for view in views}
+
+    @property
+    def bulk_dispersion(self) -> float:
+        return bulk_dispersion_of(self.priors.fields)
+
+    @cached_property
+    def reported(self) -> list[str]:
+        """The names of the columns of a particle's `reported`."""
+        names = []
+        if self.dataset.is_campaign and self.bulk_dispersion > 0:
+            names.append("bulk_speed")
+        for label, patch in self.patches.items():
+            stems = ["dominant_mass", "dominant_distance"]
+            if len(patch.view.epochs) >= 3:
+                stems.append("centroid_acceleration")
+            names += [Parameter(stem, image=label).name for stem in stems]
+        return names
+
+    @property
+    def cost(self) -> float:
+        """Of one particle's data. It is counted and not timed, so that budgets are repeatable."""
+        cost = len(self.dataset.visibilities) / POINTS_PER_STAR
+        for patch in self.patches.values():
+            stars = max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
+            crowding = patch.kappa_star * patch.view.system.magnification / CROWDED
+            cost += len(patch.view.time) * stars * max(crowding**2, 1.0)
+        return cost
+
+    def changes_errors(self, names: Iterable[str]) -> bool:
+        """Whether the nuisances among some parameters change any error, at draws of the prior."""
+        drawn = self.priors.named(self.priors.sample(ERROR_TRIALS, np.random.default_rng(0)))
+        values = {name: drawn[name] for name in ("theta_src", *names) if name in drawn}
+        expected = self.predict(State(values))
+        return any(
+            (expected[k].error != own.errors).any() for k, own in self.dataset.tables.items()
+        )
+
+    def values(self, particles: FieldParticles) -> Values:
+        """The shared parameters by name, in their own units."""
+        return self.priors.named(self.priors.from_normal(particles.shared))
+
+    def surroundings(self, patch: Patch, particles: FieldParticles) -> Surroundings:
+        return patch.surroundings(self.values(particles), particles.bulk)
+
+    def draw(self, count: int, rng: np.random.Generator) -> FieldParticles:
+        """From the prior. Their `reported` is NaN until they are observed."""
+        shared = rng.standard_normal((count, len(self.priors.names)))
+        bulk = rng.standard_normal((count, 2))
+        values = self.priors.named(self.priors.from_normal(shared))
+        patches = {label: patch.draw(values, bulk, rng) for label, patch in self.patches.items()}
+        return FieldParticles(shared, bulk, patches, np.full((count, len(self.reported)), np.nan))
+
+    def realise(self, particles: FieldParticles) -> dict[str, Realisation]:
+        return {
+            label: patch.realise(particles.patches[label], self.surroundings(patch, particles))
+            for label, patch in self.patches.items()
+        }
+
+    def log_prior(self, particles: FieldParticles) -> NDArray:
+        """Of particles that have been observed, so that their light is known."""
+        log_prior = -0.5 * ((particles.shared**2).sum(1) + (particles.bulk**2).sum(1))
+        for label, patch in self.patches.items():
+            own = particles.patches[label]
+            log_prior = log_prior + patch.log_prior(own, self.surroundings(patch, particles))
+            log_prior = log_prior + patch.log_gauge(own.light)
+        return log_prior
+
+    def observe(
+        self, particles: FieldParticles, surrogate: Interpolation | None = None
+    ) -> Observed:
+        """Render and score the particles. A surrogate leaves their `reported` as it is."""
+        state = State(self.values(particles), self.realise(particles))
+        imaging = surrogate or self.imaging
+        images = imaging.images(state, strict=False)
+        quantities = {"bulk_speed": self.bulk_dispersion * np.linalg.norm(particles.bulk, axis=1)}
+        for view, image in zip(imaging.views, images, strict=True):
+            if view.label not in self.patches:
+                continue
+            patch = self.patches[view.label]
+            field = state.fields[view.label]
+            if surrogate:
+                light = _interpolated_light(view, patch, image)
+            else:
+                light = patch.main_image(state.values, field)
+                quantities |= field_quantities(view, field, np.nan_to_num(image.centroid))
+            own = particles.patches[view.label]._replace(light=light)
+            particles = particles.with_patch(view.label, own)
+        if not surrogate:
+            reported = np.column_stack([quantities[name] for name in self.reported])
+            particles = particles._replace(reported=reported)
+        return Observed(particles, self.score(state, imaging.join(images)))
+
+
+def model_for(
+    dataset: Dataset, priors: Priors, accuracy: str | Rule = "auto", device: str = "cpu"
+) -> Model:
+    """The model that a fit uses, for data and priors that have been through `settle`."""
+    require_fittable(dataset, priors)
+    kind = FieldModel if priors.fields else Model
+    return kind(dataset, priors, accuracy, device)
+
+
+def _interpolated_light(view: View, patch: Patch, image: Rendered) -> NDArray:
+    """`Patch.main_image`, from a surrogate's view, whose renderer is focused."""
+    weights = knot_weights(view.time[view.epochs], np.array([patch.middle_time]))[0]
+    return weights @ image.centroid[:, view.epochs] @ [1, 1j]
