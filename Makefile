@@ -1,23 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism benchmark \
 	cautions resilience profiles fields exact_fields maps light_curves he0435 interferometer \
 	targets speedup waiting scaling
 
-.PHONY: install demo test docs lint studies-quick
+.PHONY: install demo test test-all docs lint studies-quick
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
 
 demo: install
 	$(BIN)/iifit demo --overwrite
 
 test: install
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+# The long statistical tests, which `make test` leaves out.
+# Those of one file run in one process, and so share their trained networks.
+test-all: install
+	$(PYTEST) -m slow --dist loadfile
 
 docs: install
 	$(BIN)/mkdocs build --strict

@@ -80,7 +80,7 @@ class Interval(NamedTuple):
 
 
 def interval(row: Mapping[str, float], unit: float = 1.0) -> Interval:
-    """Of a row of quantiles, in multiples of `unit`."""
+    """The interval of a row of quantiles, in multiples of `unit`."""
     median = row["q50"] / unit
     above = row["q84"] / unit - median
     below = median - row["q16"] / unit

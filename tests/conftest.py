@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
+from iifit.model.parameters import NUISANCES
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -15,3 +17,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def own_cache(tmp_path, monkeypatch):
     """No test may read the user's networks, or leave any among them."""
     monkeypatch.setenv("IIFIT_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def own_nuisances():
+    """A nuisance that a test registers ends with it."""
+    before = dict(NUISANCES)
+    yield
+    NUISANCES.clear()
+    NUISANCES.update(before)

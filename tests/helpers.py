@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 FORWARD = json.loads((REFERENCE / "forward.json").read_text())
 UV = np.array(FORWARD["uv"])
+INPUTS = ROOT / "tests" / "inputs"
 FORMAT_1 = ROOT / "tests" / "formats" / "1"
 FORMAT_2 = ROOT / "tests" / "formats" / "2"
 FORMAT_3 = ROOT / "tests" / "formats" / "3"

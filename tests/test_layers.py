@@ -9,15 +9,14 @@ import iifit
 LAYERS = [
     "physics",
     "targets",
-    "forward",
+    "render",
     "data",
     "model",
     "observing",
     "forecast",
-    "sampling",
-    "tasks",
+    "store",
     "results",
-    "fields",
+    "inference",
     "analysis",
     "plots",
     "checks",
@@ -25,7 +24,9 @@ LAYERS = [
     "config",
     "cli",
 ]
-LENSING = {"physics", "targets", "forward", "data", "model", "observing", "forecast"}
+LENSING = {"physics", "targets", "render", "data", "model", "observing", "forecast"}
+# These see only a likelihood over standard normal variables.
+SAMPLERS = "batches ensembles importance mixture modes nested proposal sampler settings target"
 
 
 def imported_layers(source):
@@ -38,26 +39,38 @@ def imported_layers(source):
 
 
 def forbidden(layer, source):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - (LENSING if layer == "sampling" else set())
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     return set(imported_layers(source)) - allowed
 
 
 def test_the_scan_sees_every_form_of_import_that_points_the_wrong_way():
     source = "import iifit.cli.fit\nfrom iifit import checks\nif 1:\n from iifit.data import text"
     assert forbidden("model", source) == {"cli", "checks"}
-    assert forbidden("sampling", source) == {"cli", "checks", "data"}
+    assert forbidden("render", source) == {"cli", "checks", "data"}
     assert not forbidden("cli", source)
 
 
 def test_every_package_has_a_place():
     packages = {path.parent.name for path in (ROOT / "iifit").glob("*/__init__.py")}
-    assert packages - {"scenarios"} == set(LAYERS)
+    assert packages - {"compat"} == set(LAYERS)  # each layer calls it for its own older files
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_before_it(layer):
     for path in (ROOT / "iifit" / layer).rglob("*.py"):
         assert not forbidden(layer, path.read_text("utf-8")), path
+
+
+@pytest.mark.parametrize("name", [*SAMPLERS.split(), "smc/tempering", "smc/pooling"])
+def test_a_sampler_knows_nothing_of_lensing(name):
+    source = (ROOT / "iifit" / "inference" / f"{name}.py").read_text("utf-8")
+    assert not LENSING & set(imported_layers(source))
+
+
+def test_no_two_classes_have_one_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "iifit").rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []
 
 
 @pytest.mark.parametrize("module", [iifit, iifit.forecast, iifit.checks, iifit.plots])

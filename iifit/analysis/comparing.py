@@ -66,10 +66,10 @@ def compare(
         dataset: the data, which carry their system.
         priors: as for `fit`.
         system: one that wins over the dataset's own.
-        sampler: of the fit with stars: "dynesty" (the default), "importance", or a `Sampler` that
-            gives an evidence; for a field, as for `fit`. The other fits use importance sampling,
-            unless they have a field.
-        seed: of every fit. Default 0.
+        sampler: the sampler of the fit with stars: "dynesty" (the default), "importance", or a
+            `Sampler` that gives an evidence; for a field, as for `fit`. The other fits use
+            importance sampling, unless they have a field.
+        seed: the seed of every fit. Default 0.
         settings: targets and budgets; by default `Settings()`.
         sensitivity: find ln B again under other priors on the stars' masses and positions.
             Default True.

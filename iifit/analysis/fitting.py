@@ -86,7 +86,7 @@ def fit(
         sampler: "emcee" (the default), "dynesty", "importance", or a `Sampler` of your own. For a
             field, "smc" or a trained `Network`. With neither that nor `max_calls`, a field gets
             the exact posterior if it converges, and else that of a network trained on the spot.
-        seed: of the search and the sampler. Default 0.
+        seed: the seed of the search and the sampler. Default 0.
         settings: targets and budgets; by default `Settings()`.
         checkpoint: a file to save progress to, and to resume from if it exists.
         device: "cpu" (the default), "cuda" or "mps", for a network that is trained on the spot.

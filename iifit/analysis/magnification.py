@@ -54,7 +54,7 @@ class MagnificationMap(Shown):
 
     @property
     def pixel(self) -> float:
-        """Its width in µas."""
+        """A pixel's width in µas."""
         return self.width / len(self.magnification)
 
     @property
@@ -94,7 +94,7 @@ class MagnificationMap(Shown):
         """The map as the system's source sees it.
 
         Args:
-            theta_src: its size in µas; by default the system's.
+            theta_src: the source's size in µas; by default the system's.
             wavelength: in nm. Default 570.
 
         Returns:
@@ -112,8 +112,9 @@ class MagnificationMap(Shown):
 
         Args:
             times: in years, (n,).
-            velocity: of the stars, east and north in km/s, (..., 2). The source goes against it.
-            start: its place at time 0 in µas, (..., 2); by default the map's centre.
+            velocity: the velocity of the stars, east and north in km/s, (..., 2). The source goes
+                against it.
+            start: the source's place at time 0 in µas, (..., 2); by default the map's centre.
 
         Returns:
             Places (..., n, 2) in µas.
@@ -135,8 +136,8 @@ class MagnificationMap(Shown):
         """`delta_mag` along any number of tracks. A track that leaves the map raises an error.
 
         Args:
-            places: of the source in µas, (..., 2), such as those of `track`.
-            theta_src: its size in µas; by default the system's.
+            places: the positions of the source in µas, (..., 2), such as those of `track`.
+            theta_src: the source's size in µas; by default the system's.
             wavelength: in nm. Default 570.
 
         Returns:
@@ -185,10 +186,11 @@ def magnification_map(
 
     Args:
         system: one image; by default B1422+231 A.
-        field: its stars; by default `Field()`. A prior on κ* or the mean mass is drawn from.
-        width: of the map in µas; by default 24 Einstein radii of the mean mass.
+        field: the statistics of the stars; by default `Field()`. A prior on κ* or the mean mass is
+            drawn from.
+        width: the width of the map in µas; by default 24 Einstein radii of the mean mass.
         pixels: along each side. Default 1024.
-        seed: of the stars. Default 0.
+        seed: the seed of the stars. Default 0.
         device: where the rays are shot: "cpu" (the default), "cuda" or "mps".
 
     Returns:

@@ -30,7 +30,7 @@ def reweight(
     """The result under changed priors, the precise model, or both.
 
     Args:
-        result: of a fit with single stars.
+        result: the result of a fit with single stars.
         priors: those to replace. They must not reach beyond the old ones, where there are no draws.
         precise: evaluate the precise model. Default False.
         draws: equally weighted ones, on which it is evaluated. Default 2000.

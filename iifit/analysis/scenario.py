@@ -30,14 +30,15 @@ class Scenario(Shown):
 
     Args:
         design: the sampling and errors, and the measurements too if `observed`.
-        priors: of a fit. Their system is the scenario's, and their field that of its mocks.
+        priors: the priors of a fit. Their system is the scenario's, and their field that of its
+            mocks.
         truth: what mocks are made from and forecasts are made at. Default none.
-        settings: of a fit.
+        settings: the settings of a fit.
         observed: whether the design holds real values. Default False.
         noise: whether `mock` adds noise by default. Default True.
         magnified: if given, the instrument whose vis2 errors follow the microlensed flux in mocks.
         uv_cell: if given, data are binned in cells of this many rad/µas.
-        title: of its reports.
+        title: the title of its reports.
         planned: the arguments of `plan` that made the design, which `Design` varies.
         stars: a `DrawnField` that mocks and forecasts use, whatever their seed. Default none.
     """
@@ -115,7 +116,7 @@ class Scenario(Shown):
 
         Args:
             truth: by default the scenario's.
-            seed: of any field. Default 0.
+            seed: the seed of any field. Default 0.
 
         Returns:
             The design itself, unless its errors are `magnified`.
@@ -133,7 +134,7 @@ class Scenario(Shown):
         """Simulate the design.
 
         Args:
-            seed: of the noise, of any field, and of the calibrations that have groups.
+            seed: the seed of the noise, of any field, and of the calibrations that have groups.
             truth: by default the scenario's. An empty one has no star.
             noise: whether to add it; by default as the scenario says.
 
@@ -157,7 +158,7 @@ class Scenario(Shown):
         """What a fit of this scenario is given.
 
         Args:
-            seed: of the mock, if one is needed.
+            seed: the seed of the mock, if one is needed.
 
         Returns:
             The measurements if there are any, or else a mock.
@@ -187,7 +188,8 @@ class Scenario(Shown):
 
         Args:
             free: the parameters to be measured; by default all that are not fixed.
-            seed: of the field, unless the scenario has its own stars or is a mock. Default 0.
+            seed: the seed of the field, unless the scenario has its own stars or is a mock. Default
+                0.
 
         Returns:
             The forecast.

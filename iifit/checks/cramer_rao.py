@@ -157,9 +157,10 @@ def cramer_rao(
 
     Args:
         scenario: with a truth that has a star.
-        realisations: of the noise, for the maximum-likelihood fits. Default 200.
+        realisations: the number of realisations of the noise, for the maximum-likelihood fits.
+            Default 200.
         noise_levels: further factors on the errors to try. Default 0.3, 0.1 and 0.03.
-        sampler: of the posteriors. Default emcee.
+        sampler: the sampler of the posteriors. Default emcee.
         seed: from which every task's own is made. Default 0.
         runner: where the fits run and are kept; by default on this machine, and nowhere.
 

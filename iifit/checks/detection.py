@@ -189,7 +189,7 @@ def detection(
 
     Args:
         scenario: from whose priors the stars are drawn.
-        mocks: of each kind; by default 1000 single epochs or 50 campaigns.
+        mocks: the number of mocks of each kind; by default 1000 single epochs or 50 campaigns.
         bank: prior draws that single epochs share; 0 gives every mock a fit of its own.
         seed: from which every task's own is made. Default 0.
         runner: where the fits run and are kept; by default on this machine, and nowhere.

@@ -55,7 +55,7 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool | None = None) -
 
     Args:
         scenario: with data, or a truth to make a mock of.
-        seed: of the mock and the fit. Default 0.
+        seed: the seed of the mock and the fit. Default 0.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
 
     Returns:

@@ -20,13 +20,13 @@ class Check(Shown):
     """A verdict with the numbers behind it.
 
     Args:
-        name: of the check.
+        name: the name of the check.
         passed: whether the claim under test holds; None when there are `problems`.
         verdict: the answer in a sentence or two.
         values: the numbers, by name.
         problems: runs that failed or did not converge, which leave the question open.
         complete: whether `values` holds all that the check's figures need. Default True.
-        design: of the scenario that was checked.
+        design: the design of the scenario that was checked.
     """
 
     name: str
@@ -145,7 +145,7 @@ def register(
 
 
 def sections_of(check: Check) -> list[Section]:
-    """Its own, if it got far enough to have any, and the health of its fits."""
+    """A check's own sections, if it got far enough to have any, and the health of its fits."""
     drawn = CHECKS[check.name].sections if check.name in CHECKS else None
     fits = [
         {

@@ -25,7 +25,7 @@ def with_former_defaults(priors: Priors, stored: Mapping[str, Any]) -> Priors:
     """Work that an earlier release began keeps that release's default priors.
 
     Args:
-        stored: its priors as tables, and its `modelled_system`.
+        stored: the stored priors as tables, with the stored `modelled_system`.
     """
     if not stored:
         return priors
@@ -62,7 +62,7 @@ def as_begun(priors: Priors, stored: Mapping[str, Any], version: int) -> Priors:
     """The priors with which a checkpoint or a check of an earlier format goes on.
 
     Args:
-        stored: its priors as tables, and its `modelled_system`.
+        stored: the stored priors as tables, with the stored `modelled_system`.
     """
     if version <= FORMAT_OF_0_2:
         priors = with_former_defaults(priors, stored)
@@ -117,7 +117,7 @@ def released_columns(keys: Iterable[str], priors: Priors) -> list[str]:
     """The parameter in each column of iifit 0.3, which had one for a shared mean mass too.
 
     Args:
-        keys: of the priors, in the order that they had.
+        keys: the keys of the priors, in the order that they had.
     """
     names = [priors.shared.get(name, name) for key in keys for name in members(key)]
     return [name for name in names if name in priors.names]

@@ -57,7 +57,7 @@ def _table_for(kind: type, base: type = ConfigTable, **extra: Any) -> Any:
 
 
 class OpenTable(ConfigTable):
-    """Its further keys are checked by hand."""
+    """A table whose further keys are checked by hand."""
 
     model_config = ConfigDict(extra="allow")
 

@@ -69,7 +69,7 @@ class Curve(NamedTuple):
 
     Attributes:
         quantity: "mag" or "flux".
-        reduction: its number, if the table gives several side by side.
+        reduction: the reduction's number, if the table gives several side by side.
     """
 
     quantity: str

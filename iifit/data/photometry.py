@@ -30,7 +30,7 @@ KINDS = {
 
 
 class Magnitudes(NamedTuple):
-    """Of each row, with whether they are apparent ones, and the columns that they came from."""
+    """Each row's magnitude, whether they are apparent, and the columns that they came from."""
 
     value: NDArray
     error: NDArray

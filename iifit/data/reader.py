@@ -48,7 +48,7 @@ def read_dataset(
         wavelength: in nm, for files with no wavelengths and at most one band. Default 570.
         reference_epoch: the date, MJD or calendar year of time 0; by default the data's middle.
         target: which target, in a file that has several.
-        uv_unit: of u and v columns that state none, such as "km". The default is rad/µas.
+        uv_unit: the unit of u and v columns that state none, such as "km". The default is rad/µas.
         system: the `System` or `Quasar` observed, which the dataset then carries.
         columns: the file's heading for any of iifit's columns, as `{"mjd": "day"}`; or, for a
             file with no header, a list of all its columns in order.

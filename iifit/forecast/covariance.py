@@ -23,7 +23,7 @@ def propagate(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray:
 
     Args:
         fisher: matrices (..., n, n).
-        jacobian: of the quantities, (..., m, n); by default they are the parameters.
+        jacobian: the Jacobian of the quantities, (..., m, n); by default they are the parameters.
 
     Returns:
         (..., m, m). An unconstrained quantity has infinite variance, and NaN for its covariances.
@@ -47,7 +47,7 @@ def marginal_errors(fisher: NDArray, jacobian: NDArray | None = None) -> NDArray
 
     Args:
         fisher: matrices (..., n, n).
-        jacobian: of the quantities, (..., m, n); by default they are the parameters.
+        jacobian: the Jacobian of the quantities, (..., m, n); by default they are the parameters.
 
     Returns:
         One-sigma errors (..., m), infinite where unconstrained.
@@ -63,7 +63,8 @@ class NoiseScaling:
 
     Attributes:
         shares: that diagonal, (n,).
-        slopes: of each quantity in that basis, (n,); infinite for one that is unconstrained.
+        slopes: the slopes of each quantity in that basis, (n,); infinite for one that is
+            unconstrained.
     """
 
     shares: NDArray
@@ -150,8 +151,8 @@ def residual_covariance(covariance: NDArray, centroid: NDArray) -> NDArray:
     """(Σ⁻¹ + I/|centroid|²)⁻¹: the error, capped by the shift that it would correct.
 
     Args:
-        covariance: of the centroid, (..., 2, 2), in µas².
-        centroid: its shift, (..., 2), in µas.
+        covariance: the covariance of the centroid, (..., 2, 2), in µas².
+        centroid: the centroid's shift, (..., 2), in µas.
 
     Returns:
         (..., 2, 2).
@@ -164,7 +165,7 @@ def acceleration_covariance(covariance: NDArray, times: NDArray) -> NDArray:
     """The covariance of the acceleration of a parabola through some centroids.
 
     Args:
-        covariance: of each, (..., epochs, 2, 2), in µas².
+        covariance: the covariance of each centroid, (..., epochs, 2, 2), in µas².
         times: (epochs,), in years.
 
     Returns:

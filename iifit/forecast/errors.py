@@ -115,8 +115,9 @@ class Forecast(Tabular):
         interferometry: the matrix of the visibilities alone.
         photometry: that of the magnitudes alone.
         total: the sum of those and of any further kinds of data, with the nuisances' priors.
-        centroid: of the first image's light nearest time 0, (2,), in µas.
-        centroid_jacobian: its derivatives, (2, parameters); NaN in a field, which has no origin.
+        centroid: the centroid of the first image's light nearest time 0, (2,), in µas.
+        centroid_jacobian: the centroid's derivatives, (2, parameters); NaN in a field, which has no
+            origin.
         converged: whether the errors had stopped changing with the quadrature, or in a field with
             the number of stars that were freed.
         design: the sampling and errors that it assumed.
@@ -296,7 +297,7 @@ def forecast_errors(
             several images, has one of 125.9 km/s by default.
         field: marginalise over a `Field`. The forecast is made at the design's own stars if that
             is a mock of a field, at those of a `DrawnField`, or else at those `simulate` draws.
-        seed: of the stars, if they are drawn. Default 0.
+        seed: the seed of the stars, if they are drawn. Default 0.
 
     Returns:
         The forecast. Its `sigma` holds the errors, and its `prior` what the default priors give.

@@ -42,7 +42,7 @@ class FieldInformation:
         free: how many parameters are not the field's.
         outputs: the slopes (n,) of all that is reported, by name.
         quantities: the values of the field's quantities.
-        centroid: of the first image nearest time 0, (2,).
+        centroid: the centroid of the first image nearest time 0, (2,).
         freed: the most stars of one image that are parameters.
         rough: whether some image was too intricate for the usual slopes.
     """
@@ -123,7 +123,7 @@ def field_information(
     Args:
         state: the truth, with the bulk velocity and each image's field.
         free: the parameters besides the field's.
-        widths: of the Gaussian priors on some of those.
+        widths: the widths of the Gaussian priors on some of those.
     """
     values = {name: value[0] for name, value in state.values.items() if not is_star(name)}
     sides = stencil(values, free)

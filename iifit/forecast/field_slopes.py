@@ -37,9 +37,9 @@ class Response(NamedTuple):
 
     Attributes:
         image: a batch of one.
-        slopes: of that image, (parameters, ...).
+        slopes: the slopes of that image, (parameters, ...).
         quantities: the field's, by name.
-        d_quantities: their slopes, each (parameters,).
+        d_quantities: the quantities' slopes, each (parameters,).
         rough: whether the image was too intricate for the usual slopes.
     """
 
@@ -51,7 +51,7 @@ class Response(NamedTuple):
 
 
 class Widths(NamedTuple):
-    """Of the Gaussians that stand in for a field's prior."""
+    """The widths of the Gaussians that stand in for a field's prior."""
 
     bulk: float  # µas/yr
     shear: float

@@ -32,8 +32,8 @@ class PositionMap(Shown):
     """Forecasts on a square grid in the shear frame, indexed [along, across].
 
     Args:
-        mass: of the star, in M☉.
-        einstein_radius: its own, in µas.
+        mass: the mass of the star, in M☉.
+        einstein_radius: the star's Einstein radius, in µas.
         axis: the cell centres (µas) on either axis.
         fields: (size, size) arrays by name; errors are in µas and M☉. A cell whose image cannot be
             rendered holds NaN.

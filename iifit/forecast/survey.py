@@ -36,12 +36,12 @@ class Survey(Shown):
     """Forecasts on tracks, (impacts, directions) by name, in µas, M☉, years and km/s.
 
     Args:
-        mass: of the star, in M☉.
+        mass: the mass of the star, in M☉.
         impacts: values of |ξ|, in µas.
         values: by name. A track with an image that cannot be rendered holds NaN.
         converged: whether every other track's errors had settled.
-        directions: of the unlensed motion, in degrees, rising through half a turn; the other half
-            holds the twins.
+        directions: the directions of the unlensed motion, in degrees, rising through half a turn;
+            the other half holds the twins.
     """
 
     mass: float
@@ -196,11 +196,12 @@ def trajectory_survey(
     """χ², errors and accelerations of campaigns, from a converged Fisher matrix at every epoch.
 
     Args:
-        mass: of the star, in M☉. Default 0.4.
+        mass: the mass of the star, in M☉. Default 0.4.
         system: one that wins over the design's own.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
         device: "cpu" (the default) or "cuda", for the Fisher matrices.
-        design: its times, with the uv points and errors of its best-sampled epoch at each.
+        design: a plan, whose times are used with the uv points and errors of its best-sampled epoch
+            at each.
         impacts: values of |ξ| in µas; by default twelve from 0.4 to 14 Einstein radii.
         directions: how many directions of approach, an even number, stand for all of them.
         speed: in km/s. Default 472.

@@ -104,7 +104,7 @@ def _modes_alone(
 
 
 def _priors_of_image(priors: Priors, label: str) -> dict[str, Distribution]:
-    """Its own, and the shared ones."""
+    """One image's own priors, and the shared ones."""
     return {
         key: prior
         for key, prior in priors.by_key.items()

@@ -33,7 +33,7 @@ class Settings:
         max_calls: likelihood evaluations after which a sampler gives up, unconverged. Raising it
             continues a checkpointed run. Default 2,000,000, or 1,350,000 for a field. A field's fit
             that is given one is exact, and ends with the population that passes it.
-        accuracy: of the forward model: "fast", "precise", or by default "auto".
+        accuracy: the accuracy of the forward model: "fast", "precise", or by default "auto".
         starts: local fits in each round of the mode search. Default 48.
         ensembles: emcee's independent ensembles. Default 4.
         walkers: in each of them. Default 32.
@@ -78,7 +78,7 @@ class Settings:
         """Make a sampler.
 
         Args:
-            kind: its class.
+            kind: the sampler's class.
 
         Returns:
             The sampler, with those of these settings that are its options.

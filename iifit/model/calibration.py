@@ -64,7 +64,7 @@ class Calibration:
 
     Attributes:
         is_gain: whether they multiply the model. Zero points are added to it.
-        mean, sigma: of their priors, each (k,).
+        mean, sigma: the means and widths of their priors, each (k,).
         index: for gains, each row's place among them, (rows,); k for a row with none.
     """
 

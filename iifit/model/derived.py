@@ -142,7 +142,7 @@ def half_light_radius(system: System, values: Mapping[str, NDArray], wavelength:
 
 
 def stellar_fractions(sky: Sky, values: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """Of each image whose κ* is among some free parameters, each (draws,)."""
+    """The stellar fraction (draws,) of each image whose κ* is among some free parameters."""
     found = {}
     for label, system in images_of(sky).items():
         name = Parameter("kappa_star", image=label)

@@ -47,9 +47,10 @@ class Field:
             is not scaled. Images whose fields have the same prior on it share one value.
         own_mean_mass: give each image its own mean mass instead, as a prior on `mean_mass_B`
             does for image B. Default False.
-        bulk_dispersion: of the velocity that all the stars share, in km/s per axis. Only this
-            motion is magnified. Default 282.8.
-        star_dispersion: of each star's own velocity, in km/s per axis. Default 125.9.
+        bulk_dispersion: the dispersion of the velocity that all the stars share, in km/s per axis.
+            Only this motion is magnified. Default 282.8.
+        star_dispersion: the dispersion of each star's own velocity, in km/s per axis. Default
+            125.9.
         radius: in µas, within which a fit keeps every star; the rest act as a Gaussian shear. By
             default at least 11.7 solar Einstein radii, and more in sparse or dense fields.
 

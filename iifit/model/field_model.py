@@ -66,7 +66,7 @@ class FieldModel(Model):
 
     @property
     def cost(self) -> float:
-        """Of one particle's data. It is counted and not timed, so that budgets are repeatable."""
+        """The cost of one particle's data, counted and not timed so that budgets repeat."""
         cost = len(self.dataset.visibilities) / POINTS_PER_STAR
         for patch in self.patches.values():
             stars = max(patch.slots / SLOTS_PER_STAR, LEAST_STARS)
@@ -105,7 +105,7 @@ class FieldModel(Model):
         }
 
     def log_prior(self, particles: FieldParticles) -> NDArray:
-        """Of particles that have been observed, so that their light is known."""
+        """ln of the prior of particles that have been observed, so that their light is known."""
         log_prior = -0.5 * ((particles.shared**2).sum(1) + (particles.bulk**2).sum(1))
         for label, patch in self.patches.items():
             own = particles.patches[label]

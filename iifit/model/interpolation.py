@@ -34,7 +34,7 @@ class Interpolation(Imaging):
 
     Attributes:
         views: by image, of the knots.
-        cost: of a call, as a rough share of the full model's at the same tolerance.
+        cost: the cost of a call, as a rough share of the full model's at the same tolerance.
     """
 
     def __init__(self, full: Imaging, knots: int, rule: Rule) -> None:

@@ -116,7 +116,8 @@ class Jacobian(NamedTuple):
     """The model at one point, and its slopes in n parameters.
 
     Attributes:
-        image, slopes: of the whole image; the slopes are (n, ...), across the stencil's steps.
+        image, slopes: the values and slopes of the whole image; the slopes are (n, ...), across the
+            stencil's steps.
         expected: the data, a batch of one.
         white: the slopes (n, rows) of each table across the steps, in units of its noise.
     """

@@ -57,7 +57,7 @@ class PatchStars(NamedTuple):
         stars: (particles, slots, STAR_SIZE), some of them empty.
         filled: how many of the first slots hold a star, (particles,).
         beta: the source-plane position of the origin, from the source's centre, in µas.
-        shear: of all the stars, near and far, at the origin.
+        shear: the shear of all the stars, near and far, at the origin.
         light: the main image's place when the particle was last evaluated, in µas.
     """
 
@@ -73,7 +73,7 @@ class FieldParticles(NamedTuple):
 
     Attributes:
         shared: the priors' parameters as standard normals, (particles, parameters).
-        bulk: the shared velocity, likewise, (particles, 2).
+        bulk: the shared velocity as standard normals, (particles, 2).
         patches: by the label of each image that has a field.
         reported: the fields' quantities when the true model last saw them, (particles, n).
     """
@@ -132,7 +132,7 @@ class Patch:
     """The constants of one image's field, and its maps from a particle to the renderer's stars.
 
     Attributes:
-        kappa_star: its value, or the median of its prior.
+        kappa_star: the convergence in stars, or the median of its prior.
         radius: in µas.
         slots: the most stars that a particle can hold.
         masses: the mass function at `SCORES`, in M☉.
@@ -303,7 +303,7 @@ class Patch:
         )
 
     def main_image(self, values: Values, field: Realisation) -> NDArray:
-        """Its place at the middle epoch, (particles,)."""
+        """The main image's place at the middle epoch, (particles,)."""
         middle = [self.view.middle]
         rows = field.rows(self.view.rows(values)[:, middle], self.view.time[middle])
         return self._finder(rows, strict=False).centroid[:, 0] @ [1, 1j]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, asdict, dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,6 @@ from iifit.model.distributions import (
     Velocity,
     probit,
 )
-from iifit.physics.ops import Real
 
 TABLE_SCORES = np.linspace(-NORMAL_REACH, NORMAL_REACH, 1001)  # at which a shape is tabulated
 

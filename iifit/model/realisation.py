@@ -22,7 +22,7 @@ class Realisation(NamedTuple):
     Attributes:
         stars: the mass (M☉) and the track of each, (batch, stars, 5). A mass of 0 is no star.
         sheet: what the field adds to the system's κ, γ1 and γ2 among its stars, (batch, 3).
-        source: its track, (batch, 4).
+        source: the source's track, (batch, 4).
         edge: the radius (µas) and the track of the stars' disc, (batch, 5). A radius of 0 lets
             the sheet run on, as in the results of iifit 0.2.
         far_light: the magnification of all the images of the stars beyond it, (batch,).
@@ -42,7 +42,7 @@ class Realisation(NamedTuple):
 
         Args:
             smooth: the rows without the field, (batch or 1, exposures, columns).
-            time: of each exposure, in years.
+            time: the time of each exposure, in years.
         """
         batch, count, _ = self.stars.shape
         rows = np.empty((batch, len(time), lens.FIRST_LENS + 3 * count))
@@ -97,7 +97,7 @@ def far_light(macro: NDArray, far_variance: NDArray) -> NDArray:
 
     Args:
         macro: the total κ, γ1 and γ2, (batch, 3).
-        far_variance: of each component of those stars' shear, (batch,).
+        far_variance: the variance of each component of those stars' shear, (batch,).
     """
     if is_minimum(macro):
         return np.zeros(len(far_variance))

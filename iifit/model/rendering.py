@@ -51,7 +51,7 @@ class View:
 
     Attributes:
         baselines: the sorted rows whose vis2 it gives.
-        time, wavelength: of each exposure, in years and nm.
+        time, wavelength: the time and wavelength of each exposure, in years and nm.
         epochs: the first exposure at each time.
         middle: the middle one of those.
         vis_exposure: the exposure of each baseline.

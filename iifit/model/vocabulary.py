@@ -36,7 +36,7 @@ class Vocabulary:
 
     @property
     def stems(self) -> tuple[str, ...]:
-        """Of one star's parameters."""
+        """The stems of one star's parameters."""
         if not self.campaign:
             return EPOCH_STAR
         return SHARED_STAR if isinstance(self.sky, Quasar) else CAMPAIGN_STAR

@@ -20,11 +20,11 @@ class Station(Collector):
 
     Args:
         area: in m². By default the instrument's if that was given, and else 78.5 (10 m across).
-        efficiency: of photodetection; by default the instrument's.
-        jitter: its rms timing error in ps; by default the instrument's.
-        east: its place, in metres from the site.
-        north: likewise.
-        up: likewise. Default 0.
+        efficiency: the efficiency of photodetection; by default the instrument's.
+        jitter: the rms timing error in ps; by default the instrument's.
+        east: the station's place, in metres east of the site.
+        north: the same, in metres north.
+        up: the height above the site, in metres. Default 0.
     """
 
     east: float
@@ -50,11 +50,11 @@ class Array:
 
     Args:
         stations: two or more `Station`s.
-        latitude: of the site, in degrees north. Default 32.
+        latitude: the latitude of the site, in degrees north. Default 32.
         longitude: in degrees east. Default -111.
         ra: the target's ICRS right ascension in degrees; by default the system's.
-        dec: its declination, likewise.
-        min_elevation: of the target, in degrees. Default 30.
+        dec: the target's declination in degrees; by default the system's.
+        min_elevation: the least elevation of the target, in degrees. Default 30.
         max_sun_elevation: in degrees. Default -12.
         integration: minutes per uv point. Default 10.
     """

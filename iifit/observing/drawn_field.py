@@ -115,7 +115,7 @@ class DrawnField(Shown):
 
         Args:
             row: the star's place in `stars`.
-            **changes: its new values by column. A mass of 0 removes it.
+            **changes: the star's new values by column. A mass of 0 removes it.
 
         Returns:
             The new field.

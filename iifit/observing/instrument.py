@@ -54,12 +54,12 @@ class Instrument(Collector):
 
     Args:
         area: at each end of a baseline, in m². Default 785.
-        efficiency: of photodetection. Default 0.5.
+        efficiency: the efficiency of photodetection. Default 0.5.
         jitter: the rms timing error of each detector, in ps. Default 3.
         resolving_power: λ/Δλ of one spectral channel. Default 20,000.
         channels: recorded at once, and shared equally among the wavelengths. Default 10,000.
         exposure: hours per epoch. Default 8.
-        flux: of the macro-image at 570 nm, in mJy; by default the system's.
+        flux: the flux of the macro-image at 570 nm, in mJy; by default the system's.
         noise: "photon" counts the contrast that jitter and polarisation lose. "paper" gives the
             paper's lower noise for its own detector, and scales from there as "photon" does.
         split_polarisation: correlate the two polarisations separately ("photon" only).
@@ -110,7 +110,7 @@ class Instrument(Collector):
         Args:
             wavelength: in nm. Default 570.
             flux: in mJy; by default the instrument's.
-            hours: of integration; by default its exposure.
+            hours: the hours of integration; by default its exposure.
             pair: the two stations; by default its own area, efficiency and jitter at both ends.
 
         Returns:
@@ -146,7 +146,7 @@ class Instrument(Collector):
 
         Args:
             system: the image.
-            wavelength: of each row, in nm, (rows,).
+            wavelength: the wavelength of each row, in nm, (rows,).
             delta_mag: the microlensing of each row, (rows,).
 
         Returns:
@@ -181,9 +181,9 @@ def size_from_magnitude(
 
     Args:
         system: for the magnification and the disk's slope.
-        magnitude: of the macro-image.
+        magnitude: the magnitude of the macro-image.
         wavelength: at which it was measured, in nm.
-        zero_point: of that band, in Jy; by default the AB system's.
+        zero_point: the zero point of that band, in Jy; by default the AB system's.
 
     Returns:
         theta_src, in µas.

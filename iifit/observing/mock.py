@@ -61,7 +61,7 @@ def draw_field(
             campaign.
         truth: any star to plant, and any value that is not to be drawn. Default none.
         system: one that wins over the design's own.
-        seed: of the draw. Default 0.
+        seed: the seed of the draw. Default 0.
 
     Returns:
         The stars.
@@ -91,7 +91,7 @@ def simulate(
         design: a plan or real data, for the sampling, the errors and the system. By default, the
             paper's campaign if the truth has a track, and else its single epoch.
         system: one that wins over the design's own.
-        seed: of the noise and of any field. Default 0.
+        seed: the seed of the noise and of any field. Default 0.
         noise: whether to add noise. Default True.
         field: draw a `Field` of stars. A star in the truth is planted among them, and its
             position then counts from the light's centroid at time 0. A `DrawnField` gives its own
@@ -125,7 +125,7 @@ def simulate(
 def _as_mock(
     measured: Dataset, design: Dataset, truth: Mapping[str, float], stars: Mapping[str, NDArray]
 ) -> Dataset:
-    """Its duplicates are counted afresh, since redundant baselines are alike only without noise."""
+    """Mark data as a mock. Duplicates are counted afresh, since noise tells baselines apart."""
     notes = tuple(note for note in design.notes if note != duplicates_note(design.duplicates))
     return replace(measured, truth=truth, mock=True, stars=stars, duplicates=0, notes=notes)
 

@@ -65,7 +65,8 @@ def plan(
     Args:
         system: the `System` or `Quasar` observed, which the plan then carries. Every image gets
             the same epochs. By default, B1422+231 A.
-        times: of the epochs, in years from `reference_epoch`, or as an astropy `Time`. Default 0.
+        times: the times of the epochs, in years from `reference_epoch`, or as an astropy `Time`.
+            Default 0.
         points: idealised baselines, uniform inside each image's vis2 = 0.1 ellipse at the middle
             wavelength. Default 1000.
         wavelengths: in nm. They share the baselines and the instrument's channels. Default 570.

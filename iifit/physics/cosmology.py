@@ -54,7 +54,7 @@ class Geometry:
 
     @cached_property
     def einstein_radius(self) -> float:
-        """Of one solar mass, in µas."""
+        """The Einstein radius of one solar mass, in µas."""
         behind = 1 - self._comoving_distance(self.z_lens) / self._comoving_distance(self.z_source)
         return math.sqrt(4 * SUN_GM / LIGHT_SPEED**2 * behind / self.lens_distance) / MICROARCSEC
 

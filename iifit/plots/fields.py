@@ -37,7 +37,7 @@ def star_map(result: Result, ax: Axes | None = None, *, image: str | None = None
     """Where the stars may be at the middle epoch. Each draw's twin is counted too.
 
     Args:
-        result: of the exact fit of a field.
+        result: the result of the exact fit of a field.
         ax: to draw in; by default a new one.
         image: the label of one of several images; by default the first with a field.
 
@@ -81,7 +81,7 @@ def centroid_path(result: Result, ax: Axes | None = None, *, image: str | None =
     """How the light's centroid departs from a straight line. The twins leave its sign open.
 
     Args:
-        result: of the exact fit of a field.
+        result: the result of the exact fit of a field.
         ax: to draw in; by default a new one.
         image: the label of one of several images; by default the first with a field.
 
@@ -114,7 +114,7 @@ def field_images(
     """The images that some posterior draws make at the middle epoch.
 
     Args:
-        result: of the exact fit of a field.
+        result: the result of the exact fit of a field.
         fig: an empty figure to draw in; by default a new one.
         image: the label of one of several images; by default the first with a field.
         count: how many draws. Default 3.

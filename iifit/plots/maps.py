@@ -31,7 +31,7 @@ def magnification_map(
         ax: to draw in; by default a new one.
         track: the source's places (n, 2) in µas, such as those of `found.track`. Default none.
         theta_src: the size in µas of a source with which to blur the map; by default a point.
-        wavelength: of that source, in nm. Default 570.
+        wavelength: the wavelength of that source, in nm. Default 570.
         caustics: whether to draw them. Default True.
 
     Returns:
@@ -68,7 +68,7 @@ def similar_curves(result: Result, fig: Figure | None = None) -> Figure:
     """Each image's microlensing, beside the network's simulations that are most like it.
 
     Args:
-        result: of a network's fit to light curves.
+        result: the result of a network's fit to light curves.
         fig: an empty figure to draw in; by default a new one.
 
     Returns:

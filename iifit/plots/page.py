@@ -14,7 +14,7 @@ class Section:
     """One part of a report.
 
     Args:
-        heading: its title.
+        heading: the section's title.
         text: a sentence or two. Default none.
         figure: a matplotlib figure. Default none.
         tables: each a list of rows, and each row a mapping from heading to value. Default none.

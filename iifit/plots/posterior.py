@@ -74,7 +74,7 @@ def _draw_gaussian(
 
 
 def _tallest(ax: Axes) -> float:
-    """Of its histograms and curves."""
+    """The greatest height of a panel's histograms and curves."""
     paths = [part.get_path() for part in ax.patches] + [line.get_path() for line in ax.lines]
     return max(np.asarray(path.vertices)[:, 1].max() for path in paths)
 
@@ -237,7 +237,7 @@ def diagnostics(result: Result, fig: Figure | None = None) -> Figure:
     For a field, it shows the evidence of each population.
 
     Args:
-        result: of a fit.
+        result: the result of a fit.
         fig: an empty figure to draw in; by default a new one.
 
     Returns:
@@ -284,7 +284,7 @@ def prior_and_posterior(
     """Each quantity of a field's fit, before and after the data.
 
     Args:
-        result: of a fit with a field.
+        result: the result of a fit with a field.
         forecast: whose errors to show about its truth. Default none.
         fig: an empty figure to draw in; by default a new one.
 

@@ -59,7 +59,7 @@ class Picture(NamedTuple):
 
     Args:
         brightness: relative to its greatest, (pixels, pixels).
-        determinant: of the lens mapping, which is 0 on the critical curves.
+        determinant: the determinant of the lens mapping, which is 0 on the critical curves.
         extent: the left, right, bottom and top edges, in µas.
         stars: mass (M☉), x and y (µas) of each, (n, 3).
     """
@@ -155,7 +155,8 @@ def image_array(
         source: a result, at its best fit; or a mock or a forecast, at its truth.
         image: the label of one of several images; by default the first.
         time: in years. Default 0.
-        half_width: of the square about the light's centroid, in µas; by default it fits the light.
+        half_width: the half-width of the square about the light's centroid, in µas; by default it
+            fits the light.
         pixels: on each side. Default 400.
 
     Returns:

@@ -29,7 +29,7 @@ def renderer_for(
 ) -> Renderer:
     if (chosen := accelerator(device)) is None:
         return Renderer(system, exposures, rule)
-    from iifit.render.torch.devices import DeviceRenderer
+    from iifit.render.torch.renderer import DeviceRenderer
 
     return DeviceRenderer(system, exposures, rule, chosen)
 

@@ -36,8 +36,8 @@ class Comparison(Shown):
     Args:
         micro: the fit with stars, or with the field.
         macro: the macro-only fit; None if that has no free parameter.
-        ln_bayes_factor: of `micro` over `macro`.
-        ln_bayes_factor_err: its standard error.
+        ln_bayes_factor: ln B of `micro` over `macro`.
+        ln_bayes_factor_err: the standard error of ln B.
         sensitivity: ln B under other priors, one mapping for each.
         one_star: for a field, the fit with one star in its place.
         images: for several images, ln B of each one's stars given the others', by label.

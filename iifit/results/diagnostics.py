@@ -127,8 +127,8 @@ class Draws:
 
     Args:
         z: the draws, (n, size), or (chains, n, size) from independent Markov chains.
-        log_likelihood: of each, (n,) or (chains, n).
-        log_weight: of each; by default they are equal.
+        log_likelihood: ln L of each draw, (n,) or (chains, n).
+        log_weight: the logarithm of each draw's weight; by default they are equal.
         diagnostics: numbers for the summary. Without an "ess", iifit judges the draws itself.
         problems: why the run has not converged. Default none.
         evidence: ln Z and its error, if the sampler gives them.

@@ -100,7 +100,7 @@ class Posterior:
 
     @cached_property
     def weights(self) -> NDArray:
-        """Of `points`, (count,), summing to 1."""
+        """The weights of `points`, (count,), summing to 1."""
         return normalised(self.log_weight.ravel())
 
     @cached_property

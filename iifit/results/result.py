@@ -42,13 +42,13 @@ class Result(Posterior, Shown):
     Args:
         dataset: the data that were fitted.
         priors: those of the fit.
-        sampler: its name.
-        seed: of the fit.
+        sampler: the sampler's name.
+        seed: the seed of the fit.
         draws: (chains, draws, priors.names). emcee's chains are ensembles, walker after walker.
-        log_likelihood: of each draw, (chains, draws).
-        log_weight: of each draw, (chains, draws).
+        log_likelihood: ln L of each draw, (chains, draws).
+        log_weight: the logarithm of the weight of each draw, (chains, draws).
         ln_evidence: ln Z, if the sampler gives it.
-        ln_evidence_err: its standard error.
+        ln_evidence_err: the standard error of ln Z.
         diagnostics: the effective sample size, R-hat and the like. If a network answered for an
             exact fit that did not converge, `other_method` has that fit's summary.
         problems: why the fit has not converged; empty if it has.
@@ -56,7 +56,7 @@ class Result(Posterior, Shown):
         checks: the fast model's error in ln L, the posterior-predictive check, and the
             posteriors of parameters that were integrated out.
         settings: those of the fit.
-        versions: of iifit and its libraries.
+        versions: the versions of iifit and its libraries.
         quantities: what a field's fit reports of each draw, by name, each (chains, draws).
         arrays: a field's prior draws, and the stars and centroids of some posterior draws.
     """
@@ -147,8 +147,8 @@ class Result(Posterior, Shown):
         """The model's noise-free data at one draw.
 
         Args:
-            draw: its row in `to_dataframe`; by default the draw of highest likelihood. A field's
-                result keeps the stars of the draws in `arrays["kept"]` only.
+            draw: the draw's row in `to_dataframe`; by default the draw of highest likelihood. A
+                field's result keeps the stars of the draws in `arrays["kept"]` only.
             design: the sampling to predict; by default that of the data.
 
         Returns:
@@ -228,10 +228,10 @@ class Result(Posterior, Shown):
             likelihood: the one that was sampled.
             points: (n, parameters), or (chains, n, parameters) from independent Markov chains.
             weights: (n,); by default they are equal.
-            log_weights: their logarithms, if you have those instead.
+            log_weights: the weights' logarithms, if you have those instead.
             ln_evidence: ln Z, if the sampler gives it.
-            ln_evidence_err: its error; by default unknown.
-            sampler: its name. Default "external".
+            ln_evidence_err: the error of ln Z; by default unknown.
+            sampler: the sampler's name. Default "external".
 
         Returns:
             The result. It has converged if its ESS is over 200 and any chains agree.

@@ -25,7 +25,7 @@ INCIDENTAL = ("title", "planned", "device")
 
 @cache
 def library_digest() -> str:
-    """Of iifit's own source, whatever its line endings."""
+    """A digest of iifit's own source, whatever its line endings."""
     package = Path(__file__).parents[1]
     paths = [path for path in package.rglob("*.py") if path.parent.name not in _PRESENTATION]
     # The wheel holds the ready scenarios as a package, and a checkout does not.

@@ -40,7 +40,7 @@ class Optics:
 
     @property
     def magnification(self) -> float:
-        """Of the macro-image, 1 / |det A|."""
+        """The magnification of the macro-image, 1 / |det A|."""
         return 1 / abs(self.determinant)
 
     @property

@@ -59,8 +59,8 @@ class Quasar(Shown):
         """Images of a known quasar.
 
         Args:
-            name: of the quasar, in any usual spelling.
-            images: their labels; by default all of them.
+            name: the name of the quasar, in any usual spelling.
+            images: the images' labels; by default all of them.
             catalogue: a TOML file of further quasars.
             **changes: arguments of `System` for every image, or under an image's label a
                 mapping of those for it alone, as in `B={"delay": 1.5}`.
@@ -73,7 +73,7 @@ class Quasar(Shown):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Of the images, in order."""
+        """The labels of the images, in order."""
         return tuple(system.image for system in self.images)
 
     def __getitem__(self, label: str) -> System:

@@ -59,30 +59,31 @@ class System(Optics, Shown):
         theta_src: the reference size (µas), whose macro-only flux has delta_mag = 0.
         core: the softening of the disk's centre (µas); 0 gives the bare disk.
         slope: the disk's temperature falls as radius to the power -slope.
-        inclination: of the source, in degrees.
-        position_angle: of its major axis, in degrees east of north.
+        inclination: the inclination of the source, in degrees.
+        position_angle: the angle of its major axis, in degrees east of north.
         z_lens: the redshift of the lens galaxy.
         z_source: the redshift of the quasar.
         hubble: the Hubble constant of a flat cosmology, in km/s/Mpc.
-        omega_matter: its matter density.
+        omega_matter: the cosmology's matter density.
         profile: "disk" (the default), "gaussian", "ring", "edged_disk", "uniform",
             "limb_darkened", or a `Profile`.
-        flux: of the macro-image at 570 nm, in mJy. It sets the photon noise.
+        flux: the flux of the macro-image at 570 nm, in mJy. It sets the photon noise.
         ra: the ICRS right ascension, in degrees. Only an `Array` needs it.
         dec: the declination, in degrees.
         kappa_star: the convergence in stars, which a `Field` takes by default; None if unknown.
         stellar_fraction: the least and the greatest share of κ that stars may make. If `kappa_star`
             is unknown, a `Field` takes a uniform prior between them. Default none.
         delay: days by which this image trails the quasar's reference image; None if unknown.
-        name: of the quasar.
+        name: the name of the quasar.
         image: the label of this image, such as "A".
         lens: False describes a source with no lens, such as a star. Its profile is then "uniform"
             by default, and its theta_src 250 µas.
         gamma: the size of the shear, in place of `gamma1` and `gamma2`.
         gamma_angle: the direction in which that shear stretches, in degrees east of north.
-        magnitude: of the macro-image, in place of `flux` and, for the disk, of `theta_src`.
+        magnitude: the magnitude of the macro-image, in place of `flux` and, for the disk, of
+            `theta_src`.
         magnitude_wavelength: at which it was measured, in nm.
-        magnitude_zero_point: of that band, in Jy; by default the AB system's.
+        magnitude_zero_point: the zero point of that band, in Jy; by default the AB system's.
 
     Example:
         >>> round(iifit.System().magnification, 3)
@@ -197,8 +198,8 @@ class System(Optics, Shown):
         """An image of a known quasar, with everything that depends on the target.
 
         Args:
-            name: of the quasar, in any usual spelling; `iifit systems` lists them.
-            image: its label. Default "A".
+            name: the name of the quasar, in any usual spelling; `iifit systems` lists them.
+            image: the image's label. Default "A".
             catalogue: a TOML file of further quasars.
             **changes: arguments of `System`, which override the catalogue's values.
 
@@ -333,7 +334,8 @@ def track(
     Args:
         system: whose macro lens magnifies the motion.
         impact: |ξ| in µas. ξ lies 90° from ν towards +y; a negative value takes the other side.
-        direction: of the unlensed motion, in degrees from x towards y; one or many (...).
+        direction: the direction of the unlensed motion, in degrees from x towards y; one or many
+            (...).
         speed: the transverse speed in km/s. Default 472.
 
     Returns:

@@ -215,3 +215,14 @@ def test_other_parameters_are_recovered(truth, priors, name):
     prior = result.priors.named(result.priors.sample(1000, np.random.default_rng(0)))[name]
     assert abs(row["q50"] - truth[name]) < 4 * row["sd"] < abs(np.median(prior) - truth[name])
     assert abs(scale["mean"] - 0.8) < 4 * scale["sd"] < 0.15
+
+
+@pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
+def test_compare_varies_a_quasars_priors_or_says_why_not():
+    quasar = iifit.Quasar.named("B1422+231", ["A", "C"])
+    truth = {"mass_A": 0.4, "x_A": 0.1, "y_A": 2.06, "mass_C": 0.0}
+    data = iifit.simulate(truth, iifit.plan(quasar, points=20, vis2_err=0.2))
+    options = {"sampler": "importance", "settings": iifit.Settings(ess=100, starts=8)}
+    found = iifit.compare(data, {"x_A": 0.1, "y_A": 2.06, "mass_C": 0}, **options)
+    assert [list(row["priors"]) for row in found.sensitivity] == [["mass_A"]] * 2
+    assert not found.notes and "no star has a free" in repr(iifit.compare(data, truth, **options))

@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import typer
-from helpers import FORMAT_1, FORMAT_2, run_iifit, strict_json
+from helpers import FORMAT_1, FORMAT_2, FORMAT_3, run_iifit, strict_json
 
 import iifit
 from iifit.checks import Runner
@@ -16,7 +16,7 @@ from iifit.cli import app
 from iifit.inference.neural import compression
 
 INTERFACES = [
-    json.loads((folder / "interface.json").read_text()) for folder in (FORMAT_1, FORMAT_2)
+    json.loads((folder / "interface.json").read_text()) for folder in (FORMAT_1, FORMAT_2, FORMAT_3)
 ]
 COMMANDS = [command for interface in INTERFACES for command in interface["commands"].items()]
 
@@ -37,7 +37,7 @@ def breaks(name, arguments):
     return None if list(signature.parameters)[: len(by_place)] == by_place else "has a new order"
 
 
-@pytest.mark.parametrize("interface", INTERFACES, ids=["f3527ce", "d0e60fb"])
+@pytest.mark.parametrize("interface", INTERFACES, ids=["f3527ce", "d0e60fb", "3eea151"])
 def test_every_released_name_takes_its_arguments(interface):
     assert breaks("iifit.gone", None) and breaks("iifit.cadence", ["span", "epochs"])
     assert {k: why for k, a in interface["python"].items() if (why := breaks(k, a))} == {}
@@ -121,6 +121,13 @@ def test_a_stored_result_that_was_wrong_says_so_even_once_saved_again(name, caus
     result.save(tmp_path / "again.nc")
     with pytest.warns(iifit.CautionWarning, match=cause):
         assert kinds(iifit.Result.load(tmp_path / "again.nc")) == kinds(result)
+
+
+def test_reweighting_keeps_that_caution():
+    with pytest.warns(iifit.CautionWarning, match="colour"):
+        result = iifit.Result.load(FORMAT_2 / "curve.nc")
+    with pytest.warns(iifit.CautionWarning, match="colour"):
+        assert "outdated" in kinds(iifit.reweight(result, {}))
 
 
 def test_a_seeded_field_mock_at_a_minimum_is_the_one_that_was_released():

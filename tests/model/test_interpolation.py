@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import iifit
 from iifit.inference import sampling

@@ -14,7 +14,7 @@ from iifit.model.field_model import FieldModel
 from iifit.render.renderer import Renderer, param_columns, rows_of
 from iifit.render.rules import RULES
 from iifit.render.torch import images
-from iifit.render.torch.devices import DeviceRenderer
+from iifit.render.torch.renderer import DeviceRenderer
 
 DEVICE = torch.device(
     "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"

@@ -27,7 +27,7 @@ class Answer(Tabular):
         raise NotImplementedError
 
     def rows(self) -> list[dict[str, float]]:
-        """Its numbers, as a table."""
+        """The answer's numbers, as a table."""
         raise NotImplementedError
 
     def _shown(self) -> tuple[str, Table]:
@@ -50,7 +50,7 @@ class Sweep(Answer):
 
     Args:
         knob: the property.
-        unit: its unit.
+        unit: the property's unit.
         values: at which it was tried, (n,).
         relative: Fisher errors over the true values, (n,) by name; in a field, the median over
             the fields drawn. They are NaN at a value that cannot be observed.
@@ -92,10 +92,10 @@ class Solution(Answer):
 
     Args:
         knob: the property that was varied.
-        unit: its unit.
+        unit: the property's unit.
         value: the least demanding one that reaches the goal; in a field, in half of those drawn.
         quantity: whose error was judged.
-        reached: its relative error there.
+        reached: that quantity's relative error there.
         prior: the relative error that the prior alone gives; NaN if it has none.
         value_90: in a field, the value that reaches the goal in 90% of those drawn, or NaN if
             none does. None for a lone star.
@@ -141,9 +141,9 @@ class Placement(Answer):
         array: the best found.
         start: the design's own array, shrunk if need be to fit the largest baseline.
         quantity: whose error was minimised.
-        before: its relative error with `start`.
-        after: and with `array`.
-        prior: and with the prior alone; NaN if it has none.
+        before: that quantity's relative error with `start`.
+        after: the same error with `array`.
+        prior: the same error with the prior alone; NaN if it has none.
         assumptions: the star, the array and the noise that it rests on.
         notes: what the array cannot observe.
         cautions: reasons to doubt it, as a result has.

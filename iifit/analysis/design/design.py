@@ -116,7 +116,7 @@ class Design:
         """The forecast with some properties changed; for a field, that of its first draw.
 
         Args:
-            **knobs: their values, such as `area=2000`.
+            **knobs: the properties' values, such as `area=2000`.
 
         Returns:
             The forecast.
@@ -247,7 +247,7 @@ class Design:
         Args:
             max_baseline: the greatest distance between two stations, in km.
             quantity: whose error to minimise; by default the star's mass.
-            seed: of the search's starting layouts. Default 0.
+            seed: the seed of the search's starting layouts. Default 0.
 
         Returns:
             The new array, with full forecasts of its error and of the old one's.

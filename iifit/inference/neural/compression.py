@@ -39,8 +39,9 @@ class Compression:
     The components' signs differ between processors, so a basis is stored, and never learnt again.
 
     Attributes:
-        mean: of the whitened data, (rows,).
-        edges: of the segments among the rows, and then the end of the other kinds of data.
+        mean: the mean of the whitened data, (rows,).
+        edges: the edges of the segments among the rows, and then the end of the other kinds of
+            data.
         basis: (rows, SEGMENT_SIZE): each row's part in its segment's components.
     """
 
@@ -90,8 +91,7 @@ class Compression:
 
     @staticmethod
     def spread_of(compressed: NDArray) -> NDArray:
-        """Of each component with its noise, (segments + 1, n). The segments share one encoder, so
-        they share one spread."""
+        """The spread (segments + 1, n) of each component with its noise, alike in all segments."""
         spread = np.sqrt(compressed[:SPREAD_SAMPLE].astype(np.float32).var(0) + 1)
         spread[:-1] = spread[:-1].mean(0)
         return spread

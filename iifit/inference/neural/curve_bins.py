@@ -39,11 +39,11 @@ class BinnedCurves:
 
     Attributes:
         emitted: when each row's light left the quasar, in years.
-        entry, share: of each row, and its weight there.
+        entry, share: the entry of each row, and its weight there.
         dataset: one row for each entry, at its mean time.
         duration: the standard deviation of each entry's times, in years.
-        series, bin: of each entry.
-        times: of each bin.
+        series, bin: the series and the bin of each entry.
+        times: the mean time of each bin.
         to_differences, to_common, to_levels: matrices that take entries to what remains without
             the zero points and the variability, (entries, series × bins); to that variability,
             (entries, bins); and to each series' mean, where that means anything, (entries, series).
@@ -85,12 +85,12 @@ class BinnedCurves:
 
     @property
     def errors(self) -> NDArray:
-        """Of the entries, in mag."""
+        """The errors of the entries, in mag."""
         return self.dataset.photometry.delta_mag_err
 
     @property
     def labels(self) -> list[str]:
-        """Of the series."""
+        """The labels of the series."""
         phot = self.dataset.photometry.take(np.unique(self.series, return_index=True)[1])
         labels = [f"image {image}".strip() for image in phot.image.tolist()]
         if len(np.unique(bands_of(phot))) == 1:

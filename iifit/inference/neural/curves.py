@@ -50,7 +50,7 @@ COMPLAINTS = {
 
 
 class CurveEncoder(Encoder):
-    """Its test is on maps of its own, so that it would show any that were learnt by heart."""
+    """Light curves are binned. The test has its own maps, so it shows any learnt by heart."""
 
     steps = 4000
     has_independent_test = False  # those simulations share a few maps

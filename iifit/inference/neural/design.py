@@ -75,7 +75,7 @@ def whitened(stored: Mapping[str, NDArray], model: Model) -> NDArray:
 
 
 def _matching_rows(ours: Mapping[str, NDArray], theirs: Mapping[str, NDArray]) -> NDArray:
-    """Their row for each of ours. A dataset orders like rows by their measurements."""
+    """The row of `theirs` for each of `ours`. A dataset orders like rows by their measurements."""
 
     def order(columns: Mapping[str, NDArray]) -> NDArray:
         leading = [name for name in ("image", "time", "wavelength") if name in ours]

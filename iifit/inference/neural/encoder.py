@@ -65,7 +65,7 @@ class HeldOut(NamedTuple):
     """Simulations that a network did not train on.
 
     Attributes:
-        inputs: of its estimator, with noise.
+        inputs: the inputs of its estimator, with noise.
         values: the true ones, as in a `TrainingSet`.
     """
 

@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
 
 
 class _Distances(NamedTuple):
-    """Of one dataset from the simulations.
+    """The distances of one dataset from the simulations.
 
     Attributes:
         place: the data along all the axes.

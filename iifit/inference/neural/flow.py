@@ -124,7 +124,7 @@ def load_weights(module: nn.Module, weights: Mapping[str, NDArray]) -> None:
 
 
 def zuko_series() -> str:
-    """Its version without the last number. Weights mean the same only within one series."""
+    """zuko's version without the last number. Weights mean the same only within one series."""
     return ".".join(version("zuko").split(".")[:2])
 
 

@@ -147,7 +147,7 @@ class MapSimulator:
         return read_curves(stars, sources, shapes, Sampling(times, band), rng, self.device)
 
     def einstein_radius(self, values: Values, image: str) -> NDArray:
-        """Of each draw's mean mass, (n,) in µas."""
+        """The Einstein radius of each draw's mean mass, (n,) in µas."""
         unscaled = np.full(len(values["theta_src"]), self.priors.fields[image].masses.mean())
         mass = values.get(Parameter("mean_mass", image=image).name, unscaled)
         return np.sqrt(first_image(self.priors.system).frame.einstein2 * mass)

@@ -123,9 +123,9 @@ class Network(Engine, Shown):
         """Fit settled data and priors. `iifit.fit(..., sampler=network)` is the usual way.
 
         Args:
-            dataset: of the network's design.
+            dataset: the data of the network's design.
             priors: those that it was trained under.
-            seed: of the draws.
+            seed: the seed of the draws.
             settings: for the number of draws, which is twice `ess`.
             device: unused, since one pass through the network is quickest on the CPU.
             journal: unused, since there is nothing to resume.

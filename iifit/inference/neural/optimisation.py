@@ -42,7 +42,7 @@ def optimise(
         data: noise-free, (n, ...).
         noise: the standard deviation of each number of one simulation.
         values: standardised, (n, size).
-        path: of the checkpoint.
+        path: the path of the checkpoint.
     """
     device = next(estimator.parameters()).device
     optimiser = torch.optim.AdamW(estimator.parameters(), LEARNING_RATE, **ADAMW)

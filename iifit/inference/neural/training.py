@@ -80,9 +80,9 @@ def train(
             again with other `steps` or more `simulations` reuses them.
         simulations: how many fields; by default 300,000, or fewer for a costly design, and
             200,000 for light curves.
-        steps: of the optimiser; by default 11,000, or 4000 for light curves, or fewer for few
-            simulations.
-        seed: of everything that is drawn. Default 0.
+        steps: the number of steps of the optimiser; by default 11,000, or 4000 for light curves, or
+            fewer for few simulations.
+        seed: the seed of everything that is drawn. Default 0.
         runner: where the simulations run; by default on this machine's cores.
         device: "cpu" (the default), "cuda" or "mps", for the simulations and the optimiser.
 

@@ -20,7 +20,7 @@ COVERAGE_SLACK = 0.02  # that a network may fall short by, besides three standar
 
 
 def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, float]:
-    """Of 90% intervals: the coverage, the median width, and the score of Gneiting and Raftery."""
+    """The coverage of 90% intervals, their median width, and Gneiting and Raftery's score."""
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
         "coverage_90": float((miss == 0).mean()),

@@ -18,10 +18,10 @@ class Star(NamedTuple):
     """A weight of 0 is no star.
 
     Attributes:
-        score: its mass, as a standard normal.
-        weight: its θ_E², in µas².
+        score: the star's mass, as a standard normal.
+        weight: the star's θ_E², in µas².
         place: in µas.
-        motion: its own, as two standard normals.
+        motion: the star's own motion, as two standard normals.
     """
 
     score: float
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     """A star's share of each term, or a sum of shares, or a number for each term.
 
     Attributes:
-        shear, slope, bend: of the deflection at the light, by rising order.
+        shear, slope, bend: the derivatives of the deflection at the light, by rising order.
         shear_rate, slope_rate, drift: how the stars' own motions change those, and β, in a year.
         image_beta, image_shear, image_drift: the terms at the second image, less the light's shear.
     """
@@ -54,7 +54,7 @@ class RelativeMotion(NamedTuple):
     """How fast the stars pass the light, for one particle or for each.
 
     Attributes:
-        dispersion: of the bulk motion on each axis, in µas/yr.
+        dispersion: the dispersion of the bulk motion on each axis, in µas/yr.
         axis: the unit vector along which the light is stretched.
         along, across: the magnification along that axis, and across it.
     """
@@ -77,9 +77,9 @@ class MarginalConstraint(NamedTuple):
     """A `Constraint` on the Taylor coefficients, marginalised over the bulk velocity.
 
     Attributes:
-        exponent, volume: its density is volume × exp(exponent).
-        mean, precision: of the bulk motion's standard normals. The real parts are along the
-            motion's axis, and the imaginary parts across it.
+        exponent, volume: the constraint's density is volume × exp(exponent).
+        mean, precision: the mean and precision of the bulk motion's standard normals. The real
+            parts are along the motion's axis, and the imaginary parts across it.
     """
 
     exponent: float

@@ -49,7 +49,8 @@ class TiedStar(NamedTuple):
     """The star that satisfies a `Tie`.
 
     Attributes:
-        volume: of (place, ln weight) for each unit of β and of `shear2`; 0 if there is no star.
+        volume: the volume of (place, ln weight) for each unit of β and of `shear2`; 0 if there is
+            no star.
     """
 
     place: complex

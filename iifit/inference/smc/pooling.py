@@ -25,8 +25,8 @@ class Pool:
     """The draws of some populations, end to end.
 
     Attributes:
-        shares: of each population in the posterior.
-        weights: of each draw.
+        shares: the share of each population in the posterior.
+        weights: the weight of each draw.
     """
 
     def __init__(self, ln_evidences: Sequence[float], sizes: Sequence[int]) -> None:
@@ -53,7 +53,7 @@ class Pool:
         return float(_jackknife(self._ln_totals))
 
     def cumulative_errors(self, values: NDArray) -> NDArray:
-        """Of the probability below each of the `LEVELS` of one quantity (draws,)."""
+        """The error of the probability below each of the `LEVELS` of a quantity (draws,)."""
         below = values[:, None] <= quantiles(values, self.weights, list(LEVELS.values()))
         starts = np.cumsum(self.sizes) - self.sizes
         by_population = np.add.reduceat(below.astype(float), starts) / self.sizes[:, None]

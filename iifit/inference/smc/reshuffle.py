@@ -63,11 +63,11 @@ class PatchConstants(NamedTuple):
 
 
 class ChainOptions(NamedTuple):
-    """Of one particle's chain, or of each.
+    """The options of one particle's chain, or of each.
 
     Attributes:
         per_mass: the weight of each unit of the table of masses.
-        density: of stars, for each µas².
+        density: the density of stars, for each µas².
         max_strength, max_distance: a star beyond either stays as it is.
         steps: how many.
         shear: the total, which is fixed.
@@ -88,7 +88,7 @@ class ChainOptions(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """Of the star in one slot of the roster. With odds of 0 there is none."""
+    """A change of the star in one slot of the roster. With odds of 0 there is none."""
 
     slot: int
     old: Star
@@ -184,7 +184,7 @@ def _partners_change(
     patch: PatchConstants,
     rng: np.random.Generator,
 ) -> _Change:
-    """Of another star, which makes up the shear of the first."""
+    """The change of another star, which makes up the shear of the first."""
     slot, pulls = pick_partner(roster, count, first.slot, rng.random())
     if not pulls > 0:
         return NO_CHANGE

@@ -35,7 +35,7 @@ DRAWS_PER_ESS = 4
 def assemble(
     replicates: ReplicateSet, sampler: str, settings: Settings, rng: np.random.Generator
 ) -> Result:
-    """Its draws are resampled from the pool, so that they have equal weights."""
+    """The result, whose draws are resampled from the pool so that they have equal weights."""
     model = replicates.model
     outcomes = replicates.counted
     pool = replicates.pool

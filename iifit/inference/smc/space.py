@@ -18,7 +18,7 @@ from iifit.model.patch import FieldParticles
 
 
 class Roughness(NamedTuple):
-    """Of a surrogate: its knots in time, and the factor on its tolerance."""
+    """A surrogate's knots in time, and the factor on its tolerance."""
 
     knots: int
     loosening: float

@@ -25,9 +25,9 @@ class Outcome(NamedTuple):
 
     Attributes:
         values: the shared parameters as standard normals, and the reported quantities, (draws, n).
-        log_likelihood: of those draws.
-        some: of its last particles, with their stars.
-        acceptance: of each move.
+        log_likelihood: ln L of those draws.
+        some: some of its last particles, with their stars.
+        acceptance: the acceptance rate of each move.
     """
 
     progress: Progress

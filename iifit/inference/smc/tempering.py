@@ -76,7 +76,7 @@ class Space(Protocol[Particles]):
 
     @property
     def surrogate_costs(self) -> Sequence[float]:
-        """Of each surrogate, roughest first, as a share of the true likelihood's."""
+        """The cost of each surrogate, roughest first, as a share of the true likelihood's."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Particles:
         """Particles from the prior."""
@@ -137,7 +137,7 @@ class Run(Generic[Particles]):
     Attributes:
         population, history: set by the first round.
         trace: None until t = 1.
-        step_sizes, acceptance: of each move.
+        step_sizes, acceptance: the step size and acceptance rate of each move.
     """
 
     population: Population[Particles]
@@ -330,5 +330,5 @@ class Run(Generic[Particles]):
 
 
 def _rank_correlation(one: NDArray, other: NDArray) -> float:
-    """Of ranks, since a few particles can have a likelihood of 0."""
+    """The correlation of ranks, since a few particles can have a likelihood of 0."""
     return float(np.corrcoef(one.argsort().argsort(), other.argsort().argsort())[0, 1])

@@ -215,7 +215,7 @@ class ImageMove:
         return (widths * rng.standard_normal(widths.shape)) @ [1, 1j] * self.turn
 
     def _tie(self, leaders: Leaders, lenses: Lenses, image: NDArray, shear2: NDArray) -> Tie:
-        """Of arrays (particles,)."""
+        """A `Tie` whose entries are arrays (particles,)."""
         patch = self.selector.patch
         weights = patch.einstein2 * lenses.mass[:, 1:]
         places = lenses.place[:, 1:]

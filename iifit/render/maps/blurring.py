@@ -21,7 +21,8 @@ class Shape(NamedTuple):
     """A source with a half-light radius of 1.
 
     Attributes:
-        frequency, transform: of its light when it is face-on, (FREQUENCIES,).
+        frequency, transform: the frequencies and the Hankel transform of its light when it is
+            face-on, (FREQUENCIES,).
         to_sky: takes the face-on source to the sky, (2, 2).
         reach: the radius that holds `HELD_LIGHT`, along its major axis.
     """

@@ -29,7 +29,7 @@ PIXELS = 1024
 
 
 class Statistics(NamedTuple):
-    """Of the stars before one image. `weights` are equally likely values of θ_E², in µas²."""
+    """The statistics of one image's stars. `weights` are equally likely values of θ_E² (µas²)."""
 
     macro: MacroImage
     kappa_star: float

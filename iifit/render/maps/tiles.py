@@ -45,7 +45,8 @@ class Tiles(NamedTuple):
 
     Attributes:
         centres: (tiles,).
-        series: of the far stars' Σ weight / (z − place) about each centre, (tiles, TERMS).
+        series: the Taylor series of the far stars' Σ weight / (z − place) about each centre,
+            (tiles, TERMS).
         near: the numbers of each tile's other stars, end to end.
         starts: where each tile's begin among them, (tiles + 1,).
     """
@@ -57,7 +58,7 @@ class Tiles(NamedTuple):
 
 
 def block_centres(lens: Lens, layout: Layout) -> NDArray:
-    """Of the blocks that cover the macro-image of the followed square."""
+    """The centres of the blocks that cover the macro-image of the followed square."""
     half = TILES_PER_BLOCK * layout.tile
     trace = lens.trace - lens.kappa_star
     count = math.ceil(image_radius(trace, lens.shear, layout.followed) / (2 * half))

@@ -76,7 +76,7 @@ class KernelModel:
         return outputs
 
     def slopes(self, params: NDArray, wanted: list[int]) -> list[NDArray]:
-        """Of each observable in some parameters, (n, wanted, its own size)."""
+        """The slopes of each observable in some parameters, (n, wanted, its own size)."""
         columns = np.array(param_columns(params.shape[1]))[wanted].tolist()
         rule = self.renderer.rule.for_gradients()
         vis2, delta_mag, centroid = _one_exposure(

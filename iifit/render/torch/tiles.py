@@ -30,7 +30,7 @@ PRECISE_SERIES = Series(terms=24, reach=6.5)
 
 
 class CellTiles(NamedTuple):
-    """Their centres (2, tiles) in µas and images (tiles,), and each cell's tile (slots,)."""
+    """The tiles' centres (2, tiles) in µas and images (tiles,), and each cell's tile (slots,)."""
 
     centre: Tensor
     image: Tensor
@@ -63,7 +63,7 @@ def moments(light: Tensor, nodes: Tensor, tiles: CellTiles, band: Tensor, series
 
     Args:
         light: (order, order, slots).
-        nodes: their x and y, (2, order, slots).
+        nodes: the nodes' x and y, (2, order, slots).
     """
     offset = nodes - tiles.centre.index_select(1, tiles.of_cell)[:, None]
     angle = (offset * (band[..., None] / series.reach)).clamp(-1, 1).acos()

@@ -5,6 +5,8 @@ import pytest
 
 import iifit
 from iifit.inference.batches import replaced, take
+from iifit.inference.smc.block_move import BlockMove
+from iifit.inference.smc.fringe_move import FringeMap, FringeMove
 from iifit.inference.smc.star_move import Reach, StarMove
 from iifit.inference.smc.tied_moves import ImageMove, StarSelector, TiedStarMove
 from iifit.model.field_model import FieldModel
@@ -23,14 +25,18 @@ def model_of(image):
     return FieldModel(iifit.simulate({}, design), priors)
 
 
-def poisson_particles(model, rng):
-    """The moves hold β, so it may have any distribution that ignores the stars."""
+def poisson_particles(model, rng, beta_width=0.0):
+    """With no gauge, β may have any distribution that ignores the stars."""
     patch = model.patches[""]
     shared = np.zeros((PARTICLES, len(model.priors.names)))
     bulk = rng.standard_normal((PARTICLES, 2))
     blank = FieldParticles(shared, bulk, {}, np.zeros((PARTICLES, 0)))
     stars = patch._poisson_field(model.surroundings(patch, blank), rng)
-    return blank.with_patch("", stars._replace(beta=np.zeros(PARTICLES, complex)))
+    if not beta_width:
+        return blank.with_patch("", stars._replace(beta=np.zeros(PARTICLES, complex)))
+    beta = beta_width * rng.standard_normal((PARTICLES, 2)) @ [1, 1j]
+    blank = blank._replace(shared=rng.standard_normal(shared.shape))
+    return blank.with_patch("", stars._replace(beta=beta))
 
 
 def measures(model, particles):
@@ -44,10 +50,14 @@ def measures(model, particles):
     return np.vstack([five, (five - np.mean(five, 1, keepdims=True)) ** 2])
 
 
-def largest_drift(model, move, keeps_ratio):
+def beta2(particles):
+    return np.abs(particles.patches[""].beta) ** 2
+
+
+def largest_drift(model, move, keeps_ratio, beta_width=0.0):
     rng = np.random.default_rng(0)
     patch = model.patches[""]
-    particles = poisson_particles(model, rng)
+    particles = poisson_particles(model, rng, beta_width)
     before = measures(model, particles)
     around = model.surroundings(patch, particles)
     for _ in range(STEPS):
@@ -57,6 +67,9 @@ def largest_drift(model, move, keeps_ratio):
         gain = patch.log_prior(proposed.patches[""], around)
         gain -= patch.log_prior(particles.patches[""], around)
         gain -= 0.5 * (proposed.bulk**2 - particles.bulk**2).sum(1)
+        if beta_width:
+            gain -= 0.5 * (proposed.shared**2 - particles.shared**2).sum(1)
+            gain -= 0.5 * (beta2(proposed) - beta2(particles)) / beta_width**2
         accepted = np.flatnonzero(np.log(rng.random(PARTICLES)) < gain + log_ratio)
         particles = replaced(particles, accepted, take(proposed, accepted))
     change = measures(model, particles) - before
@@ -85,5 +98,26 @@ def test_a_tied_move_keeps_the_prior_and_does_not_without_its_ratio(kind, image)
 def test_a_star_move_keeps_the_prior_and_does_not_without_its_ratio(reach, image):
     model = model_of(image)
     move = StarMove(model, model.patches[""], reach)
+    kept = largest_drift(model, move, keeps_ratio=True)
+    assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("image", ["A", "B"])
+@pytest.mark.parametrize("leading", [1, 2])
+def test_a_block_move_keeps_the_prior_and_does_not_without_its_ratio(leading, image):
+    model = model_of(image)
+    rng = np.random.default_rng(1)
+    move = BlockMove(model.patches[""], leading, poisson_particles(model, rng, 0.3), rng)
+    kept = largest_drift(model, move, keeps_ratio=True, beta_width=0.3)
+    assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False, beta_width=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("image", ["A", "B"])
+def test_a_fringe_move_keeps_the_prior_and_does_not_without_its_ratio(image):
+    model = model_of(image)
+    patch = model.patches[""]
+    move = FringeMove(model, patch, FringeMap(patch, model.dataset.visibilities))
     kept = largest_drift(model, move, keeps_ratio=True)
     assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False)
