@@ -23,6 +23,12 @@ QUICK_TRAINING = {"simulations": 200, "steps": 10}
 VARIANTS: dict[str, dict[str, dict[str, Any]]] = {
     "unchanged": {},
     "scatter": {"priors": {"extra_scatter": 0.03}},
+    "slow_scatter": {
+        "priors": {
+            "scatter_time": {"dist": "loguniform", "low": 0.02, "high": 2.0},
+            **dict.fromkeys(["delay_B", "delay_C", "delay_D"], "published"),
+        }
+    },
     "gaussian": {"system": {"profile": "gaussian"}},
     "few_stars": {"field": {"stellar_fraction": 0.05}},
     "many_stars": {"field": {"stellar_fraction": 0.45}},
@@ -53,6 +59,11 @@ def sizes_of(result: iifit.Result) -> dict[str, Any]:
         "half_light_radius": np.quantile(radius, levels).tolist(),
         "with_a_uniform_prior": quantiles(radius, radius / radius.sum(), levels).tolist(),
         "its_ess": effective_size(np.log(radius)),
+        **{
+            name: np.quantile(result.folded[name], levels).tolist()
+            for name in ("extra_scatter", "scatter_time")
+            if name in result.priors.names
+        },
         "bulk_speed": np.quantile(result.folded["bulk_speed"], levels).tolist(),
         "cautions": [caution["kind"] for caution in result.cautions],
         "problems": result.problems,

@@ -1,12 +1,13 @@
 """A blind fit: its sampler, its checkpoint and its warnings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from iifit.analysis.curve_checks import curve_cautions
 from iifit.compat.outdated import set_aside_wrong_checkpoint
 from iifit.compat.priors import claim_checkpoint
 from iifit.data.dataset import Dataset
@@ -142,7 +143,11 @@ def run_fit(
             model = _claim(journal, model, _run_identity(chosen, seed, settings))
         label = f"resuming from {checkpoint}" if journal.resumed else "fitting"
         with tqdm(desc=label, unit=" calls", disable=not progress, mininterval=1) as bar:
-            return engine._run(model, FitContext(seed, settings, device, journal, bar, runner))
+            result = engine._run(model, FitContext(seed, settings, device, journal, bar, runner))
+    if doubts := curve_cautions(result.dataset, result.priors):
+        cautions = [*doubts, *result.diagnostics.get("cautions", ())]
+        result = replace(result, diagnostics={**result.diagnostics, "cautions": cautions})
+    return result
 
 
 def _claim(journal: Journal, model: Model, run: Mapping[str, Any]) -> Model:

@@ -26,7 +26,7 @@ from iifit.model.scoring import Conditional, Expected, Score, TableLikelihood, V
 from iifit.model.stencil import Stencil
 from iifit.render.renderer import Rendered
 from iifit.render.rules import RULES, Rule, rule_for
-from iifit.targets.quasar import Sky, sky_config
+from iifit.targets.quasar import Sky, sky_identity
 
 BATCH_VALUES = 1 << 22  # model values held at once
 VALUES_PER_EXPOSURE = 16  # about the width of a row of the renderer
@@ -427,7 +427,7 @@ def shifted(image: Rendered, slopes: Rendered, distance: float) -> Rendered:
 
 def modelled_system(sky: Sky, wavelengths: Sequence[float]) -> dict[str, Any]:
     """The part of a system that a likelihood depends on."""
-    described = sky_config(sky, wavelengths)
+    described = sky_identity(sky, wavelengths)
     for image in described.get("images", {}).values():
         image.pop("stellar_fraction", None)
     return {

@@ -174,6 +174,7 @@ class Nuisances:
     def __call__(self, model: Prediction, values: Values) -> Prediction:
         """Apply them all in turn, with values that are each a number or (batch,)."""
         light = model._light
+        values = _without_slow_scatter(values)
         for term in self._terms:
             definition = term.parameter.definition
             if term.of_row is None:
@@ -196,6 +197,14 @@ class Nuisances:
             is_same = after is before
             columns.append(before if is_same else np.where(parameter.rows_in(table), after, before))
         return Prediction(*columns)
+
+
+def _without_slow_scatter(values: Values) -> Values:
+    """Extra scatter with a correlation time is no part of the independent errors."""
+    if not {"extra_scatter", "scatter_time"} <= values.keys():
+        return values
+    independent = np.where(np.equal(values["scatter_time"], 0), values["extra_scatter"], 0.0)
+    return {**values, "extra_scatter": independent}
 
 
 def require_groups(names: Iterable[str], dataset: Dataset) -> None:
@@ -249,7 +258,7 @@ def extra_scatter(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model._replace(delta_mag_err=np.hypot(value, model.delta_mag_err))
 
 
-# These two correlate the magnitudes' errors; see noise.py.
+# The rest correlate the magnitudes' errors; see noise.py.
 @nuisance(default=0.0, unit="mag", low=0.0, noise_only=True)
 def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
@@ -257,6 +266,21 @@ def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
 
 @nuisance(default=1.0, unit="yr", low=1e-9, noise_only=True)
 def variability_time(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    return model
+
+
+@nuisance(default=0.0, noise_only=True)
+def variability_colour(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    return model
+
+
+@nuisance(default=0.0, unit="yr", low=0.0, noise_only=True)
+def scatter_time(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    return model
+
+
+@nuisance(default=0.0, unit="d", per_image=True, noise_only=True)
+def delay(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
 
 

@@ -32,6 +32,8 @@ from iifit.model.vocabulary import Vocabulary
 from iifit.physics.macro import CRITICAL_DETERMINANT
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 
+PUBLISHED = "published"  # a normal prior from the system's delay and delay_err
+
 
 class Priors(JointPrior, Shown):
     """Priors by name, completed with the defaults for one epoch or a campaign.
@@ -118,6 +120,8 @@ class Priors(JointPrior, Shown):
                 raise InputError(
                     "a fit with a [field] marginalises over every star; set their priors there"
                 )
+            if isinstance(given, str) and given == PUBLISHED:
+                return self._published_delay(key)
             distribution = parse_distribution(given, lambda value: in_own_unit(first, value))
             if isinstance(distribution, Grouped):
                 _require_groupable(key, distribution)
@@ -131,6 +135,28 @@ class Priors(JointPrior, Shown):
                 )
             check_range(key, *distribution.reach)
         return distribution
+
+    def _published_delay(self, key: str) -> Normal:
+        system = self.vocabulary.system_of(key)
+        if parameter_of(key).stem != "delay":
+            raise InputError(f"'{PUBLISHED}' is the prior of a delay only")
+        if system.delay is None or not system.delay_err:
+            raise InputError("this image has no delay with a delay_err; give a distribution")
+        return Normal(system.delay, system.delay_err)
+
+    @property
+    def _central_delays(self) -> dict[str, float]:
+        """The median, in days, of each prior on a delay."""
+        return {
+            key: self.fixed[key] if key in self.fixed else prior.from_normal(np.zeros(1)).item()
+            for key, prior in self.by_key.items()
+            if parameter_of(key).stem == "delay"
+        }
+
+    @property
+    def _is_variable(self) -> bool:
+        """Whether the quasar's own variability is in the model."""
+        return "variability" in self.by_key and self.fixed.get("variability") != 0
 
     def _refuse_critical(self) -> None:
         for image, system in images_of(self.system).items():

@@ -1,7 +1,7 @@
 """Making a dataset, its system and its priors agree. Each public function does so once, first."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -53,6 +53,7 @@ def settle(
     dataset, priors = _with_data_defaults(dataset, _split_by_band(dataset, priors))
     priors = _with_groups(dataset, _with_zero_points(dataset, priors))
     _warn_of_own_masses(dataset, priors)
+    _warn_of_idle_noise(dataset, priors)
     if dataset.apparent:  # a copy, since the caller's may yet meet other data
         priors = copy.copy(priors)
         priors._settled = True
@@ -83,13 +84,15 @@ def _with_data_defaults(dataset: Dataset, priors: Priors) -> tuple[Dataset, Prio
     if "variability" in given:  # whoever gave that one left the timescale at its fixed default
         defaults.pop("variability_time", None)
     if "variability" in defaults and isinstance(priors.system, Quasar):
-        dataset = _with_known_delays(dataset, priors.system)
+        dataset = _with_known_delays(dataset, priors.system, priors._central_delays)
         priors = _moved(priors, dataset.system or priors.system, priors.fields)
     return dataset, _with_defaults(priors, defaults)
 
 
-def _with_known_delays(dataset: Dataset, quasar: Quasar) -> Dataset:
+def _with_known_delays(dataset: Dataset, quasar: Quasar, given: Container[str]) -> Dataset:
+    """`given` names the delays that have priors."""
     unknown = [system.image for system in quasar.images if system.delay is None]
+    unknown = [label for label in unknown if Parameter("delay", image=label).name not in given]
     if not unknown or len(quasar.images) == 1:
         return dataset
     note = (
@@ -192,6 +195,17 @@ def _warn_of_own_masses(dataset: Dataset, priors: Priors) -> None:
             f"{', '.join(masses)} are independent, so they average out and narrow the size; to "
             "share one, give the prior as the field's mean_mass"
         )
+
+
+def _warn_of_idle_noise(dataset: Dataset, priors: Priors) -> None:
+    for key in priors.by_key:
+        stem = parameter_of(key).stem
+        if stem in ("delay", "variability_colour") and not priors._is_variable:
+            warn_input(f"priors.{key} has no effect, because there is no variability")
+        elif stem == "delay" and len(set(dataset.photometry.image)) < 2:
+            warn_input(f"priors.{key} has no effect, because only one image has magnitudes")
+        elif stem == "scatter_time" and "extra_scatter" not in priors.by_key:
+            warn_input(f"priors.{key} has no effect, because there is no extra_scatter")
 
 
 def _require_directions(dataset: Dataset, priors: Priors) -> None:

@@ -63,6 +63,8 @@ class Vocabulary:
                 raise InputError(self._why_not(whole[name], known))
             if name == "slope" and not first_image(self.sky).source.is_disk:
                 raise InputError("'slope' belongs to the profile 'disk' only")
+        if "scatter_time" in names and any(map(_is_scatter_of_group, names)):
+            raise InputError("scatter_time goes with one extra_scatter, and not one for each group")
         places = {name: place for place, name in enumerate(known)}
         return sorted(whole, key=lambda name: (places.get(whole[name], len(known)), name))
 
@@ -119,6 +121,8 @@ class Vocabulary:
     def default_value(self, name: str) -> float:
         """What a parameter other than a star's is when nothing sets it."""
         stem = parameter_of(name).stem
+        if stem == "delay":
+            return self.system_of(name).delay or 0.0
         if stem in NUISANCES:
             return NUISANCES[stem].default
         return float(getattr(self.system_of(name), stem))
@@ -160,6 +164,11 @@ class Vocabulary:
         return images_of(self.sky)[image].varied(
             **{k: v for k, v in own.items() if k in SOURCE + MACRO}
         )
+
+
+def _is_scatter_of_group(name: str) -> bool:
+    parameter = parameter_of(name)
+    return parameter.stem == "extra_scatter" and bool(parameter.group)
 
 
 def _without_group(name: str) -> str:

@@ -17,7 +17,10 @@ from iifit.results.predictive import SLOW_CHANGES
 from iifit.results.weights import half_width, quantiles
 from iifit.targets.quasar import first_image
 
-WARNED = ("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated")
+WARNED = (
+    *("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated"),
+    *("wrong_delay", "variability_colour"),
+)
 EDGE = 0.05  # the outer share of a prior
 PILED = 0.2  # this share of the posterior lies there
 PILED_POSITION = 0.4  # a weak star leans outwards even when it lies well inside

@@ -21,7 +21,7 @@ MAGNITUDE_KEYS = ("magnitude", "magnitude_wavelength", "magnitude_zero_point")
 SYSTEM_KEYS = (
     *("kappa", "gamma1", "gamma2", "gamma", "gamma_angle", "kappa_star", "stellar_fraction"),
     *("theta_src", "core", "slope", "inclination", "position_angle", "profile"),
-    *("z_lens", "z_source", "hubble", "omega_matter", "ra", "dec", "delay", "flux"),
+    *("z_lens", "z_source", "hubble", "omega_matter", "ra", "dec", "delay", "delay_err", "flux"),
     *MAGNITUDE_KEYS,
 )
 # These prefixes name no survey, so they go with any: "QSO J0435" is HE0435.
@@ -180,6 +180,7 @@ class Band(NamedTuple):
 BANDS = {"v_mag": Band(545.0, 3636.0), "i_mag": Band(798.0, 2416.0)}
 # A change displaces the other ways of giving the same thing.
 DISPLACES = {
+    "delay": ("delay_err",),
     "gamma": ("gamma1", "gamma2"),
     "gamma_angle": ("gamma1", "gamma2"),
     "magnitude": ("flux", "theta_src", *BAND_KEYS),

@@ -123,6 +123,14 @@ def sky_config(sky: Sky, wavelengths: Iterable[float] = ()) -> dict[str, Any]:
     return {"images": {system.image: system.to_config(colours) for system in sky.images}}
 
 
+def sky_identity(sky: Sky, wavelengths: Iterable[float] = ()) -> dict[str, Any]:
+    """For stored work, which a delay's error touches only through a prior."""
+    config = sky_config(sky, wavelengths)
+    for image in config.get("images", {"": config}).values():
+        image.pop("delay_err", None)
+    return config
+
+
 def sky_from_config(values: Mapping[str, Any]) -> Sky:
     if "images" not in values:
         return System.from_config(values)

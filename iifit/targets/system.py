@@ -24,12 +24,14 @@ STELLAR_RADIUS = 250.0  # µas; that of the bright stars that today's interferom
 _UNITS = (
     dict.fromkeys(["theta_src", "core"], "uas")
     | dict.fromkeys(["inclination", "position_angle", "ra", "dec"], "deg")
-    | {"hubble": "km/(s Mpc)", "flux": "mJy", "delay": "d"}
+    | {"hubble": "km/(s Mpc)", "flux": "mJy", "delay": "d", "delay_err": "d"}
 )
 _IDENTITY = ("kappa", "gamma1", "gamma2", "z_lens", "z_source")
 _TARGET = (*_IDENTITY, "theta_src", "core", "flux")
 _NOT_NUMBERS = ("profile", "name", "image", "lens", "stellar_fraction")
-_LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "stellar_fraction", "delay")
+_DELAY = ("delay", "delay_err")
+_LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "stellar_fraction", *_DELAY)
+_UNMODELLED = ("name", "image", "ra", "dec", "flux", "kappa_star", "stellar_fraction", "delay_err")
 
 
 def _range_of_shares(given: Any) -> tuple[float, float]:
@@ -74,6 +76,7 @@ class System(Optics, Shown):
         stellar_fraction: the least and the greatest share of κ that stars may make. If `kappa_star`
             is unknown, a `Field` takes a uniform prior between them. Default none.
         delay: days by which this image trails the quasar's reference image; None if unknown.
+        delay_err: the published error of that delay, in days, which the prior "published" takes.
         name: the name of the quasar.
         image: the label of this image, such as "A".
         lens: False describes a source with no lens, such as a star. Its profile is then "uniform"
@@ -109,6 +112,7 @@ class System(Optics, Shown):
     kappa_star: float | None = None
     stellar_fraction: Sequence[float] | None = None
     delay: float | None = None
+    delay_err: float | None = None
     name: str = ""
     image: str = ""
     lens: bool = True
@@ -172,6 +176,8 @@ class System(Optics, Shown):
                 raise InputError(f"{field.name} must be finite, not {value}")
         if not self.flux > 0 or (self.kappa_star or 0) < 0 or abs(self.dec or 0) > 90:
             raise InputError("flux must be positive, kappa_star not negative, and dec within ±90")
+        if (self.delay_err or 0) < 0:
+            raise InputError(f"delay_err must not be negative, not {self.delay_err:g}")
         if self.stellar_fraction is not None:
             vars(self)["stellar_fraction"] = _range_of_shares(self.stellar_fraction)
         _ = self.source, self.geometry, self.macro  # each checks its own values
@@ -291,8 +297,7 @@ class System(Optics, Shown):
         return [
             "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
             for key in ours
-            if key not in ("name", "image", "ra", "dec", "flux", "kappa_star", "stellar_fraction")
-            and theirs.get(key, ours[key]) != ours[key]
+            if key not in _UNMODELLED and theirs.get(key, ours[key]) != ours[key]
         ]
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:

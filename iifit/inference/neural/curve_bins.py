@@ -51,8 +51,9 @@ class BinnedCurves:
 
     def __init__(self, dataset: Dataset, priors: Priors) -> None:
         phot = dataset.photometry
-        is_variable = "variability" in priors.by_key and priors.fixed.get("variability") != 0
-        self.emitted = emission_times(phot, priors.system) if is_variable else phot.time
+        self.emitted = phot.time
+        if priors._is_variable:
+            self.emitted = emission_times(phot, priors.system, priors._central_delays)
         bins = _fewest_bins(np.unique(self.emitted))
         row_bin = bins.index_of(self.emitted)
         row_series = group_index(phot.image, bands_of(phot))
@@ -81,7 +82,7 @@ class BinnedCurves:
             image=phot.image[first],
         )
         self.dataset = replace(dataset, photometry=entries)
-        self._project(priors, shares_variability=is_variable and self.series_count > 1)
+        self._project(priors, shares_variability=priors._is_variable and self.series_count > 1)
 
     @property
     def errors(self) -> NDArray:

@@ -11,7 +11,7 @@ from iifit.data.groups import group_rows
 from iifit.files import plain, under
 from iifit.inference.neural.curve_bins import is_free
 from iifit.model.model import FAST_WEIGHT, Model, total_weight
-from iifit.targets.quasar import sky_config
+from iifit.targets.quasar import sky_identity
 
 # Files hold uv points and times to a few digits only. Sharper data must agree more closely.
 SAME_SHARE = 1e-3
@@ -21,7 +21,7 @@ SAME_PLACE = 1e-4  # rad/µas, or years
 def training_setup(model: Model) -> dict[str, Any]:
     """The model's identity without its measurements. The design itself is kept as arrays."""
     priors = model.priors
-    setup = model.identity() | {"system": sky_config(priors.system, model.dataset.wavelengths)}
+    setup = model.identity() | {"system": sky_identity(priors.system, model.dataset.wavelengths)}
     if is_light_curves(model.dataset):  # a free zero point's prior follows the data, and is idle
         setup["priors"] |= {key: {} for key, prior in priors.by_key.items() if is_free(key, prior)}
     return plain({key: value for key, value in setup.items() if key not in ("data", "groups")})
