@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import TypedDict
 
 from iifit.display import LINE_WIDTH
+from iifit.given import MAYBE_ANGSTROM
 
 MOSTLY_PRIOR = 0.7  # a Gaussian this much of its prior's width owes it half of its precision
 
@@ -28,3 +29,9 @@ def caution_lines(cautions: Iterable[Caution]) -> list[str]:
         text = f"caution ({caution['kind']}): {caution['message']}"
         lines += textwrap.wrap(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     return lines
+
+
+def wavelength_cautions(notes: Iterable[str]) -> list[Caution]:
+    """From a dataset's notes."""
+    doubts = [note for note in notes if note.startswith(MAYBE_ANGSTROM)]
+    return [Caution(kind="wavelength", message=note) for note in doubts]

@@ -68,6 +68,18 @@ def rounded(value: float, error: float) -> str:
     return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
 
 
+def typeset(value: float | None, error: float | None) -> str:
+    """A value and its error in LaTeX, or the error alone."""
+    if error is None:
+        return ""
+    power = power_of(max(abs(value or 0), error if math.isfinite(error) else 0))
+    unit = 10.0**power
+    text = rounded(error / unit, error / unit) if math.isfinite(error) else r"\infty"
+    if value is not None:
+        text = rf"{rounded(value / unit, error / unit)} \pm {text}"
+    return rf"$({text}) \times 10^{{{power}}}$" if power else f"${text}$"
+
+
 class Interval(NamedTuple):
     """A median, and the distances to the 84% and 16% points, as text."""
 

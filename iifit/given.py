@@ -1,13 +1,14 @@
 """Values as users give them: with or without units, or not at all."""
 
 import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
-from iifit.errors import InputError
+from iifit.errors import InputError, warn_input
 
 
 class Default(float):
@@ -93,3 +94,90 @@ def _days_of(value: Any, name: str) -> Any:
     if step in ("Y", "M"):  # numpy will not turn these into days
         return durations / np.timedelta64(1, "Y") * 365.25
     return durations / np.timedelta64(1, "D")
+
+
+PLAUSIBLE_WAVELENGTHS = (100.0, 3000.0)  # nm; a larger number may be in Å
+LONGEST_WAVELENGTH = 1e6  # nm
+MAYBE_ANGSTROM = "a wavelength may be in Å"
+TRULY_INFRARED = "wavelengths outside 100 to 3000 nm are as their unit or their band gives them"
+
+
+def has_unit(value: Any) -> bool:
+    """Whether a value, or each in a list, carries its unit."""
+    if isinstance(value, list | tuple):
+        return all(map(has_unit, value))
+    return getattr(value, "unit", None) is not None
+
+
+def wavelength_notes(nm: Any, is_stated: bool, name: str = "wavelength") -> list[str]:
+    """Refuse numbers that cannot be in nm, and warn of those that may be in Å.
+
+    Args:
+        is_stated: whether they came with a unit, or from a band's name.
+
+    Returns:
+        What a dataset keeps of that, so that it is said once, and a fit can raise its caution.
+    """
+    values = np.ravel(np.asarray(nm, float))
+    shortest, longest = PLAUSIBLE_WAVELENGTHS
+    if not (values > 0).all():
+        raise InputError(f"{name} must be positive, not {values[~(values > 0)][0]:g}")
+    odd = values[(values < shortest) | (values > longest)]
+    if not len(odd):
+        return []
+    if is_stated:
+        return [TRULY_INFRARED]
+    if len(impossible := odd[(odd < shortest) | (odd > LONGEST_WAVELENGTH)]):
+        raise InputError(
+            f"{name} is {impossible[0]:g}, which cannot be in nm; convert it from µm, m or Hz, or "
+            "give it an astropy unit"
+        )
+    note = (
+        f"{MAYBE_ANGSTROM}: {name} is {odd[0]:g}, and is taken as nm, in the infrared; if you "
+        f"meant {odd[0] / 10:g} nm, every size is ten times too large; to say which, name the band "
+        "or give the unit"
+    )
+    warn_input(note)
+    return [note]
+
+
+def has_wavelength_note(notes: Iterable[str]) -> bool:
+    return any(note.startswith((MAYBE_ANGSTROM, TRULY_INFRARED)) for note in notes)
+
+
+def in_nanometres(value: Any, name: str = "wavelength") -> Any:
+    """A wavelength, or several, in nm and checked."""
+    converted = in_unit(value, "nm", name)
+    wavelength_notes(converted, has_unit(value), name)
+    return converted
+
+
+class ComparedAsGiven:
+    """A dataclass in which a value that nobody chose differs from the same one when chosen."""
+
+    def _values(self) -> dict[str, Any]:
+        own: Any = self
+        return {field.name: getattr(self, field.name) for field in fields(own)}
+
+    def _key(self) -> tuple:
+        return tuple((value, chosen(value)) for value in self._values().values())
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        given = [f"{name}={value!r}" for name, value in self._values().items() if chosen(value)]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+def require_seed(seed: object) -> None:
+    if isinstance(seed, np.random.SeedSequence | np.random.Generator) or seed is None:
+        return
+    numbers: Sequence[Any] = seed if isinstance(seed, list | tuple) else [seed]
+    if not all(isinstance(number, int | np.integer) for number in numbers):
+        raise InputError(f"the seed must be a whole number, not {seed!r}")
+    if min(numbers, default=0) < 0:
+        raise InputError(f"the seed must not be negative, not {seed}")

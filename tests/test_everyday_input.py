@@ -1,9 +1,11 @@
 """Durations, names, catalogues, limits and locks, as users meet them."""
 
+import errno
 import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 from datetime import timedelta
 
@@ -88,7 +90,7 @@ def test_a_bare_disks_half_light_radius_is_2_44_scale_radii():
 
 def test_a_unit_of_percent_is_escaped_in_latex(weighted, monkeypatch):
     monkeypatch.setitem(
-        parameters.DEFINITIONS, "mass", parameters.Parameter("mass", "% & #", "star")
+        parameters.DEFINITIONS, "mass", parameters.Definition("mass", "% & #", "star")
     )
     assert r"mass & \% \& \# &" in weighted.to_latex(["mass"])
 
@@ -235,3 +237,67 @@ def test_a_claim_from_another_machine_excludes_until_it_lapses(tmp_path):
     with exclusive(tmp_path / ".lock", tmp_path):
         pass
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "call, cause",
+    [
+        (lambda: iifit.magnification_map(width=0.014), "too many rays"),
+        (lambda: iifit.ForwardModel(iifit.System(), [[1, 1]], wavelength=0), "positive"),
+        (lambda: iifit.uniform_uv(iifit.System(), wavelength=0), "positive"),
+        (lambda: iifit.simulate({}, seed=1.5), "whole number"),
+        (lambda: iifit.fit(iifit.plan(points=2), seed=1.5), "whole number"),
+        (lambda: iifit.Instrument(noise="photon", background=[1, 2]), "one number"),
+        (lambda: iifit.simulate({}, field=[iifit.Field()]), "must be a Field"),
+        (lambda: iifit.reweight(None, lambda x: x), "by name"),
+    ],
+)
+def test_a_value_of_the_wrong_kind_is_refused_with_its_cause(call, cause):
+    with pytest.raises(iifit.InputError, match=cause):
+        call()
+
+
+def test_a_forecast_says_what_it_leaves_out_and_is_typeset():
+    truth = {"mass": 0.4, "x": 0.1, "y": 2.06}
+    forecast = iifit.forecast_errors(truth)
+    assert "no neighbours" in " ".join(repr(forecast).split())
+    assert r"mass & $M_\odot$ & $0.40 \pm 0.14$" in forecast.to_latex()
+    assert r"$\theta_\mathrm{src}$" in forecast.to_latex()
+    with pytest.warns(iifit.InputWarning, match="no error for mean_mass"):
+        found = iifit.forecast_errors(
+            {}, iifit.plan(points=20), field=iifit.Field(), free=["theta_src", "mean_mass"]
+        )
+    assert found.summary()["assumption"] is None
+
+
+def test_the_uv_plane_is_as_wide_as_the_array():
+    mock = iifit.simulate({}, iifit.plan(array=iifit.Array()))
+    reach = np.abs(mock.visibilities.uv).max()
+    assert reach < iifit.plots.uv_plane(mock).get_xlim()[1] < 1.2 * reach
+
+
+def test_an_emptied_file_in_the_cache_is_compiled_again(tmp_path):
+    module = "from iifit.render.kernel.jit import compiled\n@compiled\ndef one(): return 1"
+    (tmp_path / "small.py").write_text(module)
+    command = [sys.executable, "-c", "import small; print(small.one())"]
+    environment = {name: own for name, own in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    for suffix in ("nbc", "nbi"):
+        (cached,) = tmp_path.glob(f"__pycache__/*.{suffix}")
+        cached.write_bytes(b"")
+        assert subprocess.check_output(command, cwd=tmp_path, env=environment).strip() == b"1"
+        assert cached.stat().st_size
+
+
+def test_a_file_system_without_locks_still_keeps_a_second_run_out(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with (
+        exclusive(tmp_path / ".lock", "it"),
+        pytest.raises(iifit.InputError, match="another run"),
+        exclusive(tmp_path / ".lock", ""),
+    ):
+        pass
+    assert not list(tmp_path.glob("*.claim"))

@@ -7,6 +7,7 @@ import sys
 import tracemalloc
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import caustics
@@ -173,6 +174,22 @@ def likelihood_scaling(epochs: int, points: int) -> list[dict[str, Any]]:
     ]
 
 
+def calibration_cost(nights: int, batch: int) -> dict[str, float]:
+    """A likelihood on the ten stations, with and without a gain for each night and pair."""
+    truth = campaign_truth()
+    years = np.linspace(-4, 4, 9).repeat(-(-nights // 9))[:nights]
+    design = iifit.plan(SYSTEM, years + np.arange(nights) / 365.25, array=iifit.Array())
+    data = iifit.simulate(truth, design)
+    x = np.array([SYSTEM.theta_src, *truth.values()])
+    x = x * np.random.default_rng(0).normal(1, 0.05, (batch, len(x)))
+    gains = {"dist": "normal", "mean": 1, "sigma": 0.05, "by": ["night", "pair"]}
+    plain, grouped = (
+        best_time(partial(Likelihood(data, priors, "fast"), x), 5)
+        for priors in ({}, {"vis2_scale": gains})
+    )
+    return {"rows": data.rows, "plain": plain, "grouped": grouped, "ratio": grouped / plain}
+
+
 def fields_drawn(
     count: int, stars: int, kappa_star: float = KAPPA_STAR, max_cells: int | None = None
 ) -> dict[str, Any]:
@@ -217,6 +234,8 @@ def main() -> None:
     study = Study.from_command_line("benchmark", __doc__)
     if study.wants("speeds"):
         speeds(study)
+    if study.wants("groups"):
+        study.numbers("groups", calibration_cost(*((2, 2) if study.quick else (33, 64))))
     if study.wants("fields"):
         sizes = {FIELDS: 20} if study.quick else TORCH_FIELDS
         study.table("torch_fields", [fields_drawn(*size) for size in sizes.items()])

@@ -1,6 +1,5 @@
 """Whole jobs, timed beside the last release in one run. It needs a clone, and an idle machine."""
 
-import inspect
 import io
 import json
 import os
@@ -15,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).resolve()
-RELEASE = "d0e60fb"
+RELEASE = "3eea151"
 DENSE = 0.39  # κ*
 MASS = 0.3
 FIELD_CALLS = 60_000
@@ -58,8 +57,6 @@ def torch_path() -> dict[str, float]:
     params = torch.tensor(np.random.default_rng(0).uniform(low, high, (256, 4))).float()
     model = iifit.ForwardModel(iifit.System(), iifit.uniform_uv(iifit.System()))
     render = partial(model._by_torch, params)
-    if "fixed" in inspect.signature(model._by_torch).parameters:  # the release could vary them
-        render = partial(render, fixed=True)
     return {"seconds": min(seconds_of(render) for _ in range(2))}
 
 

@@ -14,6 +14,7 @@ from iifit.analysis.fitting import SamplerLike, choose_sampler, run_fit
 from iifit.analysis.reweighting import move_to
 from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import InputError, InputWarning
+from iifit.given import require_seed
 from iifit.inference.sampling import sample
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings
@@ -89,6 +90,7 @@ def compare(
         >>> found.ln_bayes_factor > 5
         True
     """
+    require_seed(seed)
     dataset, priors = settle(dataset, priors, system, statistics_of(field))
     settings = settings or Settings()
     progress = is_shown(progress)

@@ -12,6 +12,7 @@ from iifit.compat.outdated import set_aside_wrong_checkpoint
 from iifit.compat.priors import claim_checkpoint
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError, warn_input
+from iifit.given import require_seed
 from iifit.inference.automatic import Automatic
 from iifit.inference.engine import Engine, FitContext
 from iifit.inference.sampler import Sampler, find_sampler
@@ -126,8 +127,7 @@ def run_fit(
     runner: Runner | None = None,
 ) -> Result:
     """`fit`, for settled priors, without its warnings."""
-    if seed < 0:
-        raise InputError(f"the seed must not be negative, not {seed}")
+    require_seed(seed)
     chosen = choose_sampler(sampler, priors, settings)
     search_settings = ("starts", "symmetry") if priors.fields else ()
     warn_of_idle_settings(settings, [chosen], also=search_settings)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit, warn_input
-from iifit.given import in_unit
+from iifit.given import in_nanometres, in_unit, require_seed
 from iifit.model.distributions import Fixed
 from iifit.model.field import Field, fields_by_image
 from iifit.physics.source import DEFAULT_WAVELENGTH
@@ -159,7 +159,7 @@ class MagnificationMap(Shown):
         """The magnification of a source, and how many pixels it reaches."""
         size = self.system.theta_src if theta_src is None else theta_src
         source = self.system.varied(theta_src=in_unit(size, "uas", "theta_src")).source
-        wavelength = in_unit(wavelength, "nm", "wavelength")
+        wavelength = in_nanometres(wavelength)
         shape = Shape.of(source, wavelength)
         radius = source.half_light_radius(wavelength) / self.pixel
         if radius < RESOLVED_RADIUS:
@@ -202,6 +202,7 @@ def magnification_map(
         >>> found.light_curves(found.track(range(10), [400, 0]), theta_src=0.5).shape
         (10,)
     """
+    require_seed(seed)
     system = one_image(system or System(), "a magnification map")
     field = fields_by_image(field or Field(), system)[""]
     if not isinstance(pixels, int | np.integer) or pixels < LEAST_PIXELS or seed < 0:

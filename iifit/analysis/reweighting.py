@@ -38,6 +38,11 @@ def reweight(
     Returns:
         The result with new weights, and a new evidence.
     """
+    if not isinstance(priors, Mapping | None):
+        raise InputError(
+            'give the new priors by name, as in {"mass": {"dist": "uniform", "low": 0.1, "high": '
+            f"1}}}}, and not as a {type(priors).__name__}"
+        )
     moved = move_to(result, priors or {}, precise, draws)
     warn_of(moved.problems, moved.diagnostics.get("cautions", ()))
     return moved

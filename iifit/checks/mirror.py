@@ -11,6 +11,7 @@ from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, conclude, digest, fit_problems, register
 from iifit.errors import InputError
+from iifit.given import require_seed
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import definition_of
 from iifit.plots.page import Section
@@ -61,6 +62,7 @@ def mirror(scenario: Scenario, *, seed: int = 0, progress: bool | None = None) -
     Returns:
         The verdict, with its numbers.
     """
+    require_seed(seed)
     progress = is_shown(progress)
     priors = scenario.priors
     data = scenario.data(seed)

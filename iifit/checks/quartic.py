@@ -12,6 +12,7 @@ from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, abandoned, conclude, digest, fit_problems, register
 from iifit.errors import InputError
+from iifit.given import require_seed
 from iifit.model.likelihood import Likelihood
 from iifit.model.parameters import definition_of, star_count
 from iifit.model.priors import Priors
@@ -168,6 +169,7 @@ def quartic(
     Returns:
         The verdict, with its numbers.
     """
+    require_seed(seed)
     scenario.true_point()
     if (
         isinstance(scenario.system, Quasar)

@@ -1,6 +1,6 @@
 """Which of an earlier release's results are wrong, and must be run again."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from iifit.cautions import Caution
 from iifit.compat.priors import FORMAT_OF_0_2, with_own_mean_masses
 from iifit.data.dataset import Dataset
-from iifit.data.measurements import Photometry, Visibilities
+from iifit.data.measurements import Observable, Photometry, Visibilities
 from iifit.errors import warn_input
+from iifit.given import MAYBE_ANGSTROM, PLAUSIBLE_WAVELENGTHS, has_wavelength_note
 from iifit.model.priors import Priors
 from iifit.targets.quasar import images_of
 
@@ -100,3 +101,14 @@ def set_aside_wrong_checkpoint(journal: "Journal", priors: Priors) -> None:
         journal.set_aside(aside)
         caution = saddle_caution("checkpoint", f"it is kept as {aside}, and the fit starts again")
         warn_input(caution["message"])
+
+
+def with_wavelength_note(notes: Sequence[str], tables: Iterable[Observable]) -> tuple[str, ...]:
+    """Earlier releases took any number for nm. Their results open, with a caution."""
+    shortest, longest = PLAUSIBLE_WAVELENGTHS
+    values = np.concatenate([table.wavelength for table in tables])
+    odd = values[(values < shortest) | (values > longest)]
+    if not len(odd) or has_wavelength_note(notes):
+        return tuple(notes)
+    note = f"{MAYBE_ANGSTROM} or another unit: this fit took {odd[0]:g} for nm; if so, fit again"
+    return (*notes, note)

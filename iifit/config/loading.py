@@ -14,7 +14,7 @@ from iifit.config.schema import Config, read_toml, validate
 from iifit.config.sky import build_fields, build_sky
 from iifit.data.binning import bin_photometry
 from iifit.data.dataset import Dataset
-from iifit.data.reader import read_files
+from iifit.data.reader import ReadOptions, read_files
 from iifit.data.visibilities import check_uv_scale
 from iifit.errors import InputError, blaming, suggest, warn_input
 from iifit.inference.settings import Settings
@@ -145,10 +145,12 @@ def _read_data(config: Config, path: Path) -> tuple[Dataset, Sky]:
     """The files' rows, and their system: the configuration's, or else the one that they carry."""
     options = config.data.given(*_NOT_FOR_THE_READER)
     for kind in options.keys() & {"visibilities", "photometry"}:
-        options[kind] = path.parent / Path(options[kind]).expanduser()
+        options[kind] = _beside(path, options[kind])
+    options["groups"] = _grouping_columns(config)
     labels = config.system.image or list(config.images)
     labels = [labels] if isinstance(labels, str) else labels
-    data, unitless = read_files(**options)
+    sources = {kind: options.pop(kind, None) for kind in ("visibilities", "photometry")}
+    data, unitless = read_files(sources, ReadOptions(**options))
     with blaming(path):
         data = (
             data.of_images(*(label.upper() for label in labels)) if labels and data.images else data
@@ -160,17 +162,28 @@ def _read_data(config: Config, path: Path) -> tuple[Dataset, Sky]:
         )
         data = data.with_system(sky)
         if config.data.bin_days:
-            data = bin_photometry(data, config.data.bin_days, by=_photometry_groups(config))
+            data = bin_photometry(
+                data, config.data.bin_days, by=_grouping_columns(config, "photometry")
+            )
     if unitless:
         check_uv_scale(data)
     return data, data.system  # type: ignore[return-value]
 
 
-def _photometry_groups(config: Config) -> list[str]:
-    """The columns by which a prior groups the magnitudes. A bin is its own night."""
+def _beside(config: Path, files: Any) -> Any:
+    """Paths relative to a configuration, in a list or a mapping if they were given so."""
+    if isinstance(files, dict):
+        return {label: _beside(config, own) for label, own in files.items()}
+    if isinstance(files, list):
+        return [_beside(config, own) for own in files]
+    return config.parent / Path(files).expanduser()
+
+
+def _grouping_columns(config: Config, kind: str | None = None) -> list[str]:
+    """The columns by which a prior groups the rows. A night is none, since a bin is its own."""
     columns = []
     for key, table in config.priors.items():
-        if definition_of(key).table == "photometry" and isinstance(table, dict):
+        if kind in (None, definition_of(key).table) and isinstance(table, dict):
             columns += np.ravel(table.get("by", [])).tolist()
     return [column for column in columns if column != "night"]
 

@@ -31,6 +31,7 @@ from iifit.targets.system import System
 
 FORMAT_VERSION = 2
 Epoch = datetime | date | float | str
+Files = str | list[str] | dict[str, str | list[str]]
 
 
 class ConfigTable(BaseModel):
@@ -90,8 +91,8 @@ else:
 
 
 class DataTable(ConfigTable):
-    visibilities: str | None = None
-    photometry: str | None = None
+    visibilities: Files | None = None
+    photometry: Files | None = None
     wavelength: PositiveFloat | None = None
     reference_epoch: Epoch | None = None
     target: str | None = None
@@ -102,6 +103,7 @@ class DataTable(ConfigTable):
     columns: dict[str, str] | list[str] | None = None
     ignore: list[str] = []
     bands: dict[str, PositiveFloat] = {}
+    reference_flux: PositiveFloat | dict[str, PositiveFloat] | None = None
 
 
 class ObservingTable(ConfigTable):
@@ -112,8 +114,8 @@ class ObservingTable(ConfigTable):
     reference_epoch: Epoch | None = None
     points: PositiveInt | None = None
     wavelengths: list[PositiveFloat] | None = None
-    vis2_err: PositiveFloat | None = None
-    mag_err: PositiveFloat | None = None
+    vis2_err: PositiveFloat | list[PositiveFloat] | None = None
+    mag_err: PositiveFloat | list[PositiveFloat] | None = None
     noise: bool = True
     magnified: bool = False
 
@@ -169,7 +171,9 @@ def _describe(problem: Any) -> str:
     place = [
         part
         for part in problem["loc"]
-        if not re.search(r"^(datetime|date|float|str|bool)$|ConfigTable$|\[", str(part))
+        if not re.search(
+            r"^(datetime|date|(constrained-)?float|str|bool)$|ConfigTable$|\[", str(part)
+        )
     ]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "missing":

@@ -53,6 +53,25 @@ _SUFFIX_UNITS = {
     "wavelength": "nm|um|µm|microns?|m|a|aa|angstroms?",
     **dict.fromkeys(["u", "v", "baseline_east", "baseline_north", "baseline"], "km|m|[kMG]?lambda"),
 }
+# Names that surveys use. They count only where a file lacks a plainer one.
+_METHOD = r"(?:psf|ap|aper|auto|cal|forced|total|ab|vega|st)"
+_SURVEY_NAMES = {
+    "mjd": r"(?:exp|obs)?(?:midpoint|midpt|start|mid|mean|obs)?mjd(?:tai|utc|start|mid)?",
+    "flux": rf"{_METHOD}flux|flux{_METHOD}|forcediffimflux|(?:psf)?diffflux|fluxdiff|ujy",
+    "flux_err": rf"{_METHOD}fluxerr(?:or)?|flux(?:err{_METHOD}|{_METHOD}err)|forcediffimfluxunc"
+    r"|(?:psf)?difffluxerr|fluxdifferr|dujy",
+    "mag": rf"{_METHOD}mag|mag(?!psf){_METHOD}|m{_METHOD}",
+    "delta_mag_err": rf"(?:e|err|sigma)(?:{_METHOD}mag|mag{_METHOD})|mag(?:err|error){_METHOD}"
+    rf"|(?:{_METHOD}mag|mag{_METHOD})(?:err|error)",
+}
+# The columns in each line are other ways to give the same thing.
+_RIVALS = (
+    CLOCKS,
+    ("delta_mag", "flux_ratio", "mag", "flux"),
+    ("vis2", "correlation"),
+    ("band", "wavelength"),
+    ("u", "baseline_east", "baseline"),
+)
 _LABEL = r"[A-F][1-9]?"
 _ERROR = r"((?i:error|err|sigma|sig|e|d))??"
 _QUANTITY = r"((?i:mag|m|flux))?"
@@ -102,6 +121,8 @@ def parse_heading(heading: str) -> Heading:
     if match := re.fullmatch(r"(.*?)[\[(](.*)[\])]", text):
         text = match[1].strip()
         unit = match[2].strip()
+    if unit.lower() in ("ab", "vega", "st", "ab mag", "abmag"):
+        unit = "mag"
     if re.fullmatch(_LABEL, unit) and (curve := _curve(f"{text}_{unit}")):  # as in "mag (A)"
         return Heading(curve, "")
     if days := _day_count(text, unit):
@@ -115,6 +136,17 @@ def parse_heading(heading: str) -> Heading:
         is_angstrom = known == "wavelength" and suffix.lower() == "a"
         return Heading(known, "Angstrom" if is_angstrom else suffix)
     return Heading(_curve(text), unit)
+
+
+def _survey_heading(heading: str, unit: str) -> Heading:
+    bare = _bare(re.sub(r"[\[(].*", "", heading))
+    name = next((k for k, pattern in _SURVEY_NAMES.items() if re.fullmatch(pattern, bare)), None)
+    return Heading(name, "uJy" if bare.endswith("ujy") else unit)
+
+
+def _with_rivals(names: Iterable[ColumnName | None]) -> set[ColumnName | None]:
+    found = set(names)
+    return found.union(*(rivals for rivals in _RIVALS if found & set(rivals)))
 
 
 def _bare(text: str) -> str:
@@ -135,11 +167,12 @@ def _day_count(text: str, unit: str) -> Heading | None:
 
 
 def _curve(text: str) -> Curve | None:
-    """From "mag_A", "A_d_mag", "sigmaAV", "e_mag1A", "Vmag", "flux_B" and the like."""
+    """From "mag_A", "A_d_mag", "sigmaAV", "e_mag1A", "Vmag", "VmagA", "flux_B" and the like."""
     spaced = re.sub(r"[\s-]", "_", text)
     # In capitals, their letters would be taken for images and bands.
     spaced = re.sub(r"MAG|ERROR|ERR|FLUX|SIGMA", lambda word: word[0].lower(), spaced)
     spaced = re.sub(r"(?<=\w\w_)[a-f][1-9]?$", lambda label: label[0].upper(), spaced)
+    spaced = re.sub(rf"(?<![A-Za-z])({_BAND})_?(mag|flux)_?({_LABEL})", r"\2_\3_\1", spaced)
     match = _CURVE.fullmatch(spaced)
     if match is None:
         return None
@@ -161,6 +194,8 @@ class Headings:
         names: all the columns in order, for a file with no header.
         used: the entries that some file has answered to.
         by_image: whether the latest file has columns for each image.
+        stated: the columns that the user has named in the latest file.
+        plain: those that it gives under their usual headings.
     """
 
     mapped: Mapping[str, str] = field(default_factory=dict)  # iifit's name to the file's heading
@@ -168,6 +203,8 @@ class Headings:
     ignore: Sequence[str] = ()
     used: set[str] = field(default_factory=set)
     by_image: bool = False
+    stated: set[ColumnName | None] = field(default_factory=set)
+    plain: set[ColumnName | None] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         mapped = {}
@@ -189,16 +226,28 @@ class Headings:
         # Beside "A_mag", the heading "D_mag" is an image's, and no difference.
         curve = _curve(heading.strip())
         if self.by_image and curve and curve.image and heading.strip().startswith(curve.image):
-            return Heading(curve, "")
-        # A column that the user has found elsewhere in this file is not also here.
-        claimed = {parse_heading(name).name for name in self.mapped}
-        taken = found.name in claimed or (found.name in CLOCKS and bool(claimed & set(CLOCKS)))
-        return found._replace(name=None) if taken and self.used else found
+            found = Heading(curve, "")
+        # Only beside other images is "mag_AB" image A in band B.
+        survey = _survey_heading(heading, found.unit)
+        if survey.name and (found.name is None or (curve and not self.by_image)):
+            found = Heading(None, "") if survey.name in _with_rivals(self.plain) else survey
+        # What the user has found elsewhere in this file is not also here.
+        taken = _with_rivals(self.stated)
+        is_replaced = isinstance(found.name, Curve) and "mag" in taken
+        return found._replace(name=None) if found.name in taken or is_replaced else found
+
+    def begin(self) -> None:
+        """Forget the latest file."""
+        self.by_image = False
+        self.stated = set()
+        self.plain = set()
 
     def meet(self, headings: Iterable[str]) -> None:
         """Record which entries a file's headings answer to."""
         headings = list(headings)
-        names = [parse_heading(heading).name for heading in headings]
+        usual = [heading for heading in headings if not _survey_heading(heading, "").name]
+        names = [parse_heading(heading).name for heading in usual]
+        self.plain = {parse_heading(own).name for own in headings if not self.dismisses(own)}
         self.by_image = any(isinstance(name, Curve) and name.image for name in names)
         present = {heading.strip().casefold() for heading in headings}
         mapped = {}
@@ -210,7 +259,14 @@ class Headings:
             else:
                 mapped[name] = text
         self.mapped = mapped
-        self.used |= self._entries().keys() & set(map(self._key, headings))
+        entries = self._entries()
+        answered = entries.keys() & set(map(self._key, headings))
+        self.used |= answered
+        self.stated = {parse_heading(entries[key]).name for key in answered if entries[key]}
+
+    def states(self, heading: str) -> bool:
+        """Whether the user has said what a column is."""
+        return bool(self.names or self._entries().get(self._key(heading)))
 
     def dismisses(self, heading: str) -> bool:
         return self._entries().get(self._key(heading)) == ""

@@ -18,6 +18,7 @@ from iifit.data.measurements import (
 from iifit.data.times import MJD_2000, YEAR, Clock, align, to_mjd
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit, suggest
+from iifit.given import TRULY_INFRARED, has_wavelength_note, wavelength_notes
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of, sky_config, sky_differences
 from iifit.targets.system import System
 
@@ -82,6 +83,11 @@ class Dataset(Shown):
             )
         if self.reference_epoch is not None and not isinstance(self.reference_epoch, float):
             vars(self)["reference_epoch"] = to_mjd(self.reference_epoch)
+        if not has_wavelength_note(self.notes):
+            notes = [
+                n for t in tables.values() for n in wavelength_notes(t.wavelength, t._has_unit)
+            ]
+            vars(self)["notes"] = (*self.notes, *dict.fromkeys(notes))
         if any(table._dated for table in tables.values()):
             self._count_from_reference(tables)
         if not self.duplicates and (count := sum(table._repeats() for table in tables.values())):
@@ -329,6 +335,11 @@ class DifferenceCurves(Photometry):
     def __new__(cls, *given: Any, **columns: Any) -> Any:
         # `take` and `dataclasses.replace` give columns, and get a plain table.
         return Photometry(**columns) if columns else super().__new__(cls)
+
+
+def of_checked_rows(*tables: Observable) -> Dataset:
+    """For rows that iifit makes from a dataset's own, whose wavelengths need no second check."""
+    return Dataset(**{table.kind: table for table in tables}, notes=(TRULY_INFRARED,))  # type: ignore[arg-type]
 
 
 def is_light_curves(dataset: Dataset) -> bool:

@@ -12,7 +12,7 @@ from iifit.data.times import MJD_2000, YEAR, dates_of
 from iifit.data.units import frequency_of_baseline
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit
-from iifit.given import in_unit
+from iifit.given import has_unit, in_unit
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import IMAGE_LABEL
 
@@ -101,6 +101,7 @@ class Observable(Shown):
     _is_linear: ClassVar[bool] = False  # whether `predict` also turns slopes into slopes
     _labelled = False  # whether the rows name their images
     _dated = False  # whether the times were given as dates
+    _has_unit = False  # whether the wavelengths were given with a unit
 
     time: Any = 0.0
     wavelength: Any = DEFAULT_WAVELENGTH
@@ -138,6 +139,7 @@ class Observable(Shown):
             labels={name: np.broadcast_to(own, shape).copy() for name, own in labels.items()},
             _labelled=labelled,
             _dated=days is not None,
+            _has_unit=has_unit(given["wavelength"]),
         )
         require_within_limit("rows", len(self))
 

@@ -15,7 +15,7 @@ from iifit.data.units import factor, frequency_of_baseline
 from iifit.data.writer import describe
 from iifit.errors import InputError, require_within_limit, suggest
 from iifit.files import replacing, require_format
-from iifit.given import in_unit
+from iifit.given import chosen, in_unit
 from iifit.targets.quasar import first_image
 from iifit.targets.system import System
 
@@ -158,6 +158,10 @@ def _target_ids(
     return names[key]
 
 
+LONGEST_NAME = 68  # that one header card holds
+NAME_WIDTH = 16  # characters, as the standard has them; a longer name is kept whole
+
+
 def write_oifits(
     dataset: Dataset,
     path: str | Path,
@@ -192,7 +196,9 @@ def write_oifits(
         )
     reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
-    system = first_image(dataset.system or System())
+    system = first_image(dataset.system or System().varied(ra=None, dec=None))
+    if not (chosen(system.ra) or system.geometry == System().geometry):  # B1422+231's, left over
+        system = system.varied(ra=None, dec=None)
     array = dataset.instrument.get("array", {})
     ra, dec = (
         next(
@@ -206,7 +212,7 @@ def write_oifits(
         for key, given in (("ra", ra), ("dec", dec))
     )
     resolving_power = resolving_power or dataset.instrument.get("resolving_power", np.nan)
-    name = (target or system.name or "target").encode("ascii", "replace").decode()[:32]
+    name = (target or system.name or "target").encode("ascii", "replace").decode()[:LONGEST_NAME]
     primary = fits.PrimaryHDU()
     primary.header.update(
         dict.fromkeys(["ORIGIN", "TELESCOP", "INSTRUME", "OBSERVER", "INSMODE"], "iifit"),
@@ -238,7 +244,7 @@ def write_oifits(
 
     target_columns = [
         ("TARGET_ID", "I", None, 1),
-        ("TARGET", "32A", None, name),
+        ("TARGET", f"{max(len(name), NAME_WIDTH)}A", None, name),
         ("RAEP0", "D", "deg", ra),
         ("DECEP0", "D", "deg", dec),
         ("EQUINOX", "E", "yr", 2000.0),

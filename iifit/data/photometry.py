@@ -1,13 +1,21 @@
 """A photometry file's columns as magnitudes: relative ones, flux ratios, or published curves."""
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.bands import BANDS
-from iifit.data.columns import Curve
+from iifit.data.columns import ColumnName, Curve
+from iifit.data.fluxes import (
+    MAG_PER_LN,
+    ReferenceFlux,
+    has_signed_magnitudes,
+    magnitudes_to_fluxes,
+    make_total,
+)
+from iifit.data.marks import Mark
 from iifit.data.raw_table import (
     LARGEST_DELTA_MAG,
     RawTable,
@@ -18,8 +26,6 @@ from iifit.data.raw_table import (
 )
 from iifit.errors import InputError, warn_input
 
-MAG_PER_LN = 2.5 / math.log(10)
-WEAK_FLUX = 5.0  # signal-to-noise, below which a magnitude's error is far from Gaussian
 # Each kind of column with its error's, in order of preference.
 KINDS = {
     "delta_mag": "delta_mag_err",
@@ -38,11 +44,18 @@ class Magnitudes(NamedTuple):
     used: list[str]
 
 
-def read_magnitudes(table: RawTable) -> Magnitudes:
+def read_magnitudes(table: RawTable, reference: ReferenceFlux | None = None) -> Magnitudes:
     kind = next((name for name in KINDS if name in table.values), "delta_mag")
     used = clean(table, [kind, KINDS[kind]])
+    if kind == "mag" and (reference is not None or has_signed_magnitudes(table)):
+        magnitudes_to_fluxes(table)
+        kind = "flux"
+        used += ["flux", "flux_err"]
+    if reference is not None and kind != "flux":
+        raise InputError(f"{table.source}: reference_flux has no effect on the column {kind}")
+
     if kind == "flux":
-        _drop_non_detections(table)
+        make_total(table, reference)
         value, error = _from_flux(table.values["flux"], error_in_unit_of(table, "flux_err", "flux"))
     elif kind == "flux_ratio":
         value, error = _from_flux(scaled(table, kind, ""), scaled(table, KINDS[kind], ""))
@@ -67,31 +80,23 @@ def _from_flux(flux: NDArray, error: NDArray) -> tuple[NDArray, NDArray]:
     return -2.5 * np.log10(flux), MAG_PER_LN * error / flux
 
 
-def _drop_non_detections(table: RawTable) -> None:
-    positive = table.values["flux"] > 0
-    if not positive.any():
-        raise InputError(f"{table.source}: no flux is positive; give total fluxes, not differences")
-    if not positive.all():
-        first = f"{table.row_word} {table.row_numbers[~positive][0]}"
-        table.note(f"left out {(~positive).sum()} fluxes that are not positive (first: {first})")
-        table.keep(positive)
-    weak = table.values["flux"] < WEAK_FLUX * error_in_unit_of(table, "flux_err", "flux")
-    if weak.any():
-        warn_input(
-            f"{table.source}: {weak.sum()} fluxes are under {WEAK_FLUX:g} times their errors, so "
-            "their magnitudes are biased; bin them first"
-        )
-
-
-def stack_curves(table: RawTable, has_wavelength: bool) -> None:
+def stack_curves(table: RawTable, has_wavelength: bool, marks: Sequence[Mark]) -> None:
     """Turn a pair of columns for each image or band into one row for each night, image and band.
 
     Args:
         has_wavelength: whether the user gave one, so that a lone "Bmag" is not a band.
+        marks: the rows to flag, of each curve or of all.
     """
     curves = _chosen_curves(table)
     if not curves:
+        for mark in marks:
+            table.flag(mark.rows & _rows_of(table, mark.subject))
         return
+    flagged = np.zeros((len(curves), len(table.row_numbers)), bool)
+    for mark in marks:
+        flagged[[mark.covers(curve) for curve in curves]] |= mark.rows
+    unit = table.units[curves[0]] if curves[0].quantity == "flux" else ""
+    heading = table.headings[curves[0]]
     quantity = curves[0].quantity
     values = []
     errors = []
@@ -101,8 +106,9 @@ def stack_curves(table: RawTable, has_wavelength: bool) -> None:
             values.append(scaled(table, curve, "mag"))
             errors.append(scaled(table, error, "mag"))
         else:
-            values.append(table.values[curve])
-            errors.append(error_in_unit_of(table, error, curve))
+            values.append(error_in_unit_of(table, curve, curves[0]))
+            table.units[error] = table.units[error] or table.units[curve]
+            errors.append(error_in_unit_of(table, error, curves[0]))
     empty = [table.empty[curve] | table.empty[curve._replace(is_error=True)] for curve in curves]
     meanings = _meanings(table, curves, has_wavelength)
 
@@ -125,8 +131,18 @@ def stack_curves(table: RawTable, has_wavelength: bool) -> None:
     missing = np.concatenate(empty) | np.isnan(value) | np.isnan(error_values)
     if quantity == "mag":
         missing |= is_marker(value) | is_marker(error_values)
-    table.add(quantity, value, missing)
-    table.add(KINDS[quantity], error_values, missing)
+    table.add(quantity, value, missing, unit, heading)
+    table.add(KINDS[quantity], error_values, missing, unit)
+    table.flag(flagged.ravel())
+
+
+def _rows_of(table: RawTable, subject: ColumnName | None) -> NDArray:
+    """The rows of the image or the band that a mark names, in a table with a column for it."""
+    rows = np.ones(len(table.row_numbers), bool)
+    for name in ("image", "band"):
+        if (label := getattr(subject, name, "")) and name in table.values:
+            rows &= table.values[name] == label
+    return rows
 
 
 def _chosen_curves(table: RawTable) -> list[Curve]:
@@ -180,6 +196,8 @@ def _meanings(table: RawTable, curves: list[Curve], has_wavelength: bool) -> lis
 
     for name in ("image", "band"):
         labels = [getattr(own, name) for own in curves]
+        if name in table.values and len({*table.values[name], *labels}) == 1:
+            table.remove(name)  # it says the same again
         if any(labels) and name in table.values:
             raise InputError(
                 f"{table.source}: both '{table.headings[name]}' and '{heading}' say which {name} a "

@@ -29,9 +29,12 @@ class RawTable:
     headings: dict[ColumnName, str] = field(default_factory=dict)
     unknown: dict[str, NDArray] = field(default_factory=dict)  # the other columns, by heading
     bands: list[str] = field(default_factory=list)  # that its wavelengths were taken from
+    band_of_row: NDArray | None = None  # their names
+    renamed_images: dict[str, str] = field(default_factory=dict)  # the letter for each label
     reference_epoch: float | None = None
     record: str = ""  # what iifit's own writer said of the data, as JSON
     notes: list[str] = field(default_factory=list)
+    limits: dict[ColumnName, NDArray] = field(default_factory=dict)  # cells such as ">21.3"
 
     @property
     def clock(self) -> str | None:
@@ -69,17 +72,24 @@ class RawTable:
         empty = np.zeros(len(values), bool) if empty is None else empty
         if name == "flag" and name in self.values:  # a row is flagged by either
             flagged = (self.values[name] != 0) & ~self.empty[name]
-            self.values[name] = flagged | ((values != 0) & ~empty)
+            self.values[name] = (flagged | ((values != 0) & ~empty)).astype(float)
             self.empty[name] = np.zeros(len(values), bool)
         elif name in self.values and name in (*CLOCKS[1:], "band", "pair"):
             self.unknown[heading or str(name)] = values  # it says the same thing again
         elif name in self.values:
-            raise InputError(f"{self.source}: two columns both mean '{name}'; remove one")
+            raise InputError(
+                f"{self.source}: two columns both mean '{name}': '{self.headings[name]}' and "
+                f"'{heading or name}'; choose one in data.columns, or remove the other"
+            )
         else:
             self.values[name] = values
             self.empty[name] = empty
             self.units[name] = unit
             self.headings[name] = heading or str(name)
+
+    def flag(self, rows: NDArray) -> None:
+        """Mark rows to be left out."""
+        self.add("flag", rows.astype(float))
 
     def remove(self, name: ColumnName) -> None:
         del self.values[name]
@@ -95,6 +105,9 @@ class RawTable:
         self.row_numbers = self.row_numbers[rows]
         self.values = {name: values[rows] for name, values in self.values.items()}
         self.empty = {name: empty[rows] for name, empty in self.empty.items()}
+        if self.band_of_row is not None:
+            self.band_of_row = self.band_of_row[rows]
+        self.limits = {name: limits[rows] for name, limits in self.limits.items()}
         self.unknown = {heading: cells[rows] for heading, cells in self.unknown.items()}
 
 

@@ -7,9 +7,10 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.bands import wavelength_of
+from iifit.data.bands import meanings_of
 from iifit.data.columns import ColumnName, Headings
 from iifit.data.groups import group_index
+from iifit.data.objects import refuse_several_objects
 from iifit.data.raw_table import RawTable
 from iifit.data.times import JD_OF_MJD_ZERO
 from iifit.errors import InputError
@@ -26,8 +27,14 @@ OBSERVING_MJDS = (40_000, 80_000)  # 1968 to 2077
 COORDINATES = ("image", "wavelength", "u", "v", "baseline_east", "baseline_north", "baseline")
 
 
-def account_for_columns(table: RawTable, used: Collection[ColumnName], given: Headings) -> None:
-    """Note the columns that are not `used`, and refuse any that the rows may depend on."""
+def account_for_columns(
+    table: RawTable, used: Collection[ColumnName], given: Headings, groups: Collection[str]
+) -> None:
+    """Note the columns that are not `used`, and refuse any that the rows may depend on.
+
+    Args:
+        groups: the columns that are known to name groups of one object's rows.
+    """
     doubtful = {text: cells for text, cells in table.unknown.items() if not given.dismisses(text)}
     for heading, cells in doubtful.items():
         if kind := _resembles(table, heading, cells):
@@ -36,6 +43,7 @@ def account_for_columns(table: RawTable, used: Collection[ColumnName], given: He
                 f'one; use it with columns = {{ {kind} = "{heading}" }}, or pass it over with '
                 f'ignore = ["{heading}"], under [data] or in read_dataset'
             )
+    refuse_several_objects(table, [heading for heading in doubtful if heading not in groups])
     # Redundant baselines share all their coordinates, and a column of labels tells them apart.
     is_photometry = not {"vis2", "correlation"} & table.values.keys()
     if doubtful and (is_photometry or table.clock is None):
@@ -82,7 +90,7 @@ def _are_dates(cells: NDArray) -> bool:
 
 
 def _are_bands(cells: NDArray) -> bool:
-    return all(wavelength_of(str(cell)) for cell in np.unique(cells).tolist())
+    return all(meanings_of(str(cell)) for cell in np.unique(cells).tolist())
 
 
 def _refuse_merged_rows(table: RawTable, doubtful: dict[str, NDArray]) -> None:

@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from iifit.data.columns import WORDS, Heading, Headings
+from iifit.data.columns import WORDS, Headings
 from iifit.data.oifits import parse_oifits
 from iifit.data.raw_table import RawTable
 from iifit.data.text import TextColumn, add_text_columns, decode, parse_text
 from iifit.data.times import JD_OF_MJD_ZERO, dates_of
 from iifit.data.units import factor
 from iifit.errors import InputError, require_within_limit
+from iifit.given import in_unit
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -42,7 +44,44 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def open_table(path: Path, target: str | None, given: Headings) -> RawTable:
+def open_table(source: Any, target: str | None, given: Headings) -> RawTable:
+    """From a path, a pandas DataFrame or an astropy table."""
+    given.begin()
+    if isinstance(source, Path):
+        return _open_file(source, target, given)
+    name = f"the {type(source).__name__}"
+    return _from_astropy(
+        source if hasattr(source, "colnames") else _from_frame(source), name, given
+    )
+
+
+def _from_frame(frame: Any) -> "Table":
+    """NaN is how pandas marks an empty cell."""
+    from astropy.table import MaskedColumn, Table  # slow to import
+
+    if any(frame.index.names):
+        frame = frame.reset_index()
+    elif frame.index.dtype.kind == "M":
+        frame = frame.rename_axis("date").reset_index()
+    if frame.columns.has_duplicates:
+        raise InputError("the DataFrame has two columns of the same name")
+    table = Table()
+    for heading, column in frame.items():
+        empty = column.isna().to_numpy()
+        if column.dtype.kind == "M":
+            utc = column if column.dt.tz is None else column.dt.tz_convert(None)
+            table[str(heading)] = MaskedColumn(utc.to_numpy(), mask=empty)
+        elif column.dtype.kind == "m":
+            days = in_unit(column.to_numpy(), "d", str(heading))
+            table[str(heading)] = MaskedColumn(days, mask=empty, unit="d")
+        elif column.dtype.kind in "fiub" and (empty.any() or column.dtype.kind == "f"):
+            table[str(heading)] = MaskedColumn(column.to_numpy(float, na_value=0), mask=empty)
+        else:
+            table[str(heading)] = MaskedColumn([str(cell) for cell in column], mask=empty)
+    return table
+
+
+def _open_file(path: Path, target: str | None, given: Headings) -> RawTable:
     raw = read_bytes(path)
     if not raw.strip():
         raise InputError(f"{path}: the file is empty")
@@ -172,15 +211,15 @@ def _from_astropy(
             empty = np.isnan(days) | getattr(column, "mask", False)
             table.add("mjd", np.asarray(days), empty, heading=heading)
         else:
-            _add_column(table, heading, column, given.parse(heading))
+            _add_column(table, heading, column, given)
     return table
 
 
-def _add_column(table: RawTable, heading: str, column: Any, parsed: Heading) -> None:
-    name, unit = parsed
+def _add_column(table: RawTable, heading: str, column: Any, given: Headings) -> None:
+    name, unit = given.parse(heading)
     if name is None:
-        cells = np.array(column, str) if hasattr(column, "dtype") and column.ndim == 1 else None
-        table.unknown[heading] = np.full(len(column), "") if cells is None else cells
+        is_simple = hasattr(column, "dtype") and column.ndim == 1
+        table.unknown[heading] = _as_text(column) if is_simple else np.full(len(column), "")
         return
     if column.ndim != 1:
         raise InputError(f"{table.source}: column '{heading}' holds arrays; give one value a row")
@@ -188,7 +227,11 @@ def _add_column(table: RawTable, heading: str, column: Any, parsed: Heading) -> 
         unit = str(column.unit) or unit
     empty = np.ma.getmaskarray(column)
     if column.dtype.kind in "USO" or (name in WORDS and name != "date"):
-        text = np.where(empty, "", np.array(column, str)).tolist()
-        add_text_columns(table, [TextColumn(name, heading, unit, text)])
+        text = _as_text(column).tolist()
+        add_text_columns(table, [TextColumn(name, heading, unit, text, given.states(heading))])
     else:
         table.add("time" if name == "date" else name, np.array(column, float), empty, unit, heading)
+
+
+def _as_text(column: Any) -> NDArray:
+    return np.where(np.ma.getmaskarray(column), "", np.array(column, str))

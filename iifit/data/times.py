@@ -1,6 +1,7 @@
 """From years, MJD or dates to years since a reference epoch."""
 
 import math
+import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ MJD_2000 = 51544.5
 JD_OF_MJD_ZERO = 2400000.5
 CALENDAR_YEARS = (1800, 3000)
 LONGEST_CAMPAIGN = 500  # years; a greater time is in another unit
+# Times with no unit are taken for years only if someone could have observed for so long, and then.
+LIKELY_SPAN = 50
+LIKELY_YEARS = (1880, 2200)
 EARLIEST_MJD = 30_000  # 1941; a smaller count of days has lost more than 2,400,000
 EPOCH_WINDOW = 0.75  # days; dated rows within this of an epoch's first row belong to it
 
@@ -119,6 +123,8 @@ def read_times(table: RawTable) -> Clock:
         years = factor(unit, "yr") if unit else 1.0
         if years is None:
             raise InputError(f"{table.source}: '{unit}' is not a unit of time")
+        if not unit and not re.search("y(ea)?r", table.headings[name], re.IGNORECASE):
+            _require_likely_years(table, name)
         if years == 1 and values.min() > CALENDAR_YEARS[0] and values.max() < CALENDAR_YEARS[1]:
             return Clock(MJD_2000 + (values - 2000) * YEAR, dated=True)
         if not (values.min() > LEAST_MJD and (not unit or factor(unit, "d") == 1)):
@@ -133,6 +139,22 @@ def read_times(table: RawTable) -> Clock:
     return Clock(
         _day_counts(table, "jd" if unit.lower() == "jd" else name, values, unit), dated=True
     )
+
+
+def _require_likely_years(table: RawTable, name: str) -> None:
+    first = table.values[name].min()
+    last = table.values[name].max()
+    is_calendar = first > CALENDAR_YEARS[0] and last < CALENDAR_YEARS[1]
+    is_relative = max(-first, last) <= LONGEST_CAMPAIGN
+    is_unlikely = is_calendar and (first < LIKELY_YEARS[0] or last > LIKELY_YEARS[1])
+    if is_unlikely or ((is_calendar or is_relative) and last - first > LIKELY_SPAN):
+        heading = table.headings[name]
+        raise InputError(
+            f"{table.source}: as years, '{heading}' would run from {first:g} to {last:g}, which no "
+            f"one could observe; give its unit or its origin in the heading, or as in columns = "
+            f'{{ "time [d]" = "{heading}" }}, with "time [yr]" for years, or "JD-2455197.5" '
+            "for Gaia's days"
+        )
 
 
 def _day_counts(table: RawTable, name: str, values: NDArray, unit: str) -> NDArray:
@@ -169,6 +191,11 @@ def align(columns: Sequence[Clock], reference: float | None) -> Aligned:
     if not dated:
         return Aligned([clock.times for clock in columns], reference, [])
     days = np.unique(np.concatenate(dated))
+    if np.ptp(days) > YEAR * np.ptp(LIKELY_YEARS) / 2:
+        raise InputError(
+            f"the dates run from MJD {days[0]:.1f} to {days[-1]:.1f}, which no one could observe; "
+            "if some have lost their leading digits, say so in the heading, as in 'MJD-50000'"
+        )
     nights = time_bins(days, EPOCH_WINDOW)
     epochs = nights.centres
     notes = []

@@ -108,8 +108,9 @@ def check_uv_scale(dataset: Dataset) -> None:
         return PLAUSIBLE_UV[0] < reach < PLAUSIBLE_UV[1]
 
     if not any(map(plausible, images_of(sky).values())):
+        source = dataset.files[0] if dataset.files else "the table"
         raise InputError(
-            f"{dataset.files[0]}: u and v (median length {np.median(np.hypot(*uv.T)):.3g}) "
+            f"{source}: u and v (median length {np.median(np.hypot(*uv.T)):.3g}) "
             "look like another unit than rad/µas; give it in the headings, as in 'u [m]', or as "
             "data.uv_unit"
         )

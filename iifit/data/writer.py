@@ -15,6 +15,7 @@ from iifit.data.dataset import Dataset
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
 from iifit.files import plain, replacing, require_format, writable_folder, write_json
+from iifit.given import TRULY_INFRARED
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import sky_config, sky_from_config
 
@@ -71,6 +72,8 @@ def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
         }
         if (columns["wavelength"] == DEFAULT_WAVELENGTH).all() and not labels:
             del columns["wavelength"]
+        elif TRULY_INFRARED in dataset.notes:
+            columns["wavelength [nm]"] = columns.pop("wavelength")
         names[kind] = f"{kind}.csv"
         write_csv(folder / names[kind], columns | labels)
     write_sidecar(dataset, [folder / name for name in names.values()])

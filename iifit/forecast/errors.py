@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from iifit.cautions import MOSTLY_PRIOR, Caution, caution_lines
+from iifit.cautions import MOSTLY_PRIOR, Caution, caution_lines, wavelength_cautions
 from iifit.data.dataset import Dataset
-from iifit.display import LINE_WIDTH, Table, Tabular
+from iifit.display import LINE_WIDTH, Table, Tabular, escaped, typeset
 from iifit.errors import ConvergenceWarning, InputError, suggest, warn_input
 from iifit.forecast.covariance import (
     Fisher,
@@ -24,6 +24,7 @@ from iifit.forecast.covariance import (
 )
 from iifit.forecast.field import FieldInformation, field_information
 from iifit.forecast.refinement import refine
+from iifit.given import require_seed
 from iifit.model.derived import derive, derived_jacobian, half_light_radius
 from iifit.model.distributions import Fixed
 from iifit.model.field import Fields, fields_by_image
@@ -102,6 +103,10 @@ def prior_widths(priors: Priors, values: Mapping[str, float]) -> dict[str, float
     return widths
 
 
+LONE_STAR = (
+    "It assumes a lone star with no neighbours, which makes the errors too small; add a field to "
+    "marginalise over them."
+)
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 
 
@@ -179,7 +184,7 @@ class Forecast(Tabular):
     @property
     def cautions(self) -> list[Caution]:
         """Reasons to doubt the forecast, each `{"kind": ..., "message": ...}`."""
-        found = []
+        found = wavelength_cautions(self.design.notes if self.design else ())
         limited = [
             f"{name} ({share:.0%})" if share < 10 else f"{name} (over ten times)"
             for name, share in self.prior_share.items()
@@ -232,6 +237,7 @@ class Forecast(Tabular):
             "converged": self.converged,
             "truth": self.truth,
             "cautions": self.cautions,
+            "assumption": self._assumption,
             "sigma": self.sigma,
             "sigma_prior": self.prior,
             "prior_share": self.prior_share,
@@ -262,8 +268,29 @@ class Forecast(Tabular):
         if not self.converged:
             title += ": NOT CONVERGED"
         singular = [f"unconstrained: {text}" for text in self.total.unconstrained[:3]]
-        answer = textwrap.wrap(self._in_words(), LINE_WIDTH)
+        answer = textwrap.wrap(f"{self._in_words()} {self._assumption or ''}".strip(), LINE_WIDTH)
         return "\n".join([title, *answer, *singular, *caution_lines(self.cautions)]), rows
+
+    @property
+    def _assumption(self) -> str | None:
+        has_star = any(parameter_of(name).stem == "mass" for name in self.total.names)
+        return LONE_STAR if has_star and not self.marginalised else None
+
+    def to_latex(self) -> str:
+        """The truth and the errors as a `tabular`. What is printed above them becomes a comment."""
+        head, rows = self._shown()
+        lines = [f"% {text}" for text in head.splitlines()]
+        lines += [r"\begin{tabular}{llll}", r"\hline"]
+        lines += [r"Quantity & Unit & Truth and forecast error & Prior alone \\", r"\hline"]
+        for row in rows:
+            cells = [
+                parameter_of(row["parameter"]).latex,
+                escaped(row["unit"]),
+                typeset(row["truth"], row["σ"]),
+                typeset(None, row["prior alone"]),
+            ]
+            lines.append(" & ".join(cells) + r" \\")
+        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
     def _in_words(self) -> str:
         values = self.values
@@ -326,6 +353,7 @@ def forecast_at(
     seed: int = 0,
 ) -> Forecast:
     """`forecast_errors` for a model, without the widths of the default priors."""
+    require_seed(seed)
     sky = model.priors.system
     fields = field.fields if isinstance(field, DrawnField) else field
     vocabulary = Vocabulary(sky, model.dataset.is_campaign)
@@ -390,6 +418,11 @@ def _own_stars(
 def _measurable(free: Sequence[str], vocabulary: Vocabulary, in_field: bool) -> list[str]:
     """Those of the free parameters that have a row in a Fisher matrix, in their usual order."""
     if in_field:
+        if statistics := [name for name in free if definition_of(name).role == "field"]:
+            warn_input(
+                f"the forecast gives no error for {', '.join(statistics)}, because it is made at "
+                "one field's stars with their statistics known; a fit of a mock measures those"
+            )
         free = [name for name in free if definition_of(name).role != "field"]
     measurable = []
     for name in vocabulary.ordered(free):

@@ -16,7 +16,7 @@ from iifit.forecast.covariance import (
     residual_covariance,
 )
 from iifit.forecast.fisher import EpochDesign
-from iifit.given import in_unit
+from iifit.given import in_nanometres, in_unit
 from iifit.observing.planning import ellipse_axes
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.progress import is_shown
@@ -229,7 +229,7 @@ def uv_sensitivity(
     """
     params = np.asarray(params, float)
     uv = np.asarray(in_unit(uv, "rad/uas", "uv"), float)
-    wavelength = in_unit(wavelength, "nm", "wavelength")
+    wavelength = in_nanometres(wavelength)
     slopes = _vis2_slopes(system or System(), uv.reshape(-1, 2), params, wavelength)[1]
     return np.abs(slopes * params).reshape(*uv.shape[:-1], -1)
 
@@ -253,7 +253,7 @@ def best_size_uv(
     from scipy.optimize import minimize_scalar  # slow to import
 
     system = system or System()
-    wavelength = in_unit(wavelength, "nm", "wavelength")
+    wavelength = in_nanometres(wavelength)
     angles = system.shear_angle + 2 * np.pi * np.arange(directions) / directions
     rays = np.stack([np.cos(angles), np.sin(angles)], -1) @ ellipse_axes(system, wavelength)
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from iifit.data.binning import bin_epochs
 from iifit.data.dataset import Dataset
 from iifit.inference.modes import POLISHING_STEPS, Modes, climb, distinct, find_modes
-from iifit.inference.target import Target
+from iifit.inference.target import Target, log_prior
 from iifit.model.distributions import Distribution, Fixed
 from iifit.model.interpolation import Interpolation
 from iifit.model.model import ROUGH, Model, shifted
@@ -20,7 +21,7 @@ from iifit.model.scoring import gram
 from iifit.render.renderer import Rendered
 from iifit.render.rules import RULES
 from iifit.results.posterior import Posterior
-from iifit.targets.quasar import Quasar, images_of
+from iifit.targets.quasar import Quasar, first_image, images_of
 
 ROUGH_EPOCHS = 11  # the mode search sees no more than this
 MAX_COMBINATIONS = 400  # of the images' own modes
@@ -140,6 +141,7 @@ def _combine(priors: Priors, parts: tuple[dict[str, float], ...]) -> NDArray:
 
 STEP = 1e-4  # in z, for the priors' maps and the nuisances
 KNOTS = (7, 9, 11, 14, 18, 24)
+DELAY_SCAN = 400  # even quantiles of a delay's prior
 WORTHWHILE = 0.7  # the largest share of the full model's cost at which to interpolate
 
 
@@ -168,6 +170,8 @@ class LensProblem:
         x = self.priors.from_normal(z)
         exact = None
         self.render_every_epoch()
+        if not first_image(self.priors.system).lens:  # such a source does not change
+            return
         for knots in (k for k in KNOTS if rule.single and k < WORTHWHILE * full.exposures):
             interpolation = Interpolation(full, knots, rule)
             if interpolation.cost > WORTHWHILE:
@@ -218,7 +222,22 @@ class LensProblem:
         return (rise + 0.5 * np.diagonal(curvature, 0, 1, 2)) / STEP, curvature / STEP**2
 
     def relatives(self, z: NDArray) -> NDArray:
-        """The twins that `mirror` does not give, and that the priors allow."""
+        """The twins that `mirror` does not give, and the best point along each free delay."""
+        return np.vstack([self._twins(z), *self._best_delays(z[:1])])
+
+    def _best_delays(self, z: NDArray) -> list[NDArray]:
+        """ln L is jagged in a delay, so a scan finds its peak where slopes do not."""
+        found = []
+        for column, name in enumerate(self.priors.names):
+            if len(z) and parameter_of(name).stem == "delay":
+                scan = z.repeat(DELAY_SCAN, axis=0)
+                scan[:, column] = ndtri((np.arange(DELAY_SCAN) + 0.5) / DELAY_SCAN)
+                z = scan[None, (self.log_likelihood(scan) + log_prior(scan)).argmax()]
+                found.append(z)
+        return found
+
+    def _twins(self, z: NDArray) -> NDArray:
+        """Those that the priors allow."""
         groups = self.priors.twin_groups if self.symmetry else []
         if self.mirror is not None:
             groups = groups[1:]

@@ -210,6 +210,10 @@ def fields_by_image(
     field: Field | Mapping[str, Any] | None, sky: Sky, priors: Mapping[str, Any] | None = None
 ) -> dict[str, Field]:
     """Each image's field, with its κ* settled. An image that is left out has no stars."""
+    if not isinstance(field, Field | Mapping | None) and field is not False:
+        raise InputError(
+            f"field must be a Field, or a mapping by image, not a {type(field).__name__}"
+        )
     if not field:
         return {}
     if not first_image(sky).lens:

@@ -24,9 +24,10 @@ from iifit.model.priors import Priors
 from iifit.model.rendering import Imaging, State
 from iifit.model.scoring import Conditional, Expected, Score, TableLikelihood, VisibilityLikelihood
 from iifit.model.stencil import Stencil
+from iifit.physics.profiles import PROFILES
 from iifit.render.renderer import Rendered
 from iifit.render.rules import RULES, Rule, rule_for
-from iifit.targets.quasar import Sky, sky_identity
+from iifit.targets.quasar import Sky, first_image, sky_identity
 
 BATCH_VALUES = 1 << 22  # model values held at once
 VALUES_PER_EXPOSURE = 16  # about the width of a row of the renderer
@@ -399,6 +400,10 @@ class Model:
         """Digests of a user's own code, and of the rows' groups, where the model has any."""
         added: dict[str, Any] = dict(added_nuisances(self.priors.by_key))
         added |= {table.kind: type(table) for table in self.dataset.others}
+        profile = type(first_image(self.priors.system).profile)
+        has_options = self.priors.by_key.keys() & set(self.priors.vocabulary.profile_options)
+        if has_options and profile not in PROFILES.values():
+            added["profile"] = profile
         groups = {}
         for kind, columns in self.priors._groups_by_kind().items():
             for column in columns:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from iifit.data.groups import Group
 from iifit.data.measurements import Observable
+from iifit.display import escaped
 from iifit.errors import InputError, require_within_limit
 from iifit.given import in_unit
 from iifit.model.distributions import Distribution, LogUniform, Normal, Uniform
@@ -44,6 +45,7 @@ class Definition:
         axis: for a star's parameter, the column of the star (mass, x, y) that it sets.
         effect: a nuisance's function; see `nuisance`, which also explains the next three.
         table: for a nuisance whose prior takes `by`, the kind of data whose rows it groups.
+        period: for an angle, the change that leaves the model as it was.
     """
 
     stem: str
@@ -60,6 +62,7 @@ class Definition:
     per_image: bool = False
     noise_only: bool = False
     table: str = ""
+    period: float = 0.0
 
 
 NUISANCES: dict[str, Definition] = {}  # in the order in which they act
@@ -107,6 +110,21 @@ class Parameter:
         """That of an unknown name has no role."""
         known = NUISANCES.get(self.stem) or DEFINITIONS.get(self.stem)
         return known or Definition(self.stem, "", "")
+
+    @property
+    def latex(self) -> str:
+        """Its label in a typeset table."""
+        symbol = self.definition.symbol
+        words = [f"${symbol}$" if symbol else self.stem.replace("_", " ")]
+        if self.lens > 1:
+            words.append(str(self.lens))
+        if self.band:
+            words.append(f"at {self.band} nm")
+        if self.image:
+            words.append(f"({self.image})")
+        if self.group:
+            words.append(f"({escaped(self.group_text)})")
+        return " ".join(words)
 
     def sibling(self, stem: str) -> str:
         """The name of another parameter of the same star, image, band and group."""
@@ -184,8 +202,12 @@ _DEFINITIONS = (
     Definition("gamma1", "", "macro", symbol=r"\gamma_1"),
     Definition("gamma2", "", "macro", symbol=r"\gamma_2"),
     Definition("inclination", "deg", "source", 0.0, MAX_INCLINATION),
-    Definition("position_angle", "deg", "source"),
+    Definition("position_angle", "deg", "source", period=180.0),
     Definition("slope", "", "source", *SLOPE_RANGE),
+    # The options of iifit's own profiles, for a source with no lens.
+    Definition("coefficient", "", "source", 0.0, 1.0),
+    Definition("width", "", "source", 0.02, 10.0),
+    Definition("inner", "", "source", 1e-6, 99.0),
     Definition("kappa_star", "", "field", 1e-6, symbol=r"\kappa_\star"),
     Definition("stellar_fraction", "", "field", 1e-6, 1.0),
     Definition("mean_mass", "M☉", "field", 1e-6),

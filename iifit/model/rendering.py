@@ -1,6 +1,8 @@
 """From parameters and fields to the images behind every row of a dataset."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -15,8 +17,11 @@ from iifit.model.nuisances import Values
 from iifit.model.parameters import PAIRS, Parameter, parameter_of, star_count
 from iifit.model.realisation import Realisation
 from iifit.physics.lens import COLUMNS, FIRST_LENS
+from iifit.physics.profiles import Profile, options_of
+from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.render.choosing import renderer_for
-from iifit.render.renderer import Rendered, base_row
+from iifit.render.radial import RadialTransform
+from iifit.render.renderer import MAG_PER_LN, Rendered, base_row
 from iifit.render.rules import Rule
 from iifit.targets.quasar import Sky, images_of
 from iifit.targets.system import System
@@ -141,6 +146,82 @@ class View:
         return Linearised(image, Rendered(d_vis2, d_mag, d_centroid))
 
 
+class _Colour(NamedTuple):
+    """The points and the exposures that one transform serves."""
+
+    transform: RadialTransform
+    points: NDArray | slice
+    exposures: NDArray | slice
+
+
+class RadialView(View):
+    """A profile with no lens needs no image, and its options can be parameters."""
+
+    @cached_property
+    def _colours(self) -> list[_Colour]:
+        profile: Any = self.system.profile
+        if profile._is_grey:
+            return [_Colour(RadialTransform(profile, DEFAULT_WAVELENGTH), slice(None), slice(None))]
+        return [
+            _Colour(
+                RadialTransform(profile, own),
+                self.baselines.wavelength == own,
+                self.wavelength == own,
+            )
+            for own in np.unique(self.wavelength).tolist()
+        ]
+
+    def render(self, state: State, strict: bool = True) -> Rendered:
+        own = lone_values(self.system, state.values, self.label)
+        batch = max(map(np.size, state.values.values()), default=1)
+        size, inclination, angle = (
+            np.broadcast_to(own.get(name, getattr(self.system, name)), batch)[:, None]
+            for name in ("theta_src", "inclination", "position_angle")
+        )
+        flattening = np.cos(np.radians(inclination))
+        sine = np.sin(np.radians(angle))
+        cosine = np.cos(np.radians(angle))
+        major = self.baselines.u * sine + self.baselines.v * cosine
+        minor = self.baselines.u * cosine - self.baselines.v * sine
+        frequency = size * np.hypot(major, flattening * minor) / np.sqrt(flattening)  # at one area
+
+        profiles = profiles_at(self.system.profile, own, batch)
+        vis2 = np.empty((batch, len(self.baselines)))
+        log_flux = np.empty((batch, len(self.time)))
+        for transform, points, exposures in self._colours:
+            found = transform(profiles, frequency[:, points])
+            vis2[:, points] = found.visibility**2
+            log_flux[:, exposures] = found.log_flux[:, None]
+        log_flux += 2 * np.log(size) - self.renderer.reference
+        return Rendered(vis2, MAG_PER_LN * log_flux, np.zeros((*log_flux.shape, 2)))
+
+    def linearise(
+        self, values: Values, above: Values, below: Values, rule: Rule | None
+    ) -> Linearised:
+        """By differences, which lose nothing here, since the transform is smooth and in float64."""
+        image = self.render(State(values))
+        sides = zip(self.render(State(above)), self.render(State(below)), strict=True)
+        slopes = [high - low for high, low in sides]
+        batch = len(image.delta_mag)
+        shaped = (part.reshape(batch, len(part) // batch, *part.shape[1:]) for part in slopes)
+        return Linearised(image, Rendered(*shaped))
+
+
+def profiles_at(profile: Any, values: Values, batch: int) -> list[Profile]:
+    """One profile if the batch shares its options, and else one for each point."""
+    options = {
+        name: np.broadcast_to(values[name], batch) for name in options_of(profile) if name in values
+    }
+    if not options:
+        return [profile]
+    count = batch if any(np.ptp(column) for column in options.values()) else 1
+    profiles = [copy.copy(profile) for _ in range(count)]
+    # A stencil may step just past an option's bounds, so this skips the profile's own checks.
+    for index, own in enumerate(profiles):
+        vars(own).update({name: float(column[index]) for name, column in options.items()})
+    return profiles
+
+
 class Imaging:
     """Every macro-image of a sorted dataset. A whole image has their points and exposures in turn.
 
@@ -158,7 +239,8 @@ class Imaging:
         for label, system in sorted(images_of(sky).items()):
             own = [_moments_of(table, label) for table in tables.values()]
             rows = baselines.take(_rows_of(baselines, label)) if label else baselines
-            view = View(system, label, rows, np.hstack(own), rule, device)
+            kind_of_view = View if system.lens or system.source.is_disk else RadialView
+            view = kind_of_view(system, label, rows, np.hstack(own), rule, device)
             ends = np.cumsum([moments.shape[1] for moments in own])
             for kind, exposure in zip(tables, np.split(view.exposure, ends[:-1]), strict=True):
                 exposures[kind].append(start + exposure)

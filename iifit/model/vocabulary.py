@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from iifit.errors import InputError, suggest
 from iifit.model.parameters import (
@@ -23,6 +24,7 @@ from iifit.model.parameters import (
     star_count,
     values_of_image,
 )
+from iifit.physics.profiles import options_of
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
 
@@ -40,6 +42,12 @@ class Vocabulary:
         if not self.campaign:
             return EPOCH_STAR
         return SHARED_STAR if isinstance(self.sky, Quasar) else CAMPAIGN_STAR
+
+    @property
+    def profile_options(self) -> list[str]:
+        """With a lens the kernel tabulates the profile once, so only without one are they free."""
+        system = first_image(self.sky)
+        return [] if system.lens else options_of(system.profile)
 
     def stars(self, counts: Mapping[str, int]) -> list[str]:
         """The parameters of so many stars in each image, with any motion that they share."""
@@ -80,7 +88,7 @@ class Vocabulary:
         if first_image(self.sky).lens:
             known += self.stars({image: max(star_count(names, image), 1) for image in images})
             known += [Parameter(stem, image=image).name for image in images for stem in MACRO]
-        known += SOURCE[1:]
+        known += [*SOURCE[1:], *self.profile_options]
         bands = sorted({0, *(parameter_of(name).band for name in names)})
         for stem, nuisance in NUISANCES.items():
             for image in images if nuisance.per_image else [""]:
@@ -94,6 +102,8 @@ class Vocabulary:
         labels = list(images_of(self.sky))
         if role in ("star", "motion", "macro", "field") and not first_image(self.sky).lens:
             return f"'{name}' has no effect, because lens = false"
+        if name in options_of(first_image(self.sky).profile):
+            return f"'{name}' can be a parameter only with lens = false; set it in the profile"
         if role == "field" or parsed.stem in FIELD_QUANTITIES:
             return f"'{name}' describes a field of stars; see [field]"
         labelled = replace(parsed, image=labels[0]).name
@@ -121,6 +131,8 @@ class Vocabulary:
     def default_value(self, name: str) -> float:
         """What a parameter other than a star's is when nothing sets it."""
         stem = parameter_of(name).stem
+        if stem in self.profile_options:
+            return float(getattr(first_image(self.sky).profile, stem))
         if stem == "delay":
             return self.system_of(name).delay or 0.0
         if stem in NUISANCES:
@@ -161,9 +173,12 @@ class Vocabulary:
     def system_at(self, values: Mapping[str, float], image: str = "") -> System:
         """One image, with any size, macro model or shape that some values give."""
         own = values_of_image(values, image)
-        return images_of(self.sky)[image].varied(
-            **{k: v for k, v in own.items() if k in SOURCE + MACRO}
-        )
+        system = images_of(self.sky)[image]
+        changes: dict[str, Any] = {k: v for k, v in own.items() if k in SOURCE + MACRO}
+        if options := {name: own[name] for name in self.profile_options if name in own}:
+            profile: Any = system.profile
+            changes["profile"] = replace(profile, **options)
+        return system.varied(**changes)
 
 
 def _is_scatter_of_group(name: str) -> bool:

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from iifit.data.times import JD_OF_MJD_ZERO
 from iifit.errors import InputError, require_within_limit, warn_input
-from iifit.given import Default, chosen, strip_units
+from iifit.given import ComparedAsGiven, Default, chosen, strip_units
 from iifit.observing.instrument import Collector, require_positive
 from iifit.targets.system import System
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Station(Collector):
     """One telescope of an `Array`.
 
@@ -44,8 +44,8 @@ TEN_STATIONS = tuple(
 )  # fmt: skip
 
 
-@dataclass(frozen=True, kw_only=True)
-class Array:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Array(ComparedAsGiven):
     """Stations at a site, and their target. The default is ten stations on B1422+231.
 
     Args:

@@ -1,6 +1,7 @@
 """The noise of an intensity interferometer, and the source size that a magnitude implies."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.given import Default, chosen, in_unit, strip_units
+from iifit.given import ComparedAsGiven, Default, chosen, in_unit, strip_units
 from iifit.physics.cosmology import LIGHT_SPEED, PLANCK
 from iifit.physics.source import (
     AB_ZERO_POINT,
@@ -29,12 +30,14 @@ _UNITS |= {"area": "m2", "jitter": "ps", "exposure": "h"}
 def require_positive(owner: object, *names: str) -> None:
     for name in names:
         value = getattr(owner, name)
-        if not (math.isfinite(value) and value > 0):
+        if not isinstance(value, numbers.Real):
+            raise InputError(f"{name} must be one number, not {value!r}")
+        if not (math.isfinite(value) and float(value) > 0):
             raise InputError(f"{name} must be positive, not {value}")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Collector:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Collector(ComparedAsGiven):
     """One end of a baseline: area in m², photodetection efficiency, and rms jitter in ps."""
 
     area: float = Default(785.0)
@@ -48,7 +51,7 @@ class Collector:
             raise InputError(f"efficiency must not exceed 1, not {self.efficiency}")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Instrument(Collector):
     """The interferometer of Moran and Van Tilburg by default.
 
@@ -79,8 +82,8 @@ class Instrument(Collector):
         require_positive(self, "resolving_power", "channels", "exposure", "flux")
         if self.noise not in ("paper", "photon"):
             raise InputError(f"noise must be 'paper' or 'photon', not '{self.noise}'")
-        if not self.background >= 0:
-            raise InputError(f"background must not be negative, not {self.background}")
+        if not (isinstance(self.background, numbers.Real) and self.background >= 0):
+            raise InputError(f"background must be one number, not negative, not {self.background}")
         if self.noise == "paper" and (self.background or self.split_polarisation):
             raise InputError("background and split_polarisation need noise = 'photon'")
 

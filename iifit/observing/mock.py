@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.binning import bin_uv
-from iifit.data.dataset import Dataset, duplicates_note
+from iifit.data.dataset import Dataset, duplicates_note, of_checked_rows
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
+from iifit.given import require_seed
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.model import Model
 from iifit.model.nuisances import added_nuisances, require_groups
@@ -66,6 +67,7 @@ def draw_field(
     Returns:
         The stars.
     """
+    require_seed(seed)
     design, sky = design_for(truth or {}, design, system, field)
     fields = fields_by_image(field, sky)
     if not fields:
@@ -105,6 +107,7 @@ def simulate(
         >>> mock.photometry.delta_mag.round(2).tolist()
         [-0.73]
     """
+    require_seed(seed)
     design, sky = design_for(truth, design, system, field)
     fields = fields_by_image(statistics_of(field), sky)
     values = Vocabulary(sky, design.is_campaign).complete_truth(truth, field_names(fields))
@@ -132,6 +135,7 @@ def _as_mock(
 
 def add_noise(exact: Dataset, seed: Seed) -> Dataset:
     """A noisy copy of a noise-free mock, with the variability and error scales of its truth."""
+    require_seed(seed)
     sky = exact.system or System()
     model = Model.of_system(sky, exact, "fast")
     state = State.at(exact.truth, true_fields(sky, exact.truth, exact.stars))
@@ -162,7 +166,7 @@ def with_magnified_errors(
         name: np.concatenate([getattr(table, name) for table in design.tables.values()])
         for name in ("time", "wavelength", "image")
     }
-    seen = Dataset(photometry=Photometry(delta_mag=0, delta_mag_err=1, **moments))
+    seen = of_checked_rows(Photometry(delta_mag=0, delta_mag_err=1, **moments))
     uncalibrated = {name: own for name, own in truth.items() if not definition_of(name).table}
     mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)
     delta_mag = mock.photometry.delta_mag[: len(vis)]

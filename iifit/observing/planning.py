@@ -14,12 +14,12 @@ from scipy.special import j0
 
 from iifit.data.dataset import Dataset
 from iifit.data.groups import STATIONS
-from iifit.data.measurements import Photometry, Visibilities
+from iifit.data.measurements import Observable, Photometry, Visibilities
 from iifit.data.times import YEAR, Epoch, dates_of, to_mjd
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError, Unobservable, require_within_limit, warn_input
 from iifit.files import plain
-from iifit.given import DefaultCount, chosen, in_unit
+from iifit.given import DefaultCount, chosen, has_unit, in_nanometres, in_unit, wavelength_notes
 from iifit.observing.array import Array
 from iifit.observing.instrument import Collector, Instrument
 from iifit.physics.source import DEFAULT_WAVELENGTH
@@ -56,8 +56,8 @@ def plan(
     instrument: Instrument | None = None,
     array: Array | None = None,
     reference_epoch: Epoch | None = None,
-    vis2_err: float | None = None,
-    mag_err: float = MAG_ERR,
+    vis2_err: ArrayLike | None = None,
+    mag_err: ArrayLike = MAG_ERR,
     photometry_times: ArrayLike | None = None,
 ) -> Dataset:
     """The sampling and errors of an epoch or a campaign; by default, the paper's.
@@ -74,8 +74,9 @@ def plan(
         array: real stations, in place of the idealised baselines.
         reference_epoch: the date of time 0. With an array it is by default a night of 2035 when
             the target is highest at midnight.
-        vis2_err: the error of every point, in place of the instrument's.
-        mag_err: the error of every magnitude. Default 0.10966.
+        vis2_err: in place of the instrument's errors: one for all, one for each of `times`, or one
+            for each row of the plan that is returned.
+        mag_err: the magnitudes' errors, in the same forms. Default 0.10966.
         photometry_times: as `times`, if they are not those of the epochs.
 
     Returns:
@@ -95,10 +96,12 @@ def plan(
     require_within_limit("epochs", len(epochs))
     if points < 1 or not len(epochs) or not colours or not min(colours) > 0:
         raise InputError("a plan needs at least one time, one point and one positive wavelength")
-    _warn_of_idle_options(sky, instrument, array, points, vis2_err)
+    notes = wavelength_notes(colours, has_unit(wavelengths), "a plan's wavelength")
+    vis2_err = in_unit(vis2_err, "", "vis2_err")
+    _warn_of_idle_options(sky, instrument, array, points, vis2_err is not None)
 
     record = asdict(instrument)
-    notes = [] if vis2_err is not None else _band_notes(instrument)
+    notes += [] if vis2_err is not None else _band_notes(instrument)
     exposures = len(epochs) * len(colours) * len(images_of(sky))
     if array is None:
         require_within_limit("rows", points * exposures)
@@ -114,6 +117,7 @@ def plan(
         require_within_limit("rows", int(len(array.pairs) * integrations * exposures))
         nights = [array.night(reference + YEAR * time, instrument.exposure) for time in epochs]
         notes += _night_notes(array, instrument, nights)
+        notes += [] if vis2_err is not None else [_area_note(array)]
         coverage = dict.fromkeys(images_of(sky), _array_coverage(array, instrument, epochs, nights))
 
     dates = epochs if photometry_times is None else _years(photometry_times, reference)
@@ -121,7 +125,7 @@ def plan(
     photometry = Photometry(
         time=time.ravel(),
         delta_mag=0,
-        delta_mag_err=mag_err,
+        delta_mag_err=1,
         wavelength=wavelength.ravel(),
         image=image.ravel(),
     )
@@ -129,13 +133,37 @@ def plan(
     if isinstance(sky, System):
         record["flux"] = instrument.flux_at(sky, DEFAULT_WAVELENGTH)
     design = Dataset(
-        _visibilities(sky, instrument, coverage, colours, vis2_err),
+        _visibilities(sky, instrument, coverage, colours),
         photometry,
         reference_epoch=reference,
         notes=tuple(notes),
         instrument=plain(record | {"vis2_err": vis2_err}),
-    )
-    return design.with_system(sky).sorted()
+    ).sorted()
+    tables = [_with_errors(design.photometry, in_unit(mag_err, "mag", "mag_err"), dates, "mag_err")]
+    if vis2_err is not None:
+        tables.append(_with_errors(design.visibilities, vis2_err, epochs, "vis2_err"))
+    return design.with_tables(*tables).with_system(sky)
+
+
+def _with_errors(table: Observable, given: ArrayLike, epochs: NDArray, name: str) -> Observable:
+    """With one error, one for each epoch, or one for each row."""
+    errors = np.ravel(np.asarray(given, float))
+    if len(errors) == len(epochs) and len(np.unique(epochs)) == len(epochs):
+        order = np.argsort(epochs)
+        errors = errors[order][np.searchsorted(epochs[order], table.time)]
+    elif len(errors) not in (1, len(table)):
+        raise InputError(
+            f"{name} has {len(errors)} values; give one, one for each of the {len(epochs)} epochs, "
+            f"or one for each of the {len(table)} rows"
+        )
+    return table._with(errors=errors)
+
+
+def _area_note(array: Array) -> str:
+    areas = [f"{station.area:g}" for station in array.stations]
+    if len(set(areas)) == 1:
+        return f"each of the {len(areas)} stations has an area of {areas[0]} m²"
+    return f"the stations have areas of {', '.join(areas)} m², in their order"
 
 
 class _Coverage(NamedTuple):
@@ -151,7 +179,7 @@ class _Coverage(NamedTuple):
 def _ideal_coverage(
     system: System, instrument: Instrument, epochs: NDArray, points: int, wavelength: float
 ) -> _Coverage:
-    baselines = uniform_uv(system, points, wavelength) / frequency_of_baseline(1.0, wavelength)
+    baselines = _lattice(system, points, wavelength) / frequency_of_baseline(1.0, wavelength)
     return _Coverage(
         time=epochs.repeat(points),
         baselines=np.tile(baselines, (len(epochs), 1)),
@@ -178,7 +206,6 @@ def _visibilities(
     instrument: Instrument,
     coverage: Mapping[str, _Coverage],
     colours: Sequence[float],
-    vis2_err: float | None,
 ) -> Visibilities:
     channels = instrument.channels / len(colours)
     blocks = []
@@ -190,8 +217,6 @@ def _visibilities(
                 instrument.channel_error(colour, flux=flux, hours=own.hours * channels, pair=pair)
                 for pair in own.pairs
             ]
-            if vis2_err is not None:
-                errors = in_unit(vis2_err, "", "vis2_err")
             u, v = frequency_of_baseline(own.baselines, colour).T
             block = {
                 "time": own.time,
@@ -255,7 +280,7 @@ def _opposition(array: Array) -> float:
 
 
 def _warn_of_idle_options(
-    sky: Sky, instrument: Instrument, array: Array | None, points: int, vis2_err: float | None
+    sky: Sky, instrument: Instrument, array: Array | None, points: int, has_errors: bool
 ) -> None:
     if array is not None and chosen(points):
         warn_input("points has no effect, because the array's stations set the uv points")
@@ -263,7 +288,7 @@ def _warn_of_idle_options(
     changed = [
         k for k, v in asdict(instrument).items() if v != getattr(Instrument, k) and k not in timing
     ]
-    if vis2_err is not None and changed:
+    if has_errors and changed:
         warn_input(
             f"the instrument's {', '.join(changed)} has no effect, because vis2_err sets the errors"
         )
@@ -344,7 +369,10 @@ def uniform_uv(
     Returns:
         (points, 2), in rad/µas.
     """
-    wavelength = in_unit(wavelength, "nm", "wavelength")
+    return _lattice(system, points, in_nanometres(wavelength))
+
+
+def _lattice(system: System, points: int, wavelength: float) -> NDArray:
     index = np.arange(points)
     radius = np.sqrt((index + 0.5) / points)
     angle = index * GOLDEN_ANGLE

@@ -23,6 +23,7 @@ class Profile:
 
     name: ClassVar[str] = ""
     has_limb: ClassVar[bool] = False  # whether it ends at theta_src, and so has a diameter
+    _is_grey: ClassVar[bool] = False  # whether it is known to be the same at every wavelength
 
     def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
         """Surface brightness per unit frequency, in any unit. It must be finite everywhere.
@@ -42,6 +43,7 @@ class Gaussian(Profile):
     """exp(-r² / 2 theta_src²), the same at every wavelength."""
 
     name = "gaussian"
+    _is_grey = True
 
     def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
         return np.exp(-0.5 * radius**2)
@@ -56,6 +58,7 @@ class Ring(Profile):
     """
 
     name = "ring"
+    _is_grey = True
     width: float = 0.25
 
     def __post_init__(self) -> None:
@@ -95,6 +98,7 @@ class UniformDisc(Profile):
     """An evenly bright disc of radius theta_src, the same at every wavelength."""
 
     name = "uniform"
+    _is_grey = True
     has_limb = True
 
     def brightness(self, radius: NDArray, wavelength: float) -> NDArray:
@@ -110,6 +114,7 @@ class LimbDarkened(Profile):
     """
 
     name = "limb_darkened"
+    _is_grey = True
     has_limb = True
     coefficient: float = 0.6
 
@@ -177,6 +182,32 @@ DISK = "disk"  # the default, which the kernel computes directly, with its core 
 PROFILES: dict[str, Any] = {
     kind.name: kind for kind in (Gaussian, Ring, EdgedDisk, UniformDisc, LimbDarkened, Tabulated)
 }
+
+
+def options_of(profile: object) -> list[str]:
+    """The numbers that a profile takes."""
+    if not dataclasses.is_dataclass(profile):
+        return []
+    names = [field.name for field in dataclasses.fields(profile)]
+    return [name for name in names if type(getattr(profile, name)) in (int, float)]
+
+
+def stand_in(table: Tabulated, options: Mapping[str, float], has_limb: bool) -> Profile:
+    """A stored result opens without a user's class, as a table that keeps its options' names."""
+
+    def brightness(self: Profile, radius: NDArray, wavelength: float) -> NDArray:
+        if any(getattr(self, name) != value for name, value in options.items()):
+            raise InputError("a stored result has its own profile only as a table; fit again")
+        return table.brightness(radius, wavelength)
+
+    kind = dataclasses.make_dataclass(
+        "StoredProfile",
+        list(options),
+        bases=(Profile,),
+        namespace={"brightness": brightness, "has_limb": has_limb},
+        frozen=True,
+    )
+    return kind(**options)
 
 
 def parse_profile(given: str | Profile | Mapping[str, Any]) -> str | Profile:

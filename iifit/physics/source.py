@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.given import in_unit
+from iifit.given import in_nanometres, in_unit
 from iifit.physics import radial
 from iifit.physics.cosmology import LIGHT_SPEED, MICROARCSEC, PLANCK
 from iifit.physics.disk import disk_radius, disk_rings, log_disk_flux
@@ -115,7 +115,7 @@ def band_flux(magnitude: float, wavelength: float, zero_point: float | None) -> 
     """The flux density (mJy) of a magnitude with a zero point in Jy, and its wavelength in nm."""
     zero = AB_ZERO_POINT if zero_point is None else in_unit(zero_point, "Jy", "the zero point")
     flux = 1e3 * zero * 10 ** (-0.4 * in_unit(magnitude, "mag", "magnitude"))
-    wavelength = in_unit(wavelength, "nm", "the magnitude's wavelength")
+    wavelength = in_nanometres(wavelength, "the magnitude's wavelength")
     if not (0 < flux < math.inf and wavelength > 0):
         raise InputError("a magnitude must be finite, and its wavelength and zero point positive")
     return flux, wavelength

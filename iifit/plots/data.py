@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import Dataset, of_checked_rows
 from iifit.data.groups import group_rows, has_pairs
 from iifit.data.measurements import Photometry, Visibilities
 from iifit.data.units import frequency_of_baseline
@@ -61,7 +61,7 @@ def _draw_visibility_curve(ax: Axes, subject: Subject) -> None:
 
     grid = np.linspace(0, 1.5 * frequency.max(), CURVE_POINTS)
     dense = Visibilities(u=grid, v=0, vis2=0, vis2_err=1, wavelength=subject.wavelength)
-    curve = unit * bare.predict(Dataset(dense)).vis2
+    curve = unit * bare.predict(of_checked_rows(dense)).vis2
     for rows, colour in zip(sets, SERIES, strict=False):
         scale = unit / divisor[rows]
         label = "data" if (divisor == 1).all() else "data, over their gains"
@@ -100,7 +100,7 @@ def _draw_light_curve(ax: Axes, subject: Subject) -> None:
     for wavelength, colour in zip(np.unique(phot.wavelength), SERIES, strict=False):
         seen = phot.take(phot.wavelength == wavelength)
         dense = Photometry(time=times, delta_mag=0, delta_mag_err=1, wavelength=wavelength)
-        curve = subject.predict(Dataset(photometry=dense)).delta_mag
+        curve = subject.predict(of_checked_rows(dense)).delta_mag
         ax.errorbar(
             seen.time,
             seen.delta_mag,

@@ -25,7 +25,7 @@ from iifit.plots.style import (
     plain_log_ticks,
 )
 from iifit.results.diagnostics import load_arviz
-from iifit.results.posterior import fold, named
+from iifit.results.posterior import named
 from iifit.results.result import Result
 from iifit.results.weights import quantiles
 
@@ -136,9 +136,7 @@ def corner(
     width, height = figure.get_size_inches()
     entries = {}
     for result, colour in zip(results, SERIES, strict=False):
-        columns = result.folded | named(
-            first.priors, fold(first.priors, result.points, first.fold_normal)
-        )
+        columns = result.folded | named(first.priors, first._fold(result.points))
         draw_corner(
             np.column_stack([columns[name] for name in names]),
             weights=result.weights,

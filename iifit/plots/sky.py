@@ -1,6 +1,7 @@
 """Figures of the sky: the lensed image, its uv plane, and a star's track."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,9 +10,12 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
 
+from iifit.data.dataset import of_checked_rows
+from iifit.data.measurements import Visibilities
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
 from iifit.model.derived import lone_values
+from iifit.model.parameters import definition_of
 from iifit.observing.planning import ellipse_axes
 from iifit.physics import radial
 from iifit.physics.disk import planck, planck_exponent
@@ -287,14 +291,17 @@ def uv_plane(
     """
     subject = subject_of(source, image)
     ax = one_panel(ax, (6.2, 4.2))
-    half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
+    half = 1.1 * np.abs(subject.dataset.visibilities.uv).max(initial=0)
+    if not half:
+        half = 1.1 * np.linalg.norm(ellipse_axes(subject.system, subject.wavelength), axis=1).max()
     grid = _square(half, UV_PIXELS).ravel()
-    renderer = Renderer(
-        subject.system,
-        [(subject.wavelength, np.column_stack([grid.real, grid.imag]))],
-        RULES["fast"],
+    plane = Visibilities(
+        time=time, u=grid.real, v=grid.imag, vis2=0, vis2_err=1, wavelength=subject.wavelength
     )
-    vis2 = renderer(subject.row(time)[None, None], strict=False).vis2.reshape(UV_PIXELS, UV_PIXELS)
+    values = {k: v for k, v in subject.values.items() if definition_of(k).role != "nuisance"}
+    bare = replace(subject, values=values)
+    vis2 = bare.predict(of_checked_rows(plane)).vis2
+    vis2 = vis2.reshape(UV_PIXELS, UV_PIXELS)
     shown = ax.imshow(
         vis2, origin="lower", extent=(-half, half, -half, half), cmap="Blues", vmin=0, vmax=1
     )

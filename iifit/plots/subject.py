@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import Dataset, of_checked_rows
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
@@ -47,7 +47,7 @@ class Subject:
     def row(self, time: float = 0.0) -> NDArray:
         """For the renderer."""
         moment = Photometry(time=time, delta_mag=0, delta_mag_err=1, wavelength=self.wavelength)
-        (view,) = Model.of_system(self.system, Dataset(photometry=moment), "fast").imaging.views
+        (view,) = Model.of_system(self.system, of_checked_rows(moment), "fast").imaging.views
         return view.rows(self._state.values, self.field)[0, 0]
 
     @property

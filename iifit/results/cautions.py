@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from iifit.cautions import MOSTLY_PRIOR, Caution
+from iifit.cautions import MOSTLY_PRIOR, Caution, wavelength_cautions
 from iifit.errors import CautionWarning, ConvergenceWarning
 from iifit.model.distributions import Disc, Distribution, Normal
 from iifit.model.parameters import Definition, definition_of, members, parameter_of
-from iifit.results.posterior import Posterior, named
+from iifit.results.posterior import Posterior, named, wrap
 from iifit.results.predictive import SLOW_CHANGES
 from iifit.results.weights import half_width, quantiles
 from iifit.targets.quasar import first_image
 
 WARNED = (
     *("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated"),
-    *("wrong_delay", "variability_colour"),
+    *("wrong_delay", "variability_colour", "wavelength"),
 )
 EDGE = 0.05  # the outer share of a prior
 PILED = 0.2  # this share of the posterior lies there
@@ -38,6 +38,7 @@ def find_cautions(posterior: Posterior) -> list[Caution]:
         found.append(Caution(kind="prior_edge", message=text))
     for caution in posterior.diagnostics.get("cautions", ()):
         found.append(Caution(kind=caution["kind"], message=caution["message"]))
+    found += wavelength_cautions(posterior.dataset.notes)
     if count := posterior.dataset.duplicates:
         message = (
             f"{count} rows are exact duplicates, which overstates the evidence and narrows the "
@@ -66,7 +67,8 @@ def prior_shares(posterior: Posterior) -> dict[str, float]:
     Signed coordinates are left out, since folding narrows them whatever the data say.
     """
     priors = posterior.priors
-    drawn = named(priors, priors.sample(PRIOR_DRAWS, np.random.default_rng(0)))
+    points = priors.sample(PRIOR_DRAWS, np.random.default_rng(0))
+    drawn = named(priors, wrap(priors, points, posterior._angle_centres))
     drawn |= {
         k.removeprefix("prior_"): v for k, v in posterior.arrays.items() if k.startswith("prior_")
     }
@@ -113,6 +115,8 @@ def _edges(posterior: Posterior) -> Iterator[str]:
     priors = posterior.priors
     normal = priors.to_normal(posterior.points)
     for key, columns in priors.blocks.items():
+        if key in posterior._angle_centres:  # a whole circle has no edge
+            continue
         prior = priors.by_key[key]
         record = definition_of(members(key)[0])
         bounds = _bounds(prior, record, normal[:, columns])
@@ -189,7 +193,10 @@ def _remedies(posterior: Posterior, chi2: Mapping[str, float], test: str) -> lis
     priors = posterior.priors
     scale = '{ dist = "loguniform", low = 0.3, high = 10 }'
     if not first_image(priors.system).lens:
-        return [f"Check the profile. If the errors are misjudged, give vis2_err_scale {scale}"]
+        return [
+            "Check the profile, or give its options priors",
+            f"If the errors are misjudged, give vis2_err_scale {scale}",
+        ]
     remedies = []
     curves_misfit = chi2.get("photometry", 0) > 1 or test == SLOW_CHANGES
     if curves_misfit and posterior.dataset.is_campaign:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.compat.outdated import released_tables, upgrade_result
+from iifit.compat.outdated import released_tables, upgrade_result, with_wavelength_note
 from iifit.data.dataset import Dataset
 from iifit.data.measurements import (
     NO_PHOTOMETRY,
@@ -23,8 +23,10 @@ from iifit.errors import InputError
 from iifit.files import replacing, require_format
 from iifit.model.parameters import definition_of
 from iifit.model.priors import Priors
+from iifit.physics.profiles import PROFILES, Profile, options_of, stand_in
 from iifit.results.posterior import Posterior
-from iifit.targets.quasar import sky_config, sky_from_config
+from iifit.targets.quasar import first_image, sky_config, sky_from_config
+from iifit.targets.system import System
 
 if TYPE_CHECKING:
     import xarray
@@ -116,6 +118,7 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
         name: getattr(result, name) for name in (*_SCALARS, *_TABLES, "problems", "modes")
     } | {
         "system": sky_config(priors.system, dataset.wavelengths),
+        "own_profile": _own_profile(priors),
         "priors": priors.to_config(),
         "field": priors.field_config(),
         "campaign": priors.campaign,
@@ -147,6 +150,16 @@ def write_result(result: Posterior, path: Path, overwrite: bool) -> None:
         partial.write_bytes(content.getvalue())
 
 
+def _own_profile(priors: Priors) -> dict[str, Any] | None:
+    """What a table cannot keep of a user's profile for a source with no lens."""
+    system = first_image(priors.system)
+    profile = system.profile
+    if system.lens or not isinstance(profile, Profile) or type(profile) in PROFILES.values():
+        return None
+    options = {name: getattr(profile, name) for name in options_of(profile)}
+    return {"options": options, "has_limb": profile.has_limb}
+
+
 def read_result(path: Path) -> dict[str, Any]:
     """The fields of a result. Format 1 lacks some, which keep their defaults."""
     import xarray  # slow to import
@@ -174,10 +187,14 @@ def read_result(path: Path) -> dict[str, Any]:
         )
 
     system = sky_from_config(record["system"])
+    if record.get("own_profile") and isinstance(system, System):
+        table: Any = system.profile
+        system = system.varied(profile=stand_in(table, **record["own_profile"]))
     raw = arrays("weighted_draws")
     described = {
         k: tuple(v) if isinstance(v, list) else v for k, v in record.items() if k in _OF_DATASET
     }
+    described["notes"] = with_wavelength_note(described.get("notes", ()), tables.values())
     dataset = Dataset(
         tables.pop("visibilities", NO_VISIBILITIES),
         tables.pop("photometry", NO_PHOTOMETRY),
@@ -239,7 +256,7 @@ def _stand_in(kind: str, described: dict[str, Any]) -> type[Observable]:
         raise InputError(f"to predict '{kind}', import its class before loading the result")
 
     own = [name for name in described["columns"] if name not in ("time", "wavelength")]
-    stand_in: Any = make_dataclass(
+    table_type: Any = make_dataclass(
         kind,
         own,
         bases=(Observable,),
@@ -248,6 +265,6 @@ def _stand_in(kind: str, described: dict[str, Any]) -> type[Observable]:
         eq=False,
         kw_only=True,
     )
-    stand_in.kind = kind
-    stand_in.measured = described["measured"]
-    return stand_in
+    table_type.kind = kind
+    table_type.measured = described["measured"]
+    return table_type

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
 from iifit.model.derived import derive, restate, stellar_fractions
-from iifit.model.parameters import SOURCE
+from iifit.model.parameters import SOURCE, definition_of
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
 from iifit.results.weights import LEVELS, normalised, quantiles, resample
@@ -86,7 +86,9 @@ class Posterior:
         Returns:
             Parameters and derived quantities (n,), with the twins laid on each other.
         """
-        return named(priors, fold(priors, x, choose_fold(priors, x, np.full(len(x), 1 / len(x)))))
+        weights = np.full(len(x), 1 / len(x))
+        x = wrap(priors, x, angle_centres(priors, x, weights))
+        return named(priors, fold(priors, x, choose_fold(priors, x, weights)))
 
     @property
     def converged(self) -> bool:
@@ -111,7 +113,15 @@ class Posterior:
     @cached_property
     def folded(self) -> dict[str, NDArray]:
         """Parameters and derived quantities (count,) with the twins laid on each other."""
-        return self.unfolded | named(self.priors, fold(self.priors, self.points, self.fold_normal))
+        return self.unfolded | named(self.priors, self._fold(self.points))
+
+    @cached_property
+    def _angle_centres(self) -> dict[str, float]:
+        return angle_centres(self.priors, self.points, self.weights)
+
+    def _fold(self, x: NDArray) -> NDArray:
+        """Points (batch, n) folded and wrapped as the draws are."""
+        return fold(self.priors, wrap(self.priors, x, self._angle_centres), self.fold_normal)
 
     @property
     def unfolded(self) -> dict[str, NDArray]:
@@ -182,7 +192,7 @@ class Posterior:
             The folded parameters and derived quantities. Those that it lacks are left out.
         """
         x = np.array([[values.get(name, np.nan) for name in self.priors.names]])
-        columns = named(self.priors, fold(self.priors, x, self.fold_normal))
+        columns = named(self.priors, self._fold(x))
         if np.isfinite(x[0, [name in SOURCE for name in self.priors.names]]).all():
             columns |= restate(self.dataset, first_image(self.priors.system), self.priors.named(x))
         found = {
@@ -234,6 +244,34 @@ class Posterior:
                 **self.diagnostics.get("by_parameter", {}).get(name, {}),
             }
         return table
+
+
+ANGLE_MARGIN = 0.05  # of a period; an angle so close under its prior's top is given at the bottom
+
+
+def angle_centres(priors: Priors, x: NDArray, weights: NDArray) -> dict[str, float]:
+    """The circular mean of each angle whose prior covers a whole period."""
+    centres = {}
+    for name, values in zip(priors.names, x.T, strict=True):
+        period = definition_of(name).period
+        if not period or np.ptp(priors.by_key[name].reach) < period:
+            continue
+        mean = np.angle(weights @ np.exp(2j * np.pi * values / period)) * period / (2 * np.pi)
+        low, high = priors.by_key[name].reach
+        is_bounded = np.isfinite(priors.by_key[name].support[0])
+        start = low - ANGLE_MARGIN * period if is_bounded else (low + high - period) / 2
+        centres[name] = float(start + (mean - start) % period)
+    return centres
+
+
+def wrap(priors: Priors, x: NDArray, centres: Mapping[str, float]) -> NDArray:
+    """Points (batch, n) with each angle within half a period of its centre."""
+    x = x.copy()
+    for name, centre in centres.items():
+        period = definition_of(name).period
+        column = priors.names.index(name)
+        x[:, column] -= period * np.round((x[:, column] - centre) / period)
+    return x
 
 
 CANDIDATES = 400

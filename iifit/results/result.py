@@ -278,23 +278,10 @@ def latex_table(posterior: Posterior, names: list[str] | None) -> str:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
         unit = escaped(definition_of(name).unit)
         prior = escaped(priors.get(name, "derived"))
-        lines.append(" & ".join([_label(name), unit, _value(table[name]), prior]) + r" \\")
+        lines.append(
+            " & ".join([parameter_of(name).latex, unit, _value(table[name]), prior]) + r" \\"
+        )
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
-
-
-def _label(name: str) -> str:
-    parsed = parameter_of(name)
-    symbol = definition_of(name).symbol
-    words = [f"${symbol}$" if symbol else parsed.stem.replace("_", " ")]
-    if parsed.lens > 1:
-        words.append(str(parsed.lens))
-    if parsed.band:
-        words.append(f"at {parsed.band} nm")
-    if parsed.image:
-        words.append(f"({parsed.image})")
-    if parsed.group:
-        words.append(f"({escaped(parsed.group_text)})")
-    return " ".join(words)
 
 
 def _value(row: Mapping[str, float]) -> str:

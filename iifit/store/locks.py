@@ -4,6 +4,7 @@ The system's own lock is freed when its process dies, but other NFS clients may 
 holder also leaves a claim that names its machine, and renews that claim while it lives.
 """
 
+import errno
 import socket
 import threading
 import time
@@ -17,6 +18,7 @@ from iifit.errors import InputError
 
 RENEWAL = 10.0  # seconds
 LAPSE = 120.0  # seconds without renewal; NFS may cache a file's time for 60
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # the claim alone then serves
 
 
 @contextmanager
@@ -29,8 +31,11 @@ def exclusive(path: Path, what: str | Path) -> Iterator[None]:
         raise InputError(
             f"another run is using {what}; wait for it, or choose another --out"
         ) from None
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
     try:
-        with _claimed(path.with_name(f"{path.name}.claim"), what):
+        with _claimed(path.with_name(f"{path.name}.claim"), what, lock.is_locked):
             yield
     finally:
         with suppress(OSError):  # Windows removes it on release instead
@@ -39,15 +44,16 @@ def exclusive(path: Path, what: str | Path) -> Iterator[None]:
 
 
 @contextmanager
-def _claimed(path: Path, what: str | Path) -> Iterator[None]:
-    _clear_if_lapsed(path)
+def _claimed(path: Path, what: str | Path, is_locked: bool) -> Iterator[None]:
+    _clear_if_lapsed(path, is_locked)
     try:
         with path.open("x", encoding="utf-8") as file:  # which is atomic on NFS too
             file.write(socket.gethostname())
     except FileExistsError:
         raise InputError(
-            f"another run is using {what} from another machine; wait for it, or choose another "
-            f"--out. If that run has died, its claim {path} lapses in {LAPSE:.0f} s"
+            f"another run is using {what}, perhaps from another machine; wait for it, or "
+            f"choose another --out. If that run has died, its claim {path} lapses in "
+            f"{LAPSE:.0f} s"
         ) from None
 
     released = threading.Event()
@@ -67,9 +73,9 @@ def _claimed(path: Path, what: str | Path) -> Iterator[None]:
         path.unlink(missing_ok=True)
 
 
-def _clear_if_lapsed(path: Path) -> None:
-    """A claim from this machine is dead, since the caller holds the system's lock."""
+def _clear_if_lapsed(path: Path, is_locked: bool) -> None:
+    """A claim from this machine is dead, if the caller holds the system's lock."""
     with suppress(FileNotFoundError):
         ours = path.read_text("utf-8", errors="replace") == socket.gethostname()
-        if ours or time.time() - path.stat().st_mtime > LAPSE:
+        if (ours and is_locked) or time.time() - path.stat().st_mtime > LAPSE:
             path.unlink()

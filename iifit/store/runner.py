@@ -17,6 +17,7 @@ from iifit.errors import (
     warn_input,
 )
 from iifit.files import plain, writable_folder
+from iifit.given import require_seed
 from iifit.model.parameters import NUISANCES
 from iifit.plugins import SAMPLERS
 from iifit.progress import is_shown
@@ -94,6 +95,7 @@ class Runner:
         Returns:
             The outcomes.
         """
+        require_seed(seed)
         require_within_limit("tasks", len(arguments))
         store = TaskStore(self.folder)
         with ExitStack() as stack:

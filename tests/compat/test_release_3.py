@@ -96,7 +96,7 @@ def test_a_training_of_light_curves_keeps_its_simulations(tmp_path):
     # The stored curves still go with their own draws of the parameters.
     stored = iifit.Network.load(FORMAT_3 / "curves")
     np.testing.assert_allclose(network.arrays["prior"], stored.arrays["prior"])
-    np.testing.assert_allclose(network.arrays["centre"], np.delete(stored.arrays["centre"], 2))
+    np.testing.assert_allclose(network.arrays["centre"], np.delete(stored.arrays["centre"], 3))
 
 
 def test_a_training_with_a_mean_mass_for_each_image_is_kept_aside(tmp_path):

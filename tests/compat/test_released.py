@@ -126,7 +126,7 @@ def test_a_stored_result_that_was_wrong_says_so_even_once_saved_again(name, caus
 def test_reweighting_keeps_that_caution():
     with pytest.warns(iifit.CautionWarning, match="colour"):
         result = iifit.Result.load(FORMAT_2 / "curve.nc")
-    with pytest.warns(iifit.CautionWarning, match="colour"):
+    with pytest.warns(iifit.ConvergenceWarning), pytest.warns(iifit.CautionWarning, match="colour"):
         assert "outdated" in kinds(iifit.reweight(result, {}))
 
 

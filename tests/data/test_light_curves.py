@@ -36,7 +36,7 @@ def rows(data):
         ("mjd,mag,magerr,filtercode / 6e4,17,.1,zg / 6e4,18,.1,zr", [("", 475, 17), ("", 637, 18)]),
         ("mjd,mag,magerr,fid / 6e4,17,.1,1 / 6e4,18,.1,2", [("", 475, 17), ("", 637, 18)]),
         ("mjd,mag,magerr,Filt / 6e4,17,.1,r / 6e4,18,.1,R", [("", 623, 17), ("", 641, 18)]),
-        ("mjd,mag,magerr,filter / 6e4,17,.1,g / 6e4,18,.1,F814W", [("", 477, 17), ("", 814, 18)]),
+        ("mjd,mag,magerr,filter / 6e4,17,.1,g / 6e4,18,.1,F814W", [("", 477, 17), ("", 806, 18)]),
         ("mjd,image,Bmag,e_Bmag / 6e4,A,17,.1 / 6e4,C,18,.1", [("A", 438, 17), ("C", 438, 18)]),
         ("mjd,Bmag,e_Bmag,Vmag,e_Vmag / 6e4,17,.1,18,.1", [("", 438, 17), ("", 545, 18)]),
         ("mjd,Amag,e_Amag,Bmag,e_Bmag / 6e4,17,.1,18,.1", [("A", 570, 17), ("B", 570, 18)]),
@@ -59,7 +59,7 @@ def test_each_row_gets_its_own_image_and_band(read, text, expected):
 
 @pytest.mark.parametrize(
     ("name", "wavelength"),
-    [("g'", 477), ("SDSS_i", 763), ("ZTF_r", 637), ("Rc", 641), ("F160W", 1600), ("clear", None)],
+    [("g'", 477), ("SDSS_i", 763), ("ZTF_r", 637), ("Rc", 641), ("F160W", 1537), ("clear", None)],
 )
 def test_bands_are_known_by_their_usual_names(name, wavelength):
     assert wavelength_of(name) == wavelength

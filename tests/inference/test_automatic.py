@@ -17,6 +17,11 @@ class Hasty(Automatic):
     budget = Budget(calls=3000, training=0.004)
 
 
+@pytest.fixture(autouse=True)
+def brief_own_test(monkeypatch):
+    monkeypatch.setattr("iifit.inference.neural.training.HELD_OUT", 200)
+
+
 def hasty_fit(design, seed, **options):
     data = iifit.simulate({}, design, field=FIELD, seed=seed)
     return iifit.fit(data, field=FIELD, sampler=Hasty(particles=40), **options)
@@ -72,6 +77,7 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
 def test_three_images_go_straight_to_a_network_even_with_no_cache(tmp_path, monkeypatch, capsys):
     (tmp_path / "file").touch()
     monkeypatch.setenv("IIFIT_CACHE", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(Hasty, "budget", Budget(calls=3000, training=0.0004))
     quasar = iifit.Quasar.named("B1422+231", ["A", "B", "C"])
     with pytest.warns(iifit.InputWarning, match="the network is not kept"):
         result = hasty_fit(iifit.plan(quasar, [-4, 0, 4], points=10, vis2_err=0.1), 0)

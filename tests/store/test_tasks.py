@@ -38,6 +38,7 @@ def stamp(scenario, argument, seed):
     return {"time": time.time_ns(), "seed": seed, "process": os.getpid()}
 
 
+IMPORTED = [str(ROOT / "tests"), str(ROOT / "tests" / "store")]  # by the workers, for the tasks
 SCENARIO = small_scenario(priors={"x": 0.1, "y": 2.06}, starts=4)
 
 
@@ -45,7 +46,10 @@ def test_results_survive_a_killed_worker_and_do_not_depend_on_the_workers(tmp_pa
     arguments = {"a": "", "b": "", "c": "kills", "d": "fails", "e": "", "f": ""}
     trigger = tmp_path / "trigger"
     trigger.touch()
-    environment = os.environ | {"KILL_TRIGGER": str(trigger), "PYTHONPATH": str(ROOT / "tests")}
+    environment = os.environ | {
+        "KILL_TRIGGER": str(trigger),
+        "PYTHONPATH": os.pathsep.join(IMPORTED),
+    }
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         address = cluster.scheduler_address
         command = [

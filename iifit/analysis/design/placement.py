@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.analysis.scenario import Scenario
-from iifit.data.dataset import Dataset
+from iifit.data.dataset import of_checked_rows
 from iifit.data.measurements import Visibilities
 from iifit.data.times import YEAR
 from iifit.data.units import frequency_of_baseline
@@ -141,7 +141,9 @@ def _pair_information(
             rows = Visibilities(
                 time=time, u=u, v=v, vis2=0, vis2_err=error, wavelength=colour, image=label
             )
-            model = Model.of_system(Quasar([system]) if label else system, Dataset(rows), "fast")
+            model = Model.of_system(
+                Quasar([system]) if label else system, of_checked_rows(rows), "fast"
+            )
             jacobian = model.jacobian(sides, model.rule.for_gradients())
             slopes = jacobian.white["visibilities"] / sides.steps[:, None]
             slopes = slopes[:, np.argsort(rows.order())].reshape(len(names), len(parts), len(half))

@@ -9,6 +9,7 @@ from iifit.compat.trainings import vet_former_training
 from iifit.data.dataset import Dataset, is_light_curves
 from iifit.errors import ForeignWork, InputError, warn_input
 from iifit.files import UNREADABLE, require_format, with_prefix, writable_folder, write_json
+from iifit.given import require_seed
 from iifit.inference.neural.curves import CurveEncoder
 from iifit.inference.neural.design import design_columns, training_identity, training_setup
 from iifit.inference.neural.encoder import (
@@ -89,6 +90,7 @@ def train(
     Returns:
         The network, which is also saved. Its `record["validation"]` has its coverage and widths.
     """
+    require_seed(seed)
     if not scenario.priors.fields:
         raise InputError(
             "a network is trained on fields of stars, so the configuration needs a [field]"

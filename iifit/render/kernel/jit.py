@@ -4,11 +4,13 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from iifit.physics import disk, faint_images, lens, radial
@@ -48,6 +50,18 @@ class _Announcer(event.Listener):
         pass
 
 
+class _RenewedCache(FunctionCache):
+    """A full disk or a crash can leave an empty or damaged file, which is then compiled again."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling raises many kinds
+            with suppress(OSError):
+                self.flush()
+            return None
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """A serial entry point that releases the GIL, cached on disk where that is possible."""
     # numba's cache watches one file. The digest in the name makes it see the kernel's too, and
@@ -59,10 +73,10 @@ def compiled(function: Callable[..., Any]) -> Any:
     }
     sources = b"".join(path.read_bytes() for path in sorted(_SOURCES | imported))
     function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:10]}"
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = _RenewedCache(function)
+    return dispatcher
 
 
 event.register("numba:compile", _Announcer())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.errors import require_within_limit
+from iifit.errors import InputError, require_within_limit
 from iifit.physics.macro import MacroImage
 from iifit.progress import current_watcher
 from iifit.render.maps.rays import Rays, deposit, mark_caustics
@@ -26,6 +26,7 @@ LEAST_RAYS_PER_EINSTEIN = 8.0  # however large the pixels, so that every star is
 CORNERS = 0.82  # four half-planes count the corners about a square twice, by this much
 WIDTH = 24.0  # Einstein radii of the mean mass
 PIXELS = 1024
+MOST_RAYS = 2e12  # in the square about the stars; those that are shot would take hours
 
 
 class Statistics(NamedTuple):
@@ -65,6 +66,11 @@ def draw_shot(
 
     radius = image_radius(macro.trace, macro.shear, layout.followed)
     radius += SPARE_RADIUS * einstein + widest_tile
+    if (2 * radius / spacing) ** 2 > MOST_RAYS:
+        raise InputError(
+            f"a map {width / einstein:.2g} Einstein radii wide with {pixels} pixels needs too many "
+            "rays, since light reaches it from far around; make it wider, or take fewer pixels"
+        )
     expected = density * math.pi * radius**2
     require_within_limit("stars in a map", int(expected), "so wide a map of this image")
     count = rng.poisson(expected)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from iifit.errors import InputError
-from iifit.given import in_unit
+from iifit.given import in_nanometres, in_unit
 from iifit.physics.lens import FIRST_FIELD, FIRST_LENS
 from iifit.render.renderer import (
     MAG_PER_LN,
@@ -212,7 +212,7 @@ class ForwardModel:
         device: str | torch.device | None = None,
         max_cells: int | None = None,
     ) -> None:
-        wavelength = in_unit(wavelength, "nm", "wavelength")
+        wavelength = in_nanometres(wavelength)
         if not (math.isfinite(wavelength) and wavelength > 0):
             raise InputError(f"wavelength must be positive, not {wavelength}")
         self.system = system
