@@ -3,7 +3,8 @@
 import re
 
 # In nm. A letter with no system is Johnson's and Cousins's as a capital, and else Sloan's. These
-# are the customary central wavelengths: Bessell et al. (1998), and the SDSS camera's.
+# systems keep their customary central wavelengths, which are near their pivots, because the
+# names of stored zero points are made from them.
 JOHNSON_COUSINS = {
     "U": 366,
     "B": 438,
@@ -15,9 +16,9 @@ JOHNSON_COUSINS = {
     "K": 2190,
 }
 SLOAN = {"u": 355, "g": 477, "r": 623, "i": 763, "z": 913, "y": 962, "Y": 1000}
-ZTF = {"g": 475, "r": 637, "i": 783}  # Bellm et al. (2019)
-ATLAS = {"c": 533, "o": 679}  # Tonry et al. (2018)
-GAIA = {"G": 622, "BP": 511, "RP": 777}  # pivots of DR3, Riello et al. (2021)
+ZTF = {"g": 475, "r": 637, "i": 783}
+ATLAS = {"c": 533, "o": 679}
+GAIA = {"G": 622, "BP": 511, "RP": 777}
 BANDS = JOHNSON_COUSINS | SLOAN | ATLAS | GAIA | {"Ks": 2150} | {f"z{k}": ZTF[k] for k in ZTF}
 ZTF_FILTER_IDS = {"1": "zg", "2": "zr", "3": "zi"}
 
@@ -41,8 +42,8 @@ _SURVEYS = {
     "euclid": _table("VIS=725 Y=1080 J=1364 H=1768"),
     "stromgren": _table("u=345 v=411 b=467 y=548"),
 }
-# The same for space telescopes, whose filters need no system. WFC3's F350LP, F410M, F438W, F547M,
-# F625W, F775W and F850LP are from its instrument handbook.
+# The same for space telescopes, whose filters need no system. Those that sedpy lacks are from the
+# tables of the WFC3 Instrument Handbook.
 _TELESCOPES = {
     "(?:hst)?acs(?:wfc)?|hst": _table(
         "F435W=433 F475W=475 F555W=536 F606W=592 F625W=631 F775W=769 F814W=806 F850LP=904"
@@ -50,7 +51,9 @@ _TELESCOPES = {
     "(?:hst)?wfc3(?:uvis|ir)?|hst": _table(
         "F225W=237 F275W=271 F336W=335 F350LP=587 F390W=392 F410M=411 F438W=433 F475W=477 "
         "F547M=545 F555W=531 F606W=589 F625W=624 F775W=765 F814W=803 F850LP=918 F098M=986 "
-        "F105W=1055 F110W=1153 F125W=1249 F140W=1392 F160W=1537"
+        "F105W=1055 F110W=1153 F125W=1249 F140W=1392 F160W=1537 F218W=223 F200LP=497 F600LP=747 "
+        "F390M=390 F467M=468 F621M=622 F689M=688 F763M=761 F845M=844 F127M=1274 F139M=1384 "
+        "F153M=1532 F487N=487 F502N=501 F631N=630 F656N=656 F658N=658 F673N=677 F953N=953"
     ),
     "(?:jwst)?nircam|jwst": _table(
         "F070W=705 F090W=902 F115W=1154 F140M=1405 F150W=1501 F162M=1627 F182M=1845 F200W=1988 "

@@ -17,7 +17,7 @@ _GOOD = r"(?:is_?)?(?:detected|detection|good|valid)"
 # CDS begins the heading of a limit's sign with l_, and that of a flag with f_.
 _MARK = re.compile(
     rf"(?:^|(?<=[\W_]))(?:(?P<limit>{_LIMIT})|(?P<good>{_GOOD})|(?P<flag>{_FLAG}))(?:$|[\W_])"
-    r"|^(?P<sign>l_)|^(?P<note>f_)|^(?P<before>flag)(?=[A-F]\d?$)|(?P<after>flag)$",
+    r"|^(?P<sign>l[\W_])|^(?P<note>f[\W_])|^(?P<before>flag)(?=[A-F]\d?$)|(?P<after>flag)$",
     re.IGNORECASE,
 )
 
@@ -46,6 +46,12 @@ def take_marks(table: RawTable, given: Headings) -> list[Mark]:
         table.note(f"{rows.sum()} values of '{table.headings[name]}' are limits, and are flagged")
         marks.append(Mark(rows, name))
     for heading, cells in list(table.unknown.items()):
+        if heading.lower() == "isdiffpos" and not given.dismisses(heading):
+            raise InputError(
+                f"{table.source}: '{heading}' shows that these are differences from a reference "
+                "image; give signed fluxes with a reference_flux, or if they have been made "
+                f'totals, pass the column over with ignore = ["{heading}"]'
+            )
         mark = None if given.dismisses(heading) else _mark_of(table, heading, cells)
         if mark is not None:
             del table.unknown[heading]

@@ -13,6 +13,7 @@ from iifit.data.text import EMPTY
 from iifit.errors import InputError, suggest
 from iifit.targets.quasar import IMAGE_LABEL
 
+_OBJECT = r"(star|obj|object|target|quasar|qso)_?(name|id)?|source|oid"
 _LIKE_OBJECT = (
     r".*(obj|star|source|src|target|quasar|qso|lens).*|oid|id|name|hd|hip|image|component"
 )
@@ -94,6 +95,8 @@ def _names_objects(table: RawTable, heading: str, filled: NDArray, curve: NDArra
     is_like_object = bool(re.fullmatch(_LIKE_OBJECT, bare)) and "start" not in bare
     if not is_like_object and re.fullmatch(_CONDITION, bare):
         return False
+    if re.fullmatch(_OBJECT, bare):
+        return True
     if len(group) < ROWS_OF_AN_OBJECT * (group.max() + 1):
         return False
     try:

@@ -110,6 +110,8 @@ def read_times(table: RawTable) -> Clock:
         return Clock(np.zeros(len(table.row_numbers)), dated=False)
     values = table.values[name]
     unit = table.units[name]
+    if name in ("time", "epoch") and not unit and re.search("day", table.headings[name], re.I):
+        unit = "d"
     if name == "date":
         dates, first, index = np.unique(values, return_index=True, return_inverse=True)
         days = np.empty(len(dates))

@@ -104,8 +104,8 @@ def prior_widths(priors: Priors, values: Mapping[str, float]) -> dict[str, float
 
 
 LONE_STAR = (
-    "It assumes a lone star with no neighbours, which makes the errors too small; add a field to "
-    "marginalise over them."
+    "The forecast assumes a lone star with no neighbours, which makes its errors too small; add a "
+    "field to marginalise over them."
 )
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 

@@ -353,7 +353,7 @@ def comparison_page(comparison: Comparison, *others: Result) -> Page:
         comparison.verdict,
         _fit_sections([*others, micro], factor),
         alarms,
-        _notes(micro),
+        [*comparison.notes, *_notes(micro)],
         micro.dataset,
     )
 

@@ -17,8 +17,7 @@ from iifit.report.alarms import caution_alarms
 from iifit.report.sky import headline_names, sky_sections
 
 ONE_FIELD = (
-    "These errors are those of one drawn field, with its stars marginalised; another seed gives "
-    "others."
+    "These errors are those of one field, with its stars marginalised; other stars give others."
 )
 UNSETTLED = (
     "NOT CONVERGED: a Fisher matrix had not settled, because it is nearly singular or its field "
@@ -66,6 +65,8 @@ def forecast_page(forecast: Forecast) -> Page:
     notes = list(design.notes) if design else []
     if forecast.marginalised:
         notes.append(ONE_FIELD)
+    if summary["assumption"]:
+        notes.append(summary["assumption"])
     alarms = [
         f"SINGULAR: the data do not constrain {direction}."
         for direction in forecast.total.unconstrained

@@ -48,10 +48,12 @@ def test_rows_under_earlier_and_shorter_headings_are_read(write):
     [
         ("6e4,18,.1 / mjd,mag,mag_err / 60010,18,.1", "line 1: this looks like data"),
         ("mjd mag mag_err sky / 6e4 18 .1 5 / 60010 .1 5 / 60020 18 .1 5", "3 values under 4"),
+        ("mjd,mag,mag_err,object / 6e4,18,.1,X1 / 60010,19,.1,X2", "different objects"),
+        ("mjd,mag,mag_err,isdiffpos / 6e4,18,.1,t", "differences from a reference"),
         ("when,brightness,spread / 6e4,18,.1", "of when, brightness, spread, it knows too few"),
     ],
 )
-def test_no_line_is_lost_in_silence(write, text, cause):
+def test_a_doubtful_file_is_refused_with_its_cause(write, text, cause):
     with pytest.raises(iifit.InputError, match=cause):
         photometry(write(text))
 
@@ -243,6 +245,11 @@ def test_a_span_that_no_one_could_observe_is_asked_about(write, times):
         assert np.ptp(data.times) == pytest.approx(np.ptp(times) / 365.25)
 
 
+def test_a_column_named_for_days_is_in_days(write):
+    data = photometry(write("day,mag,mag_err / 0,18,.1 / 34,18,.1"), columns={"time": "day"})
+    assert np.ptp(data.times) == pytest.approx(34 / 365.25)
+
+
 def test_a_plan_takes_an_error_for_each_epoch_or_row():
     def errors(given):
         return iifit.plan(times=[1, 0], points=3, vis2_err=given).visibilities.vis2_err.tolist()
@@ -259,6 +266,7 @@ def test_instruments_that_act_differently_differ():
     stated = iifit.Instrument(area=785.0)
     assert stated != iifit.Instrument() == iifit.Instrument()
     assert repr(stated) != repr(iifit.Instrument())
+    assert len({iifit.Settings(), iifit.Settings(), iifit.Settings(max_calls=2_000_000)}) == 2
     assert len({stated, iifit.Instrument(), iifit.Instrument(area=785)}) == 2
     for instrument, area in ((stated, "785 m²"), (iifit.Instrument(), "78.5 m²")):
         notes = iifit.plan(array=iifit.Array(), instrument=instrument).notes

@@ -1,6 +1,7 @@
 """`ForwardModel`: the observables as tensors, with derivatives from the kernel or from torch."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,6 +91,12 @@ def _one_exposure(images: Rendered) -> tuple[NDArray, NDArray, NDArray]:
     return images.vis2, images.delta_mag[..., 0], images.centroid[..., 0, :]
 
 
+def _as_one_batch(function: Any, stacked: Tensor) -> Any:
+    """The rule of vmap: three outputs, each with the mapped axis first."""
+    found = function(stacked.flatten(0, 1))
+    return tuple(part.unflatten(0, stacked.shape[:2]) for part in found), (0, 0, 0)
+
+
 class Observe(torch.autograd.Function):
     """The observables of parameters (n, 1 + 3N)."""
 
@@ -139,9 +146,7 @@ class Observe(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[None, int], kernel: KernelModel, params: Tensor) -> Any:
-        stacked = params.movedim(dims[1], 0)
-        found = Observe.apply(kernel, stacked.flatten(0, 1))
-        return tuple(part.unflatten(0, stacked.shape[:2]) for part in found), (0, 0, 0)
+        return _as_one_batch(partial(Observe.apply, kernel), params.movedim(dims[1], 0))
 
 
 class _Slopes(torch.autograd.Function):
@@ -165,9 +170,7 @@ class _Slopes(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple, kernel: KernelModel, wanted: list[int], params: Tensor) -> Any:
-        stacked = params.movedim(dims[2], 0)
-        found = _Slopes.apply(kernel, wanted, stacked.flatten(0, 1))
-        return tuple(part.unflatten(0, stacked.shape[:2]) for part in found), (0, 0, 0)
+        return _as_one_batch(partial(_Slopes.apply, kernel, wanted), params.movedim(dims[2], 0))
 
 
 NO_LINEARISING = "torch.func.linearize cannot record iifit's model; use torch.func.jvp or jacfwd"
