@@ -49,7 +49,7 @@ class DrawnField(Shown):
 
     Example:
         >>> drawn = iifit.draw_field(iifit.Field(kappa_star=0.04), seed=2)
-        >>> float(drawn.with_star(0, mass=1.5).stars["mass"][0])
+        >>> drawn.with_star(0, mass=1.5).stars["mass"].item(0)
         1.5
     """
 
