@@ -8,9 +8,6 @@ from pathlib import Path
 import numpy as np
 
 import iifit
-from iifit.model.field import fields_by_image
-from iifit.model.model import Model
-from iifit.observing.field_mock import draw_fields, field_state, trace_fields
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -71,6 +68,11 @@ def strict_json(path):
 
 def traced_fields(design, field, truth, count, rule):
     """Whole fields as a mock has them, by a cheaper rule: each one's image and quantities."""
+    # These need numba, which the tests of results do without.
+    from iifit.model.field import fields_by_image
+    from iifit.model.model import Model
+    from iifit.observing.field_mock import draw_fields, field_state, trace_fields
+
     model = Model.of_system(design.system, design, rule)
     views = model.imaging.views
     fields = fields_by_image(field, design.system)

@@ -63,7 +63,7 @@ def test_mocks_smc_and_both_networks_draw_a_fields_parameters_from_one_prior():
 def test_smc_agrees_with_weighted_draws_of_the_prior_on_informative_data():
     field = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
     star = {"mass": 0.8, "xi_x": 0.1, "xi_y": 4.0, "nu_x": 0.1, "nu_y": 0.0}
-    design = iifit.plan(times=[-4, 4], points=10, vis2_err=0.2)
+    design = iifit.plan(times=[-4, 4], points=10, vis2_err=0.6, mag_err=0.2)
     data = iifit.simulate(star, design, field=field, seed=0)
     settings = iifit.Settings(ess=200, max_calls=1_000_000, options={"particles": 40})
     result = iifit.fit(data, field=field, settings=settings)
