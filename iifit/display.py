@@ -77,7 +77,8 @@ def typeset(value: float | None, error: float | None) -> str:
     text = rounded(error / unit, error / unit) if math.isfinite(error) else r"\infty"
     if value is not None:
         text = rf"{rounded(value / unit, error / unit)} \pm {text}"
-    return rf"$({text}) \times 10^{{{power}}}$" if power else f"${text}$"
+        text = f"({text})" if power else text
+    return rf"${text} \times 10^{{{power}}}$" if power else f"${text}$"
 
 
 class Interval(NamedTuple):

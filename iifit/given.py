@@ -1,7 +1,7 @@
 """Values as users give them: with or without units, or not at all."""
 
 import sys
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from datetime import timedelta
 from typing import Any
@@ -166,7 +166,7 @@ class ComparedAsGiven:
         return type(other) is type(self) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(tuple(entry for entry in self._key() if isinstance(entry[0], Hashable)))
+        return hash(self._key())
 
     def __repr__(self) -> str:
         given = [f"{name}={value!r}" for name, value in self._values().items() if chosen(value)]

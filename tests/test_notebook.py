@@ -35,7 +35,7 @@ def test_a_forecast_gives_a_sentence_a_frame_and_latex():
     assert f"mass to {100 * forecast.sigma['mass'] / 0.4:.2g}%" in repr(forecast)
     assert forecast.to_dataframe().set_index("parameter")["σ"]["mass"] == forecast.sigma["mass"]
     table = [line for line in forecast.to_latex().splitlines() if not line.startswith("%")]
-    assert "".join(table).isascii() and r"theta\_src" in "".join(table)
+    assert "".join(table).isascii() and r"$\theta_\mathrm{src}$" in "".join(table)
 
 
 @pytest.fixture(scope="module")

@@ -305,7 +305,16 @@ class Dataset(Shown):
         if len(self.photometry):
             sizes["median delta_mag_err (mag)"] = float(np.median(self.photometry.delta_mag_err))
         notes = [f"note: {note}" for note in self.notes[:5]]
+        if "array" in self.instrument and self.instrument.get("vis2_err") is None:
+            notes.insert(0, _areas_of(self.instrument["array"]["stations"]))
         return "\n".join([f"Dataset of {_target_of(self.system or System())}", *notes]), [sizes]
+
+
+def _areas_of(stations: Sequence[Mapping[str, float]]) -> str:
+    areas = [f"{station['area']:g}" for station in stations]
+    if len(set(areas)) == 1:
+        return f"each of the {len(areas)} stations has an area of {areas[0]} m²"
+    return f"the stations have areas of {', '.join(areas)} m², in their order"
 
 
 def _span_of(values: Any) -> str:

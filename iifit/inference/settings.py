@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal, TypeVar
 
 from iifit.errors import InputError, suggest, warn_input
-from iifit.given import ComparedAsGiven, Default, DefaultCount, DefaultText, chosen
+from iifit.given import Default, DefaultCount, DefaultText, chosen
 
 Kind = TypeVar("Kind")
 ACCURACIES = ("auto", "fast", "precise")
@@ -24,8 +24,8 @@ def require_at_least(owner: object, **floors: float) -> None:
             raise InputError(f"{name} must be at least {floor}, not {value!r}")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Settings(ComparedAsGiven):
+@dataclass(frozen=True, kw_only=True)
+class Settings:
     """Targets and budgets of a fit.
 
     Args:

@@ -117,7 +117,6 @@ def plan(
         require_within_limit("rows", int(len(array.pairs) * integrations * exposures))
         nights = [array.night(reference + YEAR * time, instrument.exposure) for time in epochs]
         notes += _night_notes(array, instrument, nights)
-        notes += [] if vis2_err is not None else [_area_note(array)]
         coverage = dict.fromkeys(images_of(sky), _array_coverage(array, instrument, epochs, nights))
 
     dates = epochs if photometry_times is None else _years(photometry_times, reference)
@@ -157,13 +156,6 @@ def _with_errors(table: Observable, given: ArrayLike, epochs: NDArray, name: str
             f"or one for each of the {len(table)} rows"
         )
     return table._with(errors=errors)
-
-
-def _area_note(array: Array) -> str:
-    areas = [f"{station.area:g}" for station in array.stations]
-    if len(set(areas)) == 1:
-        return f"each of the {len(areas)} stations has an area of {areas[0]} m²"
-    return f"the stations have areas of {', '.join(areas)} m², in their order"
 
 
 class _Coverage(NamedTuple):

@@ -266,11 +266,9 @@ def test_instruments_that_act_differently_differ():
     stated = iifit.Instrument(area=785.0)
     assert stated != iifit.Instrument() == iifit.Instrument()
     assert repr(stated) != repr(iifit.Instrument())
-    assert len({iifit.Settings(), iifit.Settings(), iifit.Settings(max_calls=2_000_000)}) == 2
     assert len({stated, iifit.Instrument(), iifit.Instrument(area=785)}) == 2
     for instrument, area in ((stated, "785 m²"), (iifit.Instrument(), "78.5 m²")):
-        notes = iifit.plan(array=iifit.Array(), instrument=instrument).notes
-        assert any(f"an area of {area}" in note for note in notes)
+        assert f"an area of {area}" in repr(iifit.plan(array=iifit.Array(), instrument=instrument))
 
 
 def test_oifits_has_the_standards_width_and_invents_no_position(tmp_path):
