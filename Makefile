@@ -33,8 +33,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Two at a time, each with one thread of torch, whose idle ones would spin.
 studies-quick: install
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[benchmark]"
-	work=$$(mktemp -d) && for study in $(STUDIES); do \
-		$(BIN)/python -m validation.$$study --quick --work $$work || exit 1; \
-	done && rm -r $$work
+	work=$$(mktemp -d) && printf '%s\n' $(STUDIES) | OMP_NUM_THREADS=1 \
+		xargs -P 2 -I STUDY $(BIN)/python -m validation.STUDY --quick --work $$work && rm -r $$work
