@@ -17,11 +17,6 @@ class Hasty(Automatic):
     budget = Budget(calls=3000, training=0.004)
 
 
-@pytest.fixture(autouse=True)
-def brief_own_test(monkeypatch):
-    monkeypatch.setattr("iifit.inference.neural.training.HELD_OUT", 200)
-
-
 def hasty_fit(design, seed, **options):
     data = iifit.simulate({}, design, field=FIELD, seed=seed)
     return iifit.fit(data, field=FIELD, sampler=Hasty(particles=40), **options)
@@ -74,9 +69,11 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:sampler.particles")
+@pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
 def test_three_images_go_straight_to_a_network_even_with_no_cache(tmp_path, monkeypatch, capsys):
     (tmp_path / "file").touch()
     monkeypatch.setenv("IIFIT_CACHE", str(tmp_path / "file" / "cache"))
+    # Only the route is tested here, so the network may be as rough as it likes.
     monkeypatch.setattr(Hasty, "budget", Budget(calls=3000, training=0.0004))
     quasar = iifit.Quasar.named("B1422+231", ["A", "B", "C"])
     with pytest.warns(iifit.InputWarning, match="the network is not kept"):
