@@ -54,13 +54,20 @@ def beta2(particles):
     return np.abs(particles.patches[""].beta) ** 2
 
 
-def largest_drift(model, move, keeps_ratio, beta_width=0.0):
-    rng = np.random.default_rng(0)
+def largest_drift(model, move, keeps_ratio, beta_width=0.0, steps=STEPS, populations=1):
+    runs = [changes(model, move, keeps_ratio, beta_width, steps, k) for k in range(populations)]
+    change = np.hstack(runs)
+    assert (change[0] != 0).mean() > 0.1
+    return np.max(np.abs(change.mean(1)) / (change.std(1) + 1e-12)) * change.shape[1] ** 0.5
+
+
+def changes(model, move, keeps_ratio, beta_width, steps, seed):
+    rng = np.random.default_rng(seed)
     patch = model.patches[""]
     particles = poisson_particles(model, rng, beta_width)
     before = measures(model, particles)
     around = model.surroundings(patch, particles)
-    for _ in range(STEPS):
+    for _ in range(steps):
         proposed, log_ratio = move(particles, 3.0, rng)
         if not keeps_ratio:
             log_ratio = np.where(np.isfinite(log_ratio), 0.0, log_ratio)
@@ -72,9 +79,7 @@ def largest_drift(model, move, keeps_ratio, beta_width=0.0):
             gain -= 0.5 * (beta2(proposed) - beta2(particles)) / beta_width**2
         accepted = np.flatnonzero(np.log(rng.random(PARTICLES)) < gain + log_ratio)
         particles = replaced(particles, accepted, take(proposed, accepted))
-    change = measures(model, particles) - before
-    assert (change[0] != 0).mean() > 0.1
-    return np.max(np.abs(change.mean(1)) / (change.std(1) + 1e-12)) * PARTICLES**0.5
+    return measures(model, particles) - before
 
 
 @pytest.mark.slow
@@ -109,8 +114,10 @@ def test_a_block_move_keeps_the_prior_and_does_not_without_its_ratio(leading, im
     model = model_of(image)
     rng = np.random.default_rng(1)
     move = BlockMove(model.patches[""], leading, poisson_particles(model, rng, 0.3), rng)
-    kept = largest_drift(model, move, keeps_ratio=True, beta_width=0.3)
-    assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False, beta_width=0.3)
+    # Two stars at once are accepted less often, so they need more steps to move as many.
+    options = {"beta_width": 0.3, "steps": STEPS * leading**2}
+    kept = largest_drift(model, move, keeps_ratio=True, populations=leading**2, **options)
+    assert kept < LIMIT < largest_drift(model, move, keeps_ratio=False, **options)
 
 
 @pytest.mark.slow
