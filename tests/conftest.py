@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from iifit.model.parameters import NUISANCES
+from iifit.model.nuisances import NUISANCES  # whose import registers the built-in ones
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
