@@ -200,17 +200,15 @@ def write_oifits(
     if not (chosen(system.ra) or system.geometry == System().geometry):  # B1422+231's, left over
         system = system.varied(ra=None, dec=None)
     array = dataset.instrument.get("array", {})
-    ra, dec = (
-        next(
-            (
-                in_unit(v, "deg", key)
-                for v in (given, array.get(key), getattr(system, key))
-                if v is not None
-            ),
-            np.nan,
-        )
-        for key, given in (("ra", ra), ("dec", dec))
-    )
+
+    def coordinate(key: str, given: float | None) -> float:
+        for value in (given, array.get(key), getattr(system, key)):
+            if value is not None:
+                return in_unit(value, "deg", key)
+        return np.nan
+
+    ra = coordinate("ra", ra)
+    dec = coordinate("dec", dec)
     resolving_power = resolving_power or dataset.instrument.get("resolving_power", np.nan)
     name = (target or system.name or "target").encode("ascii", "replace").decode()[:LONGEST_NAME]
     primary = fits.PrimaryHDU()

@@ -174,13 +174,15 @@ class RadialView(View):
     def render(self, state: State, strict: bool = True) -> Rendered:
         own = lone_values(self.system, state.values, self.label)
         batch = max(map(np.size, state.values.values()), default=1)
-        size, inclination, angle = (
-            np.broadcast_to(own.get(name, getattr(self.system, name)), batch)[:, None]
-            for name in ("theta_src", "inclination", "position_angle")
-        )
-        flattening = np.cos(np.radians(inclination))
-        sine = np.sin(np.radians(angle))
-        cosine = np.cos(np.radians(angle))
+
+        def column(name: str) -> NDArray:
+            return np.broadcast_to(own.get(name, getattr(self.system, name)), batch)[:, None]
+
+        size = column("theta_src")
+        flattening = np.cos(np.radians(column("inclination")))
+        angle = np.radians(column("position_angle"))
+        sine = np.sin(angle)
+        cosine = np.cos(angle)
         major = self.baselines.u * sine + self.baselines.v * cosine
         minor = self.baselines.u * cosine - self.baselines.v * sine
         frequency = size * np.hypot(major, flattening * minor) / np.sqrt(flattening)  # at one area
