@@ -44,6 +44,7 @@ nav:
       - tutorial-cluster.md
   - Manual:
       - model.md
+      - real-light.md
       - targets.md
       - fields.md
       - light-curves.md

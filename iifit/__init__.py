@@ -19,7 +19,9 @@ __getattr__, __all__ = lazy(
         "data.reader": "read_dataset",
         "data.writer": "write_dataset",
         "observing.array": "Array Station",
-        "observing.planning": "uniform_uv cadence plan",
+        "observing.planning": "cadence plan",
+        "observing.ideal_array": "uniform_uv",
+        "observing.conditions": "Conditions",
         "observing.instrument": "Instrument size_from_magnitude",
         "observing.mock": "draw_field simulate",
         "observing.drawn_field": "DrawnField",
@@ -98,14 +100,15 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.model.priors import Priors as Priors
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
+    from iifit.observing.conditions import Conditions as Conditions
     from iifit.observing.drawn_field import DrawnField as DrawnField
+    from iifit.observing.ideal_array import uniform_uv as uniform_uv
     from iifit.observing.instrument import Instrument as Instrument
     from iifit.observing.instrument import size_from_magnitude as size_from_magnitude
     from iifit.observing.mock import draw_field as draw_field
     from iifit.observing.mock import simulate as simulate
     from iifit.observing.planning import cadence as cadence
     from iifit.observing.planning import plan as plan
-    from iifit.observing.planning import uniform_uv as uniform_uv
     from iifit.physics.profiles import Profile as Profile
     from iifit.render.torch.model import ForwardModel as ForwardModel
     from iifit.report.pages import write_report as write_report

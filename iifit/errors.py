@@ -18,7 +18,7 @@ class ForeignWork(InputError):
 
 
 class Unobservable(InputError):
-    """A plan's target is never up at night."""
+    """A plan's target is never up at night, or has no light in its band."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -11,7 +11,8 @@ from scipy.stats import qmc
 import iifit
 from iifit.forecast import information
 from iifit.forecast.survey import track_errors
-from iifit.observing.planning import MAG_ERR, ellipse_axes
+from iifit.observing.ideal_array import ellipse_axes
+from iifit.observing.planning import MAG_ERR
 
 VIS2_ERR = 4.66 / 10**0.5
 PUBLISHED_SPEED = 437.8  # km/s: what the paper's 0.069 µas/yr amounts to

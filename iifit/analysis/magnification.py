@@ -12,6 +12,7 @@ from iifit.errors import InputError, require_within_limit, warn_input
 from iifit.given import in_nanometres, in_unit, require_seed
 from iifit.model.distributions import Fixed
 from iifit.model.field import Field, fields_by_image
+from iifit.physics.extended import diluted_magnitude
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.render.choosing import accelerator
 from iifit.render.maps.blurring import Blurrer, Shape, magnitudes_at
@@ -91,7 +92,7 @@ class MagnificationMap(Shown):
     def delta_mag(
         self, theta_src: float | None = None, wavelength: float = DEFAULT_WAVELENGTH
     ) -> NDArray:
-        """The map as the system's source sees it.
+        """The map as the system's source sees it, with any extended light.
 
         Args:
             theta_src: the source's size in µas; by default the system's.
@@ -105,7 +106,7 @@ class MagnificationMap(Shown):
         inner = slice(math.ceil(reach), -math.ceil(reach))
         found = np.full(blurred.shape, np.nan)
         found[inner, inner] = -2.5 * np.log10(blurred[inner, inner])
-        return found
+        return self._diluted(found, wavelength)
 
     def track(self, times: ArrayLike, velocity: ArrayLike, start: ArrayLike = (0, 0)) -> NDArray:
         """Where the source lies while the stars drift past it.
@@ -153,7 +154,11 @@ class MagnificationMap(Shown):
                 f"a track reaches {farthest:.3g} µas from the centre, but this source stays on the "
                 f"map only within {room:.3g}; make a wider map"
             )
-        return magnitudes_at(blurred, places / self.pixel)
+        return self._diluted(magnitudes_at(blurred, places / self.pixel), wavelength)
+
+    def _diluted(self, delta_mag: NDArray, wavelength: float) -> NDArray:
+        fraction = self.system.extended_share(wavelength, photometric=True)
+        return diluted_magnitude(delta_mag, fraction) if fraction else delta_mag
 
     def _blurred(self, theta_src: float | None, wavelength: float) -> tuple[NDArray, float]:
         """The magnification of a source, and how many pixels it reaches."""

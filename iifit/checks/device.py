@@ -12,7 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from iifit import __version__
 from iifit.model.field import Field, draw_stars
-from iifit.observing.planning import uniform_uv
+from iifit.observing.ideal_array import uniform_uv
 from iifit.render.torch.devices import resolve_device
 from iifit.render.torch.model import ForwardModel
 from iifit.targets.system import System

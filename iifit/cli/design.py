@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from iifit.plots.page import Section
 
 app = typer.Typer(
-    help="Sweep the instrument, solve for a goal, or place stations.",
+    help="Sweep the instrument, solve for a goal, choose a band, or place stations.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -22,8 +22,8 @@ Knob = Annotated[
     str,
     typer.Argument(
         help=(
-            "area (m²), jitter (ps), channels, hours, cadence (epochs a year), span (years) or "
-            "baseline (km)."
+            "area (m²), jitter (ps), channels, hours, cadence (epochs a year), span (years), "
+            "baseline (km), nights or band (nm)."
         )
     ),
 ]
@@ -89,6 +89,18 @@ def solve(
     design, output = _begin(config, out, overwrite)
     found = design.solve(knob, goal, quantity)
     _end(design, output, found, Section("The solution", tables=[found.rows()]), goal=goal)
+
+
+@app.command()
+def band(
+    config: Config, quantity: Quantity = None, out: Out = None, overwrite: Overwrite = False
+) -> None:
+    """Where in the optical the instrument's channels should lie."""
+    from iifit.plots.page import Section
+
+    design, output = _begin(config, out, overwrite)
+    found = design.choose_band(quantity)
+    _end(design, output, found, Section("The best band", tables=[found.rows()]))
 
 
 @app.command()

@@ -85,7 +85,8 @@ def systems(
     import numpy as np
 
     from iifit.display import number
-    from iifit.observing.planning import disk_vis2, plan
+    from iifit.observing.ideal_array import disk_vis2
+    from iifit.observing.planning import plan
     from iifit.physics.macro import MacroImage
     from iifit.physics.source import AB_ZERO_POINT
     from iifit.targets.catalogue import find_entry, load_catalogue

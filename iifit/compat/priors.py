@@ -147,8 +147,8 @@ def claim_checkpoint(
     priors = as_begun(priors, stored.get("system", {}) | stored.get("priors", {}), version)
     identity = identify(priors)
     unverified = []
-    # Earlier releases rounded a mock otherwise, and recorded nothing of a user's code.
-    if is_mock and version <= FORMAT_OF_0_2 and stored.get("data") != identity["data"]:
+    # Another release or processor rounds a mock otherwise, and none recorded a user's code.
+    if is_mock and stored.get("data") != identity["data"]:
         unverified.append("data")
     if "code" in identity:
         unverified.append("code")

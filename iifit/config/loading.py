@@ -28,6 +28,7 @@ from iifit.model.parameters import (
 )
 from iifit.model.settling import settle
 from iifit.observing.array import Array, Station
+from iifit.observing.conditions import Conditions
 from iifit.observing.drawn_field import STARS_FILE, read_stars
 from iifit.observing.field_mock import field_names
 from iifit.observing.instrument import Instrument
@@ -129,15 +130,14 @@ def _resolve_tracks(truth: Mapping[str, float], sky: Sky) -> dict[str, float]:
 
 def _refuse_plan(config: Config) -> None:
     unused = [f"observing.{key}" for key in config.observing.given("noise", "magnified")]
-    if "array" in config.model_fields_set:
-        unused.append("[array]")
+    unused += [f"[{name}]" for name in ("array", "conditions") if name in config.model_fields_set]
     if config.instrument.given() and not config.observing.magnified:
         unused.append("[instrument]")
     if unused:
         raise InputError(
             f"{unused[0]} has no effect, because the files in [data] set the sampling and errors"
         )
-    for key in config.instrument.given("flux", "background", "noise"):
+    for key in config.instrument.given("flux", "background", "noise", "blending"):
         warn_input(f"instrument.{key} has no effect, because the files in [data] set the errors")
 
 
@@ -230,6 +230,9 @@ def _plan_options(
                     Station(**station.given()) for station in given["stations"]
                 )
             options["array"] = Array(**given)
+    if "conditions" in config.model_fields_set:
+        with blaming("[conditions]"):
+            options["conditions"] = Conditions(**config.conditions.given())
     return options
 
 

@@ -26,6 +26,7 @@ from iifit.inference.settings import Settings, option_names
 from iifit.inference.smc.sampler import SMCEngine
 from iifit.model.field import Field
 from iifit.observing.array import Array, Station
+from iifit.observing.conditions import Conditions
 from iifit.observing.instrument import Instrument
 from iifit.targets.system import System
 
@@ -65,6 +66,7 @@ class OpenTable(ConfigTable):
 
 _SYSTEM_KEYS: dict[str, Any] = {
     "profile": str | dict[str, Any],
+    "spectrum": str | dict[str, Any],
     "stellar_fraction": Any,
     "gamma": float,
     "gamma_angle": float,
@@ -79,14 +81,16 @@ if TYPE_CHECKING:  # a checker cannot follow classes that are made at run time
     InstrumentTable: Any
     StationTable: Any
     ArrayTable: Any
+    ConditionsTable: Any
     SamplerTable: Any
 else:
     SystemTable = _table_for(System, image=str | list[str], catalogue=str, **_SYSTEM_KEYS)
     FieldTable = _table_for(Field)
     ImageTable = _table_for(System, field=FieldTable | bool, **_SYSTEM_KEYS)
-    InstrumentTable = _table_for(Instrument)
+    InstrumentTable = _table_for(Instrument, band=PositiveFloat | list[PositiveFloat])
     StationTable = _table_for(Station)
     ArrayTable = _table_for(Array, stations=list[StationTable])
+    ConditionsTable = _table_for(Conditions)
     SamplerTable = _table_for(Settings, OpenTable)
 
 
@@ -131,6 +135,7 @@ class Config(ConfigTable):
     observing: ObservingTable = ObservingTable()
     instrument: InstrumentTable = InstrumentTable()
     array: ArrayTable = ArrayTable()
+    conditions: ConditionsTable = ConditionsTable()
     priors: dict[str, Any] = {}
     sampler: SamplerTable = SamplerTable()
 

@@ -21,9 +21,9 @@ DESCRIPTION = {"kappa", "z_lens", "z_source", "theta_src", "flux"}  # with a she
 def build_sky(config: Config, folder: Path, seen: Sequence[str] = ()) -> Sky:
     """`seen` are the images in the data, which a named quasar takes unless it lists its own."""
     with blaming("[system]"):
-        given = _with_profile(config.system.given(), folder)
+        given = _with_files(config.system.given(), folder)
         own = {
-            label.upper(): _with_profile(table.given("field"), folder)
+            label.upper(): _with_files(table.given("field"), folder)
             for label, table in config.images.items()
         }
         if not given.pop("lens", True):
@@ -84,6 +84,16 @@ def _is_known(name: str) -> bool:
     except InputError:
         return False
     return True
+
+
+def _with_files(given: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A profile's or a spectrum's file lies beside the configuration."""
+    spectrum = given.get("spectrum")
+    if isinstance(spectrum, str) and Path(spectrum).suffix:
+        spectrum = {"file": spectrum}
+    if isinstance(spectrum, dict) and "file" in spectrum:
+        given = given | {"spectrum": spectrum | {"file": folder / str(spectrum["file"])}}
+    return _with_profile(given, folder)
 
 
 def _with_profile(given: dict[str, Any], folder: Path) -> dict[str, Any]:

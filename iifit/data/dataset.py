@@ -307,7 +307,15 @@ class Dataset(Shown):
         notes = [f"note: {note}" for note in self.notes[:5]]
         if "array" in self.instrument and self.instrument.get("vis2_err") is None:
             notes.insert(0, _areas_of(self.instrument["array"]["stations"]))
+        if "blending" in self.instrument and self.instrument.get("vis2_err") is None:
+            notes.insert(0, f"the errors assume that {blending_in_words(self.instrument)}")
         return "\n".join([f"Dataset of {_target_of(self.system or System())}", *notes]), [sizes]
+
+
+def blending_in_words(instrument: Mapping[str, Any]) -> str:
+    if instrument.get("blending"):
+        return "the other images add to the background"
+    return "the instrument separates the images"
 
 
 def _areas_of(stations: Sequence[Mapping[str, float]]) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from iifit.data.units import frequency_of_baseline
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit
 from iifit.given import has_unit, in_unit
+from iifit.physics.extended import diluted_magnitude, disk_share
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import IMAGE_LABEL
 
@@ -29,6 +30,17 @@ _UNITS = {
 OBSERVABLES: dict[str, type["Observable"]] = {}  # by kind
 
 
+class Dilution(NamedTuple):
+    """The extended light at each exposure of a whole image, each (n or 1, exposures).
+
+    Attributes:
+        fraction: its share of the light, where the disk has the magnitude `macro_mag`.
+    """
+
+    fraction: NDArray
+    macro_mag: NDArray | float = 0.0
+
+
 class Light:
     """What the model gives at each row of one table, for a batch of n sets of parameters.
 
@@ -37,11 +49,18 @@ class Light:
         exposure: each row's place among the image's exposures, (rows,).
         points: the rows' places among its uv points; None for a table without u and v.
         has_origin: whether positions have a meaning, which in a field they have not.
+        dilution: any extended light, which the image lacks.
     """
 
     def __init__(
-        self, image: Any, exposure: NDArray, points: NDArray | slice | None, has_origin: bool = True
+        self,
+        image: Any,
+        exposure: NDArray,
+        points: NDArray | slice | None,
+        has_origin: bool = True,
+        dilution: Dilution | None = None,
     ) -> None:
+        self._dilution = dilution
         self._image = image
         self._exposure = exposure
         self._points = points
@@ -57,12 +76,21 @@ class Light:
         """The squared visibility, (n, rows), for a table that has the columns u and v."""
         if self._points is None:
             raise InputError("only a kind of data with the columns u and v has a vis2")
-        return self._image.vis2[..., self._points]
+        vis2 = self._image.vis2[..., self._points]
+        if self._dilution is None:
+            return vis2
+        fraction, macro_mag = self._dilution
+        contrast = disk_share(self._image.delta_mag - macro_mag, fraction) ** 2
+        return vis2 * contrast.astype(vis2.dtype).take(self._exposure, axis=-1)
 
     @property
     def delta_mag(self) -> NDArray:
         """The magnitude relative to the system's macro-only flux, (n, rows)."""
-        return self._image.delta_mag[..., self._exposure]
+        delta_mag = self._image.delta_mag
+        if self._dilution is not None:
+            fraction, macro_mag = self._dilution
+            delta_mag = macro_mag + diluted_magnitude(delta_mag - macro_mag, fraction)
+        return delta_mag[..., self._exposure]
 
     @property
     def flux(self) -> NDArray:
@@ -71,7 +99,7 @@ class Light:
 
     @property
     def centroid(self) -> NDArray:
-        """The light's centroid east and north of the macro-image's, (n, rows, 2), in µas."""
+        """The disk's centroid east and north of the macro-image's, (n, rows, 2), in µas."""
         if not self._has_origin:
             raise InputError("a field of stars fixes no origin, so it predicts no centroid")
         return self._image.centroid[..., self._exposure, :]

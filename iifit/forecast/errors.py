@@ -43,6 +43,7 @@ from iifit.model.priors import Priors
 from iifit.model.rendering import State
 from iifit.model.stencil import stencil
 from iifit.model.vocabulary import Vocabulary
+from iifit.observing.assumptions import light_in_words, spectrum_cautions
 from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
 from iifit.observing.field_mock import draw_fields, field_names, field_state
 from iifit.observing.mock import design_for
@@ -185,6 +186,8 @@ class Forecast(Tabular):
     def cautions(self) -> list[Caution]:
         """Reasons to doubt the forecast, each `{"kind": ..., "message": ...}`."""
         found = wavelength_cautions(self.design.notes if self.design else ())
+        if self.design is not None:
+            found += spectrum_cautions(self.design, self.truth)
         limited = [
             f"{name} ({share:.0%})" if share < 10 else f"{name} (over ten times)"
             for name, share in self.prior_share.items()
@@ -268,7 +271,10 @@ class Forecast(Tabular):
         if not self.converged:
             title += ": NOT CONVERGED"
         singular = [f"unconstrained: {text}" for text in self.total.unconstrained[:3]]
-        answer = textwrap.wrap(f"{self._in_words()} {self._assumption or ''}".strip(), LINE_WIDTH)
+        sentences = [self._in_words(), self._assumption]
+        if self.design is not None and "blending" in self.design.instrument:
+            sentences.append(f"It assumes {light_in_words(self.design)}.")
+        answer = textwrap.wrap(" ".join(filter(None, sentences)), LINE_WIDTH)
         return "\n".join([title, *answer, *singular, *caution_lines(self.cautions)]), rows
 
     @property

@@ -21,7 +21,7 @@ from iifit.forecast.field_slopes import (
 from iifit.model.field import Fields, bulk_dispersion_of
 from iifit.model.model import Model
 from iifit.model.parameters import BULK, is_star, parameter_of
-from iifit.model.rendering import State
+from iifit.model.rendering import Realisations, State
 from iifit.model.stencil import STEP, Stencil, stencil
 from iifit.render.renderer import Rendered
 
@@ -179,7 +179,8 @@ def _information(
 
     # The slopes in a free parameter are per step of the stencil.
     units = np.append(sides.steps, np.ones(size - free))
-    matrices = _matrices(model, sides, responses, places, size)
+    stars = {label: own.field for label, own in ranked.items()}
+    matrices = _matrices(model, sides, stars, responses, places, size)
     outputs = dict(zip(sides.free, np.eye(free, size), strict=True))
     quantities: dict[str, float] = {}
     for response, own_places in zip(responses, places, strict=True):
@@ -219,6 +220,7 @@ def _information(
 def _matrices(
     model: Model,
     sides: Stencil,
+    stars: Realisations,
     responses: Sequence[Response],
     places: Sequence[NDArray],
     size: int,
@@ -236,4 +238,4 @@ def _matrices(
     for part in slopes:
         part[free:] *= STEP
     steps = np.append(sides.steps, np.full(size - free, STEP))
-    return model.information(model.propagate(image, slopes, sides, has_origin=False), steps)
+    return model.information(model.propagate(image, slopes, sides, stars), steps)

@@ -14,6 +14,7 @@ from iifit.given import in_unit
 from iifit.model.scoring import gram
 from iifit.observing.planning import plan
 from iifit.render.choosing import renderer_for
+from iifit.render.extended import Diluter
 from iifit.render.renderer import (
     TOO_LARGE,
     Renderer,
@@ -93,14 +94,17 @@ def epoch_information(
     vis2_weight = _weights(vis2_err, len(uv), "vis2_err")
     mag_weight = _weights(mag_err, 1, "mag_err")
     renderer = renderer_for(system, [(wavelength, uv)], FISHER_RULE, device)
+    diluter = Diluter(system, wavelength)
     columns = param_columns(params.shape[-1])
     rows = rows_of(system, wavelength, params.reshape(-1, params.shape[-1]))[:, None]
 
     def settled(chunk: NDArray) -> list[NDArray]:
         def compute(tolerance: float, items: NDArray) -> tuple[NDArray, ...]:
-            image, slopes = renderer.linearise(
+            disk, slopes = renderer.linearise(
                 chunk[items], columns, FISHER_RULE._replace(tolerance=tolerance), strict=False
             )
+            image = diluter.image(disk)
+            slopes = diluter.slopes(disk, slopes)
             parts = [gram(slopes.vis2 * vis2_weight), gram(slopes.delta_mag * mag_weight)]
             judged = np.stack([parts[0], sum(parts)], 1)
             return (
@@ -210,6 +214,8 @@ class EpochDesign:
             raise InputError("maps and surveys need visibilities")
         if len({*np.unique(vis.wavelength), *np.unique(phot.wavelength)}) > 1:
             raise InputError("maps and surveys take one wavelength at a time")
+        if design.instrument.get("band_edges"):
+            raise InputError("maps and surveys take one wavelength, and no band of channels")
         times, counts = np.unique(vis.time, return_counts=True)
         time = times[np.lexsort([np.abs(times), -counts])[0]]
         chosen = vis.take(vis.time == time)
@@ -241,6 +247,7 @@ class EpochDesign:
             self.system, self.wavelength, self.system.theta_src * np.exp(LOG_SIZES)[:, None]
         )
         found = Renderer(self.system, [(self.wavelength, self.uv)], RULES["precise"])(rows[:, None])
+        found = Diluter(self.system, self.wavelength).image(found)
         return found.vis2, found.delta_mag[:, 0]
 
     def chi2(self, vis2: NDArray, delta_mag: NDArray) -> tuple[NDArray, NDArray]:

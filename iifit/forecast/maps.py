@@ -17,9 +17,10 @@ from iifit.forecast.covariance import (
 )
 from iifit.forecast.fisher import EpochDesign
 from iifit.given import in_nanometres, in_unit
-from iifit.observing.planning import ellipse_axes
+from iifit.observing.ideal_array import ellipse_axes
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.progress import is_shown
+from iifit.render.extended import Diluter
 from iifit.render.renderer import Renderer, check_values, checked_uv, param_columns, rows_of
 from iifit.render.rules import RULES
 from iifit.targets.system import System
@@ -203,10 +204,11 @@ def _vis2_slopes(
     """vis2 (points,) and its derivatives (points, parameters)."""
     check_values(params)
     renderer = Renderer(system, [(wavelength, checked_uv(uv))], RULES["precise"].tightened(0.1))
-    image, slopes = renderer.linearise(
+    disk, slopes = renderer.linearise(
         rows_of(system, wavelength, params[None])[None], param_columns(len(params))
     )
-    return image.vis2[0], slopes.vis2[0].T
+    diluter = Diluter(system, wavelength)
+    return diluter.image(disk).vis2[0], diluter.slopes(disk, slopes).vis2[0].T
 
 
 def uv_sensitivity(

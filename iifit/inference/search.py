@@ -208,7 +208,7 @@ class LensProblem:
         centre = model.score(State(values), image)
         residuals = centre.least_squares()
         if model.is_plain:
-            light = model.imaging.light(slopes)
+            light = model.imaging.disk_light(slopes)
             tables = model.dataset.tables.items()
             white = np.concatenate([own.predict(light[k]) / own.errors for k, own in tables], -1)
             return (white @ residuals[..., None])[..., 0] / STEP, gram(white) / STEP**2

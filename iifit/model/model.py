@@ -21,7 +21,7 @@ from iifit.model.nuisances import Nuisances, Prediction, Values, added_nuisances
 from iifit.model.parameters import definition_of
 from iifit.model.prior_forms import Grouped
 from iifit.model.priors import Priors
-from iifit.model.rendering import Imaging, State
+from iifit.model.rendering import NO_FIELDS, Imaging, Realisations, State
 from iifit.model.scoring import Conditional, Expected, Score, TableLikelihood, VisibilityLikelihood
 from iifit.model.stencil import Stencil
 from iifit.physics.profiles import PROFILES
@@ -214,9 +214,9 @@ class Model:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether ln L is a plain χ² of vis2 and magnitudes, with no nuisance."""
+        """Whether ln L is a plain χ² of vis2 and magnitudes of the disk, with no nuisance."""
         has_nuisance = any(definition_of(key).role == "nuisance" for key in self.priors.by_key)
-        return not has_nuisance and not self.dataset.others
+        return not (has_nuisance or self.dataset.others or self.imaging.extended.stated)
 
     def nuisances(self, values: Values) -> Nuisances:
         names = tuple(values)
@@ -235,7 +235,7 @@ class Model:
             image: the state's whole image, if it has been rendered already.
         """
         image = self.render(state) if image is None else image
-        light = self.imaging.light(image, has_origin=not state.fields)
+        light = self.imaging.light(image, state)
         return self.calibrate(self._observe(light), state.values, light)
 
     def _observe(self, light: Mapping[str, Light]) -> dict[str, NDArray]:
@@ -332,14 +332,14 @@ class Model:
         return self.propagate(image, slopes, sides)
 
     def propagate(
-        self, image: Rendered, slopes: Rendered, sides: Stencil, has_origin: bool = True
+        self, image: Rendered, slopes: Rendered, sides: Stencil, fields: Realisations = NO_FIELDS
     ) -> Jacobian:
         """From an image's small changes (n, ...) to those of the data.
 
         The first changes are across the stencil's steps. Any further ones, such as a field's,
         change no named parameter.
         """
-        light = self.imaging.light(image, has_origin)
+        light = self.imaging.light(image, State(sides.centre, fields))
         expected = self.calibrate(self._observe(light), sides.centre, light)
         count = len(slopes.delta_mag)
         white = {kind: np.empty((count, len(own))) for kind, own in self.dataset.tables.items()}
@@ -347,7 +347,7 @@ class Model:
         for start in range(0, count, PARAMETERS_AT_ONCE):
             some = slice(start, start + PARAMETERS_AT_ONCE)
             part = Rendered(*(own[some] for own in slopes))
-            changes = self._changes(image, part, sides.padded(count, some), has_origin)
+            changes = self._changes(image, part, sides.padded(count, some), fields)
             for kind, term in self._forecast_terms.items():
                 error = expected[kind].error
                 white[kind][some] = term.noise.whiten(changes[kind][None], error, sides.centre)[0][
@@ -356,24 +356,25 @@ class Model:
         return Jacobian(sides.centre, image, slopes, expected, white)
 
     def _changes(
-        self, image: Rendered, slopes: Rendered, sides: Stencil, has_origin: bool
+        self, image: Rendered, slopes: Rendered, sides: Stencil, fields: Realisations
     ) -> dict[str, NDArray]:
         """Each table's changes (n, rows) across the steps.
 
         A difference loses digits that a far star needs. So where a table is linear in the image,
-        it gives only what the nuisances add.
+        it gives only what the extended light and the nuisances add.
         """
         tables = self.dataset.tables
-        light = self.imaging.light(slopes)
+        light = self.imaging.disk_light(slopes)
         linear = [kind for kind, table in tables.items() if table._is_linear]
         changes = {kind: tables[kind].predict(light[kind]) for kind in linear}
-        if len(linear) == len(tables) and not self.nuisances(sides.centre):
+        is_altered = self.nuisances(sides.centre) or self.imaging.extended.stated
+        if len(linear) == len(tables) and not is_altered:
             return changes
         for sign, values in ((1, sides.above), (-1, sides.below)):
-            light = self.imaging.light(shifted(image, slopes, sign / 2), has_origin)
-            bare = self._observe(light)
-            for kind, (mean, _) in self.calibrate(bare, values, light).items():
-                added = mean - bare[kind] if kind in linear else mean
+            moved = shifted(image, slopes, sign / 2)
+            disk = self.imaging.disk_light(moved)
+            for kind, (mean, _) in self.predict(State(values, fields), moved).items():
+                added = mean - tables[kind].predict(disk[kind]) if kind in linear else mean
                 changes[kind] = changes.get(kind, 0) + sign * added
         return changes
 
@@ -397,10 +398,11 @@ class Model:
         } | self.extensions()
 
     def extensions(self) -> dict[str, Any]:
-        """Digests of a user's own code, and of the rows' groups, where the model has any."""
+        """Digests of any user's code and of any groups of rows, and a spectrum's bins."""
         added: dict[str, Any] = dict(added_nuisances(self.priors.by_key))
         added |= {table.kind: type(table) for table in self.dataset.others}
-        profile = type(first_image(self.priors.system).profile)
+        system = first_image(self.priors.system)
+        profile = type(system.profile)
         has_options = self.priors.by_key.keys() & set(self.priors.vocabulary.profile_options)
         if has_options and profile not in PROFILES.values():
             added["profile"] = profile
@@ -409,7 +411,11 @@ class Model:
             for column in columns:
                 grouping = group_rows(self.dataset.tables[kind], [column])
                 groups[f"{kind} {column}"] = digest_of([grouping.groups, grouping.of_row])
-        found = {"code": {name: digest_of(own) for name, own in added.items()}, "groups": groups}
+        found = {
+            "code": {name: digest_of(own) for name, own in added.items()},
+            "groups": groups,
+            "band": self.dataset.instrument.get("band_edges") if system.spectrum else None,
+        }
         return {key: digests for key, digests in found.items() if digests}
 
     def fingerprint(self) -> str:

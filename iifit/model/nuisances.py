@@ -16,6 +16,7 @@ from iifit.data.measurements import Light
 from iifit.display import MAX_ROWS
 from iifit.errors import InputError, suggest
 from iifit.model.parameters import NUISANCES, Definition, Parameter, definition_of, parameter_of
+from iifit.physics.extended import MOST_EXTENDED
 
 Values = Mapping[str, NDArray]  # by name, each (batch,)
 Effect = Callable[["Prediction", NDArray, Dataset], "Prediction"]
@@ -43,7 +44,7 @@ class Prediction(_Columns):
 
     @property
     def vis2_flux(self) -> NDArray:
-        """The microlensed flux at each visibility, (batch, rows), over the macro-only flux."""
+        """The flux at each visibility, (batch, rows), over the macro-only flux."""
         return self._flux("visibilities")
 
     @property
@@ -208,7 +209,9 @@ def _without_slow_scatter(values: Values) -> Values:
 
 
 def require_groups(names: Iterable[str], dataset: Dataset) -> None:
-    """Refuse the name of a group that the data do not have."""
+    """Refuse the name of a group, or of a band, that the data do not have."""
+    names = list(names)
+    _require_bands(names, dataset)
     grouped = [name for name in names if parameter_of(name).group]
     for name in Nuisances(grouped, dataset).unused(grouped):
         parameter = parameter_of(name)
@@ -221,6 +224,16 @@ def require_groups(names: Iterable[str], dataset: Dataset) -> None:
             ]
         remedy = suggest(name, known[:MAX_ROWS]) if known else f"there are no {table.kind}"
         raise InputError(f"'{name}' has no effect, because no row is in that group; {remedy}")
+
+
+def _require_bands(names: Iterable[str], dataset: Dataset) -> None:
+    bands = sorted({round(wavelength) for wavelength in dataset.wavelengths})
+    for parameter in map(parameter_of, names):
+        if parameter.stem == "extended_fraction" and parameter.band not in (0, *bands):
+            raise InputError(
+                f"'{parameter.name}' has no effect, because the data are at "
+                f"{', '.join(map(str, bands))} nm"
+            )
 
 
 def added_nuisances(names: Iterable[str]) -> dict[str, Effect]:
@@ -258,6 +271,12 @@ def extra_scatter(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model._replace(delta_mag_err=np.hypot(value, model.delta_mag_err))
 
 
+@nuisance(default=0.0, low=0.0, high=MOST_EXTENDED)
+def extended_fraction(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    """It acts on the light before any kind of data sees it; see extended.py."""
+    return model
+
+
 # The rest correlate the magnitudes' errors; see noise.py.
 @nuisance(default=0.0, unit="mag", low=0.0, noise_only=True)
 def variability(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
@@ -284,6 +303,7 @@ def delay(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
 
 
+_PER_BAND = ("zero_point", "extended_fraction")
 _GROUPED = {
     "vis2_scale": "visibilities",
     "vis2_err_scale": "visibilities",
@@ -292,3 +312,4 @@ _GROUPED = {
     "extra_scatter": "photometry",
 }
 NUISANCES.update({stem: replace(NUISANCES[stem], table=kind) for stem, kind in _GROUPED.items()})
+NUISANCES.update({stem: replace(NUISANCES[stem], per_band=True) for stem in _PER_BAND})

@@ -45,6 +45,7 @@ class Definition:
         axis: for a star's parameter, the column of the star (mass, x, y) that it sets.
         effect: a nuisance's function; see `nuisance`, which also explains the next three.
         table: for a nuisance whose prior takes `by`, the kind of data whose rows it groups.
+        per_band: whether a name can add a wavelength, as "zero_point_480nm" does.
         period: for an angle, the change that leaves the model as it was.
     """
 
@@ -62,6 +63,7 @@ class Definition:
     per_image: bool = False
     noise_only: bool = False
     table: str = ""
+    per_band: bool = False
     period: float = 0.0
 
 

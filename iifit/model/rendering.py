@@ -13,6 +13,7 @@ from iifit.data.dataset import Dataset
 from iifit.data.groups import group_index
 from iifit.data.measurements import Light, Observable, Visibilities
 from iifit.model.derived import lone_values
+from iifit.model.extended import ExtendedLight
 from iifit.model.nuisances import Values
 from iifit.model.parameters import PAIRS, Parameter, parameter_of, star_count
 from iifit.model.realisation import Realisation
@@ -23,8 +24,11 @@ from iifit.render.choosing import renderer_for
 from iifit.render.radial import RadialTransform
 from iifit.render.renderer import MAG_PER_LN, Rendered, base_row
 from iifit.render.rules import Rule
-from iifit.targets.quasar import Sky, images_of
+from iifit.targets.quasar import Sky, first_image, images_of
 from iifit.targets.system import System
+
+Realisations = Mapping[str, Realisation]  # by image
+NO_FIELDS: Realisations = MappingProxyType({})
 
 
 class State(NamedTuple):
@@ -36,10 +40,10 @@ class State(NamedTuple):
     """
 
     values: Values
-    fields: Mapping[str, Realisation] = MappingProxyType({})
+    fields: Realisations = NO_FIELDS
 
     @staticmethod
-    def at(values: Mapping[str, float], fields: Mapping[str, Realisation] | None = None) -> "State":
+    def at(values: Mapping[str, float], fields: Realisations | None = None) -> "State":
         """A batch of one."""
         return State({name: np.array([value]) for name, value in values.items()}, fields or {})
 
@@ -230,6 +234,7 @@ class Imaging:
     Attributes:
         views: in the order of their labels.
         exposures: how many images one set of parameters takes.
+        extended: the light that those images lack.
     """
 
     def __init__(self, sky: Sky, dataset: Dataset, rule: Rule, device: str = "cpu") -> None:
@@ -250,6 +255,8 @@ class Imaging:
             start += len(view.time)
         self._exposure = {kind: np.concatenate(parts) for kind, parts in exposures.items()}
         self.exposures = start
+        wavelength = np.concatenate([view.wavelength for view in self.views])
+        self.extended = ExtendedLight(first_image(sky), dataset, wavelength)
 
     def images(self, state: State, strict: bool = True) -> list[Rendered]:
         """The image of each view."""
@@ -265,10 +272,19 @@ class Imaging:
             np.concatenate([image.centroid for image in images], axis=-2),
         )
 
-    def light(self, image: Rendered, has_origin: bool = True) -> dict[str, Light]:
-        """What each kind of data sees of a whole image."""
+    def light(self, image: Rendered, state: State) -> dict[str, Light]:
+        """What each kind of data sees of a state's whole image."""
+        dilutions = self.extended.dilutions(state.values)
+        has_origin = not state.fields
         return {
-            kind: Light(image, exposure, self._points.get(kind), has_origin)
+            kind: Light(image, exposure, self._points.get(kind), has_origin, dilutions.get(kind))
+            for kind, exposure in self._exposure.items()
+        }
+
+    def disk_light(self, image: Rendered) -> dict[str, Light]:
+        """What they would see of the disk alone. That is linear, so it serves slopes too."""
+        return {
+            kind: Light(image, exposure, self._points.get(kind))
             for kind, exposure in self._exposure.items()
         }
 

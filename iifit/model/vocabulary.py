@@ -92,7 +92,7 @@ class Vocabulary:
         bands = sorted({0, *(parameter_of(name).band for name in names)})
         for stem, nuisance in NUISANCES.items():
             for image in images if nuisance.per_image else [""]:
-                own_bands = bands if stem == "zero_point" else [0]
+                own_bands = bands if nuisance.per_band else [0]
                 known += [Parameter(stem, image=image, band=band).name for band in own_bands]
         return known
 
@@ -135,9 +135,22 @@ class Vocabulary:
             return float(getattr(first_image(self.sky).profile, stem))
         if stem == "delay":
             return self.system_of(name).delay or 0.0
+        if stem == "extended_fraction":
+            return self._extended_share(name)
         if stem in NUISANCES:
             return NUISANCES[stem].default
         return float(getattr(self.system_of(name), stem))
+
+    def _extended_share(self, name: str) -> float:
+        system = first_image(self.sky)
+        if band := parameter_of(name).band:
+            return system.extended_share(band)
+        if system.spectrum:
+            raise InputError(
+                f"the spectrum gives '{name}' no one value; name a wavelength, as in "
+                f"'{name}_570nm', or give it a value in the truth"
+            )
+        return system.extended_fraction
 
     def complete_truth(
         self, truth: Mapping[str, float], extra: Iterable[str] = ()

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.data.times import JD_OF_MJD_ZERO
+from iifit.data.times import JD_OF_MJD_ZERO, YEAR, to_mjd
 from iifit.errors import InputError, require_within_limit, warn_input
 from iifit.given import ComparedAsGiven, Default, chosen, strip_units
 from iifit.observing.instrument import Collector, require_positive
 from iifit.targets.system import System
+
+DEFAULT_REFERENCE_EPOCH = "2035-04-25"  # B1422+231 is up all night
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -122,22 +124,36 @@ class Array(ComparedAsGiven):
         Returns:
             The MJD of each integration, at the target's highest.
         """
-        import erfa  # these are slow to import
-        from astropy.coordinates import get_sun
-        from astropy.time import Time
+        midnight = self._midnight(mjd)
+        return self._day_about(midnight)[self._observed(midnight, hours)]
 
-        midnight = np.round(mjd + self.longitude / 360) - self.longitude / 360
+    def _midnight(self, mjd: float) -> float:
+        """The MJD of the nearest local midnight."""
+        return np.round(mjd + self.longitude / 360) - self.longitude / 360
+
+    def _day_about(self, middle: float) -> NDArray:
+        """The MJDs of a whole day's integrations."""
         step = self.integration / 1440
-        times = midnight + np.arange(-0.5 + step / 2, 0.5, step)
-        with warnings.catch_warnings():  # the unknown leap seconds of future years do not matter
-            warnings.simplefilter("ignore", erfa.ErfaWarning)
-            sun = get_sun(Time(midnight, format="mjd", scale="tdb")).cartesian.xyz.value
-        zenith = self._horizon(times)[:, 2]
-        height = zenith @ _axes(self.ra, self.dec)[2]
-        dark = zenith @ sun / np.linalg.norm(sun) < np.sin(np.radians(self.max_sun_elevation))
+        return middle + np.arange(-0.5 + step / 2, 0.5, step)
+
+    def _observed(self, middle: float, hours: float) -> NDArray:
+        """Which of `_day_about`'s integrations are made, in rising order."""
+        zenith = self._horizon(self._day_about(middle))[:, 2]
+        height = zenith @ self._target
+        dark = zenith @ direction_of("sun", middle) < np.sin(np.radians(self.max_sun_elevation))
         usable = np.flatnonzero(dark & (height > np.sin(np.radians(self.min_elevation))))
         best = usable[np.argsort(-height[usable])][: max(1, round(hours * 60 / self.integration))]
-        return times[np.sort(best)]
+        return np.sort(best)
+
+    @property
+    def _target(self) -> NDArray:
+        """The unit vector towards the target."""
+        return _axes(self.ra, self.dec)[2]
+
+    @property
+    def _opposition(self) -> float:
+        """The MJD of a night in 2035 when the target is up all night."""
+        return to_mjd(DEFAULT_REFERENCE_EPOCH) + round((self.ra - Array.ra) / 360 * YEAR)
 
     def baselines(self, times: NDArray) -> NDArray:
         """The baselines as the target sees them.
@@ -161,6 +177,20 @@ class Array(ComparedAsGiven):
 
         rotation = erfa.c2t00b(JD_OF_MJD_ZERO, times, JD_OF_MJD_ZERO, times, 0.0, 0.0)
         return _axes(self.longitude, self.latitude) @ rotation
+
+
+def direction_of(body: str, mjd: NDArray | float) -> NDArray:
+    """Unit vectors (..., 3) from the Earth's centre to the "sun" or the "moon"."""
+    import erfa  # these are slow to import
+    from astropy.coordinates import get_body, get_sun
+    from astropy.time import Time
+
+    with warnings.catch_warnings():  # the unknown leap seconds of future years do not matter
+        warnings.simplefilter("ignore", erfa.ErfaWarning)
+        time = Time(mjd, format="mjd", scale="tdb")
+        place = get_sun(time) if body == "sun" else get_body(body, time, ephemeris="builtin")
+    vectors = place.cartesian.xyz.value.T
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _axes(longitude: float, latitude: float) -> NDArray:

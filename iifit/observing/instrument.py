@@ -3,13 +3,20 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import InputError
-from iifit.given import ComparedAsGiven, Default, chosen, in_unit, strip_units
+from iifit.given import (
+    PLAUSIBLE_WAVELENGTHS,
+    ComparedAsGiven,
+    Default,
+    chosen,
+    in_unit,
+    strip_units,
+)
 from iifit.physics.cosmology import LIGHT_SPEED, PLANCK
 from iifit.physics.source import (
     AB_ZERO_POINT,
@@ -21,10 +28,11 @@ from iifit.physics.source import (
 from iifit.targets.system import System
 
 OPTICAL_BAND = (350.0, 1000.0)  # nm, from the atmosphere's cut-off to that of silicon
+BIN_WIDTH = 0.13  # in ln λ; eight times as many bins change the paper's forecast by under 2%
 DAMPED = 8.0  # past this many widths, the Gaussian that blurs the bunching peak is nothing
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _UNITS = dict.fromkeys(["east", "north", "up"], "m") | dict.fromkeys(["flux", "background"], "mJy")
-_UNITS |= {"area": "m2", "jitter": "ps", "exposure": "h"}
+_UNITS |= {"band": "nm", "area": "m2", "jitter": "ps", "exposure": "h"}
 
 
 def require_positive(owner: object, *names: str) -> None:
@@ -67,6 +75,10 @@ class Instrument(Collector):
             paper's lower noise for its own detector, and scales from there as "photon" does.
         split_polarisation: correlate the two polarisations separately ("photon" only).
         background: sky and other images in the aperture, in mJy ("photon" only).
+        band: the channels' range, as its two ends in nm, or as its centre. By default they all lie
+            at the plan's wavelengths.
+        bins: how many wavelengths stand for the band. By default there is one for each 13% in λ.
+        blending: whether the other images' light enters the aperture too. Default False.
     """
 
     resolving_power: float = 20_000.0
@@ -76,6 +88,9 @@ class Instrument(Collector):
     noise: Literal["paper", "photon"] = "paper"
     split_polarisation: bool = False
     background: float = 0.0
+    band: Any = None
+    bins: int | None = None
+    blending: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,6 +101,30 @@ class Instrument(Collector):
             raise InputError(f"background must be one number, not negative, not {self.background}")
         if self.noise == "paper" and (self.background or self.split_polarisation):
             raise InputError("background and split_polarisation need noise = 'photon'")
+        if not isinstance(self.blending, bool):
+            raise InputError(f"blending must be true or false, not {self.blending!r}")
+        if self.band is not None:
+            vars(self)["band"] = _checked_band(self.band)
+        if self.bins is not None and self.band is None:
+            raise InputError("bins has no effect without a band")
+        if self.bins is not None and not (
+            isinstance(self.bins, numbers.Integral) and self.bins > 0
+        ):
+            raise InputError(f"bins must be a positive whole number, not {self.bins!r}")
+
+    @property
+    def band_edges(self) -> list[float]:
+        """The edges of the band's bins in nm, evenly spaced in ln λ; empty if it has no band."""
+        if self.band is None:
+            return []
+        if isinstance(self.band, tuple):
+            low, high = self.band
+        else:
+            reach = math.exp(min(self.channels, self.most_channels) / self.resolving_power / 2)
+            low = self.band / reach
+            high = self.band * reach
+        bins = self.bins or math.ceil(math.log(high / low) / BIN_WIDTH)
+        return np.geomspace(low, high, bins + 1).tolist()
 
     def flux_at(self, system: System, wavelength: float) -> float:
         """The macro-image's flux density.
@@ -97,8 +136,13 @@ class Instrument(Collector):
         Returns:
             In mJy.
         """
+        wavelength = in_unit(wavelength, "nm", "wavelength")
+        return self._flux_between(system, wavelength, wavelength)
+
+    def _flux_between(self, system: System, low: float, high: float) -> float:
+        """The uniform flux (mJy) that is worth as much as the channels between two wavelengths."""
         flux = self.flux if chosen(self.flux) else system.flux
-        return flux * system.source.spectrum(in_unit(wavelength, "nm", "wavelength"))
+        return flux * system._channel_light(low, high).flux
 
     def channel_error(
         self,
@@ -144,21 +188,38 @@ class Instrument(Collector):
         """How many channels of this resolving power the optical band holds."""
         return max(1, int(self.resolving_power * math.log(OPTICAL_BAND[1] / OPTICAL_BAND[0])))
 
-    def brightened(self, system: System, wavelength: NDArray, delta_mag: NDArray) -> NDArray:
+    def brightened(
+        self, system: System, wavelength: NDArray, delta_mag: NDArray, companions: float = 0.0
+    ) -> NDArray:
         """How microlensing changes the noise.
 
         Args:
             system: the image.
             wavelength: the wavelength of each row, in nm, (rows,).
             delta_mag: the microlensing of each row, (rows,).
+            companions: the flux of any blended images, over this one's. Default 0.
 
         Returns:
             The factor on each vis2 error.
         """
         colours, index = np.unique(wavelength, return_inverse=True)
-        sky = self.background / np.array([self.flux_at(system, float(c)) for c in colours])[index]
+        flux = np.array([self.flux_at(system, colour) for colour in colours.tolist()])[index]
+        sky = self.background / flux + companions
         gain = 10 ** (-0.4 * delta_mag)
         return (1 + sky / gain) / (gain * (1 + sky))
+
+
+def _checked_band(given: Any) -> float | tuple[float, float]:
+    try:
+        band = np.ravel(np.asarray(in_unit(given, "nm", "band"), float)).tolist()
+    except (TypeError, ValueError):
+        band = []
+    is_rising = len(band) == 1 or (len(band) == 2 and band[0] < band[1])
+    if not is_rising or not np.isfinite(band).all():
+        raise InputError(f"band must be a centre or a rising pair of wavelengths, not {given!r}")
+    if min(band) < PLAUSIBLE_WAVELENGTHS[0] or max(band) > PLAUSIBLE_WAVELENGTHS[1]:
+        raise InputError(f"band is in nm, and must lie within 100 to 3000, not {given!r}")
+    return band[0] if len(band) == 1 else (band[0], band[1])
 
 
 def _photon_error(wavelength: float, resolving_power: float, blur: float) -> float:

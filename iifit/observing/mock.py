@@ -12,6 +12,7 @@ from iifit.data.dataset import Dataset, duplicates_note, of_checked_rows
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.given import require_seed
+from iifit.model.extended import ExtendedLight, fraction_parameters
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.model import Model
 from iifit.model.nuisances import added_nuisances, require_groups
@@ -31,7 +32,8 @@ from iifit.observing.field_mock import (
 )
 from iifit.observing.instrument import Instrument
 from iifit.observing.planning import cadence, plan
-from iifit.targets.quasar import Sky, images_of
+from iifit.physics.extended import diluted_magnitude
+from iifit.targets.quasar import Sky, companion_light, first_image, images_of
 from iifit.targets.system import System
 
 
@@ -167,13 +169,22 @@ def with_magnified_errors(
         for name in ("time", "wavelength", "image")
     }
     seen = of_checked_rows(Photometry(delta_mag=0, delta_mag_err=1, **moments))
-    uncalibrated = {name: own for name, own in truth.items() if not definition_of(name).table}
-    mock = simulate(uncalibrated, seen, system=sky, seed=seed, noise=False, field=field)
+    # The channels' extended light is not that of a band of magnitudes, so it is added afterwards.
+    of_disk = {name: own for name, own in truth.items() if not definition_of(name).table}
+    of_disk = {name: own for name, own in of_disk.items() if not fraction_parameters([name])}
+    of_disk["extended_fraction"] = 0.0
+    mock = simulate(of_disk, seen, system=sky, seed=seed, noise=False, field=field)
     delta_mag = mock.photometry.delta_mag[: len(vis)]
+    extended = ExtendedLight(first_image(sky), design, vis.wavelength)
+    if dilution := extended.dilutions(State.at(truth).values).get("visibilities"):
+        delta_mag = diluted_magnitude(delta_mag, dilution.fraction[0])
     errors = vis.vis2_err.copy()
     for label, system in images_of(sky).items():
         rows = (vis.image == label) | (not label)
-        errors[rows] *= instrument.brightened(system, vis.wavelength[rows], delta_mag[rows])
+        companions = companion_light(sky, system) if instrument.blending else 0.0
+        errors[rows] *= instrument.brightened(
+            system, vis.wavelength[rows], delta_mag[rows], companions
+        )
     return replace(design, visibilities=replace(vis, vis2_err=errors))
 
 

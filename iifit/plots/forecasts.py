@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from iifit.analysis.design.answers import Placement, Sweep
 from iifit.forecast.maps import EPOCH_THRESHOLD, PositionMap, best_size_uv, uv_sensitivity
 from iifit.forecast.survey import CAMPAIGN_THRESHOLD, Survey
-from iifit.observing.planning import ellipse_axes
+from iifit.observing.ideal_array import ellipse_axes
 from iifit.plots.style import GREY, INK, SERIES, label, legend, panels, plain_log_ticks
 from iifit.targets.system import System
 

@@ -16,7 +16,7 @@ from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError
 from iifit.model.derived import lone_values
 from iifit.model.parameters import definition_of
-from iifit.observing.planning import ellipse_axes
+from iifit.observing.ideal_array import ellipse_axes
 from iifit.physics import radial
 from iifit.physics.disk import planck, planck_exponent
 from iifit.physics.lens import (

@@ -22,6 +22,7 @@ SYSTEM_KEYS = (
     *("kappa", "gamma1", "gamma2", "gamma", "gamma_angle", "kappa_star", "stellar_fraction"),
     *("theta_src", "core", "slope", "inclination", "position_angle", "profile"),
     *("z_lens", "z_source", "hubble", "omega_matter", "ra", "dec", "delay", "delay_err", "flux"),
+    *("extended_fraction", "spectrum"),
     *MAGNITUDE_KEYS,
 )
 # These prefixes name no survey, so they go with any: "QSO J0435" is HE0435.
@@ -161,7 +162,7 @@ def _check_values(values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         if key not in known:
             raise InputError(f"has an unknown key '{key}'; {suggest(key, known)}")
-        if key in ("profile", "stellar_fraction"):  # `System` checks these
+        if key in ("profile", "spectrum", "stellar_fraction"):  # `System` checks these
             continue
         if isinstance(value, bool) or not isinstance(value, int | float):
             kind = "a number of degrees" if key in ("ra", "dec") else "a number, without quotes"
@@ -185,6 +186,8 @@ DISPLACES = {
     "gamma_angle": ("gamma1", "gamma2"),
     "magnitude": ("flux", "theta_src", *BAND_KEYS),
     "stellar_fraction": ("kappa_star",),
+    "spectrum": ("extended_fraction",),
+    "extended_fraction": ("spectrum",),
     "flux": ("v_mag", *MAGNITUDE_KEYS),
 }
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,10 +12,14 @@ from iifit.physics.cosmology import Geometry
 from iifit.physics.lens import Frame
 from iifit.physics.macro import MacroImage, lens_matrix
 from iifit.physics.source import Source
+from iifit.physics.spectrum import BandLight
 
 
 class Optics:
-    """The derived half of `System`, which gives it the first three properties."""
+    """The derived half of `System`, which gives it two attributes and three properties."""
+
+    extended_fraction: float
+    spectrum: Any
 
     @property
     def source(self) -> Source:
@@ -106,6 +111,37 @@ class Optics:
             In µas, the radius at which the disk has kT = hc/λ; theta_src for other profiles.
         """
         return self.source.radius(in_unit(wavelength, "nm", "wavelength"))
+
+    def extended_share(self, wavelength: float, *, photometric: bool = False) -> float:
+        """The share of the macro-image's light that is neither microlensed nor coherent.
+
+        Args:
+            wavelength: in nm.
+            photometric: whether to give the mean of a band of magnitudes about that wavelength, and
+                not the share in one narrow channel. Default False.
+
+        Returns:
+            The share, which is 0 with neither a `spectrum` nor an `extended_fraction`.
+
+        Example:
+            >>> round(iifit.System(spectrum="quasar").extended_share(570), 1)
+            0.5
+        """
+        wavelength = in_unit(wavelength, "nm", "wavelength")
+        if self.spectrum and photometric:
+            return self.spectrum.photometric_share(wavelength, self.geometry.z_source)
+        return self._channel_light(wavelength, wavelength).extended
+
+    def _channel_light(self, low: float, high: float) -> BandLight:
+        """That of the channels between two wavelengths, with the flux over the system's own."""
+        middle = math.sqrt(low * high) if high > low else low
+        if self.spectrum is None:
+            return BandLight(self.source.spectrum(middle), self.extended_fraction)
+        light = self.spectrum.of_channels(low, high, self.geometry.z_source)
+        continuum = self.source.spectrum(
+            middle if self.spectrum.follows_disk else self.spectrum.pivot
+        )
+        return light._replace(flux=continuum * light.flux)
 
     def log_reference_flux(self, wavelength: float) -> float:
         """The macro-only flux that defines delta_mag = 0.

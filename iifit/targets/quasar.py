@@ -12,6 +12,11 @@ from iifit.targets.catalogue import look_up_images
 from iifit.targets.system import System
 
 IMAGE_LABEL = r"[A-Z][A-Z0-9]*"
+DEFAULT_TARGET = "B1422+231"
+
+
+def _shared_by_images(system: System) -> tuple:
+    return system.source, system.geometry, system.spectrum, system.extended_fraction
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,9 +48,10 @@ class Quasar(Shown):
                 f"each image needs a label of its own in capitals, such as 'A'; got {labels}"
             )
         for other in self.images[1:]:
-            if (other.source, other.geometry) != (self.images[0].source, self.images[0].geometry):
+            if _shared_by_images(other) != _shared_by_images(self.images[0]):
                 raise InputError(
-                    f"images {labels[0]} and {other.image} must share their source and redshifts"
+                    f"images {labels[0]} and {other.image} must share their source and redshifts, "
+                    "and any spectrum or extended_fraction"
                 )
 
     @staticmethod
@@ -114,6 +120,30 @@ def one_image(sky: Sky, what: str) -> System:
     if isinstance(sky, Quasar) and len(sky.images) > 1:
         raise InputError(f"{what} takes one image at a time, not {', '.join(sky.labels)}")
     return first_image(sky)
+
+
+def companion_light(sky: Sky, system: System) -> float:
+    """The flux of all the quasar's other images, over that of one of the sky's.
+
+    The catalogue gives those that the sky lacks.
+    """
+    first = first_image(sky)
+    fluxes = {own.image or "A": own.flux for own in images_of(sky).values()}
+    name = first.name
+    if not name and (first.macro, first.geometry) == (System().macro, System().geometry):
+        name = DEFAULT_TARGET
+    try:
+        listed = {own.image: own.flux for own in Quasar.named(name).images} if name else {}
+    except InputError:  # it is in no catalogue, or has no fluxes there
+        listed = {}
+    if (label := first.image or "A") in listed:
+        fluxes = {key: flux * first.flux / listed[label] for key, flux in listed.items()} | fluxes
+    if len(fluxes) < 2:
+        raise InputError(
+            "blending needs the fluxes of the other images, and no catalogue has them; give a "
+            "Quasar with all its images, or give their light as the instrument's background"
+        )
+    return sum(fluxes.values()) / system.flux - 1
 
 
 def sky_config(sky: Sky, wavelengths: Iterable[float] = ()) -> dict[str, Any]:

@@ -14,11 +14,14 @@ from iifit.display import Shown
 from iifit.errors import InputError, blaming, warn_input
 from iifit.given import Default, DefaultText, chosen, in_unit, strip_units
 from iifit.physics.cosmology import Geometry
+from iifit.physics.extended import MOST_EXTENDED
 from iifit.physics.macro import MacroImage, shear_components
 from iifit.physics.profiles import DISK, Profile, parse_profile
 from iifit.physics.source import THIN_DISK_SLOPE, Source, band_flux, thermal_size
+from iifit.physics.spectrum import QuasarSpectrum
 from iifit.targets.catalogue import look_up_image
 from iifit.targets.optics import Optics
+from iifit.targets.spectra import parse_spectrum
 
 STELLAR_RADIUS = 250.0  # µas; that of the bright stars that today's interferometers resolve
 _UNITS = (
@@ -28,7 +31,7 @@ _UNITS = (
 )
 _IDENTITY = ("kappa", "gamma1", "gamma2", "z_lens", "z_source")
 _TARGET = (*_IDENTITY, "theta_src", "core", "flux")
-_NOT_NUMBERS = ("profile", "name", "image", "lens", "stellar_fraction")
+_NOT_NUMBERS = ("profile", "spectrum", "name", "image", "lens", "stellar_fraction")
 _DELAY = ("delay", "delay_err")
 _LENSING = (*_IDENTITY, "hubble", "omega_matter", "kappa_star", "stellar_fraction", *_DELAY)
 _UNMODELLED = ("name", "image", "ra", "dec", "flux", "kappa_star", "stellar_fraction", "delay_err")
@@ -70,6 +73,11 @@ class System(Optics, Shown):
         profile: "disk" (the default), "gaussian", "ring", "edged_disk", "uniform",
             "limb_darkened", or a `Profile`.
         flux: the flux of the macro-image at 570 nm, in mJy. It sets the photon noise.
+        extended_fraction: the share of the macro-image's light that is neither microlensed nor
+            coherent, at every wavelength. Default 0.
+        spectrum: in its place, "quasar" for a typical one's broad lines and Lyman-α forest; a
+            mapping of its options `lines`, `diffuse` and `forest`; or a table or a file with the
+            columns wavelength, flux and extended_fraction. `flux` is then a broad band's mean.
         ra: the ICRS right ascension, in degrees. Only an `Array` needs it.
         dec: the declination, in degrees.
         kappa_star: the convergence in stars, which a `Field` takes by default; None if unknown.
@@ -107,6 +115,8 @@ class System(Optics, Shown):
     omega_matter: float = 0.3
     profile: str | Profile = DefaultText(DISK)
     flux: float = Default(1.309)
+    extended_fraction: float = 0.0
+    spectrum: Any = None
     ra: float | None = Default(216.1587)
     dec: float | None = Default(22.9336)
     kappa_star: float | None = None
@@ -180,7 +190,22 @@ class System(Optics, Shown):
             raise InputError(f"delay_err must not be negative, not {self.delay_err:g}")
         if self.stellar_fraction is not None:
             vars(self)["stellar_fraction"] = _range_of_shares(self.stellar_fraction)
+        self._check_extended_light()
         _ = self.source, self.geometry, self.macro  # each checks its own values
+
+    def _check_extended_light(self) -> None:
+        vars(self)["spectrum"] = parse_spectrum(self.spectrum)
+        if not 0 <= self.extended_fraction <= MOST_EXTENDED:
+            raise InputError(
+                f"extended_fraction must be at least 0 and under 1, not {self.extended_fraction:g}"
+            )
+        if self.spectrum and self.extended_fraction:
+            raise InputError(
+                "give either extended_fraction or a spectrum, which has its own; for extended "
+                "light besides the lines, give the spectrum `diffuse`"
+            )
+        if isinstance(self.spectrum, QuasarSpectrum) and not self.lens:
+            raise InputError("the spectrum 'quasar' needs a redshift, which lens = false lacks")
 
     def _set_magnitude(
         self, magnitude: float | None, wavelength: float | None, zero_point: float | None
@@ -261,11 +286,15 @@ class System(Optics, Shown):
         unused = {"lens"} if self.lens else set(_LENSING)
         if not self.source.is_disk:
             unused |= {"core", "slope"}
+        if not self.extended_fraction:
+            unused.add("extended_fraction")
         values = {}
         for name in (field.name for field in fields(self)):
             value = getattr(self, name)
             if name not in unused and value not in (None, ""):
                 values[name] = value if name in _NOT_NUMBERS else float(value)
+        if self.spectrum:
+            values["spectrum"] = self.spectrum.to_config()
         return values | {"profile": self.source.profile_config(wavelengths)}
 
     @staticmethod
@@ -292,16 +321,19 @@ class System(Optics, Shown):
         """
         if self.lens != other.lens:
             return ["lens"]
-        ours = self.to_config()
-        theirs = other.to_config()
+        without_extended = {"extended_fraction": 0.0, "spectrum": None}
+        ours = without_extended | self.to_config()
+        theirs = without_extended | other.to_config()
         return [
-            "profile" if key == "profile" else f"{key} {ours[key]:g} for {theirs[key]:g}"
+            key if key in ("profile", "spectrum") else f"{key} {ours[key]:g} for {theirs[key]:g}"
             for key in ours
             if key not in _UNMODELLED and theirs.get(key, ours[key]) != ours[key]
         ]
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         values = self.to_config() | {"profile": self.profile}
+        if self.spectrum:
+            values["spectrum"] = str(self.spectrum)
         title = f"System {self.name} {self.image}".strip()
         shown = {
             f"{key} ({_UNITS[key].replace('uas', 'µas')})" if key in _UNITS else key: value

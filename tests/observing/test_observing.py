@@ -9,8 +9,8 @@ from scipy.stats import kstest
 
 import iifit
 from iifit.model.noise import draw_walks
+from iifit.observing.ideal_array import ellipse_axes
 from iifit.observing.mock import binning_error, with_magnified_errors
-from iifit.observing.planning import ellipse_axes
 
 SYSTEM = iifit.System()
 

@@ -7,7 +7,7 @@ from helpers import FORWARD, UV, case_params
 from scipy.integrate import quad
 
 import iifit
-from iifit.observing.planning import disk_vis2
+from iifit.observing.ideal_array import disk_vis2
 from validation import accuracy
 
 GROUPS = [

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -12,26 +12,27 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from iifit.analysis.design.answers import Answer, Placement, Solution, Sweep
+from iifit.analysis.design.assumptions import assumptions_of, cautions_of
 from iifit.analysis.design.knobs import (
     Knob,
     array_within,
+    band_centres,
     grid_of,
     knob_of,
     least_demanding,
     turned,
 )
 from iifit.analysis.design.placement import best_sites
-from iifit.analysis.design.trials import FIELD_DRAWS, Trial, Trials, fields_of
+from iifit.analysis.design.trials import Trial, Trials, fields_of
 from iifit.analysis.scenario import Scenario
-from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.errors import ConvergenceWarning, InputError, Unobservable, warn_input
 from iifit.forecast.errors import Forecast
 from iifit.given import in_unit
-from iifit.model.parameters import FIELD_QUANTITIES, definition_of, is_lensing, parameter_of
+from iifit.model.parameters import FIELD_QUANTITIES, parameter_of
 from iifit.model.settling import settle
 from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
 from iifit.observing.instrument import Instrument
-from iifit.observing.planning import PAPER_POINTS, cadence, plan
+from iifit.observing.planning import cadence, plan
 from iifit.progress import is_shown
 from iifit.render.renderer import TooLarge
 from iifit.targets.quasar import Sky, first_image
@@ -49,13 +50,15 @@ SWEPT = (
 PRECISION = 0.005
 FIELD_PRECISION = 0.02
 MOST_FIELDS = 0.9
+BAND_CENTRES = 13  # that `choose_band` tries
 
 
 class Design:
     """A target, a truth and an instrument, to be varied.
 
     The properties are "area" (m²), "jitter" (ps), "channels", "hours" (per epoch), "cadence"
-    (epochs per year), "span" (years, at the same cadence) and "baseline" (the largest, in km).
+    (epochs per year), "span" (years, at the same cadence), "baseline" (the largest, in km),
+    "nights" (per epoch) and "band" (its centre, in nm).
 
     Args:
         truth: parameters by name, at which the errors are forecast.
@@ -166,7 +169,8 @@ class Design:
             sampling_err if run.has_sampling_error else {},
             assumptions=assumptions_of(self.scenario, knob),
             notes=notes,
-            cautions=prior_cautions(
+            cautions=cautions_of(
+                turned(self.scenario, {knob: tried[observed][0]}),
                 {name: relative[name][best[name]] for name in names},
                 {name: prior[name][best[name]] for name in names},
             ),
@@ -188,6 +192,8 @@ class Design:
             reaches it with no data, an error says so.
         """
         record = knob_of(self.scenario, knob)
+        if knob == "band":
+            raise InputError("no band is more demanding than another; use choose_band")
         if not 0 < goal < 1:
             raise InputError(
                 f"the goal is a relative error between 0 and 1, such as 0.2, not {goal}"
@@ -215,7 +221,7 @@ class Design:
         if math.isnan(value):
             tried = {value: trial_at(value) for value in grid_of(record)}
             raise InputError(_why_unreached(knob, record, name, goal, tried))
-        if knob == "channels":
+        if knob in ("channels", "nights"):
             value = float(math.ceil(value))
         trial = trial_at(value)
         notes = trial.notes
@@ -231,7 +237,55 @@ class Design:
             reaching(MOST_FIELDS) if run.has_sampling_error else None,
             assumptions=assumptions_of(self.scenario, knob),
             notes=notes,
-            cautions=prior_cautions({name: trial.error(name)}, {name: trial.prior_error(name)}),
+            cautions=cautions_of(
+                self.scenario, {name: trial.error(name)}, {name: trial.prior_error(name)}
+            ),
+            converged=not trial.unconverged,
+        )
+        _warn_if_unconverged(found)
+        return found
+
+    def choose_band(self, quantity: str | None = None) -> Solution:
+        """Where the instrument's channels should lie, within the optical.
+
+        An ideal array's baselines follow the band, and a real array's stay as they are.
+
+        Args:
+            quantity: whose error to minimise; by default the star's mass, or a field's dominant
+                mass.
+
+        Returns:
+            The solution, whose value is the band's centre. A note gives its ends.
+        """
+        run = Trials(self.scenario, self.progress)
+        centres = band_centres(self.scenario, BAND_CENTRES).tolist()
+        trials = {
+            centre: self._try(run, "band", centre)
+            for centre in tqdm(centres, "band", disable=not self.progress)
+        }
+        observed = [trial for trial in trials.values() if trial.errors]
+        if not observed:
+            raise InputError(f"no band can be observed: {'; '.join(trials[centres[0]].notes)}")
+        name = observed[0].choose(quantity)
+        centre = min(trials, key=lambda own: trials[own].error(name))
+        trial = trials[centre]
+        best = turned(self.scenario, {"band": centre})
+        edges = best.design.instrument["band_edges"]
+        worst = max(own.error(name) for own in observed)
+        note = (
+            f"that band runs from {edges[0]:.0f} to {edges[-1]:.0f} nm; the worst of the "
+            f"{len(observed)} that could be observed gives {worst:.1%}"
+        )
+        found = Solution(
+            "band",
+            "nm",
+            centre,
+            name,
+            trial.error(name),
+            trial.prior_error(name),
+            assumptions=assumptions_of(self.scenario, "band"),
+            notes=(note, *trial.notes),
+            cautions=cautions_of(best, {name: trial.error(name)}, {name: trial.prior_error(name)}),
             converged=not trial.unconverged,
         )
         _warn_if_unconverged(found)
@@ -294,7 +348,9 @@ class Design:
             after.prior_error(name),
             assumptions=assumptions_of(self.scenario, "baseline"),
             notes=after.notes,
-            cautions=prior_cautions({name: after.error(name)}, {name: after.prior_error(name)}),
+            cautions=cautions_of(
+                self.scenario, {name: after.error(name)}, {name: after.prior_error(name)}
+            ),
             converged=not after.unconverged,
         )
         _warn_if_unconverged(found)
@@ -336,78 +392,3 @@ def _warn_if_unconverged(answer: Answer) -> None:
     if not answer.converged:
         message = "NOT CONVERGED: some of this design's forecasts did not converge"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def assumptions_of(scenario: Scenario, varied: str = "") -> tuple[str, ...]:
-    """The stars, the array and the noise, but for the property that is `varied`."""
-    return _stars(scenario), _array(scenario, varied), _noise(scenario, varied)
-
-
-def prior_cautions(errors: Mapping[str, float], prior: Mapping[str, float]) -> tuple[Caution, ...]:
-    """`prior_limited`, for the least errors that an answer holds."""
-    limited = [name for name, error in errors.items() if error > MOSTLY_PRIOR * prior[name]]
-    if not limited:
-        return ()
-    message = (
-        f"the error is nearly the prior's, or more, for {', '.join(limited)}, so these data would "
-        "add little to it; quote it with the prior, or plan more data"
-    )
-    return (Caution(kind="prior_limited", message=message),)
-
-
-def _stars(scenario: Scenario) -> str:
-    fields = scenario.priors.fields
-    star = _listed(
-        f"{k} = {v:.3g} {definition_of(k).unit}" for k, v in scenario.truth.items() if is_lensing(k)
-    )
-    if not fields:
-        return f"a lone star with no neighbours ({star})" if star else "no star"
-    described = "; ".join(f"{label} {field}".strip() for label, field in fields.items())
-    drawn = "the one given" if scenario.stars else f"of which {FIELD_DRAWS} were drawn"
-    text = f"a field of stars ({described}), {drawn}"
-    return f"{text}, with {star}" if star else text
-
-
-def _array(scenario: Scenario, varied: str) -> str:
-    options = scenario.planned or {}
-    array = options.get("array")
-    if array is None:
-        points = options.get("points", PAPER_POINTS)
-        text = f"an ideal array, whose {points} baselines are spread evenly to suit each image"
-    else:
-        text = f"an array of {len(array.stations)} stations at latitude {array.latitude:g}°"
-        if varied != "baseline":
-            text += f", up to {array.longest_baseline / 1e3:.3g} km apart"
-    times = scenario.design.times
-    if varied in ("cadence", "span"):
-        return text
-    if len(times) == 1:
-        return f"{text}, for one epoch"
-    return f"{text}, for {len(times)} epochs in {times[-1] - times[0]:.3g} years"
-
-
-def _noise(scenario: Scenario, varied: str) -> str:
-    options = scenario.planned or {}
-    if options.get("vis2_err") is not None:
-        return "the vis2_err that was given"
-    instrument = options.get("instrument") or Instrument()
-    recorded = scenario.design.instrument.get("array", {})
-    collectors = recorded.get("stations", [vars(instrument)])
-
-    def span(key: str) -> str:
-        values = sorted({own[key] for own in collectors})
-        return f"{values[0]:g} to {values[-1]:g}" if len(values) > 1 else f"{values[0]:g}"
-
-    parts = {
-        "area": f"telescopes of {span('area')} m²",
-        "jitter": f"a jitter of {span('jitter')} ps",
-        "channels": f"{instrument.channels:,} channels",
-        "resolving_power": f"a resolving power of {instrument.resolving_power:,.0f}",
-        "hours": f"{instrument.exposure:g} hours an epoch",
-    }
-    parts.pop(varied, None)
-    return f"the '{instrument.noise}' noise, with {_listed(parts.values())}"
-
-
-def _listed(parts: Iterable[str]) -> str:
-    return ", ".join(part.strip() for part in parts)

@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 
 from iifit.analysis.scenario import Scenario
 from iifit.data.dataset import Dataset
+from iifit.data.times import YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError, suggest
 from iifit.given import in_unit
 from iifit.observing.array import Array
-from iifit.observing.instrument import Instrument
+from iifit.observing.conditions import Conditions
+from iifit.observing.instrument import OPTICAL_BAND, Instrument
 from iifit.observing.planning import cadence, plan
+from iifit.physics.source import DEFAULT_WAVELENGTH
 
 LONGEST_NIGHT = 24.0  # hours
 
@@ -43,6 +46,8 @@ KNOBS = {
     "cadence": Knob("1/yr", "epochs per year", 0.25, 24.0),
     "span": Knob("yr", "yr", 0.5, 40.0),
     "baseline": Knob("km", "km", 1.0, 3000.0),
+    "nights": Knob("", "nights per epoch", 1.0, 90.0),
+    "band": Knob("nm", "nm", *OPTICAL_BAND),
 }
 
 
@@ -54,6 +59,9 @@ def knob_of(scenario: Scenario, name: str) -> Knob:
     if name == "channels":
         instrument = options.get("instrument") or Instrument()
         return KNOBS[name]._replace(hardest=instrument.most_channels)
+    if name == "nights":
+        gaps = np.diff(np.unique(scenario.design.visibilities.time)) * YEAR
+        return KNOBS[name]._replace(hardest=math.floor(gaps.min(initial=KNOBS[name].hardest)))
     if name == "hours" and options.get("array") is not None:
         return KNOBS[name]._replace(hardest=LONGEST_NIGHT)
     return KNOBS[name]
@@ -69,6 +77,10 @@ def turned(scenario: Scenario, knobs: Mapping[str, float], array: Array | None =
             raise InputError(f"{name} must be positive, not {value}")
         if name in ("cadence", "span"):
             options["times"] = _retimed(options["times"], name, value)
+        elif name == "band":
+            options["instrument"] = _with_band_at(options["instrument"], value)
+        elif name == "nights":
+            options["conditions"] = _with_nights(options.get("conditions"), value)
         elif name != "baseline":
             options |= _refitted(options, name, value)
         elif options["array"] is not None:
@@ -97,6 +109,29 @@ def array_within(array: Array, kilometres: float, grow: bool = False) -> Array:
         for own in array.stations
     )
     return replace(array, stations=stations)
+
+
+def band_centres(scenario: Scenario, count: int) -> NDArray:
+    """So many (nm), from the bluest to the reddest at which the band is all optical."""
+    instrument = (scenario.planned or {}).get("instrument") or Instrument()
+    edges = _with_band_at(instrument, DEFAULT_WAVELENGTH).band_edges
+    reach = math.sqrt(edges[-1] / edges[0])
+    bluest = OPTICAL_BAND[0] * reach
+    return np.unique(np.geomspace(bluest, max(OPTICAL_BAND[1] / reach, bluest), count).round())
+
+
+def _with_band_at(instrument: Instrument, centre: float) -> Instrument:
+    """A band that was given by its ends keeps their ratio."""
+    if not isinstance(instrument.band, tuple):
+        return replace(instrument, band=centre)
+    reach = math.sqrt(instrument.band[1] / instrument.band[0])
+    return replace(instrument, band=(centre / reach, centre * reach))
+
+
+def _with_nights(conditions: Conditions | None, nights: float) -> Conditions:
+    if conditions is None:
+        raise InputError("an epoch's nights are among a plan's conditions, and this one has none")
+    return replace(conditions, nights=math.ceil(nights))
 
 
 def _retimed(times: Any, name: str, value: float) -> NDArray:

@@ -20,8 +20,8 @@ from iifit.model.model import Model
 from iifit.model.scoring import gram
 from iifit.model.stencil import stencil
 from iifit.observing.array import Array, Station
+from iifit.observing.ideal_array import ellipse_axes
 from iifit.observing.instrument import Instrument
-from iifit.observing.planning import ellipse_axes
 from iifit.targets.quasar import Quasar, images_of
 
 STEPS = 16  # of the lattice, in the largest baseline

@@ -141,11 +141,11 @@ def _noise_factor(design: Dataset, other: Dataset | None) -> float | None:
     """The factor between two plans' vis2_err, if nothing else sets them apart."""
     if other is None or len(design.visibilities) != len(other.visibilities):
         return None
-    ours = design.visibilities
-    theirs = other.visibilities
-    if not np.array_equal(design.times, other.times) or not np.array_equal(ours.uv, theirs.uv):
+    errors = design.visibilities.vis2_err
+    rescaled = other.with_tables(other.visibilities._with(errors=errors))
+    if rescaled.digest() != design.digest():
         return None
-    if not len(ours):
+    if not len(errors):
         return 1.0
-    factors = ours.vis2_err / theirs.vis2_err
+    factors = errors / other.visibilities.vis2_err
     return float(factors[0]) if np.allclose(factors, factors[0], rtol=1e-9, atol=0) else None

@@ -15,6 +15,7 @@ from iifit.data.measurements import Light
 from iifit.errors import InputError
 from iifit.inference.neural.curve_bins import BinnedCurves
 from iifit.model.derived import SIZE_KNOTS, half_light_radius
+from iifit.model.extended import ExtendedLight
 from iifit.model.field import bulk_dispersion_of
 from iifit.model.model import Model
 from iifit.model.nuisances import Nuisances, Prediction, Values
@@ -79,6 +80,11 @@ class MapSimulator:
     def _photometry(self) -> TableLikelihood:
         """The noise and the zero points of the rows, as the one model has them."""
         return Model(self.dataset, self.priors).terms["photometry"]
+
+    @cached_property
+    def _extended(self) -> ExtendedLight:
+        wavelength = self.curves.dataset.photometry.wavelength
+        return ExtendedLight(first_image(self.priors.system), self.dataset, wavelength)
 
     @property
     def bulk_dispersion(self) -> float:
@@ -159,12 +165,14 @@ class MapSimulator:
         curves = self.curves
         count = len(microlensing)
         values = self.values(draws)
-        magnitudes = microlensing + self._brightening(values["theta_src"])
-        image = Rendered(np.empty((count, 0)), magnitudes, np.empty((count, 0, 2)))
+        brightening = self._brightening(values["theta_src"])
+        image = Rendered(np.empty((count, 0)), microlensing + brightening, np.empty((count, 0, 2)))
+        dilution = self._extended.dilutions(values, brightening).get("photometry")
         light = {
             "visibilities": Light(image, np.arange(0), points=None),
-            "photometry": Light(image, np.arange(len(curves.errors)), points=None),
+            "photometry": Light(image, np.arange(len(curves.errors)), None, dilution=dilution),
         }
+        magnitudes = light["photometry"].delta_mag
         bare = Prediction(image.vis2, magnitudes, image.vis2, curves.errors[None])._seen_in(light)
         model = Nuisances(values, curves.dataset)(bare, values)
         extra = np.sqrt(np.maximum(model.delta_mag_err**2 - curves.errors**2, 0))

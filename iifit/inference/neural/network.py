@@ -216,7 +216,7 @@ class Network(Engine, Shown):
         setup = training_setup(model)
         if "columns" not in self.record:
             setup = as_released(setup)
-        compared = ("priors", "field", "code")
+        compared = ("priors", "field", "code", "band")
         unlike = list_differences(
             {key: self.record.get(key) for key in compared},
             {key: setup.get(key) for key in compared},

@@ -12,6 +12,7 @@ from torch import Tensor
 from iifit.errors import InputError
 from iifit.given import in_nanometres, in_unit
 from iifit.physics.lens import FIRST_FIELD, FIRST_LENS
+from iifit.render.extended import Diluter
 from iifit.render.renderer import (
     MAG_PER_LN,
     Rendered,
@@ -230,6 +231,7 @@ class ForwardModel:
             system.frame, self.renderer.uv[0], table, self.renderer.rule, max_cells
         )
         self._reference = float(self.renderer.reference[0])
+        self._diluter = Diluter(system, self.wavelength)
         self._sent: dict[tuple, tuple[Tensor, ...]] = {}
 
     def __call__(self, params: ArrayLike | Tensor) -> Observables:
@@ -257,8 +259,10 @@ class ForwardModel:
             raise NotImplementedError(NO_LINEARISING)
         # A trace would take the kernel's results for constants.
         on_kernel = not is_traced() and is_host(flat)
-        found = Observe.apply(self._kernel, flat) if on_kernel else self._by_torch(flat)
-        shapes = (*batch, found[0].shape[1]), batch, (*batch, 2)
+        disk: Any = Observe.apply(self._kernel, flat) if on_kernel else self._by_torch(flat)
+        vis2, delta_mag, centroid = disk
+        found: Any = self._diluter.image(Rendered(vis2, delta_mag[:, None], centroid))
+        shapes = (*batch, vis2.shape[1]), batch, (*batch, 2)
         return Observables(
             *(part.reshape(shape) for part, shape in zip(found, shapes, strict=True))
         )

@@ -1,0 +1,244 @@
+"""Real nights: the air, the sky, the Moon, the weather and the season."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iifit.data.times import YEAR
+from iifit.errors import InputError, Unobservable
+from iifit.given import require_seed, strip_units
+from iifit.observing.array import Array, direction_of
+from iifit.physics.source import AB_ZERO_POINT
+
+SIDEREAL_DAY = 0.9972695663  # days
+V_BAND = 550.0  # nm
+# The shares of the extinction in V that are from molecules and from aerosols, by their slopes.
+SCATTERING = {4.0: 0.65, 1.3: 0.35}
+DARK_SKY_SLOPE = 3.0  # its flux per unit frequency rises as about this power of the wavelength
+NANOLAMBERT = 26.33  # mag/arcsec², in V
+SEASON_STEP = 4  # days between the nights that are tried
+IN_SEASON = 0.5  # of the best night's hours
+MOST_NIGHTS = 180
+WEATHER_STREAM = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditions:
+    """The nights at an array's site, for `plan`.
+
+    Args:
+        extinction: in magnitudes for each airmass, at 550 nm. Default 0.172.
+        sky: the dark sky at the zenith, in V magnitudes per square arcsecond. Default 21.6.
+        aperture: the diameter on the sky from which light is taken, in arcseconds. Default 2.
+        moon: whether the Moon lights the sky. Default True.
+        weather: the share of nights that are lost, at random. Default 0.
+        nights: how many consecutive nights each epoch gathers. Default 1.
+        season: whether each year's epochs move into the months when the target is up at night.
+            Default False.
+        seed: the seed of the weather. Default 0.
+
+    Example:
+        >>> nights = iifit.Conditions(weather=0.3, nights=3, season=True)
+        >>> len(iifit.plan(times=iifit.cadence(5, 1), array=iifit.Array(), conditions=nights).times)
+        5
+    """
+
+    extinction: float = 0.172
+    sky: float = 21.6
+    aperture: float = 2.0
+    moon: bool = True
+    weather: float = 0.0
+    nights: int = 1
+    season: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        strip_units(self, extinction="mag", sky="mag", aperture="arcsec")
+        require_seed(self.seed)
+        for name, value in vars(self).items():
+            if not isinstance(value, numbers.Real) or math.isnan(value):
+                raise InputError(f"{name} must be one number, not {value!r}")
+        for holds, rule in (
+            (0 <= self.extinction <= 5, "extinction must lie between 0 and 5 mag"),
+            (self.sky > 5, "sky is in magnitudes per square arcsecond, such as 21.6"),
+            (0 <= self.aperture < math.inf, "aperture must be finite, and not negative"),
+            (0 <= self.weather < 1, "weather is the share of nights lost, at least 0 and under 1"),
+            (self.nights in range(1, MOST_NIGHTS + 1), "nights must be a whole number up to 180"),
+        ):
+            if not holds:
+                raise InputError(rule)
+
+
+def in_season(array: Array, hours: float, mjd: NDArray) -> NDArray:
+    """Dates (n,) with each year's squeezed, in their order, into the target's season."""
+    days = np.arange(-YEAR / 2, YEAR / 2, SEASON_STEP)
+    lengths = np.array([len(array.night(array._opposition + day, hours)) for day in days])
+    if not lengths.any():
+        raise Unobservable("the target is never above the elevation limit at night at this site")
+    season = days[lengths >= IN_SEASON * lengths.max()]
+    cycles = np.round((mjd - array._opposition) / YEAR, 6)
+    year = np.floor(cycles + 0.5)
+    day = np.interp(cycles - year, np.linspace(-0.5, 0.5, len(season)), season)
+    return array._opposition + YEAR * year + day
+
+
+class _Night(NamedTuple):
+    """One clear night.
+
+    Attributes:
+        slots: the places of its integrations among its epoch's, (n,).
+        zenith: unit vectors, (n, 3).
+    """
+
+    middle: float  # MJD
+    slots: NDArray
+    zenith: NDArray
+
+
+class Schedule:
+    """The integrations of a campaign.
+
+    The nights of one epoch repeat the same sidereal times, and so the same baselines. Each such
+    time is a slot, which becomes one row for each pair and wavelength.
+
+    Attributes:
+        slots: for each epoch, the MJDs of its slots in its middle night.
+        hours: the longest that the target is observed in any night of each epoch, clouds aside.
+        lost: how many nights the weather took.
+    """
+
+    def __init__(
+        self, array: Array, hours: float, mjd: NDArray, conditions: Conditions | None
+    ) -> None:
+        self.array = array
+        self.conditions = conditions
+        self.slots: list[NDArray] = []
+        self.hours = np.zeros(len(mjd))
+        self.lost = 0
+        self._nights: list[_Night] = []
+        count = int(conditions.nights) if conditions else 1
+        if count > 1 and np.diff(np.sort(mjd)).min(initial=np.inf) < count:
+            raise InputError(
+                f"epochs of {count} nights overlap; take fewer nights, or fewer epochs"
+            )
+        for epoch, date in enumerate(mjd.tolist()):
+            self._add_epoch(
+                epoch, array._midnight(date), np.arange(count) - (count - 1) // 2, hours
+            )
+
+    def _add_epoch(self, epoch: int, midnight: float, offsets: NDArray, hours: float) -> None:
+        array = self.array
+        clear = {}
+        for offset in offsets.tolist():
+            middle = midnight + offset * SIDEREAL_DAY
+            observed = array._observed(middle, hours)
+            self.hours[epoch] = max(self.hours[epoch], len(observed) * array.integration / 60)
+            if len(observed) and self._is_cloudy(midnight + offset):
+                self.lost += 1
+            elif len(observed):
+                clear[middle] = observed
+        used = np.unique(np.concatenate([np.empty(0, int), *clear.values()]))
+        first = sum(map(len, self.slots))
+        self.slots.append(array._day_about(midnight)[used])
+        if self.conditions is None:
+            return
+        for middle, observed in clear.items():
+            zenith = array._horizon(array._day_about(middle)[observed])[:, 2]
+            self._nights.append(_Night(middle, first + np.searchsorted(used, observed), zenith))
+
+    def _is_cloudy(self, midnight: float) -> bool:
+        """A night's weather goes by its date, so more cloud only ever takes more nights."""
+        if self.conditions is None or not self.conditions.weather:
+            return False
+        night = abs(round(midnight + self.array.longitude / 360))
+        rng = np.random.default_rng([self.conditions.seed, WEATHER_STREAM, night])
+        return bool(rng.random() < self.conditions.weather)
+
+    @property
+    def is_observed(self) -> NDArray:
+        """Whether each epoch has any integration."""
+        return np.array([len(own) > 0 for own in self.slots], bool)
+
+    @cached_property
+    def _integrations(self) -> "_Integrations":
+        nights = self._nights
+        sizes = [len(night.slots) for night in nights]
+        middles = np.array([night.middle for night in nights])
+        zenith = np.concatenate([night.zenith for night in nights])
+        moon = direction_of("moon", middles).repeat(sizes, axis=0)
+        sun = direction_of("sun", middles).repeat(sizes, axis=0)
+        return _Integrations(
+            slot=np.concatenate([night.slots for night in nights]),
+            airmass=_airmass(zenith @ self.array._target),
+            moon_height=(zenith * moon).sum(1),
+            moon_separation=_degrees_from(moon @ self.array._target),
+            moon_phase=180 - _degrees_from((moon * sun).sum(1)),
+        )
+
+    def noise(self, wavelength: float, flux: float, others: float) -> NDArray:
+        """Each slot's error (slots,), over that of one integration of the image alone in space.
+
+        The error of an intensity correlation goes as all the light over the square of the
+        source's.
+
+        Args:
+            flux: the image's, in mJy.
+            others: the light of other images and of any background, over the image's.
+        """
+        if self.conditions is None:
+            return np.full(sum(map(len, self.slots)), 1 + others)
+        own = self._integrations
+        extinction = self.conditions.extinction * sum(
+            share * (V_BAND / wavelength) ** slope for slope, share in SCATTERING.items()
+        )
+        transmission = 10 ** (-0.4 * extinction * own.airmass)
+        sky = _sky_flux(self.conditions, own, wavelength, extinction)
+        error = (1 + others + sky / (flux * transmission)) / transmission
+        return np.bincount(own.slot, error**-2.0) ** -0.5
+
+
+class _Integrations(NamedTuple):
+    """Every integration of every clear night, each (n,). Angles are in degrees."""
+
+    slot: NDArray
+    airmass: NDArray
+    moon_height: NDArray  # the sine of its elevation
+    moon_separation: NDArray  # from the target
+    moon_phase: NDArray  # 0 when it is full
+
+
+def _degrees_from(cosine: NDArray) -> NDArray:
+    return np.degrees(np.arccos(cosine.clip(-1, 1)))
+
+
+def _airmass(height: NDArray) -> NDArray:
+    """From the sine of the elevation. It is 5 at the horizon, as scattered light needs."""
+    return (1 - 0.96 * (1 - height**2)) ** -0.5
+
+
+def _sky_flux(
+    conditions: Conditions, own: _Integrations, wavelength: float, extinction: float
+) -> NDArray:
+    """The sky in the aperture, in mJy, by the model of Krisciunas and Schaefer (1991).
+
+    That model is for V. Here the Moon is grey, and the air scatters it by each wavelength's own
+    extinction.
+    """
+    dark = 10 ** (-0.4 * (conditions.sky + extinction * (own.airmass - 1))) * own.airmass
+    brightness = dark * (wavelength / V_BAND) ** DARK_SKY_SLOPE
+    if conditions.moon:
+        phase = own.moon_phase
+        illuminance = 10 ** (-0.4 * (3.84 + 0.026 * phase + 4e-9 * phase**4))
+        rayleigh = 10**5.36 * (1.06 + np.cos(np.radians(own.moon_separation)) ** 2)
+        mie = 10 ** (6.15 - own.moon_separation / 40)
+        reaching = 10 ** (-0.4 * extinction * _airmass(own.moon_height))
+        scattered = 1 - 10 ** (-0.4 * extinction * own.airmass)
+        nanolamberts = (rayleigh + mie) * illuminance * reaching * scattered
+        brightness += np.where(own.moon_height > 0, nanolamberts, 0) * 10 ** (-0.4 * NANOLAMBERT)
+    area = math.pi * conditions.aperture**2 / 4
+    return 1e3 * AB_ZERO_POINT * brightness * area
