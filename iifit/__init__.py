@@ -15,6 +15,7 @@ __getattr__, __all__ = lazy(
         "render.torch.model": "ForwardModel",
         "data.binning": "bin_photometry bin_uv",
         "data.dataset": "Dataset Photometry Visibilities",
+        "data.astrometry": "Astrometry",
         "data.oifits": "write_oifits",
         "data.reader": "read_dataset",
         "data.writer": "write_dataset",
@@ -71,6 +72,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.analysis.reweighting import reweight as reweight
     from iifit.analysis.scenario import Scenario as Scenario
     from iifit.config.loading import load_scenario as load_scenario
+    from iifit.data.astrometry import Astrometry as Astrometry
     from iifit.data.binning import bin_photometry as bin_photometry
     from iifit.data.binning import bin_uv as bin_uv
     from iifit.data.dataset import Dataset as Dataset

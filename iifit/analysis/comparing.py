@@ -127,7 +127,9 @@ def compare(
     rows = []
     if priors.fields:
         smooth = priors.macro_only().by_key
-        with_one_star = Priors(smooth, system=priors.system, campaign=priors.campaign)
+        with_one_star = Priors(
+            smooth, system=priors.system, campaign=priors.campaign, astrometry=priors.astrometry
+        )
         one_star, _ = rival(with_one_star, VARIANT_ESS)
     for label, without in _without_each_image(priors):
         result, evidence = rival(without, VARIANT_ESS)
@@ -211,12 +213,15 @@ def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:
         }
         if not priors.fields:
             kept[f"mass_{label}"] = Fixed(0.0)
+        elif len(lensed_images) == 1:  # astrometry still sees the field's bulk motion
+            kept = priors.macro_only().by_key
         without = Priors(
             kept,
             system=priors.system,
             campaign=priors.campaign,
             lensed=len(lensed_images) > 1,
             field={image: own for image, own in priors.fields.items() if image != label},
+            astrometry=priors.astrometry,
         )
         yield label, without
 

@@ -72,9 +72,11 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
     log_weight = result.log_weight.ravel()
     change = np.zeros(len(x))
     checks = dict(result.checks)
+    quantities = {name: values.reshape(1, -1) for name, values in result.quantities.items()}
     if precise:
         chosen = result.pick(draws)
         x = x[chosen]
+        quantities = {name: values[:, chosen] for name, values in quantities.items()}
         log_weight = np.zeros(draws)
         ess = 1 / (1 / ess + 1 / draws)
         exact = Model(result.dataset, new, "precise").log_likelihood(x)
@@ -111,6 +113,7 @@ def move_to(result: Result, priors: Mapping[str, Any], precise: bool, draws: int
         diagnostics=diagnostics,
         problems=(*inherited, *weight_problems(ess * min(kept, 1), k, needed, "fit again")),
         modes=(),
+        quantities=quantities,
         checks=checks,
         **evidence,
     )

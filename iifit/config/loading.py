@@ -38,6 +38,7 @@ from iifit.targets.quasar import Quasar, Sky
 from iifit.targets.system import DEFAULT_SPEED, track
 
 TRACK_KEYS = ("impact", "direction", "speed")
+KINDS = ("visibilities", "photometry", "astrometry")
 _NOT_FOR_THE_READER = ("use", "uv_cell", "bin_days")
 
 
@@ -68,7 +69,7 @@ def load_scenario(path: str | Path) -> Scenario:
                 if k in Settings.__dataclass_fields__
             }
             settings = Settings(**own, options=config.sampler.model_extra or {})
-        observed = bool(config.data.visibilities or config.data.photometry)
+        observed = any(getattr(config.data, kind) for kind in KINDS)
         if observed:
             _refuse_plan(config)
     design, sky = _read_data(config, path) if observed else (None, None)
@@ -144,12 +145,12 @@ def _refuse_plan(config: Config) -> None:
 def _read_data(config: Config, path: Path) -> tuple[Dataset, Sky]:
     """The files' rows, and their system: the configuration's, or else the one that they carry."""
     options = config.data.given(*_NOT_FOR_THE_READER)
-    for kind in options.keys() & {"visibilities", "photometry"}:
+    for kind in options.keys() & set(KINDS):
         options[kind] = _beside(path, options[kind])
     options["groups"] = _grouping_columns(config)
     labels = config.system.image or list(config.images)
     labels = [labels] if isinstance(labels, str) else labels
-    sources = {kind: options.pop(kind, None) for kind in ("visibilities", "photometry")}
+    sources = {kind: options.pop(kind, None) for kind in KINDS}
     data, unitless = read_files(sources, ReadOptions(**options))
     with blaming(path):
         data = (

@@ -97,6 +97,7 @@ else:
 class DataTable(ConfigTable):
     visibilities: Files | None = None
     photometry: Files | None = None
+    astrometry: str | None = None
     wavelength: PositiveFloat | None = None
     reference_epoch: Epoch | None = None
     target: str | None = None
@@ -120,6 +121,9 @@ class ObservingTable(ConfigTable):
     wavelengths: list[PositiveFloat] | None = None
     vis2_err: PositiveFloat | list[PositiveFloat] | None = None
     mag_err: PositiveFloat | list[PositiveFloat] | None = None
+    astrometry_err: PositiveFloat | list[PositiveFloat] | None = None
+    uv: list[list[float]] | None = None
+    baseline_scale: PositiveFloat | None = None
     noise: bool = True
     magnified: bool = False
 

@@ -122,7 +122,7 @@ def bin_epochs(dataset: Dataset, count: int, by: Mapping[str, Sequence[str]]) ->
     def binned(table: Observable) -> Observable:
         moved = replace(table, time=centres[group[np.searchsorted(times, table.time)]])
         measured = (table.measured, f"{table.measured}_err")
-        coordinates = [own for name, own in moved.columns().items() if name not in measured]
+        coordinates = [own for name, own in moved._key_columns().items() if name not in measured]
         return average(moved, *coordinates, by=by.get(table.kind, ()))
 
     return dataset.with_tables(*map(binned, dataset.tables.values()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.astrometry import NO_ASTROMETRY, Astrometry, Separations
 from iifit.data.measurements import (
     NO_PHOTOMETRY,
     NO_VISIBILITIES,
@@ -27,11 +28,12 @@ USES = ("both", "interferometry", "photometry")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset(Shown):
-    """Visibilities, photometry or both. Several times make it a campaign.
+    """Visibilities, photometry and astrometry, or some of them. Several times make it a campaign.
 
     Args:
         visibilities: by default none.
         photometry: by default none.
+        astrometry: by default none. Its images need a `Quasar`.
         others: tables of further kinds of data, each an `Observable`. Default none.
         truth: the parameters that made a mock. Reports show it; fits never read it.
         reference_epoch: the MJD, date or `Time` of time 0, if it is known.
@@ -53,6 +55,7 @@ class Dataset(Shown):
 
     visibilities: Visibilities = NO_VISIBILITIES
     photometry: Photometry = NO_PHOTOMETRY
+    astrometry: Astrometry = field(default=NO_ASTROMETRY, kw_only=True)
     others: Sequence[Observable] = field(default=(), kw_only=True)
     truth: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     reference_epoch: float | None = field(default=None, kw_only=True)
@@ -72,7 +75,9 @@ class Dataset(Shown):
         if not all(isinstance(table, Observable) for table in self.others):
             raise InputError("each of a dataset's others must be an iifit.Observable")
         vars(self)["others"] = tuple(sorted(self.others, key=lambda table: table.kind))
-        if len(self.tables) < 2 + len(self.others):
+        if not isinstance(self.astrometry, Astrometry):
+            raise InputError("a dataset's astrometry must be an iifit.Astrometry")
+        if len(self.tables) < 2 + len(self._further_tables):
             raise InputError("a dataset holds one table of each kind; join their rows first")
         tables = self.filled_tables
         if not tables:
@@ -107,13 +112,23 @@ class Dataset(Shown):
 
     def _fields_with(self, tables: Sequence[Observable]) -> dict[str, Any]:
         every = self.tables | {table.kind: table for table in tables}
-        named = {kind: every.pop(kind) for kind in ("visibilities", "photometry")}
+        named: dict[str, Any] = {kind: every.pop(kind) for kind in ("visibilities", "photometry")}
+        if "astrometry" in every:
+            named["astrometry"] = Astrometry._of(every.pop("astrometry"))
         return named | {"others": tuple(every.values())}
 
     @property
     def tables(self) -> dict[str, Observable]:
         """Every table by its kind. The visibilities and photometry come first, even if empty."""
-        return {table.kind: table for table in (self.visibilities, self.photometry, *self.others)}
+        tables = (self.visibilities, self.photometry, *self._further_tables)
+        return {table.kind: table for table in tables}
+
+    @property
+    def _further_tables(self) -> tuple[Observable, ...]:
+        """Any astrometry, with a row for each axis, and the others."""
+        if not len(self.astrometry):
+            return tuple(self.others)
+        return (self.astrometry._rows, *self.others)
 
     @property
     def filled_tables(self) -> dict[str, Observable]:
@@ -125,7 +140,7 @@ class Dataset(Shown):
         """How many measurements there are, of all kinds."""
         return sum(map(len, self.tables.values()))
 
-    def with_tables(self, *tables: Observable) -> "Dataset":
+    def with_tables(self, *tables: Observable | Astrometry) -> "Dataset":
         """Add kinds of data, or replace them.
 
         Args:
@@ -134,7 +149,8 @@ class Dataset(Shown):
         Returns:
             The new dataset.
         """
-        return replace(self, **self._fields_with(tables))
+        rows = [own._rows if isinstance(own, Astrometry) else own for own in tables]
+        return replace(self, **self._fields_with(rows))
 
     def _distinct(self, column: str) -> NDArray:
         tables = self.filled_tables.values()
@@ -160,7 +176,7 @@ class Dataset(Shown):
     def images(self) -> tuple[str, ...]:
         """The labels of the images, if the rows have any."""
         tables = [t.image for t in self.tables.values() if t._labelled]
-        return tuple(np.unique(np.concatenate(tables)).tolist()) if tables else ()
+        return tuple(np.unique(np.concatenate([*tables, self.astrometry.reference])).tolist())
 
     @property
     def is_campaign(self) -> bool:
@@ -182,6 +198,7 @@ class Dataset(Shown):
             self,
             visibilities=NO_VISIBILITIES if use == "photometry" else self.visibilities,
             photometry=NO_PHOTOMETRY if use == "interferometry" else self.photometry,
+            astrometry=self.astrometry if use == "both" else NO_ASTROMETRY,
             others=self.others if use == "both" else (),
         )
 
@@ -202,7 +219,12 @@ class Dataset(Shown):
         sky = self.system
         if isinstance(sky, Quasar):
             sky = Quasar([sky[label] for label in labels]) if len(labels) > 1 else sky[labels[0]]
-        tables = [table.take(np.isin(table.image, labels)) for table in self.tables.values()]
+        tables = []
+        for table in self.tables.values():
+            rows = np.isin(table.image, labels)
+            if isinstance(table, Separations):
+                rows &= np.isin(table.references, labels)
+            tables.append(table.take(rows))
         return replace(self, **self._fields_with(tables), system=sky, truth={})
 
     def with_system(self, system: Sky | None = None) -> "Dataset":
@@ -272,7 +294,7 @@ class Dataset(Shown):
         """A fingerprint of the measurements, whatever the order of the rows."""
         digest = hashlib.sha256()
         for table in self.sorted().tables.values():
-            for values in table.columns().values():
+            for values in table._key_columns().values():
                 exact = values if values.dtype == float else values.astype("S8")
                 digest.update(len(values).to_bytes(8, "little") + exact.tobytes())
         return digest.hexdigest()
@@ -287,6 +309,7 @@ class Dataset(Shown):
                 "mock": self.mock,
                 "epochs": len(self.times),
                 **{kind: len(table) for kind, table in self.tables.items()},
+                **({"astrometry": len(self.astrometry)} if len(self.astrometry) else {}),
                 "reference_epoch": self.reference_epoch,
             },
             "data_notes": list(self.notes),
@@ -373,6 +396,8 @@ def as_dataset(data: Dataset | Observable) -> Dataset:
         return Dataset(photometry=data)
     if isinstance(data, Visibilities):
         return Dataset(data)
+    if isinstance(data, Astrometry):
+        return Dataset(astrometry=data)
     if isinstance(data, Observable):
         return Dataset(others=[data])
     raise InputError(f"the data must be an iifit.Dataset, not a {type(data).__name__}")

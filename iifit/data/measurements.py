@@ -41,6 +41,18 @@ class Dilution(NamedTuple):
     macro_mag: NDArray | float = 0.0
 
 
+class Origin(NamedTuple):
+    """What turns an image's centroids into separations.
+
+    Attributes:
+        exposure: that of each row's reference image, (rows,).
+        shift: from the renderer's frame to the sky's at each exposure, (n, exposures, 2) in µas.
+    """
+
+    exposure: NDArray
+    shift: NDArray
+
+
 class Light:
     """What the model gives at each row of one table, for a batch of n sets of parameters.
 
@@ -50,6 +62,7 @@ class Light:
         points: the rows' places among its uv points; None for a table without u and v.
         has_origin: whether positions have a meaning, which in a field they have not.
         dilution: any extended light, which the image lacks.
+        origin: for astrometry, what each row's centroid is measured from.
     """
 
     def __init__(
@@ -59,8 +72,10 @@ class Light:
         points: NDArray | slice | None,
         has_origin: bool = True,
         dilution: Dilution | None = None,
+        origin: Origin | None = None,
     ) -> None:
         self._dilution = dilution
+        self._origin = origin
         self._image = image
         self._exposure = exposure
         self._points = points
@@ -103,6 +118,14 @@ class Light:
         if not self._has_origin:
             raise InputError("a field of stars fixes no origin, so it predicts no centroid")
         return self._image.centroid[..., self._exposure, :]
+
+    @property
+    def _separation(self) -> NDArray:
+        """The centroid less that of each row's reference image, (n, rows, 2), in µas."""
+        if self._origin is None:
+            raise InputError("only astrometry has a reference image")
+        places = self._image.centroid + self._origin.shift
+        return places[..., self._exposure, :] - places[..., self._origin.exposure, :]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -222,6 +245,14 @@ class Observable(Shown):
             names.append("image")
         return {name: getattr(self, name) for name in names}
 
+    def _key_columns(self) -> dict[str, NDArray]:
+        """All that the model reads of each row."""
+        return self.columns()
+
+    def _without_offsets(self, values: NDArray) -> NDArray:
+        """Values (..., rows), less any constants that no model predicts."""
+        return values
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -240,7 +271,7 @@ class Observable(Shown):
 
     def order(self) -> NDArray:
         """Indices that sort by image, time, wavelength, and then the other columns."""
-        keys = self.columns()
+        keys = self._key_columns()
         leading = [keys.pop(name) for name in ("image", "time", "wavelength") if name in keys]
         return np.lexsort([*leading, *keys.values()][::-1])
 
@@ -250,7 +281,7 @@ class Observable(Shown):
         if is_plan or len(np.unique(self.measurements)) == len(self):
             return 0
         order = self.order()
-        alike = [values[order][1:] == values[order][:-1] for values in self.columns().values()]
+        alike = [values[order][1:] == values[order][:-1] for values in self._key_columns().values()]
         return int(np.all(alike, axis=0).sum())
 
     def _shown(self) -> tuple[str, Table]:

@@ -13,7 +13,7 @@ from iifit.data.raw_table import RawTable
 from iifit.data.times import MJD_2000, MJD_ZERO, YEAR, to_mjd
 from iifit.data.units import factor, frequency_of_baseline
 from iifit.data.writer import describe
-from iifit.errors import InputError, require_within_limit, suggest
+from iifit.errors import InputError, require_within_limit, suggest, warn_input
 from iifit.files import replacing, require_format
 from iifit.given import chosen, in_unit
 from iifit.targets.quasar import first_image
@@ -194,6 +194,8 @@ def write_oifits(
         raise InputError(
             "OIFITS holds calibrated vis2 with errors and directions; write CSV instead"
         )
+    if len(dataset.astrometry):
+        warn_input("OIFITS takes the visibilities alone; write_dataset keeps the astrometry too")
     reference = MJD_2000 if dataset.reference_epoch is None else dataset.reference_epoch
     first_day = (MJD_ZERO + timedelta(days=reference + YEAR * vis.time.min())).date().isoformat()
     system = first_image(dataset.system or System().varied(ra=None, dec=None))

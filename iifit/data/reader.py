@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.astrometry_files import read_astrometry
 from iifit.data.columns import PAIR_COLUMNS, Headings
 from iifit.data.dataset import Dataset
 from iifit.data.fluxes import ReferenceFlux
 from iifit.data.marks import take_marks
-from iifit.data.measurements import Observable, Photometry
+from iifit.data.measurements import Photometry
 from iifit.data.objects import label_images, select_target
 from iifit.data.photometry import read_magnitudes, stack_curves
 from iifit.data.raw_table import RawTable
@@ -42,6 +43,7 @@ def read_dataset(
     visibilities: Any = None,
     photometry: Any = None,
     *,
+    astrometry: Any = None,
     wavelength: float = UNSTATED_WAVELENGTH,
     reference_epoch: Epoch | None = None,
     target: str | None = None,
@@ -60,6 +62,7 @@ def read_dataset(
             from image ("A"), band ("V") or both ("A_V").
         photometry: a file of magnitudes or fluxes, which may have columns for each image or band.
             It takes the same forms.
+        astrometry: one file of text, DataFrame or astropy table, with the columns of `Astrometry`.
         wavelength: in nm, for files with no wavelengths and at most one band. Default 570.
         reference_epoch: the date, MJD or calendar year of time 0; by default the data's middle.
         target: which target, in a file that has several.
@@ -78,7 +81,7 @@ def read_dataset(
     options = ReadOptions(
         wavelength, reference_epoch, target, uv_unit, columns, ignore, bands or {}, reference_flux
     )
-    sources = {"visibilities": visibilities, "photometry": photometry}
+    sources = {"visibilities": visibilities, "photometry": photometry, "astrometry": astrometry}
     dataset, unitless = read_files(sources, options)
     dataset = dataset if system is None else dataset.with_system(system)
     if unitless:
@@ -107,25 +110,33 @@ class _Part:
 
     source: GivenTable
     table: RawTable
-    rows: Observable
+    rows: Any  # an Observable, or Astrometry
     described: dict[str, Any]
     is_unitless: bool = False  # whether its u and v are only presumed to be in rad/µas
 
 
 def read_files(given: Mapping[str, Any], options: ReadOptions) -> tuple[Dataset, bool]:
     """The rows of the sources given for each kind, and whether any u and v had no unit."""
-    sources = {kind: list(sources_of(own)) for kind, own in given.items() if own is not None}
-    if not sources:
+    given = {kind: own for kind, own in given.items() if own is not None}
+    if not given:
         raise InputError("give a visibilities file, a photometry file or both")
     options, notes = _in_nanometres(options)
     headings = _headings(options.columns, options.ignore)
+    astrometry = []
+    if "astrometry" in given:
+        astrometry.append(_astrometry_part(given.pop("astrometry"), options, headings))
+    sources = {kind: list(sources_of(own)) for kind, own in given.items()}
     tables = {
         kind: [open_table(source.content, options.target, headings) for source in own]
         for kind, own in sources.items()
     }
     headings.require_all_used()
     every = [table for own in tables.values() for table in own]
+    every += [part.table for part in astrometry]
     stored, changes = _stored_record(every[0])
+    for part in astrometry:
+        if stored and "time" in part.table.values:
+            part.table.units["time"] = part.table.units["time"] or "yr"
     notes += changes
 
     parts: dict[str, list[_Part]] = {kind: [] for kind in sources}
@@ -139,7 +150,7 @@ def read_files(given: Mapping[str, Any], options: ReadOptions) -> tuple[Dataset,
 
     known = every[0].reference_epoch or stored.pop("reference_epoch", None)
     reference = known if options.reference_epoch is None else to_mjd(options.reference_epoch)
-    every_part = [part for own in parts.values() for part in own]
+    every_part = [part for own in parts.values() for part in own] + astrometry
     aligned = _align(every_part, reference)
     notes += [note for table in every for note in table.notes] + aligned.notes
     if not has_wavelength_note(notes):  # any others came with a unit, or from a band
@@ -148,9 +159,18 @@ def read_files(given: Mapping[str, Any], options: ReadOptions) -> tuple[Dataset,
     described: dict[str, Any] = {"reference_epoch": aligned.reference, "notes": tuple(notes)}
     for kind, own_parts in parts.items():
         described |= _join(kind, own_parts)
+    if astrometry:
+        described["astrometry"] = astrometry[0].rows
     paths = [part.source.content for part in every_part]
     described["files"] = tuple(str(path) for path in paths if isinstance(path, Path))
     return Dataset(**stored | described).sorted(), any(part.is_unitless for part in every_part)
+
+
+def _astrometry_part(source: Any, options: ReadOptions, headings: Headings) -> _Part:
+    rows, times, present = read_astrometry(source, options.wavelength, headings.ignore)
+    headings.meet(set(headings.ignore) & set(present))
+    content = Path(source) if isinstance(source, str) else source
+    return _Part(GivenTable(content, ""), times, rows, {})
 
 
 def _in_nanometres(options: ReadOptions) -> tuple[ReadOptions, list[str]]:
@@ -288,7 +308,11 @@ def _character(part: _Part) -> dict[str, Any]:
 
 def _warn_of_idle_options(tables: Mapping[str, Sequence[RawTable]], options: ReadOptions) -> None:
     every = [table for own in tables.values() for table in own]
-    if chosen(options.wavelength) and all("wavelength" in table.values for table in every):
+    if (
+        chosen(options.wavelength)
+        and every
+        and all("wavelength" in table.values for table in every)
+    ):
         warn_input("wavelength has no effect, because the files have their own")
     if options.target is not None and not any("target" in table.values for table in every):
         warn_input("target has no effect, because no file names its targets")

@@ -50,9 +50,14 @@ def open_table(source: Any, target: str | None, given: Headings) -> RawTable:
     if isinstance(source, Path):
         return _open_file(source, target, given)
     name = f"the {type(source).__name__}"
-    return _from_astropy(
-        source if hasattr(source, "colnames") else _from_frame(source), name, given
-    )
+    return _from_astropy(as_astropy(source), name, given)
+
+
+def as_astropy(table: Any) -> "Table":
+    """From a pandas DataFrame, or from one of astropy's own."""
+    if not hasattr(table, "colnames") and not hasattr(table, "columns"):
+        raise InputError(f"give a file, a DataFrame or a table, not a {type(table).__name__}")
+    return table if hasattr(table, "colnames") else _from_frame(table)
 
 
 def _from_frame(frame: Any) -> "Table":

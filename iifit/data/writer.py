@@ -61,6 +61,7 @@ def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
     tables = {
         "visibilities": _visibility_columns(dataset),
         "photometry": _photometry_columns(dataset),
+        "astrometry": dataset.astrometry.columns(),
     }
     for kind, table in dataset.filled_tables.items():
         columns = tables.get(kind) or table.columns()
@@ -68,7 +69,7 @@ def write_dataset(dataset: Dataset, folder: str | Path) -> dict[str, str]:
         labels = {
             name: values
             for name, values in table.labels.items()
-            if parse_heading(name).name in (None, *PAIR_COLUMNS)
+            if parse_heading(name).name in (None, *PAIR_COLUMNS) and kind != "astrometry"
         }
         if (columns["wavelength"] == DEFAULT_WAVELENGTH).all() and not labels:
             del columns["wavelength"]

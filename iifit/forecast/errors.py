@@ -25,6 +25,13 @@ from iifit.forecast.covariance import (
 from iifit.forecast.field import FieldInformation, field_information
 from iifit.forecast.refinement import refine
 from iifit.given import require_seed
+from iifit.model.astrometry import (
+    acceleration_slopes,
+    acceleration_weights,
+    named_acceleration,
+    relative_accelerations,
+)
+from iifit.model.centroids import accelerating_views
 from iifit.model.derived import derive, derived_jacobian, half_light_radius
 from iifit.model.distributions import Fixed
 from iifit.model.field import Fields, fields_by_image
@@ -51,6 +58,13 @@ from iifit.targets.quasar import Sky, first_image
 from iifit.targets.system import System
 
 HALF_LIGHT_STEP = 1e-3  # relative, of the differences
+
+
+class Linear(NamedTuple):
+    """A quantity, and its slopes in the free parameters."""
+
+    value: float
+    slopes: NDArray
 
 
 class HalfLight(NamedTuple):
@@ -130,6 +144,8 @@ class Forecast(Tabular):
         marginalised: for a field, the errors of its quantities, with every star marginalised.
         prior: what the prior alone gives for each error in `sigma`, where it has one.
         stars: for a field, the Fisher matrices with its stars as parameters.
+        accelerations: for single stars, the value of each `centroid_acceleration`, and its slopes
+            (parameters,).
     """
 
     system: Sky
@@ -144,6 +160,7 @@ class Forecast(Tabular):
     marginalised: Mapping[str, float] = field(default_factory=dict)
     prior: Mapping[str, float] = field(default_factory=dict)
     stars: FieldInformation | None = None
+    accelerations: Mapping[str, Linear] = field(default_factory=dict)
 
     @property
     def sigma(self) -> dict[str, float]:
@@ -165,7 +182,10 @@ class Forecast(Tabular):
             return dict(self.marginalised)
         names, jacobian = derived_jacobian(self.system, self.truth, self.total.names)
         derived = marginal_errors(self.total.matrix, jacobian).tolist()
-        return self.total.sigma | dict(zip(names, derived, strict=True))
+        sigma = self.total.sigma | dict(zip(names, derived, strict=True))
+        for name, own in self.accelerations.items():
+            sigma[name] = float(marginal_errors(self.total.matrix, own.slopes[None])[0])
+        return sigma
 
     @property
     def values(self) -> dict[str, float]:
@@ -173,6 +193,9 @@ class Forecast(Tabular):
         values = dict(self.truth)
         if not self.marginalised:
             values |= derive(self.system, self.truth)
+        values |= {name: own.value for name, own in self.accelerations.items()}
+        if self.design is not None:
+            values |= relative_accelerations(self.design, values)
         if self._half_light is not None:
             values["half_light_radius"] = self._half_light.value
         return values
@@ -346,7 +369,13 @@ def forecast_errors(
     found = forecast_at(model, truth, free, prior_sigma or {}, stars, seed)
     fixed = {} if fields else {k: v for k, v in found.truth.items() if k not in found.total.names}
     fixed = {name: value for name, value in fixed.items() if definition_of(name).prior}
-    default = Priors(fixed, system=sky, campaign=design.is_campaign, field=fields)
+    default = Priors(
+        fixed,
+        system=sky,
+        campaign=design.is_campaign,
+        field=fields,
+        astrometry=model.has_astrometry,
+    )
     return found._beside(default)
 
 
@@ -452,9 +481,8 @@ def _forecast_stars(
         jacobian = model.jacobian(sides, model.rule._replace(tolerance=tolerance))
         matrices = model.information(jacobian, sides.steps)
         judged = np.stack([matrices["visibilities"], sum(matrices.values()) + prior])
-        d_centroid = jacobian.slopes.centroid[:, now].T / sides.steps
-        centroid = jacobian.image.centroid[:, now]
-        return judged[None], matrices["photometry"][None], centroid, d_centroid[None]
+        d_centroid = jacobian.slopes.centroid / sides.steps[:, None, None]
+        return judged[None], matrices["photometry"][None], jacobian.image.centroid, d_centroid[None]
 
     (judged, photometry, centroid, d_centroid), converged = refine(compute, 1)
     return Forecast(
@@ -463,12 +491,33 @@ def _forecast_stars(
         interferometry=Fisher(free, judged[0, 0]),
         photometry=Fisher(free, photometry[0]),
         total=Fisher(free, judged[0, 1]),
-        centroid=centroid[0],
-        centroid_jacobian=d_centroid[0],
+        centroid=centroid[0, now],
+        centroid_jacobian=d_centroid[0, :, now].T,
+        accelerations=_accelerations(model, values, centroid[0], d_centroid[0]),
         converged=bool(converged[0]),
         design=model.design,
         prior={name: widths[name] for name in free if name in widths},
     )
+
+
+def _accelerations(
+    model: Model, truth: Mapping[str, float], centroid: NDArray, d_centroid: NDArray
+) -> dict[str, Linear]:
+    """From the whole image's centroids (exposures, 2), and their slopes (n, exposures, 2)."""
+    views = model.imaging.views
+    starts = np.cumsum([0, *(len(view.time) for view in views)])
+    values = {}
+    slopes = {}
+    for view in accelerating_views(model, truth):
+        epochs = starts[views.index(view)] + view.epochs
+        weights = acceleration_weights(view.time[view.epochs])
+        vector = weights @ centroid[epochs]
+        values |= named_acceleration(vector, view.label, model.has_astrometry)
+        d_vector = weights @ d_centroid[:, epochs]
+        slopes |= acceleration_slopes(vector, d_vector, view.label, model.has_astrometry)
+    values |= relative_accelerations(model.dataset, values)
+    slopes |= relative_accelerations(model.dataset, slopes)
+    return {name: Linear(float(value), slopes[name]) for name, value in values.items()}
 
 
 def forecast_field(

@@ -18,9 +18,10 @@ from iifit.forecast.field_slopes import (
     respond,
     respond_without_field,
 )
+from iifit.model.astrometry import relative_accelerations
 from iifit.model.field import Fields, bulk_dispersion_of
 from iifit.model.model import Model
-from iifit.model.parameters import BULK, is_star, parameter_of
+from iifit.model.parameters import BULK, is_star
 from iifit.model.rendering import Realisations, State
 from iifit.model.stencil import STEP, Stencil, stencil
 from iifit.render.renderer import Rendered
@@ -90,9 +91,8 @@ class FieldInformation:
     @property
     def prior(self) -> dict[str, float]:
         """The errors of the field's quantities with no data at all."""
-        return {
-            name: float(np.linalg.norm(self.outputs[name][self.free :])) for name in self.quantities
-        }
+        names = list(self.outputs)[self.free :]
+        return {name: float(np.linalg.norm(self.outputs[name][self.free :])) for name in names}
 
     def noise_scaling(self) -> NoiseScaling:
         """The errors for any multiple of the visibilities' noise."""
@@ -147,7 +147,7 @@ def field_information(
 
 def _agree(one: FieldInformation, other: FieldInformation) -> bool:
     """The acceleration is left out: quadrature error leaves its error good only to a few times."""
-    names = [name for name in one.sigma if parameter_of(name).stem != "centroid_acceleration"]
+    names = [name for name in one.sigma if "acceleration" not in name]
     errors = [one.sigma[name] for name in names]
     return np.allclose(errors, [other.sigma[name] for name in names], rtol=AGREEMENT, atol=0)
 
@@ -163,24 +163,26 @@ def _information(
     """The parameters are the free ones, the bulk velocity, and then each field's own."""
     free = len(sides.steps)
     shared = free + BULK_SIZE
+    dispersion = bulk_dispersion_of(fields)
     responses = []
     places = []  # of each response's parameters among them all
     size = shared
     for view in model.imaging.views:
         if view.label in fields:
-            response = respond(view, sides, fields[view.label], ranked[view.label], freed)
+            stars = ranked[view.label]
+            response = respond(view, sides, fields[view.label], stars, freed, model.has_astrometry)
             own = len(response.slopes.delta_mag) - shared
             places.append(np.append(np.arange(shared), size + np.arange(own)))
             size += own
         else:
-            response = respond_without_field(view, sides)
-            places.append(np.arange(free))
+            response = respond_without_field(view, sides, dispersion)
+            places.append(np.arange(shared))
         responses.append(response)
 
     # The slopes in a free parameter are per step of the stencil.
     units = np.append(sides.steps, np.ones(size - free))
-    stars = {label: own.field for label, own in ranked.items()}
-    matrices = _matrices(model, sides, stars, responses, places, size)
+    realisations = {label: own.field for label, own in ranked.items()}
+    matrices = _matrices(model, sides, realisations, responses, places, size)
     outputs = dict(zip(sides.free, np.eye(free, size), strict=True))
     quantities: dict[str, float] = {}
     for response, own_places in zip(responses, places, strict=True):
@@ -189,7 +191,7 @@ def _information(
             outputs[name] = np.zeros(size)
             outputs[name][own_places] = slope / units[own_places]
 
-    dispersion = bulk_dispersion_of(fields)
+    outputs |= relative_accelerations(model.dataset, outputs)
     if model.dataset.is_campaign and dispersion > 0:
         bulk = complex(*(sides.centre[name][0] for name in BULK))
         heading = np.angle(bulk)

@@ -15,8 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.model.astrometry import (
+    LEAST_EPOCHS,
+    acceleration_slopes,
+    acceleration_weights,
+    frame_shift,
+    named_acceleration,
+)
 from iifit.model.field import Field, dominance, strength_of
-from iifit.model.parameters import Parameter, values_of_image
+from iifit.model.parameters import BULK, Parameter, values_of_image
 from iifit.model.realisation import Realisation
 from iifit.model.rendering import View
 from iifit.model.stencil import Stencil
@@ -100,16 +107,26 @@ def _own_image_shear(row: NDArray, einstein2: float) -> NDArray:
     return np.abs(beta) ** 2 / weight
 
 
-def respond_without_field(view: View, sides: Stencil) -> Response:
-    """For an image that has no stars. Its slopes are in the free parameters alone."""
+def respond_without_field(view: View, sides: Stencil, bulk_dispersion: float) -> Response:
+    """For an image with no stars. Its slopes are in the free parameters and the bulk velocity."""
     rule = view.renderer.rule.for_gradients()
     image, slopes = view.linearise(sides.centre, sides.above, sides.below, rule)
     slopes = Rendered(*(part[0, : len(sides.steps)] for part in slopes))
+    in_bulk = Rendered(*(np.zeros((BULK_SIZE, *part.shape[1:]), part.dtype) for part in slopes))
+    widths = dict(zip(BULK, bulk_dispersion * np.eye(BULK_SIZE), strict=True))
+    in_bulk.centroid[:] = frame_shift(view.system, view.label, widths, None, view.time)
+    slopes = Rendered(*map(np.concatenate, zip(slopes, in_bulk, strict=True)))
     return Response(image, slopes, {}, {}, rough=False)
 
 
-def respond(view: View, sides: Stencil, prior: Field, ranked: RankedField, freed: int) -> Response:
-    """For an image whose first `freed` stars are parameters."""
+def respond(
+    view: View, sides: Stencil, prior: Field, ranked: RankedField, freed: int, signed: bool
+) -> Response:
+    """For an image whose first `freed` stars are parameters.
+
+    Args:
+        signed: whether to add the acceleration's components.
+    """
     field = ranked.field
     rows = view.rows(sides.centre, field)
     freed = min(freed, field.stars.shape[1])
@@ -142,7 +159,7 @@ def respond(view: View, sides: Stencil, prior: Field, ranked: RankedField, freed
 
     every = np.arange(len(view.time))
     d_centroid = np.stack([by_parameter(slopes.centroid[0, ..., k], every) for k in (0, 1)], -1)
-    quantities, d_quantities = _quantities(view, field, image, d_centroid, widths)
+    quantities, d_quantities = _quantities(view, field, image, d_centroid, widths, signed)
     d_vis2 = by_parameter(slopes.vis2[0], view.vis_exposure)
     d_mag = by_parameter(slopes.delta_mag[0], every)
     return Response(image, Rendered(d_vis2, d_mag, d_centroid), quantities, d_quantities, rough)
@@ -190,7 +207,12 @@ def _in_field(by_column: NDArray, time: NDArray, widths: Widths) -> NDArray:
 
 
 def _quantities(
-    view: View, field: Realisation, image: Rendered, d_centroid: NDArray, widths: Widths
+    view: View,
+    field: Realisation,
+    image: Rendered,
+    d_centroid: NDArray,
+    widths: Widths,
+    signed: bool,
 ) -> tuple[dict[str, float], dict[str, NDArray]]:
     """The field's quantities and their slopes, from the centroid's (parameters, exposures, 2)."""
     times = view.time[view.epochs]
@@ -211,14 +233,10 @@ def _quantities(
 
     values = {"dominant_mass": dominant[0, 0], "dominant_distance": distance}
     slopes = {"dominant_mass": d_mass, "dominant_distance": d_offset @ offsets[closest] / distance}
-    if len(times) >= 3:
-        square = np.linalg.pinv(np.vander(times - times.mean(), 3))[0]
-        acceleration = 2 * square @ path
-        size = np.linalg.norm(acceleration)
-        values["centroid_acceleration"] = size
-        slopes["centroid_acceleration"] = 2 * square @ d_path @ acceleration / max(size, 1e-300)
-    names = {stem: Parameter(stem, image=view.label).name for stem in values}
-    return (
-        {names[stem]: float(value) for stem, value in values.items()},
-        {names[stem]: slope for stem, slope in slopes.items()},
-    )
+    values = {Parameter(stem, image=view.label).name: own for stem, own in values.items()}
+    slopes = {Parameter(stem, image=view.label).name: own for stem, own in slopes.items()}
+    if len(times) >= LEAST_EPOCHS:
+        weights = acceleration_weights(times)
+        values |= named_acceleration(weights @ path, view.label, signed)
+        slopes |= acceleration_slopes(weights @ path, weights @ d_path, view.label, signed)
+    return {name: float(value) for name, value in values.items()}, slopes

@@ -104,7 +104,9 @@ def sample(
             ) from None
         draws = draws._judged(problem.quantities, settings.ess)
         x = model.priors.from_normal(draws.z.reshape(-1, target.size))
-        result = reviewed(Result, model, x, draws, sampler.name, seed, asdict(settings))
+        result = reviewed(
+            Result, model, x, draws, sampler.name, seed, asdict(settings), problem.knots
+        )
         counts = {"likelihood_calls": target.calls}
         result = replace(result, diagnostics=dict(result.diagnostics) | counts)
         if problem.knots:

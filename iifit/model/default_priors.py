@@ -10,6 +10,7 @@ from iifit.data.groups import group_rows, known_columns
 from iifit.data.measurements import Visibilities
 from iifit.model.distributions import Distribution, Fixed, LogUniform, Normal, Uniform, Velocity
 from iifit.model.parameters import (
+    BULK,
     PAIRS,
     definition_of,
     is_absent,
@@ -42,14 +43,20 @@ ERROR_SCALE = LogUniform(0.003, 10.0)  # about the errors that a reader makes up
 
 
 def system_defaults(
-    given: Mapping[str, Distribution], vocabulary: Vocabulary, with_stars: bool
+    given: Mapping[str, Distribution], vocabulary: Vocabulary, with_stars: bool, with_drift: bool
 ) -> dict[str, Distribution]:
-    """For the size, and for whatever of the stars the given priors leave open."""
+    """For the size, and for whatever of the stars the given priors leave open.
+
+    Args:
+        with_drift: whether the data see the bulk motion even with no star.
+    """
     covered = [name for key in given for name in members(key)]
     wanted = ["theta_src"]
     if with_stars:
         counts = {image: max(star_count(covered, image), 1) for image in images_of(vocabulary.sky)}
         wanted += vocabulary.stars(counts)
+    if with_drift:
+        wanted += [name for name in BULK if name not in wanted]
     missing = [name for name in wanted if name not in covered]
     # A mass that is not fixed counts as present.
     masses = {
@@ -63,7 +70,7 @@ def system_defaults(
         parsed = parameter_of(name)
         system = vocabulary.system_of(name)
         pair = parsed.sibling("nu")
-        if is_absent(name, masses):
+        if is_absent(name, masses) and not (with_drift and name in BULK):
             found[name] = Fixed(0.0)
         elif parsed.stem in PAIRS["nu"] and set(members(pair)) <= set(missing):
             found[pair] = Velocity(DEFAULT_DISPERSION).seen_in(system)

@@ -23,7 +23,7 @@ from iifit.targets.quasar import Sky, first_image, images_of
 from iifit.targets.system import System
 
 
-def _jacobian(system: System, values: Mapping[str, Any]) -> NDArray:
+def macro_jacobian(system: System, values: Mapping[str, Any]) -> NDArray:
     return lens_matrix(*(values.get(name, getattr(system, name)) for name in MACRO))
 
 
@@ -38,7 +38,7 @@ def lone_values(system: System, values: Mapping[str, Any], image: str) -> dict[s
     """
     own = values_of_image(values, image)
     for name in [parameter_of(key) for key in own if parameter_of(key).stem == "own_x"]:
-        drift = np.linalg.solve(_jacobian(system, own), _pair(own, *BULK)[..., None])[..., 0]
+        drift = np.linalg.solve(macro_jacobian(system, own), _pair(own, *BULK)[..., None])[..., 0]
         motion = (drift + _pair(own, name.name, name.sibling("own_y"))) / system.speed_per_motion
         own |= {name.sibling("nu_x"): motion[..., 0][()], name.sibling("nu_y"): motion[..., 1][()]}
     return {k: v for k, v in own.items() if not k.startswith(("own_", "bulk_"))}
@@ -65,7 +65,9 @@ def derive(sky: Sky, values: Mapping[str, Any]) -> dict[str, Any]:
                 motion = _pair(own, name.sibling("nu_x"), name.sibling("nu_y"))
                 found["proper_motion"] = np.hypot(motion[..., 0], motion[..., 1])
             if moving and not image:
-                velocity = (_jacobian(system, own) @ motion[..., None]) * system.speed_per_motion
+                velocity = (
+                    macro_jacobian(system, own) @ motion[..., None]
+                ) * system.speed_per_motion
                 east = velocity[..., 0, 0][()]
                 north = velocity[..., 1, 0][()]
                 found |= {

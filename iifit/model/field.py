@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from iifit.errors import InputError, blaming, require_within_limit, warn_input
 from iifit.given import strip_units
+from iifit.model.astrometry import LEAST_EPOCHS, acceleration_weights, named_acceleration
 from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform
 from iifit.model.parameters import (
     BULK_DISPERSION,
@@ -311,19 +312,22 @@ def dominance(view: "View", stars: NDArray, centroid: NDArray) -> NDArray:
     return (stars[..., 0] / (distance2 + view.system.frame.einstein2)).mean(1)
 
 
-def field_quantities(view: "View", field: Realisation, centroid: NDArray) -> dict[str, NDArray]:
+def field_quantities(
+    view: "View", field: Realisation, centroid: NDArray, signed: bool = False
+) -> dict[str, NDArray]:
     """The dominant star and the centroid's acceleration, each (batch,), by their full names.
 
     Args:
         centroid: the light's, (batch, exposures, 2), in the field's frame.
+        signed: whether to add the acceleration's components.
     """
     stars = field.places(view.time[view.epochs])
     dominant = stars[np.arange(len(stars)), :, dominance(view, stars, centroid).argmax(1)]
     path = centroid[:, view.epochs]
     distance2 = ((dominant[..., 1:] - path) ** 2).sum(-1)
     found = {"dominant_mass": dominant[:, 0, 0], "dominant_distance": np.sqrt(distance2.min(1))}
+    found = {Parameter(stem, image=view.label).name: value for stem, value in found.items()}
     times = view.time[view.epochs]
-    if len(times) >= 3:
-        square = np.linalg.pinv(np.vander(times - times.mean(), 3))[0]
-        found["centroid_acceleration"] = 2 * np.linalg.norm(square @ path, axis=-1)
-    return {Parameter(stem, image=view.label).name: value for stem, value in found.items()}
+    if len(times) >= LEAST_EPOCHS:
+        found |= named_acceleration(acceleration_weights(times) @ path, view.label, signed)
+    return found

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.model.astrometry import LEAST_EPOCHS, acceleration_names
 from iifit.model.field import bulk_dispersion_of, field_quantities
 from iifit.model.interpolation import Interpolation, knot_weights
 from iifit.model.likelihood import require_fittable
 from iifit.model.model import Evaluation, Model
 from iifit.model.nuisances import Values
-from iifit.model.parameters import Parameter
+from iifit.model.parameters import BULK, Parameter
 from iifit.model.patch import FieldParticles, Patch, Surroundings
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
@@ -59,9 +60,9 @@ class FieldModel(Model):
             names.append("bulk_speed")
         for label, patch in self.patches.items():
             stems = ["dominant_mass", "dominant_distance"]
-            if len(patch.view.epochs) >= 3:
-                stems.append("centroid_acceleration")
             names += [Parameter(stem, image=label).name for stem in stems]
+            if len(patch.view.epochs) >= LEAST_EPOCHS:
+                names += acceleration_names(label, self.has_astrometry)
         return names
 
     @property
@@ -104,6 +105,10 @@ class FieldModel(Model):
             for label, patch in self.patches.items()
         }
 
+    def state_of(self, particles: FieldParticles) -> State:
+        bulk = dict(zip(BULK, self.bulk_dispersion * particles.bulk.T, strict=True))
+        return State({**self.values(particles), **bulk}, self.realise(particles))
+
     def log_prior(self, particles: FieldParticles) -> NDArray:
         """ln of the prior of particles that have been observed, so that their light is known."""
         log_prior = -0.5 * ((particles.shared**2).sum(1) + (particles.bulk**2).sum(1))
@@ -117,7 +122,7 @@ class FieldModel(Model):
         self, particles: FieldParticles, surrogate: Interpolation | None = None
     ) -> Observed:
         """Render and score the particles. A surrogate leaves their `reported` as it is."""
-        state = State(self.values(particles), self.realise(particles))
+        state = self.state_of(particles)
         imaging = surrogate or self.imaging
         images = imaging.images(state, strict=False)
         quantities = {"bulk_speed": self.bulk_dispersion * np.linalg.norm(particles.bulk, axis=1)}
@@ -130,7 +135,8 @@ class FieldModel(Model):
                 light = _interpolated_light(view, patch, image)
             else:
                 light = patch.main_image(state.values, field)
-                quantities |= field_quantities(view, field, np.nan_to_num(image.centroid))
+                centroid = np.nan_to_num(image.centroid)
+                quantities |= field_quantities(view, field, centroid, self.has_astrometry)
             own = particles.patches[view.label]._replace(light=light)
             particles = particles.with_patch(view.label, own)
         if not surrogate:

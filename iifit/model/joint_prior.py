@@ -35,6 +35,8 @@ class JointPrior:
         blocks: the columns of each sampled prior, by its key.
     """
 
+    astrometry = False
+
     def __init__(
         self, by_key: Mapping[str, Distribution], campaign: bool, shared: Mapping[str, str]
     ) -> None:
@@ -218,4 +220,4 @@ class JointPrior:
     def is_even(self) -> bool:
         """Whether twins are equally probable."""
         odd = [self.by_key[key] for key in self.blocks if definition_of(members(key)[0]).odd]
-        return self.twin_signs is not None and all(d.is_even for d in odd)
+        return self.twin_signs is not None and not self.astrometry and all(d.is_even for d in odd)

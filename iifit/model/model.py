@@ -14,6 +14,7 @@ from iifit.data.groups import group_rows
 from iifit.data.measurements import Light, Visibilities
 from iifit.digests import digest_of
 from iifit.errors import InputError
+from iifit.model.astrometry import OFFSETS
 from iifit.model.calibration import Calibration
 from iifit.model.joint_prior import is_integrated
 from iifit.model.noise import noise_of
@@ -201,7 +202,9 @@ class Model:
     def _terms(self, integrated: Mapping[str, Any]) -> dict[str, TableLikelihood]:
         terms = {}
         for kind, table in self.dataset.tables.items():
-            calibration = Calibration(table, self.dataset, integrated, skip=self.priors.by_key)
+            calibration = Calibration(
+                table, self.dataset, {**integrated, **OFFSETS}, skip=self.priors.by_key
+            )
             noise = noise_of(table, self.priors.system)
             term = VisibilityLikelihood if isinstance(table, Visibilities) else TableLikelihood
             terms[kind] = term(table, noise, calibration)
@@ -216,7 +219,11 @@ class Model:
     def is_plain(self) -> bool:
         """Whether ln L is a plain χ² of vis2 and magnitudes of the disk, with no nuisance."""
         has_nuisance = any(definition_of(key).role == "nuisance" for key in self.priors.by_key)
-        return not (has_nuisance or self.dataset.others or self.imaging.extended.stated)
+        return not (has_nuisance or self.dataset._further_tables or self.imaging.extended.stated)
+
+    @property
+    def has_astrometry(self) -> bool:
+        return bool(len(self.dataset.astrometry))
 
     def nuisances(self, values: Values) -> Nuisances:
         names = tuple(values)
@@ -317,7 +324,10 @@ class Model:
         drawn = {}
         for kind, term in self.terms.items():
             mean = expected[kind].mean
-            drawn[kind] = term.calibration.apply(mean, term.calibration.draw(len(mean), rng))
+            if kind == "astrometry":  # its offsets are so wide that they are taken out instead
+                drawn[kind] = term.table._without_offsets(mean)
+            else:
+                drawn[kind] = term.calibration.apply(mean, term.calibration.draw(len(mean), rng))
         for kind, term in self.terms.items():
             if term.noise.is_correlated(values):
                 drawn[kind] = drawn[kind] + term.noise.draw_correlated(

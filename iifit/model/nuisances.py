@@ -209,9 +209,9 @@ def _without_slow_scatter(values: Values) -> Values:
 
 
 def require_groups(names: Iterable[str], dataset: Dataset) -> None:
-    """Refuse the name of a group, or of a band, that the data do not have."""
+    """Refuse the name of a group, a band or a measurement that the data do not have."""
     names = list(names)
-    _require_bands(names, dataset)
+    _require_rows(names, dataset)
     grouped = [name for name in names if parameter_of(name).group]
     for name in Nuisances(grouped, dataset).unused(grouped):
         parameter = parameter_of(name)
@@ -226,9 +226,12 @@ def require_groups(names: Iterable[str], dataset: Dataset) -> None:
         raise InputError(f"'{name}' has no effect, because no row is in that group; {remedy}")
 
 
-def _require_bands(names: Iterable[str], dataset: Dataset) -> None:
+def _require_rows(names: Iterable[str], dataset: Dataset) -> None:
     bands = sorted({round(wavelength) for wavelength in dataset.wavelengths})
+    measured = {label for pair in dataset.astrometry.pairs for label in pair}
     for parameter in map(parameter_of, names):
+        if parameter.stem.startswith("extra_acceleration_") and parameter.image not in measured:
+            raise InputError(f"'{parameter.name}' has no effect without astrometry of its image")
         if parameter.stem == "extended_fraction" and parameter.band not in (0, *bands):
             raise InputError(
                 f"'{parameter.name}' has no effect, because the data are at "
@@ -274,6 +277,17 @@ def extra_scatter(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
 @nuisance(default=0.0, low=0.0, high=MOST_EXTENDED)
 def extended_fraction(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     """It acts on the light before any kind of data sees it; see extended.py."""
+    return model
+
+
+# Such as dark matter's. They move an image's place in the astrometry alone; see astrometry.py.
+@nuisance(default=0.0, unit="µas/yr²", per_image=True)
+def extra_acceleration_x(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
+    return model
+
+
+@nuisance(default=0.0, unit="µas/yr²", per_image=True)
+def extra_acceleration_y(model: Prediction, value: NDArray, _: Dataset) -> Prediction:
     return model
 
 

@@ -176,6 +176,7 @@ def _motion(name: str, axis: int) -> Definition:
     return Definition(name, "µas/yr", "star", odd=True, prior=prior, axis=axis, symbol=f"\\{name}")
 
 
+SIGNED_ACCELERATIONS = ("centroid_acceleration_x", "centroid_acceleration_y")
 _DEFINITIONS = (
     Definition(
         "theta_src",
@@ -221,6 +222,10 @@ _DEFINITIONS = (
     Definition("proper_motion", "µas/yr", "derived"),
     Definition("dominant_mass", "M☉", "derived"),
     Definition("centroid_acceleration", "µas/yr²", "derived"),
+    *(Definition(name, "µas/yr²", "derived", odd=True) for name in SIGNED_ACCELERATIONS),
+    Definition("relative_acceleration_x", "µas/yr²", "derived", odd=True),
+    Definition("relative_acceleration_y", "µas/yr²", "derived", odd=True),
+    Definition("astrometric_offset", "µas", "restated", table="astrometry"),
     Definition("half_light_radius", "cm", "restated", symbol="r_{1/2}"),
     Definition("diameter", "mas", "restated"),
     Definition("amplitude", "", "restated"),

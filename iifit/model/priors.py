@@ -12,9 +12,10 @@ from iifit.display import Shown, Table
 from iifit.errors import InputError, blaming
 from iifit.model.default_priors import system_defaults
 from iifit.model.distributions import NORMAL_REACH, Disc, Distribution, Fixed, Normal, Velocity
-from iifit.model.field import Field, Fields, fields_by_image, shared_mean_masses
+from iifit.model.field import Field, Fields, bulk_dispersion_of, fields_by_image, shared_mean_masses
 from iifit.model.joint_prior import JointPrior
 from iifit.model.parameters import (
+    BULK,
     MACRO,
     NUISANCES,
     PAIRS,
@@ -47,6 +48,8 @@ class Priors(JointPrior, Shown):
         lensed: whether there are stars. Default True; False gives the macro-only model.
         field: a `Field` to marginalise over in place of single stars, or a mapping of them by
             image. Default none.
+        astrometry: whether the data have astrometry, which tells the twins apart, and sees the bulk
+            motion even with no stars. A fit sets this for you.
 
     Attributes:
         names: the sampled parameters, in the order of a point's columns.
@@ -71,13 +74,17 @@ class Priors(JointPrior, Shown):
         campaign: bool,
         lensed: bool = True,
         field: Field | Fields | None = None,
+        astrometry: bool = False,
     ) -> None:
         self.system = system
         self.vocabulary = Vocabulary(system, campaign)
         self._settled = False  # whether they already hold the defaults that their data call for
         given = dict(given or {})
         if not lensed:
-            given = {key: value for key, value in given.items() if not is_lensing(members(key)[0])}
+            kept = BULK if astrometry else ()
+            given = {
+                k: own for k, own in given.items() if k in kept or not is_lensing(members(k)[0])
+            }
         self.fields = fields_by_image(field, system, given) if lensed else {}
         if self.fields and isinstance(system, Quasar):
             given.pop("mean_mass", None)  # the fields now hold it
@@ -95,7 +102,8 @@ class Priors(JointPrior, Shown):
         if twice := [name for name, count in Counter(covered).items() if count > 1]:
             raise InputError(f"priors: '{twice[0]}' has two priors, one of them as part of a pair")
         with_stars = lensed and first_image(system).lens and not self.fields
-        self.defaulted = system_defaults(parsed, self.vocabulary, with_stars)
+        with_drift = astrometry and campaign and not self.fields
+        self.defaulted = system_defaults(parsed, self.vocabulary, with_stars, with_drift)
         parsed |= self.defaulted
 
         names = [name for key in parsed for name in members(key)]
@@ -105,6 +113,7 @@ class Priors(JointPrior, Shown):
         super().__init__(
             {key: parsed[key] for key in keys}, campaign, shared_mean_masses(self.fields)
         )
+        self.astrometry = astrometry
         self._refuse_critical()
 
     def _allowed(self, given: Mapping[str, Any]) -> list[str]:
@@ -189,7 +198,7 @@ class Priors(JointPrior, Shown):
     @property
     def lensed(self) -> bool:
         """Whether the model has stars."""
-        return bool(self.fields) or any(is_lensing(members(key)[0]) for key in self.by_key)
+        return bool(self.fields) or any(is_star(members(key)[0]) for key in self.by_key)
 
     @property
     def nuisance_sigma(self) -> dict[str, float]:
@@ -218,11 +227,17 @@ class Priors(JointPrior, Shown):
         kept = {key: prior for key, prior in self.by_key.items() if not touched & set(members(key))}
         if "mean_mass" in changes:
             kept = {key: own for key, own in kept.items() if parameter_of(key).stem != "mean_mass"}
-        return self._rebuilt(kept | dict(changes), self.lensed or any(map(is_lensing, touched)))
+        return self._rebuilt(
+            kept | dict(changes), self.lensed or any(map(is_lensing, touched - set(BULK)))
+        )
 
     def macro_only(self) -> "Priors":
         """The same priors, with no stars."""
-        return self._rebuilt(self.by_key, lensed=False)
+        given = dict(self.by_key)
+        if self.fields and self.astrometry:
+            dispersion = bulk_dispersion_of(self.fields)
+            given |= dict.fromkeys(BULK, Normal(0, dispersion) if dispersion else Fixed(0.0))
+        return self._rebuilt(given, lensed=False)
 
     def _rebuilt(
         self, given: Mapping[str, Any], lensed: bool, fields: Fields | None = None
@@ -234,6 +249,7 @@ class Priors(JointPrior, Shown):
             campaign=self.campaign,
             lensed=lensed,
             field=fields or self.fields,
+            astrometry=self.astrometry,
         )
         found.defaulted |= {
             key: prior for key, prior in self.defaulted.items() if found.by_key.get(key) == prior

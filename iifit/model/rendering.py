@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -9,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.astrometry import Separations
 from iifit.data.dataset import Dataset
 from iifit.data.groups import group_index
-from iifit.data.measurements import Light, Observable, Visibilities
+from iifit.data.measurements import Light, Observable, Origin, Visibilities
+from iifit.model.astrometry import frame_shift
 from iifit.model.derived import lone_values
 from iifit.model.extended import ExtendedLight
 from iifit.model.nuisances import Values
@@ -27,6 +30,7 @@ from iifit.render.rules import Rule
 from iifit.targets.quasar import Sky, first_image, images_of
 from iifit.targets.system import System
 
+_REFERENCES = "the reference images of astrometry"
 Realisations = Mapping[str, Realisation]  # by image
 NO_FIELDS: Realisations = MappingProxyType({})
 
@@ -240,8 +244,10 @@ class Imaging:
     def __init__(self, sky: Sky, dataset: Dataset, rule: Rule, device: str = "cpu") -> None:
         tables = dataset.tables
         baselines, self._points = _baselines_of(tables)
+        if isinstance(separations := tables.get("astrometry"), Separations):
+            tables[_REFERENCES] = replace(separations, image=separations.references)
         self.views = []
-        exposures: dict[str, list[NDArray]] = {kind: [] for kind in tables}
+        self._exposure = {kind: np.zeros(len(table), int) for kind, table in tables.items()}
         start = 0
         for label, system in sorted(images_of(sky).items()):
             own = [_moments_of(table, label) for table in tables.values()]
@@ -250,11 +256,12 @@ class Imaging:
             view = kind_of_view(system, label, rows, np.hstack(own), rule, device)
             ends = np.cumsum([moments.shape[1] for moments in own])
             for kind, exposure in zip(tables, np.split(view.exposure, ends[:-1]), strict=True):
-                exposures[kind].append(start + exposure)
+                self._exposure[kind][_rows_of(tables[kind], label)] = start + exposure
             self.views.append(view)
             start += len(view.time)
-        self._exposure = {kind: np.concatenate(parts) for kind, parts in exposures.items()}
         self.exposures = start
+        self._references = self._exposure.pop(_REFERENCES, None)
+        self._full_views = tuple(self.views)  # which a stand-in keeps
         wavelength = np.concatenate([view.wavelength for view in self.views])
         self.extended = ExtendedLight(first_image(sky), dataset, wavelength)
 
@@ -275,11 +282,27 @@ class Imaging:
     def light(self, image: Rendered, state: State) -> dict[str, Light]:
         """What each kind of data sees of a state's whole image."""
         dilutions = self.extended.dilutions(state.values)
-        has_origin = not state.fields
-        return {
-            kind: Light(image, exposure, self._points.get(kind), has_origin, dilutions.get(kind))
-            for kind, exposure in self._exposure.items()
-        }
+        found = {}
+        for kind, exposure in self._exposure.items():
+            origin = self._origin(state) if kind == "astrometry" else None
+            points = self._points.get(kind)
+            found[kind] = Light(
+                image, exposure, points, not state.fields, dilutions.get(kind), origin
+            )
+        return found
+
+    def _origin(self, state: State) -> Origin | None:
+        if self._references is None:
+            return None
+        shifts = [
+            frame_shift(
+                view.system, view.label, state.values, state.fields.get(view.label), view.time
+            )
+            for view in self._full_views
+        ]
+        batch = max(map(len, shifts))
+        shifts = [np.broadcast_to(own, (batch, *own.shape[1:])) for own in shifts]
+        return Origin(self._references, np.concatenate(shifts, axis=1))
 
     def disk_light(self, image: Rendered) -> dict[str, Light]:
         """What they would see of the disk alone. That is linear, so it serves slopes too."""

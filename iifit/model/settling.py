@@ -17,7 +17,7 @@ from iifit.model.distributions import Distribution, Fixed
 from iifit.model.field import Field, Fields
 from iifit.model.joint_prior import is_integrated
 from iifit.model.nuisances import require_groups
-from iifit.model.parameters import Parameter, bands_of, is_absent, members, parameter_of
+from iifit.model.parameters import BULK, Parameter, bands_of, is_absent, members, parameter_of
 from iifit.model.prior_forms import Grouped
 from iifit.model.priors import Priors
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
@@ -32,10 +32,12 @@ def settle(
 ) -> tuple[Dataset, Priors]:
     """A dataset and priors with one system, and with the defaults that these data call for."""
     dataset = as_dataset(dataset)
+    astrometry = bool(len(dataset.astrometry))
     if not isinstance(priors, Priors):
         dataset = dataset.with_system(system)
+        sky = dataset.system or System()
         priors = Priors(
-            priors, system=dataset.system or System(), campaign=dataset.is_campaign, field=field
+            priors, system=sky, campaign=dataset.is_campaign, field=field, astrometry=astrometry
         )
     elif priors.campaign != dataset.is_campaign:
         raise InputError(
@@ -43,8 +45,8 @@ def settle(
         )
     else:
         dataset = dataset.with_system(system or priors.system)
-        if dataset.system != priors.system or field is not None:
-            priors = _moved(priors, system or priors.system, field or priors.fields)
+        if dataset.system != priors.system or field is not None or priors.astrometry != astrometry:
+            priors = _moved(priors, dataset, field or priors.fields)
     _require_directions(dataset, priors)
     if priors._settled:
         return dataset, _with_groups(dataset, _with_zero_points(dataset, priors))
@@ -54,16 +56,25 @@ def settle(
     priors = _with_groups(dataset, _with_zero_points(dataset, priors))
     _warn_of_own_masses(dataset, priors)
     _warn_of_idle_noise(dataset, priors)
+    if astrometry and not np.ptp(dataset.astrometry.time):
+        warn_input("astrometry of one epoch has no effect, because each pair's offset is free")
     if dataset.apparent:  # a copy, since the caller's may yet meet other data
         priors = copy.copy(priors)
         priors._settled = True
     return dataset, priors
 
 
-def _moved(priors: Priors, system: Sky, field: Field | Fields) -> Priors:
-    """The priors that were given, with another system's or field's defaults."""
+def _moved(priors: Priors, dataset: Dataset, field: Field | Fields) -> Priors:
+    """The priors that were given, with the defaults of a dataset's system and of a field."""
     given = {key: prior for key, prior in priors.by_key.items() if key not in priors.defaulted}
-    return Priors(given, system=system, campaign=priors.campaign, lensed=priors.lensed, field=field)
+    return Priors(
+        given,
+        system=dataset.system or priors.system,
+        campaign=priors.campaign,
+        lensed=priors.lensed,
+        field=field,
+        astrometry=bool(len(dataset.astrometry)),
+    )
 
 
 def _with_defaults(priors: Priors, defaults: Mapping[str, Distribution]) -> Priors:
@@ -85,7 +96,7 @@ def _with_data_defaults(dataset: Dataset, priors: Priors) -> tuple[Dataset, Prio
         defaults.pop("variability_time", None)
     if "variability" in defaults and isinstance(priors.system, Quasar):
         dataset = _with_known_delays(dataset, priors.system, priors._central_delays)
-        priors = _moved(priors, dataset.system or priors.system, priors.fields)
+        priors = _moved(priors, dataset, priors.fields)
     return dataset, _with_defaults(priors, defaults)
 
 
@@ -224,5 +235,5 @@ def _warn_of_absent_stars(priors: Priors) -> None:
         key: priors.fixed.get(key, 1) for key in priors.by_key if parameter_of(key).stem == "mass"
     }
     for key in priors.blocks:
-        if is_absent(members(key)[0], masses):
+        if is_absent(members(key)[0], masses) and not (priors.astrometry and key in BULK):
             warn_input(f"priors.{key} has no effect, because its star has no mass")

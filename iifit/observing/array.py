@@ -103,6 +103,14 @@ class Array(ComparedAsGiven):
             warn_input("the array points at B1422+231; give this system's ra and dec")
         return replace(self, stations=stations, **place)
 
+    def _scaled(self, scale: float) -> "Array":
+        """Heights go as the square of the scale, as the Earth's curvature makes them."""
+        stations = tuple(
+            replace(own, east=own.east * scale, north=own.north * scale, up=own.up * scale**2)
+            for own in self.stations
+        )
+        return self if scale == 1 else replace(self, stations=stations)
+
     @property
     def pairs(self) -> list[tuple[Station, Station]]:
         """Every pair of stations."""

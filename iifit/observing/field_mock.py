@@ -17,7 +17,14 @@ from iifit.model.field import (
     shared_mean_masses,
 )
 from iifit.model.model import Model
-from iifit.model.parameters import BULK, FIELD_QUANTITIES, MACRO, Parameter, values_of_image
+from iifit.model.parameters import (
+    BULK,
+    FIELD_QUANTITIES,
+    MACRO,
+    SIGNED_ACCELERATIONS,
+    Parameter,
+    values_of_image,
+)
 from iifit.model.realisation import Realisation, far_light, is_minimum
 from iifit.model.rendering import State, View
 from iifit.observing.drawn_field import STAR_COLUMNS, DrawnField
@@ -57,7 +64,7 @@ def field_names(fields: Fields) -> list[str]:
     """What a truth may hold besides the usual parameters."""
     if not fields:
         return []
-    stems = ("kappa_star", "mean_mass", *FIELD_QUANTITIES)
+    stems = ("kappa_star", "mean_mass", *FIELD_QUANTITIES, *SIGNED_ACCELERATIONS)
     own = [Parameter(stem, image=image).name for image in fields for stem in stems]
     return [*own, *BULK, "bulk_speed"]
 
@@ -150,7 +157,7 @@ def trace_fields(model: Model, state: State) -> Traced:
             image = model.with_accuracy("fast").imaging.views[index].render(state)
         images.append(image)
         if field is not None:
-            found = field_quantities(view, field, image.centroid)
+            found = field_quantities(view, field, image.centroid, model.has_astrometry)
             quantities |= {name: float(value[0]) for name, value in found.items()}
     return Traced(model.imaging.join(images), quantities)
 

@@ -12,7 +12,7 @@ from iifit.data.dataset import Dataset, duplicates_note, of_checked_rows
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
 from iifit.given import require_seed
-from iifit.model.extended import ExtendedLight, fraction_parameters
+from iifit.model.extended import ExtendedLight
 from iifit.model.field import Field, Fields, fields_by_image
 from iifit.model.model import Model
 from iifit.model.nuisances import added_nuisances, require_groups
@@ -170,8 +170,7 @@ def with_magnified_errors(
     }
     seen = of_checked_rows(Photometry(delta_mag=0, delta_mag_err=1, **moments))
     # The channels' extended light is not that of a band of magnitudes, so it is added afterwards.
-    of_disk = {name: own for name, own in truth.items() if not definition_of(name).table}
-    of_disk = {name: own for name, own in of_disk.items() if not fraction_parameters([name])}
+    of_disk = {name: own for name, own in truth.items() if definition_of(name).role != "nuisance"}
     of_disk["extended_fraction"] = 0.0
     mock = simulate(of_disk, seen, system=sky, seed=seed, noise=False, field=field)
     delta_mag = mock.photometry.delta_mag[: len(vis)]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from iifit.data.astrometry import Astrometry
 from iifit.data.dataset import Dataset
-from iifit.data.measurements import Observable, Photometry
+from iifit.data.measurements import Observable, Photometry, Visibilities
 from iifit.data.times import YEAR, Epoch, dates_of, to_mjd
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError, Unobservable, require_within_limit, warn_input
@@ -30,6 +31,7 @@ from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
 
+PLANNED = "_planned"
 PAPER_POINTS = DefaultCount(1000)
 MAG_ERR = 0.10966  # the paper's 0.101 in flux, most of it intrinsic variability
 MAG_ERR_WITHOUT_VARIABILITY = math.hypot(0.01, 0.03)  # its photometric noise and extinction
@@ -55,6 +57,8 @@ def plan(
     times: ArrayLike = 0.0,
     *,
     points: int = PAPER_POINTS,
+    uv: ArrayLike | None = None,
+    baseline_scale: float = 1.0,
     wavelengths: Sequence[float] = (DEFAULT_WAVELENGTH,),
     instrument: Instrument | None = None,
     array: Array | None = None,
@@ -63,6 +67,7 @@ def plan(
     vis2_err: ArrayLike | None = None,
     mag_err: ArrayLike = MAG_ERR,
     photometry_times: ArrayLike | None = None,
+    astrometry_err: ArrayLike | None = None,
 ) -> Dataset:
     """The sampling and errors of an epoch or a campaign; by default, the paper's.
 
@@ -73,6 +78,9 @@ def plan(
             Default 0.
         points: idealised baselines, uniform inside each image's vis2 = 0.1 ellipse at the middle
             wavelength. Default 1000.
+        uv: your own baselines in place of those, (points, 2): in rad/µas at the middle wavelength,
+            or with a unit of length. They share the exposure equally.
+        baseline_scale: a factor on every baseline, of whichever kind. Default 1.
         wavelengths: in nm. They share the baselines and the instrument's channels. Default 570.
             If the instrument has a band, they are those of the magnitudes alone.
         instrument: by default the paper's.
@@ -85,6 +93,8 @@ def plan(
             for each row of the plan that is returned.
         mag_err: the magnitudes' errors, in the same forms. Default 0.10966.
         photometry_times: as `times`, if they are not those of the epochs.
+        astrometry_err: in µas, one for all or one for each epoch. The first image of a `Quasar` is
+            then measured against each other one at every epoch. By default there is no astrometry.
 
     Returns:
         A dataset whose values are all 0.
@@ -93,6 +103,7 @@ def plan(
         >>> len(iifit.plan(times=iifit.cadence(9), points=250).visibilities)
         2250
     """
+    options = {name: value for name, value in locals().items() if name != "system"}
     sky = system or System()
     instrument = instrument or Instrument()
     colours = np.atleast_1d(np.asarray(in_unit(wavelengths, "nm", "wavelengths"), float)).tolist()
@@ -108,19 +119,25 @@ def plan(
     _warn_of_idle_options(sky, instrument, array, points, vis2_err is not None)
     _check_conditions(conditions, array, vis2_err is not None)
 
+    if not (isinstance(baseline_scale, int | float) and 0 < baseline_scale < math.inf):
+        raise InputError(f"baseline_scale must be one positive number, not {baseline_scale!r}")
+    if uv is not None and (array is not None or chosen(points)):
+        raise InputError("uv takes the place of points and of an array, so give only one of them")
+
     record = _record_of(instrument, sky) | {"vis2_err": vis2_err}
     notes += [] if vis2_err is not None else band_notes(instrument)
     bins = bins_of(instrument, colours)
     exposures = len(epochs) * len(bins) * len(images_of(sky))
     if array is None:
         middle = float(np.median([own.wavelength for own in bins]))
-        require_within_limit("rows", points * exposures)
+        require_within_limit("rows", (points if uv is None else np.size(uv) // 2) * exposures)
         coverage = {}
         for label, own in images_of(sky).items():
-            baselines = lattice(own, points, middle) / frequency_of_baseline(1.0, middle)
+            frequencies = lattice(own, points, middle) if uv is None else _own_points(uv, middle)
+            baselines = baseline_scale * frequencies / frequency_of_baseline(1.0, middle)
             coverage[label] = ideal_coverage(baselines, instrument, epochs)
     else:
-        array = array._completed(first_image(sky), instrument)
+        array = array._completed(first_image(sky), instrument)._scaled(baseline_scale)
         reference = reference or array._opposition
         record["array"] = asdict(array)
         integrations = min(instrument.exposure, 24) * 60 / array.integration
@@ -151,9 +168,48 @@ def plan(
         instrument=plain(record),
     ).sorted()
     tables = [_with_errors(design.photometry, in_unit(mag_err, "mag", "mag_err"), dates, "mag_err")]
+    if astrometry_err is not None:
+        seen = np.unique(design.visibilities.time)
+        astrometry = _astrometry(sky, seen, bins[len(bins) // 2].wavelength)
+        errors = in_unit(astrometry_err, "uas", "astrometry_err")
+        if np.size(errors) not in (1, len(epochs)):
+            raise InputError(
+                f"give one astrometry_err, or one for each of the {len(epochs)} epochs"
+            )
+        tables.append(_with_errors(astrometry._rows, errors, epochs, "astrometry_err"))
     if vis2_err is not None:
         tables.append(_with_errors(design.visibilities, vis2_err, epochs, "vis2_err"))
-    return design.with_tables(*tables).with_system(sky)
+    design = design.with_tables(*tables).with_system(sky)
+    vars(design)[PLANNED] = options  # which any changed copy loses
+    return design
+
+
+def options_of_plan(design: Dataset) -> dict[str, Any] | None:
+    """The arguments that `plan` made this very dataset from, but for its system; else None."""
+    return vars(design).get(PLANNED)
+
+
+def _own_points(uv: Any, wavelength: float) -> NDArray:
+    """(points, 2) in rad/µas."""
+    if np.ndim(uv) != 2 or np.shape(uv)[1] != 2 or not len(uv):
+        raise InputError(f"uv must have the shape (points, 2), not {np.shape(uv)}")
+    uv = uv if has_unit(uv) else np.asarray(uv)
+    return Visibilities(u=uv[:, 0], v=uv[:, 1], vis2=0, vis2_err=1, wavelength=wavelength).uv
+
+
+def _astrometry(sky: Sky, epochs: NDArray, wavelength: float) -> Astrometry:
+    image, *references = images_of(sky)
+    if not references:
+        raise InputError("astrometry is of two images, so astrometry_err needs a Quasar with two")
+    return Astrometry(
+        time=np.tile(epochs, len(references)),
+        image=image,
+        reference=np.repeat(references, len(epochs)),
+        x=0,
+        y=0,
+        err=1,
+        wavelength=wavelength,
+    )
 
 
 def _record_of(instrument: Instrument, sky: Sky) -> dict[str, Any]:

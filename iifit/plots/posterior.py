@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from iifit.forecast.covariance import Fisher
 from iifit.forecast.errors import Forecast
-from iifit.model.parameters import is_star, parameter_of
+from iifit.model.parameters import definition_of, is_star, parameter_of
 from iifit.plots.style import (
     BLUE,
     GREY,
@@ -120,9 +120,7 @@ def corner(
     from corner import corner as draw_corner
 
     first = results[0]
-    names = [
-        name for name in [*first.priors.names, *first.quantities] if np.ptp(first.folded[name])
-    ][:MAX_CORNER]
+    names = [name for name in _main_quantities(first) if np.ptp(first.folded[name])][:MAX_CORNER]
     truth = shown_truth(first)
     ranges = []
     for name in names:
@@ -256,7 +254,7 @@ def diagnostics(result: Result, fig: Figure | None = None) -> Figure:
         ax.set(xlabel="heaviest draws", ylabel="share of the weight")
         legend(ax)
         return figure
-    names = [*result.priors.names, *result.quantities][:MAX_CORNER]
+    names = _main_quantities(result)[:MAX_CORNER]
     figure, axes = panels(len(names), 4 if len(names) != 6 else 3, size=(2.6, 2.2), fig=fig)
     for name, ax in zip(names, axes, strict=True):
         ranks: Any = result.folded[name].argsort().argsort().reshape(len(result.draws), -1) / len(
@@ -292,7 +290,9 @@ def prior_and_posterior(
     priors = result.priors
     truth = shown_truth(result)
     drawn = named(priors, priors.sample(4000, np.random.default_rng(0)))
-    drawn |= {name: result.arrays[f"prior_{name}"] for name in result.quantities}
+    drawn |= {
+        name: result.arrays[f"prior_{name}"] for name in result.quantities if result.priors.fields
+    }
     names = [name for name in result.folded if name in drawn and np.ptp(drawn[name])]
     figure, axes = panels(len(names), 3, size=(3.6, 2.8), fig=fig)
     for name, ax in zip(names, axes, strict=True):
@@ -342,3 +342,11 @@ def prior_and_posterior(
             plain_log_ticks(ax.xaxis)
     legend(axes[0])
     return figure
+
+
+def _main_quantities(result: Result) -> list[str]:
+    """The parameters, and those of a field's quantities that stand in for its stars'."""
+    if not result.priors.fields:
+        return list(result.priors.names)
+    unsigned = [name for name in result.quantities if not definition_of(name).odd]
+    return [*result.priors.names, *unsigned]

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.data.astrometry import NO_ASTROMETRY
 from iifit.data.dataset import Dataset, of_checked_rows
 from iifit.data.measurements import Photometry
 from iifit.errors import InputError
@@ -56,7 +58,11 @@ class Subject:
 
     def predict(self, dataset: Dataset) -> Prediction:
         """The visibilities and the magnitudes, each (rows,) in the dataset's own order."""
-        dataset = replace(dataset, others=())
+        known: dict[str, Any] = {
+            "apparent": self.dataset.apparent,
+            "instrument": self.dataset.instrument,
+        }
+        dataset = replace(dataset, astrometry=NO_ASTROMETRY, others=(), **known)
         model = Model.of_system(self.system, dataset, RULES["fast"].tightened(0.3))
         expected = model.predict(self._state, model.render(self._state, strict=False))
         ordered = {kind: model.in_design_order(kind, own) for kind, own in expected.items()}

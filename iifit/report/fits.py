@@ -50,9 +50,9 @@ def _forecast(result: Result) -> tuple[Forecast | None, str]:
         if "kept" not in result.arrays:
             return None, ""
         draw = best_kept(result)
-        bulk = result.arrays["bulk"][np.searchsorted(result.kept, draw)].tolist()
-        values = without_groups(model, best_values(result)) | dict(zip(BULK, bulk, strict=True))
-        state = State.at(values, state_of(result, np.array([draw])).fields)
+        best = state_of(result, np.array([draw]))
+        bulk = {name: best.values[name][0] for name in BULK}
+        state = State.at(without_groups(model, best_values(result)) | bulk, best.fields)
         return forecast_field(model, state, free, widths, priors.fields), "best draw"
     if not free:
         return None, ""
@@ -136,7 +136,7 @@ def _posterior_section(results: Sequence[Result], forecast: Forecast | None, pla
     if len(integrated) > MAX_ROWS:
         text += f" Of {len(integrated)} calibrations {MAX_ROWS} are listed; summary.json has all."
         integrated = integrated[:MAX_ROWS]
-    if result.priors.twin_signs is not None:
+    if result.fold_normal.any():
         text = (
             "A star and its mirror image through the origin fit equally well, so the two are "
             f"folded together. {text}"
@@ -167,11 +167,15 @@ def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
     with_stars = result.priors.fields if "kept" in result.arrays else {}  # a network keeps none
     for label in with_stars:
         of = f" of image {label}" if label else ""
+        twins = "A field and its mirror image fit equally well, and both are drawn."
+        unmeasured = "Its straight part cannot be measured, and nor can its sign."
+        if result.priors.astrometry:
+            twins = ""
+            unmeasured = "Its straight part is left out."
         sections += [
             Section(
                 f"Where the stars{of} may be",
-                "At the middle epoch. A field and its mirror image fit equally well, and "
-                "both are drawn.",
+                f"At the middle epoch. {twins}".strip(),
                 plots.star_map(result, image=label).figure,
             ),
             Section(
@@ -181,7 +185,7 @@ def _field_sections(result: Result, forecast: Forecast | None) -> list[Section]:
             ),
             Section(
                 f"The centroid's path{of}",
-                "Its straight part cannot be measured, and nor can its sign.",
+                unmeasured,
                 plots.centroid_path(result, image=label).figure,
             ),
         ]
@@ -286,9 +290,12 @@ def _fit_sections(results: Sequence[Result], *answers: Section) -> list[Section]
     if result.priors.fields:
         sections += _field_sections(result, forecast)
     sections += sky[1:]
+    if len(result.dataset.astrometry):
+        text = "The drift measures the bulk velocity, and the stars bend it."
+        sections.append(Section("The astrometry", text, plots.astrometry(result)))
     if modes:
         text = "Local maxima that hold at least 1% of the posterior."
-        if result.priors.twin_signs is not None:
+        if result.fold_normal.any():
             text += " Each is counted with its twin."
         sections.append(Section("Modes", text, tables=[modes]))
     return [*sections, _health(results), Section("Priors", tables=[result.priors._shown()[1]])]

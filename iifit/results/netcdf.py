@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.compat.outdated import released_tables, upgrade_result, with_wavelength_note
+from iifit.data.astrometry import NO_ASTROMETRY, Astrometry
 from iifit.data.dataset import Dataset
 from iifit.data.measurements import (
     NO_PHOTOMETRY,
@@ -198,6 +199,7 @@ def read_result(path: Path) -> dict[str, Any]:
     dataset = Dataset(
         tables.pop("visibilities", NO_VISIBILITIES),
         tables.pop("photometry", NO_PHOTOMETRY),
+        astrometry=Astrometry._of(tables.pop("astrometry", NO_ASTROMETRY._rows)),
         others=list(tables.values()),
         system=system,
         stars=arrays("true_stars"),
@@ -209,6 +211,7 @@ def read_result(path: Path) -> dict[str, Any]:
         campaign=record["campaign"],
         lensed=record["lensed"],
         field=record.get("field"),
+        astrometry=bool(len(dataset.astrometry)),
     )
     priors._settled = True
     if (version := attributes["iifit_format_version"]) < FORMAT_VERSION:

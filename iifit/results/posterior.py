@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
+from iifit.model.astrometry import relative_accelerations
 from iifit.model.derived import derive, restate, stellar_fractions
 from iifit.model.parameters import SOURCE, definition_of
 from iifit.model.priors import Priors
@@ -127,6 +128,7 @@ class Posterior:
     def unfolded(self) -> dict[str, NDArray]:
         """The same, with both twins."""
         quantities = {name: values.ravel() for name, values in self.quantities.items()}
+        quantities |= relative_accelerations(self.dataset, quantities)
         return named(self.priors, self.points) | quantities | self._restated
 
     @cached_property
@@ -198,7 +200,8 @@ class Posterior:
         found = {
             name: float(column[0]) for name, column in columns.items() if np.isfinite(column[0])
         }
-        return found | {name: values[name] for name in self.quantities if name in values}
+        found |= {name: values[name] for name in self.quantities if name in values}
+        return found | relative_accelerations(self.dataset, found)
 
     @property
     def best(self) -> dict[str, float]:
@@ -275,12 +278,15 @@ def wrap(priors: Priors, x: NDArray, centres: Mapping[str, float]) -> NDArray:
 
 
 CANDIDATES = 400
+TOLD_APART = 0.75  # the share of the likelier twin, above which astrometry has chosen it
 
 
 def choose_fold(priors: Priors, x: NDArray, weights: NDArray) -> NDArray:
     """The normal (n,) of the emptiest plane through the origin, for each reflection at once."""
     planes = (_emptiest_plane(signs, priors.is_even, x, weights) for signs in priors.twin_groups)
-    return sum(planes, np.zeros(x.shape[1]))
+    normal = sum(planes, np.zeros(x.shape[1]))
+    is_told_apart = priors.astrometry and weights @ (x @ normal > 0) > TOLD_APART
+    return np.zeros_like(normal) if is_told_apart else normal
 
 
 def _emptiest_plane(signs: NDArray, even: bool, x: NDArray, weights: NDArray) -> NDArray:

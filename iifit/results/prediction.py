@@ -8,7 +8,10 @@ from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
+from iifit.model.astrometry import OFFSETS
+from iifit.model.calibration import groups_of
 from iifit.model.model import Model
+from iifit.model.parameters import BULK, parameter_of
 from iifit.model.rendering import State
 from iifit.results.netcdf import dimension_of, measured_name
 from iifit.results.posterior import Posterior
@@ -20,7 +23,11 @@ if TYPE_CHECKING:
 def state_of(posterior: Posterior, draws: NDArray) -> State:
     """The parameters and any fields of some draws."""
     fields = {label: posterior._realisation(draws, label) for label in posterior.priors.fields}
-    return State(posterior.priors.named(posterior.points[draws]), fields)
+    values = posterior.priors.named(posterior.points[draws])
+    if fields and "bulk" in posterior.arrays:
+        bulk = posterior.arrays["bulk"][np.searchsorted(posterior.kept, draws)]
+        values |= dict(zip(BULK, bulk.T, strict=True))
+    return State(values, fields)
 
 
 def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None) -> Dataset:
@@ -34,11 +41,19 @@ def predict_draw(posterior: Posterior, draw: int | None, design: Dataset | None)
     priors = posterior.priors
     design = (design or posterior.dataset).with_system(priors.system)
     state = state_of(posterior, draws)
-    if priors.linear or priors.grouped:
+    means = {}
+    if priors.linear or priors.grouped or len(posterior.dataset.astrometry):
         linear = Model(posterior.dataset, priors).score(state).linear
         means = {name: conditional.mean for name, conditional in linear.items()}
-        state = state._replace(values=dict(state.values) | means)
+    offsets = {name: means.pop(name) for name in list(means) if parameter_of(name).stem in OFFSETS}
+    state = state._replace(values=dict(state.values) | means)
     predicted = Model.of_system(priors.system, design).simulate(state, rng=None)
+    if separations := predicted.tables.get("astrometry"):
+        (key,) = OFFSETS
+        members = groups_of(key, OFFSETS[key], predicted)
+        shifts = np.array([offsets.get(name, [0.0])[0] for name in members.names])
+        moved = separations.measurements + shifts[members.of_row[0]]
+        predicted = predicted.with_tables(separations._with(moved))
     truth = {name: float(value[0]) for name, value in state.values.items()}
     return replace(predicted, truth=truth, mock=True)
 

@@ -46,7 +46,7 @@ class PredictiveTests:
         residuals = {kind: white[0] for kind, white in draw.residuals.items()}
         found = self._of_visibilities(draw, residuals["visibilities"])
         found |= self._of_photometry(residuals["photometry"])
-        for table in self.model.dataset.others:
+        for table in self.model.dataset._further_tables:
             found[table.kind] = chdtrc(len(table), (residuals[table.kind] ** 2).sum())
         found["the largest residual"] = _largest_residual(np.concatenate(list(residuals.values())))
         for name, tail in found.items():

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit import __version__
+from iifit.model.centroids import accelerations
 from iifit.model.model import Evaluation, Model
 from iifit.model.rendering import State
 from iifit.model.scoring import Conditional
@@ -38,8 +39,14 @@ def reviewed(
     sampler: str,
     seed: int,
     settings: Mapping[str, Any],
+    knots: int = 0,
 ) -> Kind:
-    """A result from judged draws, whose parameters are x (count, n), with its checks."""
+    """A result from judged draws, whose parameters are x (count, n), with its checks.
+
+    Args:
+        knots: any times from which the sampler found that it could interpolate the model.
+    """
+    quantities = accelerations(model, x, knots)
     ln_evidence, ln_evidence_err = draws.evidence or (None, None)
     result = kind(
         dataset=model.dataset,
@@ -54,6 +61,7 @@ def reviewed(
         diagnostics=draws.diagnostics,
         settings=settings,
         versions=library_versions(),
+        quantities={name: own.reshape(draws.z.shape[:-1]) for name, own in quantities.items()},
     )
     points = x[result.pick(REVIEW_DRAWS)]
     error = model_error(model, points)

@@ -102,13 +102,7 @@ def array_within(array: Array, kilometres: float, grow: bool = False) -> Array:
     if not array.longest_baseline:
         raise InputError("the array's stations all stand in one place")
     scale = 1e3 * kilometres / array.longest_baseline
-    if not grow:
-        scale = min(scale, 1.0)
-    stations = tuple(
-        replace(own, east=own.east * scale, north=own.north * scale, up=own.up * scale**2)
-        for own in array.stations
-    )
-    return replace(array, stations=stations)
+    return array._scaled(scale if grow else min(scale, 1.0))
 
 
 def band_centres(scenario: Scenario, count: int) -> NDArray:

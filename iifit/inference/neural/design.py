@@ -32,7 +32,7 @@ def design_columns(model: Model) -> dict[str, NDArray]:
     columns: dict[str, NDArray] = {}
     by_kind = model.priors._groups_by_kind()
     for kind, table in model.dataset.tables.items():
-        own = table.columns()
+        own = table._key_columns()
         del own[table.measured]
         for by in sorted(set(by_kind.get(kind, ())) - {"night", "wavelength", "image"}):
             grouping = group_rows(table, [by])
@@ -70,7 +70,9 @@ def whitened(stored: Mapping[str, NDArray], model: Model) -> NDArray:
     for kind, table in model.dataset.tables.items():
         ours = under(f"{kind} ", stored)
         rows = _matching_rows(ours, under(f"{kind} ", theirs))
-        parts.append(table.measurements[rows] / ours[f"{table.measured}_err"])
+        parts.append(
+            table._without_offsets(table.measurements)[rows] / ours[f"{table.measured}_err"]
+        )
     return np.concatenate(parts)[None]
 
 

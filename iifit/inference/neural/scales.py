@@ -9,6 +9,8 @@ from iifit.model.distributions import NORMAL_REACH, Fixed
 from iifit.model.parameters import Parameter, parameter_of
 from iifit.model.priors import Priors
 
+SMALL_ACCELERATION = 3e-4  # µas/yr²; a signed one is learnt linearly up to here, and then in ln
+
 
 class UnboundedScale:
     """Maps values (n, size) to unbounded ones and back, so that no draw leaves the prior.
@@ -24,7 +26,9 @@ class UnboundedScale:
     def to_unbounded(self, values: NDArray) -> NDArray:
         found = values.astype(float)
         for column, name in self.columns.items():
-            if name.stem != "dominant_mass":
+            if name.definition.odd:
+                found[:, column] = np.arcsinh(found[:, column] / SMALL_ACCELERATION)
+            elif name.stem != "dominant_mass":
                 found[:, column] = np.log(found[:, column])
             elif isinstance(prior := self.priors.fields[name.image].mass, Fixed):
                 # There is nothing to learn, and a flow needs some spread.
@@ -37,7 +41,9 @@ class UnboundedScale:
     def from_unbounded(self, values: NDArray) -> NDArray:
         found = values.astype(float)
         for column, name in self.columns.items():
-            if name.stem != "dominant_mass":
+            if name.definition.odd:
+                found[:, column] = SMALL_ACCELERATION * np.sinh(found[:, column])
+            elif name.stem != "dominant_mass":
                 found[:, column] = np.exp(found[:, column])
             else:
                 score = found[:, column].clip(-NORMAL_REACH, NORMAL_REACH)

@@ -11,6 +11,7 @@ from iifit.data.dataset import Dataset
 from iifit.inference.batches import concatenate
 from iifit.inference.neural.compression import Compression
 from iifit.model.field_model import FieldModel
+from iifit.model.parameters import definition_of
 from iifit.model.priors import Priors
 from iifit.render.rules import Rule
 
@@ -75,7 +76,8 @@ def _simulate_batch(model: FieldModel, count: int, rng: np.random.Generator) -> 
 
     # A patch with no star has no dominant one.
     starless = np.any([patch.filled == 0 for patch in particles.patches.values()], axis=0)
-    rendered = np.isfinite(data).all(1) & (particles.reported > 0).all(1)
+    is_signed = [definition_of(name).odd for name in model.reported]
+    rendered = np.isfinite(data).all(1) & ((particles.reported > 0) | is_signed).all(1)
     kept = rendered & ~starless
     return Simulations(
         data=data[kept],

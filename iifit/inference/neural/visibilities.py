@@ -173,6 +173,11 @@ class VisibilityEncoder(Encoder):
         dropped = whole - (compressed.astype(float) ** 2).sum()
         errors = np.concatenate([table.errors for table in model.dataset.tables.values()])
         constant = -0.5 * (dropped + np.log(2 * np.pi * errors**2).sum())
+        if term := model.terms.get("astrometry"):  # whose offsets were taken out
+            offsets = term.calibration
+            constant -= (
+                0.5 * np.log(offsets.sigma**2 * (offsets.patterns @ term.table.errors**-2.0)).sum()
+            )
         return found._replace(value=float(found.value + constant))
 
 
