@@ -40,6 +40,7 @@ __getattr__, __all__ = lazy(
         "targets.quasar": "Quasar",
         "physics.profiles": "Profile",
         "model.field": "Field",
+        "model.selection": "Selection",
         "model.likelihood": "Likelihood",
         "model.nuisances": "Prediction nuisance",
         "inference.sampler": "Sampler",
@@ -47,7 +48,7 @@ __getattr__, __all__ = lazy(
         "inference.target": "Target",
         "results.comparison": "Comparison",
         "analysis.design.design": "Design",
-        "analysis.design.answers": "Placement Solution Sweep",
+        "analysis.design.answers": "Performance Placement Solution Sweep",
         "analysis.microlensing": "difference_curves",
         "analysis.magnification": "MagnificationMap magnification_map",
         "inference.neural.network": "Network",
@@ -61,6 +62,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit import forecast as forecast
     from iifit import plots as plots
     from iifit.analysis.comparing import compare as compare
+    from iifit.analysis.design.answers import Performance as Performance
     from iifit.analysis.design.answers import Placement as Placement
     from iifit.analysis.design.answers import Solution as Solution
     from iifit.analysis.design.answers import Sweep as Sweep
@@ -100,6 +102,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.model.nuisances import Prediction as Prediction
     from iifit.model.nuisances import nuisance as nuisance
     from iifit.model.priors import Priors as Priors
+    from iifit.model.selection import Selection as Selection
     from iifit.observing.array import Array as Array
     from iifit.observing.array import Station as Station
     from iifit.observing.conditions import Conditions as Conditions

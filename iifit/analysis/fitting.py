@@ -20,9 +20,10 @@ from iifit.inference.sampling import SamplerEngine
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings, warn_of_idle_settings
 from iifit.inference.smc.sampler import SMCEngine
-from iifit.model.field_model import model_for
+from iifit.model.field_model import model_for, selected
 from iifit.model.model import Model
 from iifit.model.priors import Priors
+from iifit.model.selection import Selection
 from iifit.model.settling import settle
 from iifit.observing.drawn_field import FieldLike, statistics_of
 from iifit.progress import is_shown
@@ -78,6 +79,7 @@ def fit(
     progress: bool | None = None,
     field: FieldLike | None = None,
     runner: Runner | None = None,
+    select: Selection | None = None,
 ) -> Result:
     """Sample the posterior, blind. It warns if it has not converged, or has a grave caution.
 
@@ -97,6 +99,8 @@ def fit(
         field: marginalise over a `Field` of stars, in place of one star.
         runner: a `Runner` on whose Dask workers a field's populations and simulations run. By
             default they run on this process's threads.
+        select: the `Selection` by which this target was chosen, which the fit then allows for. A
+            selected mock carries its own.
 
     Returns:
         The draws, with their diagnostics and cautions.
@@ -107,6 +111,7 @@ def fit(
         True
     """
     dataset, settled = settle(dataset, priors, system, statistics_of(field))
+    dataset = selected(dataset, settled, select)
     settings = settings or Settings()
     result = run_fit(
         dataset, settled, sampler, seed, settings, checkpoint, device, is_shown(progress), runner

@@ -1,7 +1,7 @@
 """Everything that a configuration file describes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,26 @@ from iifit.errors import InputError
 from iifit.forecast.errors import Forecast, forecast_at
 from iifit.inference.settings import Settings
 from iifit.model.calibration import draw_groups
+from iifit.model.field_model import FieldModel, selected
 from iifit.model.model import Model
 from iifit.model.parameters import is_lensing, parameter_of, without_absent_stars
 from iifit.model.priors import Priors
+from iifit.model.rendering import State
+from iifit.model.selection import Selection, selection_of
 from iifit.model.settling import settle
 from iifit.observing.drawn_field import DrawnField, statistics_of
-from iifit.observing.field_mock import CALIBRATION_STREAM, Seed, field_names, generator_for
+from iifit.observing.field_mock import (
+    CALIBRATION_STREAM,
+    SELECTION_STREAM,
+    Seed,
+    field_names,
+    generator_for,
+)
 from iifit.observing.instrument import Instrument
 from iifit.observing.mock import simulate, with_magnified_errors
 from iifit.targets.quasar import Quasar, Sky, images_of
+
+MOST_CANDIDATES = 3000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +52,8 @@ class Scenario(Shown):
         title: the title of its reports.
         planned: the arguments of `plan` that made the design, which `Design` varies.
         stars: a `DrawnField` that mocks and forecasts use, whatever their seed. Default none.
+        select: a `Selection` by which targets are chosen. Mocks are then of fields that it keeps,
+            and fits and networks allow for it. The design carries it from then on. Default none.
     """
 
     design: Dataset
@@ -54,12 +67,13 @@ class Scenario(Shown):
     title: str = field(default="", kw_only=True)
     planned: Mapping[str, Any] | None = field(default=None, kw_only=True)
     stars: DrawnField | None = field(default=None, kw_only=True)
+    select: InitVar[Selection | None] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, select: Selection | None) -> None:
         has_field = isinstance(self.priors, Priors) and self.priors.fields
         drawn_from = None if has_field else statistics_of(self.stars)
         design, priors = settle(self.design, self.priors, field=drawn_from)
-        vars(self).update(design=design, priors=priors)
+        vars(self).update(design=selected(design, priors, select), priors=priors)
         if self.truth:
             vars(self)["truth"] = self.priors.vocabulary.complete_truth(
                 self.truth, field_names(self.priors.fields)
@@ -147,6 +161,23 @@ class Scenario(Shown):
                 for name, value in self.true_values().items()
                 if name in self.truth or not parameter_of(name).group
             }
+        if self.stars or not self.priors.fields or selection_of(self.design) is None:
+            return self._mock(seed, truth, noise)
+        return self._mock(self._selected_seed(seed, truth), truth, noise)
+
+    def _selected_seed(self, seed: Seed, truth: Mapping[str, float]) -> int:
+        """The first of a seed's own series whose noisy mock the selection keeps."""
+        selector: Any = FieldModel(self.design, self.priors).selector
+        for own in (
+            generator_for(seed, SELECTION_STREAM).integers(2**62, size=MOST_CANDIDATES).tolist()
+        ):
+            mock = self._mock(own, truth, noise=True)
+            values = {name: value for name, value in mock.truth.items() if not is_lensing(name)}
+            if selector.keeps(mock, State.at(values).values)[0]:
+                return own
+        raise InputError(f"none of {MOST_CANDIDATES} mocks of this truth has {selector.rule}")
+
+    def _mock(self, seed: Seed, truth: Mapping[str, float], noise: bool | None) -> Dataset:
         rng = generator_for(seed, CALIBRATION_STREAM)
         truth = dict(truth) | draw_groups(self.priors, self.design, truth, rng)
         noise = self.noise if noise is None else noise
@@ -206,6 +237,9 @@ class Scenario(Shown):
                 if name in truth and name not in priors.fixed and priors.vocabulary.has_mean(name)
             ]
         sigma = {name: width for name, width in priors.nuisance_sigma.items() if name in free}
+        if priors.fields and not self.stars and not self.observed and selection_of(self.design):
+            stars = DrawnField.of(self.mock(seed), priors.fields)
+            return replace(self, stars=stars).forecast(free)
         model = Model(self.sampling(None, seed), priors)
         found = forecast_at(model, truth, free, sigma, self.stars or priors.fields, seed)
         return found._beside(priors)

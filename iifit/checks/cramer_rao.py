@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.stats import chi2, norm
 
 from iifit.analysis.fitting import fit
 from iifit.analysis.scenario import Scenario
+from iifit.checks.field_bounds import field_bounds, field_sections
 from iifit.checks.outcome import (
     Check,
     abandoned,
@@ -20,11 +22,12 @@ from iifit.checks.outcome import (
     register,
     share,
 )
-from iifit.errors import InputError
+from iifit.errors import InputError, warn_input
 from iifit.forecast.covariance import Fisher
 from iifit.inference.modes import climb
 from iifit.inference.sampler import find_sampler
 from iifit.inference.search import search, target_of
+from iifit.inference.smc.chains import ROUNDS
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.observing.mock import add_noise
@@ -38,6 +41,10 @@ FITS_PER_TASK = 25
 TOLERANCE = 0.2  # a forecast holds if it is this close to the truth, beyond Monte Carlo error
 PRIOR_LIMITED = 0.4  # posterior width, in variables whose prior is a standard normal
 RIVAL_DEPTH = 12  # in ln posterior; noise seldom lifts a lower mode above the truth's
+REALISATIONS = 200
+NOISE_LEVELS = (0.3, 0.1, 0.03)
+FIELDS = 8
+LEAST_ROUNDS = 4
 MAX_RIVALS = 10
 # From n normal draws, in sigma and times 1/√n: the errors of a 68% half-width and of a median.
 WIDTH_ERROR = 0.96
@@ -96,6 +103,8 @@ def _task(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[st
 
 
 def _sections(values: Mapping[str, Any]) -> list[Section]:
+    if "fields" in values:
+        return field_sections(values)
     table = values["parameters"]
     ladder = values["noise_ladder"]
     figure, axes = panels(len(table) + 1, 4, size=(3.1, 2.7))
@@ -145,28 +154,52 @@ def _sections(values: Mapping[str, Any]) -> list[Section]:
 def cramer_rao(
     scenario: Scenario,
     *,
-    realisations: int = 200,
-    noise_levels: Sequence[float] = (0.3, 0.1, 0.03),
+    realisations: int = REALISATIONS,
+    noise_levels: Sequence[float] = NOISE_LEVELS,
     sampler: str = "emcee",
+    fields: int = FIELDS,
+    rounds: int = ROUNDS,
+    network: Path | None = None,
+    simulations: int | None = None,
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Check:
     """Fisher errors against the posterior and the scatter of best fits.
 
-    It passes if both match Fisher at the scenario's own noise.
+    It passes if both match Fisher at the scenario's own noise. In a field it sets Fisher between
+    chains that start at the truth and a network, and passes if the chains rule it out nowhere.
 
     Args:
-        scenario: with a truth that has a star.
+        scenario: with a truth that has a star, or with a field.
         realisations: the number of realisations of the noise, for the maximum-likelihood fits.
             Default 200.
         noise_levels: further factors on the errors to try. Default 0.3, 0.1 and 0.03.
         sampler: the sampler of the posteriors. Default emcee.
+        fields: for a field, how many to draw. Each takes about a minute. Default 8.
+        rounds: for a field, the length of the chains. Default 40.
+        network: for a field, the folder of a trained network. By default one is trained, and kept.
+        simulations: the size of that training; by default a fit's.
         seed: from which every task's own is made. Default 0.
         runner: where the fits run and are kept; by default on this machine, and nowhere.
 
     Returns:
         The verdict, with its numbers.
     """
+    of_star = (realisations, tuple(noise_levels), sampler) != (REALISATIONS, NOISE_LEVELS, "emcee")
+    of_field = (fields, rounds, network, simulations) != (FIELDS, ROUNDS, None, None)
+    if scenario.priors.fields:
+        if of_star:
+            warn_input("realisations, noise levels and the sampler have no effect in a field")
+        if fields < 1 or rounds < LEAST_ROUNDS or (network and simulations):
+            raise InputError(
+                f"cramer-rao needs a field or more, at least {LEAST_ROUNDS} rounds, and either a "
+                "network or its simulations"
+            )
+        return field_bounds(
+            scenario, fields, rounds, network, simulations, seed, runner or Runner()
+        )
+    if of_field:
+        warn_input("fields, rounds, network and simulations have no effect without a field")
     if realisations < 10 or not all(level > 0 for level in noise_levels):
         raise InputError("cramer-rao needs at least 10 realisations, and positive noise levels")
     priors = scenario.priors

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from iifit.plots.page import Section
 
 app = typer.Typer(
-    help="Sweep the instrument, solve for a goal, choose a band, or place stations.",
+    help="Score or sweep a design, solve for a goal, choose a band, or place stations.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -22,8 +22,9 @@ Knob = Annotated[
     str,
     typer.Argument(
         help=(
-            "area (m²), jitter (ps), channels, hours, cadence (epochs a year), span (years), "
-            "baseline (km), nights or band (nm)."
+            "area (m²), jitter (ps), channels, hours, band (nm), baseline (km), cadence (epochs a "
+            "year), span (years), nights, wavelengths (nm), points, baseline_scale, noise, "
+            "vis2_err, mag_err or astrometry_err (µas)."
         )
     ),
 ]
@@ -32,12 +33,21 @@ Quantity = Annotated[
 ]
 
 
+Goal = Annotated[float, typer.Option(help="The relative error wanted.")]
+Method = Annotated[
+    str, typer.Option(help="Score by 'fisher', by a 'posterior', or by 'chains' from the truth.")
+]
+Fields = Annotated[int | None, typer.Option(help="How many fields to draw.  [default: 20]")]
+Simulations = Annotated[int | None, typer.Option(help="For each network.  [default: a fit's]")]
+
+
 def _begin(
-    config: Path, out: Path | None, overwrite: bool, files: tuple[str, ...] = ()
+    config: Path, out: Path | None, overwrite: bool, files: tuple[str, ...] = (), **scoring: Any
 ) -> tuple["Design", Output]:
     from iifit.analysis.design.design import Design
 
-    design = Design.of(load(config), progress=True)
+    given = {name: value for name, value in scoring.items() if value is not None}
+    design = Design.of(load(config), progress=True, **given)
     return design, Output(out, "design", overwrite, files=files)
 
 
@@ -53,10 +63,35 @@ def _end(
 
 
 @app.command()
+def performance(
+    config: Config,
+    goal: Goal = 0.2,
+    quantity: Quantity = None,
+    method: Method = "fisher",
+    fields: Fields = None,
+    simulations: Simulations = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """The errors of the design as it stands, and the share of fields that reach a goal."""
+    from iifit.plots.page import Section
+
+    design, output = _begin(
+        config, out, overwrite, method=method, fields=fields, simulations=simulations
+    )
+    found = design.performance(goal, quantity)
+    _end(design, output, found, Section("The errors", tables=[found.rows()]))
+
+
+@app.command()
 def sweep(
     config: Config,
     knob: Knob,
     values: Annotated[list[float], typer.Argument(help="At which to try it.")],
+    goal: Goal = 0.2,
+    method: Method = "fisher",
+    fields: Fields = None,
+    simulations: Simulations = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -65,8 +100,16 @@ def sweep(
     from iifit.data.writer import write_rows
     from iifit.plots.page import Section
 
-    design, output = _begin(config, out, overwrite, ("sweep.csv",))
-    found = design.sweep(knob, values)
+    design, output = _begin(
+        config,
+        out,
+        overwrite,
+        ("sweep.csv",),
+        method=method,
+        fields=fields,
+        simulations=simulations,
+    )
+    found = design.sweep(knob, values, goal)
     write_rows(output.folder / "sweep.csv", found.rows())
     section = Section(
         f"Relative errors against {knob}", figure=plots.sweep(found), tables=[found.rows()]
@@ -78,15 +121,20 @@ def sweep(
 def solve(
     config: Config,
     knob: Knob,
-    goal: Annotated[float, typer.Option(help="The relative error wanted.")] = 0.2,
+    goal: Goal = 0.2,
     quantity: Quantity = None,
+    method: Method = "fisher",
+    fields: Fields = None,
+    simulations: Simulations = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
     """The least demanding value of one property that reaches a goal."""
     from iifit.plots.page import Section
 
-    design, output = _begin(config, out, overwrite)
+    design, output = _begin(
+        config, out, overwrite, method=method, fields=fields, simulations=simulations
+    )
     found = design.solve(knob, goal, quantity)
     _end(design, output, found, Section("The solution", tables=[found.rows()]), goal=goal)
 

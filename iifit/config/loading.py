@@ -18,6 +18,7 @@ from iifit.data.reader import ReadOptions, read_files
 from iifit.data.visibilities import check_uv_scale
 from iifit.errors import InputError, blaming, suggest, warn_input
 from iifit.inference.settings import Settings
+from iifit.model.field_model import selected
 from iifit.model.parameters import (
     CAMPAIGN_STAR,
     DEFINITIONS,
@@ -26,6 +27,7 @@ from iifit.model.parameters import (
     definition_of,
     parameter_of,
 )
+from iifit.model.selection import Selection
 from iifit.model.settling import settle
 from iifit.observing.array import Array, Station
 from iifit.observing.conditions import Conditions
@@ -88,6 +90,9 @@ def load_scenario(path: str | Path) -> Scenario:
                 priors.vocabulary.complete_truth(truth, field_names(priors.fields)) if truth else {}
             )
         priors.check_truth(truth, only=list(config.priors))
+        if "selection" in config.model_fields_set:
+            with blaming("[selection]"):
+                design = selected(design, priors, Selection(**config.selection.given()))
     if design.mock and priors.fields:
         design = _with_saved_stars(design, truth)
     return Scenario(

@@ -25,6 +25,7 @@ from iifit.inference.sampler import known_samplers
 from iifit.inference.settings import Settings, option_names
 from iifit.inference.smc.sampler import SMCEngine
 from iifit.model.field import Field
+from iifit.model.selection import Selection
 from iifit.observing.array import Array, Station
 from iifit.observing.conditions import Conditions
 from iifit.observing.instrument import Instrument
@@ -82,6 +83,7 @@ if TYPE_CHECKING:  # a checker cannot follow classes that are made at run time
     StationTable: Any
     ArrayTable: Any
     ConditionsTable: Any
+    SelectionTable: Any
     SamplerTable: Any
 else:
     SystemTable = _table_for(System, image=str | list[str], catalogue=str, **_SYSTEM_KEYS)
@@ -91,6 +93,7 @@ else:
     StationTable = _table_for(Station)
     ArrayTable = _table_for(Array, stations=list[StationTable])
     ConditionsTable = _table_for(Conditions)
+    SelectionTable = _table_for(Selection)
     SamplerTable = _table_for(Settings, OpenTable)
 
 
@@ -140,6 +143,7 @@ class Config(ConfigTable):
     instrument: InstrumentTable = InstrumentTable()
     array: ArrayTable = ArrayTable()
     conditions: ConditionsTable = ConditionsTable()
+    selection: SelectionTable = SelectionTable()
     priors: dict[str, Any] = {}
     sampler: SamplerTable = SamplerTable()
 

@@ -122,6 +122,8 @@ LONE_STAR = (
     "The forecast assumes a lone star with no neighbours, which makes its errors too small; add a "
     "field to marginalise over them."
 )
+# docs/findings-fields.md#fisher-against-the-posterior has the measurement.
+FIELD_OPTIMISM = "TODO."
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 
 
@@ -303,7 +305,9 @@ class Forecast(Tabular):
     @property
     def _assumption(self) -> str | None:
         has_star = any(parameter_of(name).stem == "mass" for name in self.total.names)
-        return LONE_STAR if has_star and not self.marginalised else None
+        if self.marginalised:
+            return FIELD_OPTIMISM
+        return LONE_STAR if has_star else None
 
     def to_latex(self) -> str:
         """The truth and the errors as a `tabular`. What is printed above them becomes a comment."""
@@ -506,8 +510,8 @@ def _accelerations(
     """From the whole image's centroids (exposures, 2), and their slopes (n, exposures, 2)."""
     views = model.imaging.views
     starts = np.cumsum([0, *(len(view.time) for view in views)])
-    values = {}
-    slopes = {}
+    values: dict[str, NDArray] = {}
+    slopes: dict[str, NDArray] = {}
     for view in accelerating_views(model, truth):
         epochs = starts[views.index(view)] + view.epochs
         weights = acceleration_weights(view.time[view.epochs])

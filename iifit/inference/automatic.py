@@ -20,6 +20,7 @@ from iifit.model.priors import Priors
 from iifit.progress import watching
 from iifit.render.choosing import warn_of_idle_device
 from iifit.render.threads import core_count
+from iifit.results.posterior import is_relative
 from iifit.results.result import Result
 from iifit.store.runner import Runner
 
@@ -32,6 +33,7 @@ CURVES_MINUTES = 15
 LEAST_SHARE = 0.14
 SIMULATIONS_INSTEAD = 3  # times more, in the time that is saved by making no exact fit
 LEAST_FOR_NETWORK = 0.004  # as such a share; it then has a few thousand simulations
+MUCH_WIDER = 1.5
 RARE = 0.005  # the tail of the network's posterior, on either side, where no median should lie
 
 
@@ -154,6 +156,13 @@ def attach_smc_summary(neural: Result, exact: Result) -> Result:
             "wrong; to settle it, run that with a larger sampler.max_calls"
         )
         cautions.append(Caution(kind="methods_disagree", message=message))
+    if wider := much_wider(neural, table):
+        message = (
+            f"the network's 90% interval is wider than the exact fit's for {', '.join(wider)}. A "
+            "network loses some information, and an unconverged fit may miss a mode, so the true "
+            "width probably lies between them; to settle it, raise sampler.max_calls"
+        )
+        cautions.append(Caution(kind="network_wider", message=message))
     other = {
         "sampler": exact.sampler,
         "converged": exact.converged,
@@ -163,8 +172,37 @@ def attach_smc_summary(neural: Result, exact: Result) -> Result:
         "ln_evidence_err": exact.ln_evidence_err,
         "likelihood_calls": exact.diagnostics["likelihood_calls"],
     }
-    added = {"cautions": cautions, "other_method": other}
-    return replace(neural, diagnostics=dict(neural.diagnostics) | added)
+    better = min(neural, exact, key=_evidence_error)
+    added = {"cautions": cautions, "other_method": other, "ln_evidence_from": better.sampler}
+    return replace(
+        neural,
+        ln_evidence=better.ln_evidence,
+        ln_evidence_err=better.ln_evidence_err,
+        diagnostics=dict(neural.diagnostics) | added,
+    )
+
+
+def _evidence_error(result: Result) -> float:
+    error = result.ln_evidence_err
+    return math.inf if error is None or math.isnan(error) else error
+
+
+def much_wider(neural: Result, exact: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """The quantities for which a network is, each with its ratio to the exact fit's width."""
+
+    def width(name: str, row: Mapping[str, float]) -> float:
+        if is_relative(name) and row["q05"] > 0:
+            return math.log(row["q95"] / row["q05"])
+        return row["q95"] - row["q05"]
+
+    table = neural.parameters()
+    wider = []
+    for name in (*neural.priors.names, *neural.quantities):
+        ours = width(name, table[name])
+        theirs = width(name, exact[name])
+        if ours > MUCH_WIDER * theirs > 0:
+            wider.append(f"{name} ({ours / theirs:.1f} times)")
+    return wider
 
 
 def _too_costly(times: float) -> str:

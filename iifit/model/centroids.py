@@ -35,7 +35,7 @@ def accelerations(model: Model, points: NDArray, knots: int = 0) -> dict[str, ND
             rendered.
     """
     distinct, index = np.unique(points, axis=0, return_inverse=True)
-    found = {}
+    found: dict[str, NDArray] = {}
     for view in accelerating_views(model, model.priors.named(points)):
         times = view.time[view.epochs]
         weights = acceleration_weights(times)

@@ -1,6 +1,7 @@
 """The model of a Poisson field: the prior of whole fields as particles, and their likelihood."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.data.dataset import Dataset
+from iifit.errors import InputError
 from iifit.model.astrometry import LEAST_EPOCHS, acceleration_names
 from iifit.model.field import bulk_dispersion_of, field_quantities
 from iifit.model.interpolation import Interpolation, knot_weights
@@ -19,6 +21,7 @@ from iifit.model.patch import FieldParticles, Patch, Surroundings
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
 from iifit.model.rendering import State, View
+from iifit.model.selection import LEAST_KEPT, Selection, Selector, selection_of, with_selection
 from iifit.render.renderer import Rendered
 from iifit.render.rules import Rule
 
@@ -28,6 +31,7 @@ SLOTS_PER_STAR = 2.5
 LEAST_STARS = 15  # an image costs as much as so many, however few it has
 POINTS_PER_STAR = 100  # uv points that cost as much as one
 ERROR_TRIALS = 4  # draws, at which a nuisance shows whether it changes the errors
+SELECTION_TRIALS = 1000  # draws of the prior, at one of which selected data must pass their rule
 CROWDED = 0.45  # κ* times the magnification; beyond it, a star's cost grows as the square of that
 
 
@@ -47,6 +51,12 @@ class FieldModel(Model):
         fields = self.priors.fields
         views = [view for view in self.imaging.views if view.label in fields]
         return {view.label: Patch(view, fields[view.label]) for view in views}
+
+    @cached_property
+    def selector(self) -> Selector | None:
+        """That of the rule which chose these data, if any did."""
+        selection = selection_of(self.dataset)
+        return None if selection is None else Selector(selection, self)
 
     @property
     def bulk_dispersion(self) -> float:
@@ -142,7 +152,26 @@ class FieldModel(Model):
         if not surrogate:
             reported = np.column_stack([quantities[name] for name in self.reported])
             particles = particles._replace(reported=reported)
-        return Observed(particles, self.score(state, imaging.join(images)))
+        evaluation = self.score(state, imaging.join(images))
+        if self.selector:
+            is_kept = self.selector.keeps(self.dataset, state.values)
+            log_likelihood = np.where(is_kept, evaluation.log_likelihood, -np.inf)
+            evaluation = replace(evaluation, log_likelihood=log_likelihood)
+        return Observed(particles, evaluation)
+
+
+def selected(dataset: Dataset, priors: Priors, selection: Selection | None) -> Dataset:
+    """Settled data, marked as chosen by a rule. With none they keep any that they have."""
+    if selection is None:
+        return dataset
+    if not isinstance(selection, Selection):
+        raise InputError(f"select must be an iifit.Selection, not {selection!r}")
+    if not priors.fields:
+        raise InputError("a selection chooses among fields of stars, so it needs a field")
+    selector = Selector(selection, FieldModel(dataset, priors))
+    if selector.kept < LEAST_KEPT / 2:
+        raise InputError(f"only {selector.kept:.2%} of the targets have {selector.rule}; lower it")
+    return with_selection(dataset, selector.rule)
 
 
 def model_for(
@@ -150,8 +179,14 @@ def model_for(
 ) -> Model:
     """The model that a fit uses, for data and priors that have been through `settle`."""
     require_fittable(dataset, priors)
-    kind = FieldModel if priors.fields else Model
-    return kind(dataset, priors, accuracy, device)
+    if not priors.fields:
+        return Model(dataset, priors, accuracy, device)
+    model = FieldModel(dataset, priors, accuracy, device)
+    if model.selector:
+        values = priors.named(priors.sample(SELECTION_TRIALS, np.random.default_rng(0)))
+        if not model.selector.keeps(dataset, values).any():
+            raise InputError(f"these data are said to have {model.selector.rule}, and do not")
+    return model
 
 
 def _interpolated_light(view: View, patch: Patch, image: Rendered) -> NDArray:

@@ -408,7 +408,7 @@ class Model:
         } | self.extensions()
 
     def extensions(self) -> dict[str, Any]:
-        """Digests of any user's code and of any groups of rows, and a spectrum's bins."""
+        """Digests of any user's code and of any groups of rows, any selection, and any bins."""
         added: dict[str, Any] = dict(added_nuisances(self.priors.by_key))
         added |= {table.kind: type(table) for table in self.dataset.others}
         system = first_image(self.priors.system)
@@ -424,6 +424,7 @@ class Model:
         found = {
             "code": {name: digest_of(own) for name, own in added.items()},
             "groups": groups,
+            "selection": self.dataset.instrument.get("selection") if self.priors.fields else None,
             "band": self.dataset.instrument.get("band_edges") if system.spectrum else None,
         }
         return {key: digests for key, digests in found.items() if digests}

@@ -265,6 +265,27 @@ class Patch:
         far_shear = rng.standard_normal((size, 2)) @ [1, 1j] * np.sqrt(around.far_variance)
         return PatchStars(stars, count, beta, shear + far_shear, light=np.zeros(size, complex))
 
+    def cut_from(self, field: Realisation, values: Values, around: Surroundings) -> PatchStars:
+        """The patch about the main image of one whole field, which may be in either frame."""
+        light = self.main_image(values, field)
+        stars = field.stars[0, field.stars[0, :, 0] > 0]
+        rate = stars[:, 3:] @ [1, 1j]
+        place = stars[:, 1:3] @ [1, 1j] + rate * self.middle_time - light
+        source = (field.source[:, :2] + field.source[:, 2:] * self.middle_time) @ [1, 1j]
+        beta, shear = self.multipoles(Lenses(stars[None, :, 0], place[None]))
+        beta += around.trace * light + around.shear * light.conj() - source
+
+        near = np.argsort(np.abs(place))[: min((np.abs(place) < self.radius).sum(), self.slots)]
+        own = (rate[near] - field.edge[0, 3:] @ [1, 1j]) / (self.own_motion or 1.0)
+        score = np.zeros(len(near))
+        if np.ptp(self.masses):
+            score = np.interp(stars[near, 0] / around.scale, self.masses, SCORES)
+        slots = np.ones((1, self.slots, STAR_SIZE))  # the moves need even empty ones off the origin
+        slots[0, : len(near)] = np.column_stack(
+            [score, place[near].real, place[near].imag, own.real, own.imag]
+        )
+        return PatchStars(slots, np.array([len(near)]), beta, shear, np.zeros(1, complex))
+
     def log_prior(self, patch: PatchStars, around: Surroundings) -> NDArray:
         """ln of the density (particles,), apart from the gauge's term."""
         stars = _filled_slots(patch)

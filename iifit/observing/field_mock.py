@@ -44,6 +44,7 @@ SHORTEST_COVER = 1.25  # a kept field may fall short of a campaign's covering ra
 # The noise takes a mock's bare seed, and these streams of it serve the rest.
 FIELD_STREAM = 12
 CALIBRATION_STREAM = 15
+SELECTION_STREAM = 17
 Seed = int | np.random.SeedSequence
 # A field's mock is good to 1e-5, and costs a tenth of what the precise rule would.
 FIELD_RULE = RULES["precise"].tightened(30)

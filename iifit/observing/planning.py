@@ -253,10 +253,9 @@ def _night_notes(schedule: Schedule, instrument: Instrument) -> list[str]:
         raise Unobservable("the weather takes every night; gather more nights, or try another seed")
     notes = []
     if not hours.all():
-        note = f"the target is not up at night in {(hours == 0).sum()} of {len(hours)} epochs"
-        if schedule.conditions is None:
-            note += ", which keep their photometry, since the plan has no conditions"
-        notes.append(note)
+        notes.append(
+            f"the target is not up at night in {(hours == 0).sum()} of {len(hours)} epochs"
+        )
     short = (hours > 0) & (hours < instrument.exposure - schedule.array.integration / 60)
     if short.any():
         nights = schedule.conditions.nights if schedule.conditions else 1

@@ -170,7 +170,7 @@ def sweep(found: Sweep, fig: Figure | None = None) -> Figure:
         if name in found.prior:
             ax.loglog(found.values, 100 * found.prior[name], ":", color=colour)
     ax.plot([], [], ":", color=GREY, label="the prior alone")
-    ax.set(xlabel=f"{found.knob} ({found.unit})", ylabel="Fisher error (%)")
+    ax.set(xlabel=f"{found.knob} ({found.unit})", ylabel="relative error (%)")
     plain_log_ticks(ax.xaxis)
     plain_log_ticks(ax.yaxis)
     legend(ax)

@@ -1,5 +1,6 @@
 """Weighted draws, and their summaries."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from iifit.data.dataset import Dataset
 from iifit.errors import InputError
@@ -318,3 +320,17 @@ def fold(priors: Priors, x: NDArray, normal: NDArray) -> NDArray:
         flip = (height < 0) & (priors.is_even | np.isfinite(priors.log_density(twins)))
         x = np.where(flip[:, None], twins, x)
     return x
+
+
+def relative_width(name: str, draws: NDArray) -> float:
+    """Half the central 68% interval of equal draws: in ln if the quantity is never negative."""
+    low, high = np.quantile(draws, [ndtr(-1), ndtr(1)]).tolist()
+    return math.log(high / low) / 2 if is_relative(name) and low > 0 else (high - low) / 2
+
+
+def is_relative(name: str) -> bool:
+    """Whether a quantity is a size, a mass or a speed, whose error is given as a share of it."""
+    definition = definition_of(name)
+    if definition.role in ("derived", "restated"):
+        return not definition.odd and not definition.stem.startswith("velocity_")
+    return definition.role == "field" or definition.stem in ("theta_src", "mass")

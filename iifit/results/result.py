@@ -98,6 +98,8 @@ class Result(Posterior, Shown):
         other = self.diagnostics.get("other_method")
         if other:
             head.append(f"The last column is from {other['sampler']}, which did not converge.")
+            if self.diagnostics.get("ln_evidence_from") == other["sampler"]:
+                head.append("So is ln Z, since its error is the smaller.")
         head += textwrap.wrap(self.diagnostics.get("scale", ""), LINE_WIDTH)
         for note in self.diagnostics.get("network_notes", ()):
             head += textwrap.wrap(f"the network: {note}", LINE_WIDTH, subsequent_indent="  ")

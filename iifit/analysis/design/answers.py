@@ -1,10 +1,12 @@
-"""What a design answers: a sweep, a solution or a placement, each with what it rests on."""
+"""What a design answers: a performance, a sweep, a solution or a placement."""
 
 import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from iifit.cautions import Caution, caution_lines
@@ -14,7 +16,7 @@ from iifit.observing.array import Array
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Answer(Tabular):
-    """What all three kinds share, and document."""
+    """What all the kinds share, and document."""
 
     assumptions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -45,18 +47,71 @@ class Answer(Tabular):
 
 
 @dataclass(frozen=True, repr=False)
+class Performance(Answer):
+    """What one design gives.
+
+    Args:
+        errors: relative errors by name, each (fields,), or (1,) for a lone star.
+        prior: what the prior alone gives for each.
+        quantity: whose error was judged.
+        goal: the relative error wanted.
+        kept: the share of targets that the selection keeps; 1 if there is none.
+        assumptions: the method, the stars, the array and the noise that it rests on.
+        notes: what could not be observed.
+        cautions: reasons to doubt it, as a result has.
+        converged: whether every forecast or fit did.
+    """
+
+    errors: Mapping[str, NDArray]
+    prior: Mapping[str, float]
+    quantity: str
+    goal: float
+    kept: float = 1.0
+
+    @property
+    def reaching(self) -> float:
+        """The share of the fields whose error is at most the goal."""
+        return float(np.mean(self.errors[self.quantity] <= self.goal))
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        errors = self.errors[self.quantity]
+        text = f"This design gives {self.quantity} to {np.median(errors):.1%}"
+        if len(errors) > 1:
+            reached = round(self.reaching * len(errors))
+            text += f" in the median, and to {self.goal:.0%} in {reached} of {len(errors)} fields"
+        return f"{text}.{_beside(self.prior[self.quantity])}"
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each quantity."""
+        return [
+            {
+                "quantity": name,
+                "median error": float(np.median(errors)),
+                "prior": self.prior[name],
+                "share at the goal": float(np.mean(errors <= self.goal)),
+            }
+            for name, errors in self.errors.items()
+        ]
+
+
+@dataclass(frozen=True, repr=False)
 class Sweep(Answer):
     """Errors against one property of the instrument or the campaign.
 
     Args:
         knob: the property.
         unit: the property's unit.
-        values: at which it was tried, (n,).
-        relative: Fisher errors over the true values, (n,) by name; in a field, the median over
+        values: at which it was tried, (n,). Sets of several wavelengths are numbered from 1.
+        relative: errors over the true values, (n,) by name; in a field, the median over
             the fields drawn. They are NaN at a value that cannot be observed.
         prior: what the prior alone gives for each of those, (n,) by name.
         sampling_err: in a field, the standard error of each median, (n,) by name. The values share
             their fields, so a difference between two of them is better known than this.
+        reaching: in a field, the share of those drawn that reach `goal`, (n,) by name.
+        goal: the relative error wanted.
+        kept: the share of targets that the selection keeps; 1 if there is none.
         assumptions: the stars, the array and the noise that it rests on.
         notes: what could not be observed, and at which values.
         cautions: reasons to doubt it, as a result has.
@@ -69,6 +124,9 @@ class Sweep(Answer):
     relative: Mapping[str, NDArray]
     prior: Mapping[str, NDArray] = field(default_factory=dict)
     sampling_err: Mapping[str, NDArray] = field(default_factory=dict)
+    reaching: Mapping[str, NDArray] = field(default_factory=dict)
+    goal: float = 0.2
+    kept: float = 1.0
 
     @property
     def verdict(self) -> str:
@@ -80,6 +138,7 @@ class Sweep(Answer):
         columns = {self.knob: self.values, **self.relative}
         columns |= {f"{name}_prior": widths for name, widths in self.prior.items()}
         columns |= {f"{name}_err": errors for name, errors in self.sampling_err.items()}
+        columns |= {f"{name}_reaching": shares for name, shares in self.reaching.items()}
         return [
             {name: float(column[index]) for name, column in columns.items()}
             for index in range(len(self.values))

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
-from iifit.analysis.design.trials import FIELD_DRAWS
+import numpy as np
+
 from iifit.analysis.scenario import Scenario
 from iifit.cautions import MOSTLY_PRIOR, Caution
 from iifit.model.parameters import definition_of, is_lensing
@@ -11,10 +12,15 @@ from iifit.observing.instrument import Instrument
 from iifit.observing.planning import PAPER_POINTS
 
 
-def assumptions_of(scenario: Scenario, varied: str = "") -> tuple[str, ...]:
+def assumptions_of(scenario: Scenario, varied: str, fields: int) -> tuple[str, ...]:
     """The stars, the array, the noise and the light, but for the property that is `varied`."""
     light = light_in_words(scenario.design)
-    return _stars(scenario), _array(scenario, varied), _noise(scenario, varied), light
+    if scenario.planned is None:
+        return _stars(scenario, fields), "the sampling and the errors of the data that were given"
+    found = (_stars(scenario, fields), _array(scenario, varied), _noise(scenario, varied), light)
+    if len(errors := scenario.design.astrometry.err) and varied != "astrometry_err":
+        return (*found, f"astrometry to {np.median(errors):.2g} µas an epoch")
+    return found
 
 
 def cautions_of(
@@ -36,7 +42,7 @@ def _prior_cautions(errors: Mapping[str, float], prior: Mapping[str, float]) -> 
     return (Caution(kind="prior_limited", message=message),)
 
 
-def _stars(scenario: Scenario) -> str:
+def _stars(scenario: Scenario, count: int) -> str:
     fields = scenario.priors.fields
     star = _listed(
         f"{k} = {v:.3g} {definition_of(k).unit}" for k, v in scenario.truth.items() if is_lensing(k)
@@ -44,7 +50,7 @@ def _stars(scenario: Scenario) -> str:
     if not fields:
         return f"a lone star with no neighbours ({star})" if star else "no star"
     described = "; ".join(f"{label} {field}".strip() for label, field in fields.items())
-    drawn = "the one given" if scenario.stars else f"of which {FIELD_DRAWS} were drawn"
+    drawn = "the one given" if scenario.stars else f"of which {count} were drawn"
     text = f"a field of stars ({described}), {drawn}"
     return f"{text}, with {star}" if star else text
 
@@ -52,7 +58,9 @@ def _stars(scenario: Scenario) -> str:
 def _array(scenario: Scenario, varied: str) -> str:
     options = scenario.planned or {}
     array = options.get("array")
-    if array is None:
+    if options.get("uv") is not None:
+        text = f"the {len(options['uv'])} baselines that were given"
+    elif array is None:
         points = options.get("points", PAPER_POINTS)
         text = f"an ideal array, whose {points} baselines are spread evenly to suit each image"
     else:

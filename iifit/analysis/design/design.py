@@ -1,17 +1,18 @@
 """A target, a truth and an instrument, and the three questions that can be asked of them."""
 
 import math
+import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from tqdm import tqdm
 
-from iifit.analysis.design.answers import Answer, Placement, Solution, Sweep
+from iifit.analysis.design.answers import Answer, Performance, Placement, Solution, Sweep
 from iifit.analysis.design.assumptions import assumptions_of, cautions_of
 from iifit.analysis.design.knobs import (
     Knob,
@@ -23,16 +24,25 @@ from iifit.analysis.design.knobs import (
     turned,
 )
 from iifit.analysis.design.placement import best_sites
-from iifit.analysis.design.trials import Trial, Trials, fields_of
+from iifit.analysis.design.posteriors import ChainTrials, FitTrials, NetworkTrials
+from iifit.analysis.design.trials import (
+    FIELD_DRAWS,
+    FisherTrials,
+    Trial,
+    sample_field,
+)
 from iifit.analysis.scenario import Scenario
-from iifit.errors import ConvergenceWarning, InputError, Unobservable, warn_input
+from iifit.data.dataset import Dataset
+from iifit.errors import ConvergenceWarning, InputError, Unobservable, suggest, warn_input
 from iifit.forecast.errors import Forecast
-from iifit.given import in_unit
+from iifit.given import DefaultCount, chosen, in_unit
+from iifit.model.field_model import FieldModel
 from iifit.model.parameters import FIELD_QUANTITIES, parameter_of
+from iifit.model.selection import Selection, selection_of
 from iifit.model.settling import settle
 from iifit.observing.drawn_field import DrawnField, FieldLike, statistics_of
 from iifit.observing.instrument import Instrument
-from iifit.observing.planning import cadence, plan
+from iifit.observing.planning import cadence, options_of_plan, plan
 from iifit.progress import is_shown
 from iifit.render.renderer import TooLarge
 from iifit.targets.quasar import Sky, first_image
@@ -50,22 +60,36 @@ SWEPT = (
 PRECISION = 0.005
 FIELD_PRECISION = 0.02
 MOST_FIELDS = 0.9
+DEFAULT_FIELDS = DefaultCount(FIELD_DRAWS)
+METHODS = {"fisher": FisherTrials, "posterior": NetworkTrials, "chains": ChainTrials}
+SOLVING_TRIALS = 15  # about as many as a solution takes
+LONG_WAIT = 2.0  # minutes, above which a design says how long it will take
 BAND_CENTRES = 13  # that `choose_band` tries
 
 
 class Design:
     """A target, a truth and an instrument, to be varied.
 
-    The properties are "area" (m²), "jitter" (ps), "channels", "hours" (per epoch), "cadence"
-    (epochs per year), "span" (years, at the same cadence), "baseline" (the largest, in km),
-    "nights" (per epoch) and "band" (its centre, in nm).
+    The instrument's properties are "area" (m²), "jitter" (ps), "channels", "hours" (per epoch),
+    "band" (its centre, in nm) and "baseline" (the largest, in km). The campaign's are "cadence"
+    (epochs per year), "span" (years, at the same cadence), "nights" (per epoch), and `plan`'s
+    "wavelengths", "points", "baseline_scale", "vis2_err", "mag_err" and "astrometry_err". "noise"
+    is a factor on every vis2_err.
 
     Args:
         truth: parameters by name, at which the errors are forecast.
-        system: by default B1422+231 A.
+        design: a ready plan, in place of `options`. Data that `plan` did not return as they stand
+            can vary only their errors and "baseline_scale".
+        system: by default the plan's, or B1422+231 A.
         priors: as for `fit`. Nuisance parameters with priors are marginalised.
-        field: with a `Field`, each error is the median over twenty fields, which are drawn once
-            and serve every value that is tried. With a `DrawnField`, it is that field's.
+        field: with a `Field`, each error is the median over some fields, which are drawn once and
+            serve every value that is tried. With a `DrawnField`, it is that field's.
+        fields: how many to draw. Default 20.
+        select: a `Selection`, which the fields must pass. The first night then stays where it is.
+        method: "fisher" (the default) gives Fisher errors. "posterior" gives the widths of a fit,
+            which for a field is by a network that is trained for each design. "chains" gives lower
+            limits on a field's widths, from chains that start at the truth.
+        simulations: for each such network; by default as many as a fit's.
         progress: show progress bars. By default it shows in a notebook or a terminal.
         **options: arguments of `plan`. A truth with a track gets the paper's epochs by default.
 
@@ -78,45 +102,97 @@ class Design:
     def __init__(
         self,
         truth: Mapping[str, float],
+        design: Dataset | None = None,
         *,
         system: Sky | None = None,
         priors: Mapping[str, Any] | None = None,
         field: FieldLike | None = None,
+        fields: int = DEFAULT_FIELDS,
+        select: Selection | None = None,
+        method: str = "fisher",
+        simulations: int | None = None,
         progress: bool | None = None,
         **options: Any,
     ) -> None:
-        moving = bool(field) or any(name.startswith("xi") for name in truth)
-        options = {"times": cadence() if moving else 0.0} | options
         stars = field if isinstance(field, DrawnField) else None
-        if stars and system is None:
-            system = stars.system
-        design, settled = settle(plan(system, **options), priors, field=statistics_of(field))
-        self.scenario = Scenario(design, settled, truth, planned=options, stars=stars)
-        self.progress = is_shown(progress)
+        if design is None:
+            moving = bool(field) or any(name.startswith("xi") for name in truth)
+            options.setdefault("times", cadence() if moving else 0.0)
+            design = plan(system or (stars.system if stars else None), **options)
+        elif options:
+            raise InputError(f"give either a ready plan, or {', '.join(options)} to make one from")
+        planned = options_of_plan(design)
+        design, settled = settle(design, priors, system, statistics_of(field))
+        scenario = Scenario(design, settled, truth, planned=planned, stars=stars, select=select)
+        self._begin(scenario, fields, method, simulations, progress)
 
     @staticmethod
-    def of(scenario: Scenario, *, progress: bool | None = None) -> "Design":
+    def of(
+        scenario: Scenario,
+        *,
+        fields: int = DEFAULT_FIELDS,
+        method: str = "fisher",
+        simulations: int | None = None,
+        progress: bool | None = None,
+    ) -> "Design":
         """The design of a configuration file.
 
         Args:
-            scenario: one with a plan and a truth, from `load_scenario`.
+            scenario: one with a truth or a field, from `load_scenario`.
+            fields: how many to draw. Default 20.
+            method: "fisher" (the default), "posterior" or "chains", as for `Design`.
+            simulations: for each network; by default as many as a fit's.
             progress: show progress bars. By default it shows in a notebook or a terminal.
 
         Returns:
             The design.
         """
-        if scenario.planned is None:
-            raise InputError(
-                "a design varies the plan of [observing] and [instrument], so it takes no "
-                "files in [data]"
-            )
         design = object.__new__(Design)
-        design.scenario = scenario
-        design.progress = is_shown(progress)
+        design._begin(scenario, fields, method, simulations, progress)
         return design
 
+    def _begin(
+        self,
+        scenario: Scenario,
+        fields: int,
+        method: str,
+        simulations: int | None,
+        progress: bool | None,
+    ) -> None:
+        if method not in METHODS:
+            raise InputError(f"unknown method '{method}'; {suggest(str(method), METHODS)}")
+        if not (isinstance(fields, int) and fields > 0):
+            raise InputError(f"fields must be a positive whole number, not {fields!r}")
+        in_field = bool(scenario.priors.fields)
+        if method == "chains" and not in_field:
+            raise InputError("the method 'chains' needs a field; for single stars take 'posterior'")
+        if method != "fisher" and in_field and scenario.magnified:
+            raise InputError("a field's posterior needs fixed errors, so it takes no magnified")
+        kind = FitTrials if method == "posterior" and not in_field else METHODS[method]
+        self.scenario = scenario
+        self.progress = is_shown(progress)
+        self._trials = kind(scenario, fields, self.progress)
+        if isinstance(self._trials, NetworkTrials):
+            self._trials.simulations = simulations
+        elif simulations is not None:
+            warn_input("simulations has no effect, because no network is trained")
+        if chosen(fields) and fields != self._trials.count:
+            warn_input("fields has no effect, because this design draws none")
+
+    @property
+    def minutes(self) -> float:
+        """Roughly how long each value that is tried takes, on two cores."""
+        return self._trials.minutes
+
+    @cached_property
+    def kept(self) -> float:
+        """The share of targets that the selection keeps; 1 if there is none."""
+        scenario = self.scenario
+        selector = scenario.priors.fields and FieldModel(scenario.design, scenario.priors).selector
+        return selector.kept if selector else 1.0
+
     def forecast(self, **knobs: float) -> Forecast:
-        """The forecast with some properties changed; for a field, that of its first draw.
+        """The Fisher forecast with some properties changed; for a field, that of its first draw.
 
         Args:
             **knobs: the properties' values, such as `area=2000`.
@@ -124,53 +200,100 @@ class Design:
         Returns:
             The forecast.
         """
-        values = {k: in_unit(v, knob_of(self.scenario, k).unit, k) for k, v in knobs.items()}
-        (stars,) = fields_of(self.scenario, count=1)
-        return replace(turned(self.scenario, values), stars=stars).forecast()
+        return replace(self._turned(knobs), stars=sample_field(self.scenario, 0).stars).forecast()
 
-    def sweep(self, knob: str, values: ArrayLike) -> Sweep:
+    def performance(
+        self, goal: float = 0.2, quantity: str | None = None, **knobs: float
+    ) -> Performance:
+        """The errors of one design, and the share of fields that reach a goal.
+
+        Args:
+            goal: the relative error wanted. Default 0.2.
+            quantity: whose error; by default the star's mass, or a field's dominant mass.
+            **knobs: any properties to change, such as `span=24`.
+
+        Returns:
+            The performance.
+        """
+        _require_goal(goal)
+        scenario = self._turned(knobs)
+        self._announce(1)
+        trial = self._trials(scenario)
+        name = trial.choose(quantity)
+        names = [own for own in trial.errors if parameter_of(own).stem in SWEPT or own == name]
+        found = Performance(
+            {own: trial.errors[own] for own in names},
+            {own: trial.prior_error(own) for own in names},
+            name,
+            goal,
+            self.kept,
+            assumptions=self._assumptions(scenario),
+            notes=trial.notes,
+            cautions=cautions_of(
+                scenario, {name: trial.error(name)}, {name: trial.prior_error(name)}
+            ),
+            converged=not trial.unconverged,
+        )
+        _warn_if_unconverged(found)
+        return found
+
+    def sweep(self, knob: str, values: ArrayLike, goal: float = 0.2) -> Sweep:
         """The errors against one property. `iifit.plots.sweep` draws them.
 
         Args:
             knob: the property.
-            values: at which to try it, (n,), in its unit.
+            values: at which to try it, (n,), in its unit. Each of "wavelengths" can be a list.
+            goal: in a field, the relative error whose share of the fields is given. Default 0.2.
 
         Returns:
             The relative errors of the size, the mass, the separation and the speed. A value at
             which nothing can be observed gets NaN, and a note.
         """
+        _require_goal(goal)
         record = knob_of(self.scenario, knob)
-        tried = np.atleast_1d(np.asarray(in_unit(values, record.unit, knob), float))
-        run = Trials(self.scenario, self.progress)
-        trials = [
-            self._try(run, knob, value)
-            for value in tqdm(tried.tolist(), knob, disable=not self.progress)
-        ]
-        notes = _notes_by_value(knob, tried.tolist(), trials)
+        given = in_unit(values, record.unit, knob)
+        tried = list(given) if isinstance(given, list | tuple) else np.atleast_1d(given).tolist()
+        if knob != "wavelengths" and any(map(np.ndim, tried)):
+            raise InputError(f"each value of {knob} must be one number")
+        self._announce(len(tried))
+        trials = [self._try(knob, value) for value in tqdm(tried, knob, disable=not self.progress)]
+        notes = _notes_by_value(knob, tried, trials)
         observed = np.array([bool(trial.errors) for trial in trials])
         if not observed.any():
             raise InputError("; ".join(notes) or f"give some values of {knob}")
         if not observed.all():
             warn_input(f"some values of {knob} give no errors: {'; '.join(notes)}")
+        are_sets = any(map(np.ndim, tried))
+        if are_sets:
+            notes += tuple(f"set {k} is {_written(own)} nm" for k, own in enumerate(tried, start=1))
 
         names = [k for k in trials[observed.argmax()].errors if parameter_of(k).stem in SWEPT]
-        relative = {
-            k: np.where(observed, [trial.error(k) for trial in trials], np.nan) for k in names
-        }
-        prior = {name: np.array([trial.prior_error(name) for trial in trials]) for name in names}
-        sampling_err = {k: np.array([trial.sampling_error(k) for trial in trials]) for k in names}
+
+        def columns(measure: Callable[[Trial, str], float]) -> dict[str, NDArray]:
+            return {
+                k: np.where(observed, [measure(trial, k) for trial in trials], np.nan)
+                for k in names
+            }
+
+        relative = columns(Trial.error)
+        prior = columns(Trial.prior_error)
         best = {name: int(np.nanargmin(errors)) for name, errors in relative.items()}
+        in_fields = self._trials.has_sampling_error
+        example = turned(self.scenario, {knob: tried[observed.argmax()]})
         found = Sweep(
             knob,
-            record.shown_unit,
-            tried,
+            "set" if are_sets else record.shown_unit,
+            1.0 + np.arange(len(tried)) if are_sets else np.array(tried, float),
             relative,
             prior,
-            sampling_err if run.has_sampling_error else {},
-            assumptions=assumptions_of(self.scenario, knob),
+            columns(Trial.sampling_error) if in_fields else {},
+            columns(lambda trial, name: trial.reaching(name, goal)) if in_fields else {},
+            goal,
+            self.kept,
+            assumptions=self._assumptions(self.scenario, knob),
             notes=notes,
             cautions=cautions_of(
-                turned(self.scenario, {knob: tried[observed][0]}),
+                example,
                 {name: relative[name][best[name]] for name in names},
                 {name: prior[name][best[name]] for name in names},
             ),
@@ -184,7 +307,7 @@ class Design:
 
         Args:
             knob: the property.
-            goal: the relative Fisher error wanted. Default 0.2.
+            goal: the relative error wanted. Default 0.2.
             quantity: whose error; by default the star's mass, or a field's dominant mass.
 
         Returns:
@@ -192,14 +315,11 @@ class Design:
             reaches it with no data, an error says so.
         """
         record = knob_of(self.scenario, knob)
-        if knob == "band":
-            raise InputError("no band is more demanding than another; use choose_band")
-        if not 0 < goal < 1:
-            raise InputError(
-                f"the goal is a relative error between 0 and 1, such as 0.2, not {goal}"
-            )
-        run = Trials(self.scenario, self.progress)
-        own = run(self.scenario)
+        if knob in ("band", "wavelengths"):
+            raise InputError("no colour is more demanding than another; use choose_band or sweep")
+        _require_goal(goal)
+        self._announce(SOLVING_TRIALS)
+        own = self._trials(self.scenario)
         name = own.choose(quantity)
         if parameter_of(name).stem in FIELD_QUANTITIES and own.prior_error(name) <= goal:
             raise InputError(
@@ -209,7 +329,7 @@ class Design:
 
         @cache
         def trial_at(value: float) -> Trial:
-            return self._try(run, knob, value)
+            return self._try(knob, value)
 
         def reaching(share: float) -> float:
             precision = FIELD_PRECISION if self.scenario.priors.fields else PRECISION
@@ -221,7 +341,7 @@ class Design:
         if math.isnan(value):
             tried = {value: trial_at(value) for value in grid_of(record)}
             raise InputError(_why_unreached(knob, record, name, goal, tried))
-        if knob in ("channels", "nights"):
+        if knob in ("channels", "nights", "points"):
             value = float(math.ceil(value))
         trial = trial_at(value)
         notes = trial.notes
@@ -234,8 +354,8 @@ class Design:
             name,
             trial.error(name),
             trial.prior_error(name),
-            reaching(MOST_FIELDS) if run.has_sampling_error else None,
-            assumptions=assumptions_of(self.scenario, knob),
+            reaching(MOST_FIELDS) if self._trials.has_sampling_error else None,
+            assumptions=self._assumptions(self.scenario, knob),
             notes=notes,
             cautions=cautions_of(
                 self.scenario, {name: trial.error(name)}, {name: trial.prior_error(name)}
@@ -257,10 +377,11 @@ class Design:
         Returns:
             The solution, whose value is the band's centre. A note gives its ends.
         """
-        run = Trials(self.scenario, self.progress)
+        knob_of(self.scenario, "band")
         centres = band_centres(self.scenario, BAND_CENTRES).tolist()
+        self._announce(len(centres))
         trials = {
-            centre: self._try(run, "band", centre)
+            centre: self._try("band", centre)
             for centre in tqdm(centres, "band", disable=not self.progress)
         }
         observed = [trial for trial in trials.values() if trial.errors]
@@ -283,7 +404,7 @@ class Design:
             name,
             trial.error(name),
             trial.prior_error(name),
-            assumptions=assumptions_of(self.scenario, "band"),
+            assumptions=self._assumptions(self.scenario, "band"),
             notes=(note, *trial.notes),
             cautions=cautions_of(best, {name: trial.error(name)}, {name: trial.prior_error(name)}),
             converged=not trial.unconverged,
@@ -326,7 +447,7 @@ class Design:
         )
         scenario = replace(self.scenario, planned=options | {"instrument": bare})
         at_start = turned(scenario, {}, start)
-        before = Trials(scenario)(at_start)
+        before = self._trials(at_start)
         name = before.choose(quantity)
 
         sites = best_sites(at_start, start, bare, name, 1e3 * reach, np.random.default_rng(seed))
@@ -335,7 +456,7 @@ class Design:
             for station, (east, north) in zip(start.stations, sites.tolist(), strict=True)
         )
         array = replace(start, stations=stations)
-        after = Trials(scenario)(turned(scenario, {}, array))
+        after = self._trials(turned(scenario, {}, array))
         if after.error(name) >= before.error(name):
             array = start
             after = before
@@ -346,7 +467,7 @@ class Design:
             before.error(name),
             after.error(name),
             after.prior_error(name),
-            assumptions=assumptions_of(self.scenario, "baseline"),
+            assumptions=self._assumptions(self.scenario, "baseline"),
             notes=after.notes,
             cautions=cautions_of(
                 self.scenario, {name: after.error(name)}, {name: after.prior_error(name)}
@@ -356,18 +477,46 @@ class Design:
         _warn_if_unconverged(found)
         return found
 
-    def _try(self, run: Trials, knob: str, value: float) -> Trial:
+    def _turned(self, knobs: Mapping[str, Any]) -> Scenario:
+        values = {k: in_unit(v, knob_of(self.scenario, k).unit, k) for k, v in knobs.items()}
+        return turned(self.scenario, values)
+
+    def _try(self, knob: str, value: Any) -> Trial:
         try:
-            return run(turned(self.scenario, {knob: value}))
+            return self._trials(turned(self.scenario, {knob: value}))
         except (Unobservable, TooLarge) as error:
             return Trial(notes=(str(error),))
 
+    def _announce(self, designs: int) -> None:
+        minutes = designs * self.minutes
+        if minutes > LONG_WAIT or not isinstance(self._trials, FisherTrials):
+            wait = f"about {math.ceil(minutes)} minutes on two cores"
+            tqdm.write(
+                f"iifit: {designs} designs may take {wait}, for {self._trials.description}",
+                file=sys.stderr,
+            )
 
-def _notes_by_value(knob: str, values: list[float], trials: list[Trial]) -> tuple[str, ...]:
+    def _assumptions(self, scenario: Scenario, varied: str = "") -> tuple[str, ...]:
+        found = assumptions_of(scenario, varied, self._trials.count)
+        if selection := selection_of(scenario.design):
+            found += (f"targets with {selection}, which {self.kept:.0%} of them have",)
+        return (*found, self._trials.description)
+
+
+def _require_goal(goal: float) -> None:
+    if not 0 < goal < 1:
+        raise InputError(f"the goal is a relative error between 0 and 1, such as 0.2, not {goal}")
+
+
+def _written(value: Any) -> str:
+    return " and ".join(f"{own:g}" for own in np.ravel(value))
+
+
+def _notes_by_value(knob: str, values: list[Any], trials: list[Trial]) -> tuple[str, ...]:
     where: dict[str, list[str]] = {}
     for value, trial in zip(values, trials, strict=True):
         for note in trial.notes:
-            where.setdefault(note, []).append(f"{value:g}")
+            where.setdefault(note, []).append(_written(value))
     return tuple(f"at {knob} = {', '.join(own)}, {note}" for note, own in where.items())
 
 
@@ -390,5 +539,5 @@ def _why_unreached(
 
 def _warn_if_unconverged(answer: Answer) -> None:
     if not answer.converged:
-        message = "NOT CONVERGED: some of this design's forecasts did not converge"
+        message = "NOT CONVERGED: some of this design's forecasts or fits did not converge"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

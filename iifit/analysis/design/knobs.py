@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from iifit.analysis.scenario import Scenario
 from iifit.data.dataset import Dataset
+from iifit.data.measurements import Photometry
 from iifit.data.times import YEAR
 from iifit.data.units import frequency_of_baseline
 from iifit.errors import InputError, suggest
 from iifit.given import in_unit
+from iifit.model.selection import selection_of, with_selection
 from iifit.observing.array import Array
 from iifit.observing.conditions import Conditions
 from iifit.observing.instrument import OPTICAL_BAND, Instrument
@@ -48,6 +50,22 @@ KNOBS = {
     "baseline": Knob("km", "km", 1.0, 3000.0),
     "nights": Knob("", "nights per epoch", 1.0, 90.0),
     "band": Knob("nm", "nm", *OPTICAL_BAND),
+    "wavelengths": Knob("nm", "nm", *OPTICAL_BAND),
+    "points": Knob("", "count", 1.0, 1e4),
+    "baseline_scale": Knob("", "times", 0.01, 100.0),
+    "noise": Knob("", "times vis2_err", 100.0, 1e-3),
+    "vis2_err": Knob("", "of vis2", 100.0, 1e-3),
+    "mag_err": Knob("mag", "mag", 3.0, 1e-3),
+    "astrometry_err": Knob("uas", "µas", 100.0, 1e-3),
+}
+OF_PLAN = ("wavelengths", "baseline_scale", "vis2_err", "mag_err", "astrometry_err")
+# These need no plan, and change the rows of one kind of data.
+OF_ANY_DATA = {
+    "noise": "visibilities",
+    "baseline_scale": "visibilities",
+    "vis2_err": "visibilities",
+    "mag_err": "photometry",
+    "astrometry_err": "astrometry",
 }
 
 
@@ -55,6 +73,11 @@ def knob_of(scenario: Scenario, name: str) -> Knob:
     """A property by name, with a range that ends where this plan's band or night does."""
     if name not in KNOBS:
         raise InputError(f"unknown property '{name}'; {suggest(name, KNOBS)}")
+    if scenario.planned is None and name not in OF_ANY_DATA:
+        raise InputError(
+            f"'{name}' needs a plan as iifit.plan or [observing] makes it; with these data, vary "
+            f"{', '.join(OF_ANY_DATA)}"
+        )
     options = scenario.planned or {}
     if name == "channels":
         instrument = options.get("instrument") or Instrument()
@@ -67,34 +90,81 @@ def knob_of(scenario: Scenario, name: str) -> Knob:
     return KNOBS[name]
 
 
-def turned(scenario: Scenario, knobs: Mapping[str, float], array: Array | None = None) -> Scenario:
+def turned(scenario: Scenario, knobs: Mapping[str, Any], array: Array | None = None) -> Scenario:
     """The scenario with some properties changed, and perhaps with another array."""
+    for name, value in knobs.items():
+        if not all(0 < own < math.inf for own in np.ravel(value)):
+            raise InputError(f"{name} must be positive, not {value}")
+    if scenario.planned is None:
+        design = _with_other_rows(scenario.design, knobs)
+        magnified = scenario.magnified
+    else:
+        options = _changed_options(scenario, knobs, array)
+        design = plan(scenario.system, **options)
+        if "baseline" in knobs and options["array"] is None:
+            design = _stretched(design, knobs["baseline"])
+        design = _with_other_rows(design, {k: v for k, v in knobs.items() if k == "noise"})
+        if not len(scenario.design.visibilities):
+            design = design.only("photometry")
+        elif not len(scenario.design.photometry):
+            design = design.only("interferometry")
+        magnified = options["instrument"] if scenario.magnified else None
+    design = with_known_magnitudes(design, scenario.design)
+    return replace(scenario, design=design, magnified=magnified)
+
+
+def with_known_magnitudes(data: Dataset, earlier: Dataset) -> Dataset:
+    """With the selection of some earlier data, and with the magnitudes that it went by."""
+    selection: Any = selection_of(earlier)
+    if selection is None:
+        return data
+    known = earlier.photometry.take(earlier.photometry.time <= selection.until)
+    later = data.photometry.take(data.photometry.time > selection.until)
+    columns: dict[str, Any] = {
+        name: np.append(own, getattr(later, name)) for name, own in known.columns().items()
+    }
+    return with_selection(data.with_tables(Photometry(**columns)), selection)
+
+
+def _changed_options(
+    scenario: Scenario, knobs: Mapping[str, Any], array: Array | None
+) -> dict[str, Any]:
     options = dict(scenario.planned or {})
     options["instrument"] = options.get("instrument") or Instrument()
     options["array"] = array or options.get("array")
     for name, value in knobs.items():
-        if not 0 < value < math.inf:
-            raise InputError(f"{name} must be positive, not {value}")
         if name in ("cadence", "span"):
-            options["times"] = _retimed(options["times"], name, value)
+            keeps_start = selection_of(scenario.design) is not None
+            options["times"] = _retimed(options["times"], name, value, keeps_start)
         elif name == "band":
             options["instrument"] = _with_band_at(options["instrument"], value)
         elif name == "nights":
             options["conditions"] = _with_nights(options.get("conditions"), value)
-        elif name != "baseline":
-            options |= _refitted(options, name, value)
-        elif options["array"] is not None:
+        elif name == "points":
+            options[name] = math.ceil(value)
+        elif name in OF_PLAN:
+            options[name] = value
+        elif name == "baseline" and options["array"] is not None:
             options["array"] = array_within(options["array"], value, grow=True)
+        elif name not in ("baseline", "noise"):
+            options |= _refitted(options, name, value)
+    return options
 
-    design = plan(scenario.system, **options)
-    if "baseline" in knobs and options["array"] is None:
-        design = _stretched(design, knobs["baseline"])
-    if not len(scenario.design.visibilities):
-        design = design.only("photometry")
-    elif not len(scenario.design.photometry):
-        design = design.only("interferometry")
-    magnified = options["instrument"] if scenario.magnified else None
-    return replace(scenario, design=design, magnified=magnified)
+
+def _with_other_rows(design: Dataset, knobs: Mapping[str, float]) -> Dataset:
+    """For the properties `OF_ANY_DATA`."""
+    for name, value in knobs.items():
+        table: Any = design.filled_tables.get(OF_ANY_DATA[name])
+        if table is None:
+            raise InputError(
+                f"{name} has no effect, because these data have no {OF_ANY_DATA[name]}"
+            )
+        if name == "baseline_scale":
+            table = replace(table, u=table.u * value, v=table.v * value)
+        else:
+            table = table._with(errors=table.errors * value if name == "noise" else value)
+        design = design.with_tables(table)
+    return design
 
 
 def array_within(array: Array, kilometres: float, grow: bool = False) -> Array:
@@ -128,13 +198,13 @@ def _with_nights(conditions: Conditions | None, nights: float) -> Conditions:
     return replace(conditions, nights=math.ceil(nights))
 
 
-def _retimed(times: Any, name: str, value: float) -> NDArray:
+def _retimed(times: Any, name: str, value: float, keeps_start: bool) -> NDArray:
     times = np.atleast_1d(in_unit(times, "yr", "times"))
     if len(times) < 2:
         raise InputError(f"one epoch has no {name}; give the truth a track")
     span = value if name == "span" else np.ptp(times)
     rate = value if name == "cadence" else (len(times) - 1) / np.ptp(times)
-    middle = (times.min() + times.max()) / 2
+    middle = times.min() + span / 2 if keeps_start else (times.min() + times.max()) / 2
     return middle + cadence(max(round(span * rate), 1) + 1, span)
 
 

@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from iifit.analysis.scenario import Scenario
 from iifit.data.dataset import Dataset
 from iifit.errors import ConvergenceWarning, InputError, suggest
 from iifit.forecast.covariance import NoiseScaling
+from iifit.forecast.errors import FIELD_OPTIMISM
 from iifit.model.parameters import parameter_of
+from iifit.model.selection import selection_of
 from iifit.observing.drawn_field import DrawnField
 from iifit.observing.mock import draw_field
 
 FIELD_DRAWS = 20
+FORECAST_MINUTES = 3e-6  # for each row of a plan
 LEAST_NOISE_FACTOR = 0.1  # with less noise than this, a field's forecast may need more stars
 
 
@@ -27,7 +31,7 @@ class Trial:
     """Errors over true values, each (draws,) by name. A lone star is one draw.
 
     Attributes:
-        errors: Fisher's.
+        errors: Fisher's, or a posterior's widths.
         prior: what the prior alone gives; NaN where there is none.
         unconverged: how many of the forecasts did not converge.
         notes: what the plan could not observe.
@@ -51,6 +55,10 @@ class Trial:
         step = 0.5 / math.sqrt(len(self.errors[name]))
         low, high = np.quantile(self.errors[name], [0.5 - step, 0.5 + step])
         return float(high - low) / 2
+
+    def reaching(self, name: str, goal: float) -> float:
+        """The share of the draws whose error is at most a goal."""
+        return float(np.mean(self.errors[name] <= goal)) if name in self.errors else math.nan
 
     def prior_error(self, name: str) -> float:
         """The median of the prior's."""
@@ -77,22 +85,78 @@ class _Draw(NamedTuple):
     scaling: NoiseScaling | None
 
 
-class Trials:
-    """Runs trials of one scenario's variants.
+class SampledField(NamedTuple):
+    """One field over which a design is judged, or None for a lone star.
 
-    Every variant sees the same fields, which are those of the scenario's own plan. Their forecasts
-    are slow, so they are reused for a plan that differs in its noise alone.
+    Attributes:
+        selected: with a selection, the mock whose early magnitudes it kept.
     """
 
-    def __init__(self, scenario: Scenario, progress: bool = False) -> None:
+    seed: int
+    stars: DrawnField | None
+    selected: Dataset | None = None
+
+
+def sample_field(scenario: Scenario, seed: int) -> SampledField:
+    fields = scenario.priors.fields
+    if scenario.stars or not fields:
+        return SampledField(seed, scenario.stars)
+    if selection_of(scenario.design) is None:
+        truth = scenario.true_values()
+        return SampledField(seed, draw_field(fields, scenario.design, truth=truth, seed=seed))
+    mock = scenario.mock(seed, noise=True)
+    return SampledField(seed, DrawnField.of(mock, fields), mock)
+
+
+class Trials:
+    """Runs trials of one scenario's variants, which all see the fields of its own plan."""
+
+    def __init__(self, scenario: Scenario, count: int, progress: bool) -> None:
+        self.scenario = scenario
+        self.count = count if scenario.priors.fields and not scenario.stars else 1
         self.progress = progress
-        self._fields = fields_of(scenario)
-        self._design: Dataset | None = None
-        self._draws: list[_Draw] = []
+
+    @cached_property
+    def fields(self) -> list[SampledField]:
+        return [sample_field(self.scenario, seed) for seed in range(self.count)]
 
     @property
     def has_sampling_error(self) -> bool:
-        return len(self._fields) > 1
+        return self.count > 1
+
+    @property
+    def description(self) -> str:
+        """What its errors are."""
+        raise NotImplementedError
+
+    @property
+    def minutes(self) -> float:
+        """About how long one variant takes on two cores."""
+        raise NotImplementedError
+
+    def __call__(self, scenario: Scenario) -> Trial:
+        raise NotImplementedError
+
+    def _each_field(self) -> Iterable[SampledField]:
+        shown = self.progress and self.has_sampling_error
+        return tqdm(self.fields, "fields", disable=not shown, leave=False)
+
+
+class FisherTrials(Trials):
+    """A field's forecasts are slow, so they are reused for a plan that differs only in noise."""
+
+    _design: Dataset | None = None
+    _draws: Sequence[_Draw] = ()
+
+    @property
+    def description(self) -> str:
+        if self.scenario.priors.fields:
+            return f"Fisher errors. {FIELD_OPTIMISM}".removesuffix(".")
+        return "Fisher errors"
+
+    @property
+    def minutes(self) -> float:
+        return self.count * FORECAST_MINUTES * self.scenario.design.rows
 
     def __call__(self, scenario: Scenario) -> Trial:
         # A gain's prior does not scale with the noise.
@@ -114,27 +178,17 @@ class Trials:
         return Trial(errors, prior, unconverged, scenario.design.notes)
 
     def _forecast(self, scenario: Scenario) -> None:
-        shown = self.progress and len(self._fields) > 1
         draws = []
-        for stars in tqdm(self._fields, "fields", disable=not shown, leave=False):
+        for sampled in self._each_field():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the answer counts them
-                found = replace(scenario, stars=stars).forecast()
+                found = replace(scenario, stars=sampled.stars).forecast()
             scaling = found.stars.noise_scaling() if found.stars else None
             draws.append(
                 _Draw(found.values, found._own_sigma, found.prior, found.converged, scaling)
             )
         self._design = scenario.design
         self._draws = draws
-
-
-def fields_of(scenario: Scenario, count: int = FIELD_DRAWS) -> list[DrawnField | None]:
-    """The fields over which a design is judged; one None for a lone star."""
-    if scenario.stars or not scenario.priors.fields:
-        return [scenario.stars]
-    truth = scenario.true_values()
-    fields = scenario.priors.fields
-    return [draw_field(fields, scenario.design, truth=truth, seed=seed) for seed in range(count)]
 
 
 def _noise_factor(design: Dataset, other: Dataset | None) -> float | None:

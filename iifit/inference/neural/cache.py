@@ -19,7 +19,7 @@ from iifit.files import writable_folder
 from iifit.inference.neural.design import training_identity, training_setup
 from iifit.inference.neural.flow import zuko_series
 from iifit.inference.neural.network import FILE, Network
-from iifit.inference.neural.training import PROGRESS, default_effort, train_network
+from iifit.inference.neural.training import PROGRESS, default_effort, encoder_for, train_network
 from iifit.model.field_model import FieldModel
 from iifit.progress import pulse
 from iifit.store.runner import Runner
@@ -32,9 +32,13 @@ def cache_folder() -> Path:
     return Path(os.environ.get("IIFIT_CACHE") or platformdirs.user_cache_dir("iifit")) / "networks"
 
 
-def kept_network(model: FieldModel) -> Network | None:
-    """Files round their uv points, so every design with these priors is tried."""
-    for path in sorted(cache_folder().glob(f"{_setup_key(model)}-*/{FILE}")):
+def kept_network(model: FieldModel, simulations: int | None = None) -> Network | None:
+    """Files round their uv points, so every design with these priors is tried.
+
+    Args:
+        simulations: the size that was asked for, if it is not the default.
+    """
+    for path in sorted(cache_folder().glob(f"{_setup_key(model, simulations)}-*/{FILE}")):
         try:
             network = Network.load(path)
         except InputError as error:
@@ -45,29 +49,36 @@ def kept_network(model: FieldModel) -> Network | None:
     return None
 
 
-def train_and_keep(model: FieldModel, scale: float, runner: Runner) -> Network:
+def train_and_keep(
+    model: FieldModel, scale: float, runner: Runner, simulations: int | None = None
+) -> Network:
     """It never sees the measurements, and its seed is fixed, so a kept one answers alike.
 
     Args:
         scale: see `default_effort`.
+        simulations: how many to make, in place of the default.
     """
     blank = [table._with(measurements=0.0) for table in model.dataset.tables.values()]
     design = replace(model.dataset.with_tables(*blank), truth={}, stars={}, mock=True)
     model = FieldModel(design, model.priors, model.accuracy, model.device)
-    name = f"{_setup_key(model)}-{digest_of(training_identity(model, seed=0))}"
+    name = f"{_setup_key(model, simulations)}-{digest_of(training_identity(model, seed=0))}"
     with _folder_for(name) as folder, _turn_at(folder):
-        if network := kept_network(model):  # from a run that this one waited for
+        if network := kept_network(model, simulations):  # from a run that this one waited for
             return network
         effort = default_effort(model, scale)
+        if simulations:
+            effort = encoder_for(model).effort(simulations)
         network = train_network(model, folder, effort, seed=0, runner=runner, may_widen=True)
         shutil.rmtree(folder / PROGRESS)  # its simulations take twenty times the network's space
         return network
 
 
-def _setup_key(model: FieldModel) -> str:
+def _setup_key(model: FieldModel, simulations: int | None) -> str:
     """With the versions, since a later release may correct the model."""
     setup = training_setup(model)
     setup["columns"] = sorted(setup["columns"])  # a network serves its images in any order
+    if simulations:
+        setup["simulations"] = simulations
     return digest_of(setup | {"iifit": __version__, "zuko": zuko_series()})
 
 

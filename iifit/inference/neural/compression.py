@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +51,10 @@ class Compression:
     basis: NDArray
 
     @staticmethod
-    def learn(dataset: Dataset, data: NDArray, seed: Sequence[int]) -> "Compression":
+    def learn(
+        dataset: Dataset, data: NDArray, seed: Sequence[int], unread: Sequence[int] = ()
+    ) -> "Compression":
+        """`unread` are the places among the magnitudes of any that are to be left out."""
         vis = dataset.visibilities
         exposure = group_index(vis.image, vis.time)
         exposures = exposure.max(initial=0) + 1
@@ -62,12 +66,13 @@ class Compression:
         )
 
         *vis_segments, magnitudes = learnt.segments
-        groups: dict[bytes, list[slice]] = {b"magnitudes": [magnitudes]}
+        read = np.delete(np.arange(magnitudes.start, magnitudes.stop), np.array(unread, int))
+        groups: dict[bytes, list[Any]] = {b"magnitudes": [read]}
         for part in vis_segments:
             sampling = np.round([vis.u[part], vis.v[part], vis.vis2_err[part]], 4)
             groups.setdefault(sampling.tobytes(), []).append(part)
         for alike in groups.values():
-            if alike[0].stop > alike[0].start:
+            if learnt.mean[alike[0]].size:
                 pooled = np.vstack([data[:, part] - learnt.mean[part] for part in alike])
                 components = _components(pooled, SEGMENT_SIZE, np.random.default_rng(seed))
                 for part in alike:

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from iifit.batches import take
 from iifit.cautions import Caution
 from iifit.errors import warn_input
-from iifit.inference.batches import take
 from iifit.inference.neural.curve_bins import BinnedCurves
 from iifit.inference.neural.encoder import (
     BANK,

@@ -38,6 +38,7 @@ from iifit.inference.neural.visibilities import VisibilityEncoder
 from iifit.inference.settings import Settings
 from iifit.model.field_model import FieldModel
 from iifit.model.priors import Priors
+from iifit.model.selection import Selection
 from iifit.progress import pulse
 from iifit.results.result import Result
 from iifit.results.review import library_versions
@@ -66,12 +67,14 @@ class Network(Engine, Shown):
 
     @property
     def gives_evidence(self) -> bool:
-        """Whether it can estimate ln Z. One of light curves cannot, nor one of iifit 0.2."""
+        """Whether it can estimate ln Z. One of light curves, selected fields or 0.2 cannot."""
         return "evidence axes" in self.arrays
 
     def _shown(self) -> tuple[str, Table]:
         rows = [{"quantity": name} | row for name, row in self.record.get("validation", {}).items()]
         kind = self.record.get("kind", "fields")
+        if "selection" in self.record:
+            kind += f" with {Selection(**self.record['selection'])}"
         lines = [
             f"Network trained on {self.record['simulations']:,} {kind}",
             *self.record.get("notes", ()),
@@ -216,7 +219,7 @@ class Network(Engine, Shown):
         setup = training_setup(model)
         if "columns" not in self.record:
             setup = as_released(setup)
-        compared = ("priors", "field", "code", "band")
+        compared = ("priors", "field", "code", "band", "selection")
         unlike = list_differences(
             {key: self.record.get(key) for key in compared},
             {key: setup.get(key) for key in compared},

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from iifit.batches import concatenate
 from iifit.data.dataset import Dataset
-from iifit.inference.batches import concatenate
 from iifit.inference.neural.compression import Compression
 from iifit.model.field_model import FieldModel
 from iifit.model.parameters import definition_of
@@ -68,9 +68,14 @@ def simulate_compressed(simulator: Simulator, count: int, seed: int) -> dict[str
 
 
 def _simulate_batch(model: FieldModel, count: int, rng: np.random.Generator) -> Simulations:
-    particles, evaluation = model.observe(model.draw(count, rng))
+    selected = model.selector.draw(count, rng) if model.selector else None
+    particles, evaluation = model.observe(
+        selected.particles if selected else model.draw(count, rng)
+    )
     expected = {kind: score.expected for kind, score in evaluation.scores.items()}
     drawn = model.draw_systematics(expected, model.values(particles), rng)
+    if selected:  # whose calibration and variability took part in the selection
+        drawn["photometry"] = expected["photometry"].mean + selected.offsets
     white = [drawn[kind] / table.errors for kind, table in model.dataset.tables.items()]
     data = np.concatenate(white, axis=1, dtype=np.float32)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.batches import take
+from iifit.batches import take
 from iifit.inference.neural.encoder import HeldOut
 from iifit.inference.neural.network import Network
 from iifit.inference.neural.scales import UnboundedScale

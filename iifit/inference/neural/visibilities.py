@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from iifit.batches import concatenate
 from iifit.compat.networks import released_outliers
 from iifit.compat.trainings import adopt_former_training, former_simulations
 from iifit.errors import ForeignWork, InputError
 from iifit.files import UNREADABLE, read_arrays, require_format, under, with_prefix, write_arrays
-from iifit.inference.batches import concatenate
 from iifit.inference.neural.compression import Compression
 from iifit.inference.neural.design import training_identity, whitened
 from iifit.inference.neural.encoder import (
@@ -77,7 +77,7 @@ class VisibilityEncoder(Encoder):
 
     @cached_property
     def _evidence_bank(self) -> EvidenceBank | None:
-        """iifit 0.2 kept none."""
+        """iifit 0.2 kept none, and nor does a network of selected fields."""
         stored = under("evidence ", self.arrays)
         return EvidenceBank(**stored) if stored else None
 
@@ -130,10 +130,12 @@ class VisibilityEncoder(Encoder):
         bank = training.data[:BANK, :, :NEIGHBOUR_SIZE]
         self.arrays["bank"] = bank.reshape(len(bank), -1)
         self.arrays |= with_prefix("critic ", weights_of(classifier))
-        self.arrays |= with_prefix("evidence ", vars(EvidenceBank.of(training.data)))
+        if model.selector is None:  # an evidence is a mean over the whole prior
+            self.arrays |= with_prefix("evidence ", vars(EvidenceBank.of(training.data)))
 
         rng = np.random.default_rng([workspace.seed, HELD_OUT_STREAM])
-        simulated = simulate_fields(model, count, rng, "simulating its test" if progress else "")
+        title = "simulating its test" if progress else ""
+        simulated = simulate_fields(model, count, rng, title)
         noise = rng.standard_normal(simulated.data.shape)
         self._set_limits(model, simulated.data, noise)
         return HeldOut(self.compression(simulated.data + noise), simulated.values)
@@ -199,7 +201,9 @@ def _basis(model: FieldModel, pilot: int, workspace: Workspace) -> Compression:
     data = simulate_fields(model, pilot, np.random.default_rng(entropy), title).data
     if len(data) < 2:
         raise InputError("almost no simulated field has a star within field.radius; raise it")
-    learnt = Compression.learn(model.dataset, data, entropy)
+    # Fresh noise would not have passed a selection, so the network is not shown what that read.
+    unread = np.flatnonzero(model.selector.known).tolist() if model.selector else []
+    learnt = Compression.learn(model.dataset, data, entropy, unread)
     compression = adopt_former_training(workspace.folder, model, learnt, workspace.seed)
     identity = training_identity(model, workspace.seed)
     head = {"format_version": BASIS_VERSION, "identity": json.dumps(identity)}

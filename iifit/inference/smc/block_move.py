@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.batches import take
+from iifit.batches import take
 from iifit.inference.mixture import Mixture, fit_mixture
 from iifit.inference.smc.tempering import Proposal
 from iifit.model.patch import (
@@ -42,25 +42,80 @@ STAR_SIGNS = [1, -1, -1, -1, -1]
 HELD = len(HELD_SIGNS)
 
 
-class BlockMove:
-    """Moves the shared parameters, a patch's β and shear, and its strongest stars together.
+class Block:
+    """The coordinates that move together, after `HELD` that do not.
+
+    They are the shared parameters, the bulk velocity, a patch's β and shear, and its strongest
+    stars.
+
+    Attributes:
+        leading: how many of the strongest stars are among them.
+    """
+
+    def __init__(self, patch: Patch, leading: int) -> None:
+        self.patch = patch
+        self.leading = leading
+
+    def strongest(self, own: PatchStars) -> NDArray:
+        """The slots of the stars that move, (particles, leading)."""
+        strength = self.patch.strength(self.patch.lenses(own.stars, own.filled))
+        return np.argsort(-strength, axis=1)[:, : self.leading]
+
+    def gather(self, particles: FieldParticles, slots: NDArray) -> NDArray:
+        """The coordinates (particles, n)."""
+        own = particles.patches[self.patch.label]
+        others = self.patch.lenses(own.stars, own.filled)
+        np.put_along_axis(others.mass, slots, 0, 1)
+        _, *shear_terms = self.patch.multipoles(others, 4)
+        momentum = others.mass * (own.stars[..., OWN_X] - 1j * own.stars[..., OWN_Y])
+        _, drift = self.patch.multipoles(others._replace(mass=momentum))
+        held = np.column_stack([*shear_terms, drift]).view(float)
+        local = np.column_stack([own.beta, own.shear]).view(float)
+        leaders = np.take_along_axis(own.stars, slots[..., None], 1).reshape(particles.size, -1)
+        return np.hstack([held, particles.shared, particles.bulk, local, leaders])
+
+    def scatter(self, particles: FieldParticles, slots: NDArray, points: NDArray) -> FieldParticles:
+        """The reverse of `gather`."""
+        own = particles.patches[self.patch.label]
+        widths = [
+            HELD,
+            particles.shared.shape[1],
+            len(BULK_SIGNS),
+            len(BETA_SIGNS),
+            len(SHEAR_SIGNS),
+        ]
+        _, shared, bulk, beta, shear, leaders = np.split(points, np.cumsum(widths), axis=1)
+        stars = own.stars.copy()
+        leaders = leaders.reshape(particles.size, self.leading, STAR_SIZE)
+        np.put_along_axis(stars, slots[..., None], leaders, 1)
+        moved = own._replace(stars=stars, beta=beta @ [1, 1j], shear=shear @ [1, 1j])
+        return particles._replace(shared=shared, bulk=bulk).with_patch(self.patch.label, moved)
+
+    def allows(self, proposed: FieldParticles, slots: NDArray) -> NDArray:
+        """Whether each particle is in the prior, and its reverse move would pick the same stars."""
+        moved = proposed.patches[self.patch.label]
+        leaders = np.take_along_axis(moved.stars, slots[..., None], 1)
+        valid = moved.filled >= self.leading
+        valid &= (self.strongest(moved) == slots).all(1)
+        valid &= (np.hypot(leaders[..., X], leaders[..., Y]) < self.patch.radius).all(1)
+        return valid & (np.abs(leaders[..., MASS]) < TOP_SCORE).all(1)
+
+
+class BlockMove(Block):
+    """Moves a whole block.
 
     A mixture fitted to earlier particles learns their correlations and their modes. The proposal
     is a preconditioned Crank-Nicolson step, which is reversible with respect to that mixture.
-
-    Attributes:
-        leading: how many of the strongest stars move.
     """
 
     def __init__(
         self, patch: Patch, leading: int, history: FieldParticles, rng: np.random.Generator
     ) -> None:
+        super().__init__(patch, leading)
         pulse()
-        self.patch = patch
-        self.leading = leading
         history = take(history, rng.permutation(history.size)[:FIT_POINTS])
         own = history.patches[patch.label]
-        points = self._gather(history, self._strongest(own))[own.filled >= leading]
+        points = self.gather(history, self.strongest(own))[own.filled >= leading]
         shared_signs = np.ones(history.shared.shape[1])
         star_signs = np.tile(STAR_SIGNS, leading)
         signs = np.hstack(
@@ -74,18 +129,13 @@ class BlockMove:
         if self.mixture is None:
             return Proposal(particles, np.full(particles.size, -np.inf))
         own = particles.patches[self.patch.label]
-        slots = self._strongest(own)
-        old = self._gather(particles, slots)
+        slots = self.strongest(own)
+        old = self.gather(particles, slots)
         steps = np.minimum(step * np.exp(rng.uniform(*STEP_JITTER, particles.size)), 1.0)
         new = self.mixture.wander(old, steps, HELD, rng)
-        proposed = self._scatter(particles, slots, new)
+        proposed = self.scatter(particles, slots, new)
 
-        moved = proposed.patches[self.patch.label]
-        leaders = np.take_along_axis(moved.stars, slots[..., None], 1)
-        valid = own.filled >= self.leading
-        valid &= (self._strongest(moved) == slots).all(1)  # the reverse must pick the same stars
-        valid &= (np.hypot(leaders[..., X], leaders[..., Y]) < self.patch.radius).all(1)
-        valid &= (np.abs(leaders[..., MASS]) < TOP_SCORE).all(1)
+        valid = self.allows(proposed, slots)
         log_ratio = self.mixture.log_density(old) - self.mixture.log_density(new)
         return Proposal(proposed, np.where(valid, log_ratio, -np.inf))
 
@@ -103,40 +153,3 @@ class BlockMove:
         mixture = fit_mixture(some, np.ones(len(some)), mixture, signs, ROUGH_ITERATIONS)
         mixture = fit_mixture(points, np.ones(len(points)), mixture, signs, FINAL_ITERATIONS)
         return mixture.mirrored(signs)
-
-    def _strongest(self, own: PatchStars) -> NDArray:
-        """The slots of the stars that move, (particles, leading)."""
-        strength = self.patch.strength(self.patch.lenses(own.stars, own.filled))
-        return np.argsort(-strength, axis=1)[:, : self.leading]
-
-    def _gather(self, particles: FieldParticles, slots: NDArray) -> NDArray:
-        """The mixture's coordinates (particles, n)."""
-        own = particles.patches[self.patch.label]
-        others = self.patch.lenses(own.stars, own.filled)
-        np.put_along_axis(others.mass, slots, 0, 1)
-        _, *shear_terms = self.patch.multipoles(others, 4)
-        momentum = others.mass * (own.stars[..., OWN_X] - 1j * own.stars[..., OWN_Y])
-        _, drift = self.patch.multipoles(others._replace(mass=momentum))
-        held = np.column_stack([*shear_terms, drift]).view(float)
-        local = np.column_stack([own.beta, own.shear]).view(float)
-        leaders = np.take_along_axis(own.stars, slots[..., None], 1).reshape(particles.size, -1)
-        return np.hstack([held, particles.shared, particles.bulk, local, leaders])
-
-    def _scatter(
-        self, particles: FieldParticles, slots: NDArray, points: NDArray
-    ) -> FieldParticles:
-        """The reverse of `_gather`."""
-        own = particles.patches[self.patch.label]
-        widths = [
-            HELD,
-            particles.shared.shape[1],
-            len(BULK_SIGNS),
-            len(BETA_SIGNS),
-            len(SHEAR_SIGNS),
-        ]
-        _, shared, bulk, beta, shear, leaders = np.split(points, np.cumsum(widths), axis=1)
-        stars = own.stars.copy()
-        leaders = leaders.reshape(particles.size, self.leading, STAR_SIZE)
-        np.put_along_axis(stars, slots[..., None], leaders, 1)
-        moved = own._replace(stars=stars, beta=beta @ [1, 1j], shear=shear @ [1, 1j])
-        return particles._replace(shared=shared, bulk=bulk).with_patch(self.patch.label, moved)

@@ -28,6 +28,7 @@ STREAM = 21
 # A fit that may give up does so after this share of its budget, if it needs so many budgets more.
 PATIENT_SHARE = 0.4
 HOPELESS = 4.0
+LEAST_TO_JUDGE = 10  # populations; the cost that fewer predict can be wrong tenfold
 
 
 class ReplicateSpec(NamedTuple):
@@ -192,6 +193,7 @@ class ReplicateSet:
 
         spent = self.calls_counted / self.stopping.calls
         is_hopeless = spent > PATIENT_SHARE and spent * self.diagnostics.shortfall > HOPELESS
+        is_hopeless = is_hopeless and len(self.counted) >= LEAST_TO_JUDGE
         self.is_complete = (
             not self.diagnostics.faults
             or spent >= 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.batches import concatenate, take
+from iifit.batches import concatenate, take
 from iifit.inference.settings import Settings
 from iifit.inference.smc.pooling import Pool
 from iifit.inference.smc.populations import ReplicateSet

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.batches import replaced, take
+from iifit.batches import replaced, take
 from iifit.inference.smc.block_move import BlockMove
 from iifit.inference.smc.fringe_move import FringeMap, FringeMove
 from iifit.inference.smc.star_move import Reach, StarMove

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.batches import take
 from iifit.files import under, with_prefix
-from iifit.inference.batches import take
 from iifit.inference.smc.tempering import History, Population, Progress, Run, Trace
 from iifit.model.field_model import FieldModel
 from iifit.model.patch import FieldParticles, PatchStars

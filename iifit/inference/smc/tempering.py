@@ -19,7 +19,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.inference.batches import concatenate, replaced, take
+from iifit.batches import concatenate, replaced, take
 from iifit.progress import pulse
 from iifit.results.weights import largest_rise, log_mean, normalised, resample_in_order
 
@@ -159,6 +159,13 @@ class Run(Generic[Particles]):
     @property
     def is_finished(self) -> bool:
         return self.kept_rounds >= max(LEAST_KEPT_ROUNDS, KEPT_SHARE * self.progress.rounds)
+
+    def begin_at_posterior(self, particles: Particles) -> None:
+        """Skip the tempering, for particles that are draws of the posterior already."""
+        self.population = self._evaluate(particles, None)
+        self.history = self._latest()
+        self.progress.inverse_temperature = 1.0
+        self.progress.rounds = 1
 
     def advance(self) -> None:
         """One round: a step in temperature if any is left, and some sweeps of the moves."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.batches import replaced, take
 from iifit.data.measurements import Visibilities
-from iifit.inference.batches import replaced, take
 from iifit.inference.smc.own_image import SAME_PLACE, StarImages, Tie, find_own_images, retie
 from iifit.inference.smc.star_move import NO_SENSITIVITY, Scope, SecondImage, StarMove, log_uniform
 from iifit.inference.smc.tempering import Proposal

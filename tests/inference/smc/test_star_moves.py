@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import iifit
-from iifit.inference.batches import replaced, take
+from iifit.batches import replaced, take
 from iifit.inference.smc.block_move import BlockMove
 from iifit.inference.smc.fringe_move import FringeMap, FringeMove
 from iifit.inference.smc.star_move import Reach, StarMove
