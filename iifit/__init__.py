@@ -30,7 +30,9 @@ __getattr__, __all__ = lazy(
         "forecast.errors": "Forecast forecast_errors",
         "forecast.fisher": "fisher_matrix",
         "analysis.comparing": "compare",
-        "analysis.fitting": "fit",
+        "analysis.fitting": "fit fit_many",
+        "analysis.combining": "combine",
+        "results.combination": "Combination",
         "model.priors": "Priors",
         "results.result": "Result",
         "analysis.reweighting": "reweight",
@@ -61,6 +63,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit import checks as checks
     from iifit import forecast as forecast
     from iifit import plots as plots
+    from iifit.analysis.combining import combine as combine
     from iifit.analysis.comparing import compare as compare
     from iifit.analysis.design.answers import Performance as Performance
     from iifit.analysis.design.answers import Placement as Placement
@@ -68,6 +71,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.analysis.design.answers import Sweep as Sweep
     from iifit.analysis.design.design import Design as Design
     from iifit.analysis.fitting import fit as fit
+    from iifit.analysis.fitting import fit_many as fit_many
     from iifit.analysis.magnification import MagnificationMap as MagnificationMap
     from iifit.analysis.magnification import magnification_map as magnification_map
     from iifit.analysis.microlensing import difference_curves as difference_curves
@@ -117,6 +121,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from iifit.physics.profiles import Profile as Profile
     from iifit.render.torch.model import ForwardModel as ForwardModel
     from iifit.report.pages import write_report as write_report
+    from iifit.results.combination import Combination as Combination
     from iifit.results.comparison import Comparison as Comparison
     from iifit.results.diagnostics import Draws as Draws
     from iifit.results.result import Result as Result

@@ -162,3 +162,17 @@ class Tabular(Shown):
         ]
         lines += [line(row.values()) for row in rows]
         return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def latex_rows(rows: Sequence[Sequence[Any]], converged: bool) -> str:
+    """A `tabular` from each quantity's typeset name, its unit, its quantiles and its prior."""
+    lines = [] if converged else ["% NOT CONVERGED"]
+    lines += [r"\begin{tabular}{llll}", r"\hline"]
+    lines += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]
+    for name, unit, quantiles, prior in rows:
+        power = power_of(quantiles["q50"])
+        median, above, below = interval(quantiles, 10.0**power)
+        factor = rf" \times 10^{{{power}}}" if power else ""
+        value = f"${median}^{{+{above}}}_{{-{below}}}{factor}$"
+        lines.append(" & ".join([name, escaped(unit), value, escaped(prior)]) + r" \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])

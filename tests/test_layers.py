@@ -17,6 +17,7 @@ LAYERS = [
     "store",
     "results",
     "inference",
+    "population",
     "analysis",
     "plots",
     "checks",
@@ -26,7 +27,7 @@ LAYERS = [
 ]
 LENSING = {"physics", "targets", "render", "data", "model", "observing", "forecast"}
 # These see only a likelihood over standard normal variables.
-SAMPLERS = "batches ensembles importance mixture modes nested proposal sampler settings target"
+SAMPLERS = "ensembles importance mixture modes nested proposal sampler settings target"
 
 
 def imported_layers(source):

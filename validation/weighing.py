@@ -187,7 +187,7 @@ def left_by_stars(setup: iifit.Scenario, case: Mapping[str, Any], seed: int) -> 
 
 def companion(study: Study) -> None:
     setup = companion_scenario(10 if study.quick else 250)
-    counts = {"fisher": 1} if study.quick else {"fisher": 20, "chains": 6}
+    counts = {"fisher": 1} if study.quick else {"fisher": 20, "chains": 4}
     variances = {}
     for method, count in counts.items():
         arguments = {f"{method}-{k}": {"method": method, "mock": k} for k in range(count)}
@@ -196,7 +196,7 @@ def companion(study: Study) -> None:
     if not study.quick:
         folder = study.work / "companion-network"
         if not (folder / "network.npz").exists():
-            iifit.train(setup, folder, simulations=60_000, runner=study.runner("network"))
+            iifit.train(setup, folder, simulations=40_000, runner=study.runner("network"))
         network = iifit.Network.load(folder)
         truths = []
         results = []
@@ -216,7 +216,7 @@ def companion(study: Study) -> None:
         {"method": method, "fields": len(own)}
         | dict(zip(("q16", "median", "q84"), np.quantile(own, [0.16, 0.5, 0.84]), strict=True))
         | {
-            "median of the first 6": np.median(own[:6]),
+            "median of the first 4": np.median(own[:4]),
             "share under 2.5e-5": np.mean(np.less(own, 2.5e-5)),
         }
         for method, own in variances.items()

@@ -1,6 +1,6 @@
 """A blind fit: its sampler, its checkpoint and its warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,11 @@ from typing import Any
 from tqdm import tqdm
 
 from iifit.analysis.curve_checks import curve_cautions
+from iifit.cautions import Caution
 from iifit.compat.outdated import set_aside_wrong_checkpoint
 from iifit.compat.priors import claim_checkpoint
 from iifit.data.dataset import Dataset
-from iifit.errors import InputError, warn_input
+from iifit.errors import InputError, blaming, warn_input
 from iifit.given import require_seed
 from iifit.inference.automatic import Automatic
 from iifit.inference.engine import Engine, FitContext
@@ -20,7 +21,7 @@ from iifit.inference.sampling import SamplerEngine
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings, warn_of_idle_settings
 from iifit.inference.smc.sampler import SMCEngine
-from iifit.model.field_model import model_for, selected
+from iifit.model.field_model import FieldModel, model_for, selected
 from iifit.model.model import Model
 from iifit.model.priors import Priors
 from iifit.model.selection import Selection
@@ -118,6 +119,65 @@ def fit(
     )
     warn_of(result.problems, result.cautions)
     return result
+
+
+def fit_many(
+    datasets: Iterable[Dataset],
+    priors: Priors | Mapping[str, Any] | None = None,
+    *,
+    field: FieldLike | None = None,
+    network: Engine | None = None,
+    seed: int = 0,
+    settings: Settings | None = None,
+    progress: bool | None = None,
+) -> list[Result]:
+    """Fit any number of datasets of one design, with one network.
+
+    Args:
+        datasets: each with the same sampling, errors and system.
+        priors: as for `fit`. With a network and no field, they are by default the network's.
+        field: the `Field` to marginalise over.
+        network: a trained `Network`. By default the one that is kept for this design, which is
+            trained first if there is none.
+        seed: the seed of the draws. Default 0.
+        settings: for the number of draws, which is twice `ess`.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
+
+    Returns:
+        A result for each, in order. Their problems and cautions raise one warning of each kind.
+    """
+    from iifit.inference.neural.cache import kept_network, train_and_keep  # these need torch
+
+    settings = settings or Settings()
+    record = getattr(network, "record", None)
+    if record is not None and priors is None and field is None:
+        priors = record["priors"]
+        field = record["field"]
+    results = []
+    for number, given in enumerate(tqdm(datasets, "fitting", disable=not is_shown(progress)), 1):
+        with blaming(f"dataset {number}"):
+            dataset, settled = settle(given, priors, field=statistics_of(field))
+            if not settled.fields:
+                raise InputError("a network fits a field of stars, so give a field")
+            if network is None:
+                model = FieldModel(dataset, settled, settings.accuracy)
+                runner = Runner(workers=0, progress=is_shown(progress))
+                network = kept_network(model) or train_and_keep(model, 1.0, runner)
+            results.append(run_fit(dataset, settled, network, seed, settings))
+    _warn_once(results)
+    return results
+
+
+def _warn_once(results: Sequence[Result]) -> None:
+    by_kind: dict[str, list[Caution]] = {}
+    for result in results:
+        for caution in result.diagnostics.get("cautions", ()):
+            by_kind.setdefault(caution["kind"], []).append(caution)
+    cautions = [
+        Caution(kind=kind, message=f"in {len(own)} of {len(results)} fits, {own[0]['message']}")
+        for kind, own in by_kind.items()
+    ]
+    warn_of(list(dict.fromkeys(own for result in results for own in result.problems)), cautions)
 
 
 def run_fit(

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from iifit.display import Shown, Table
 from iifit.errors import InputError, require_within_limit, warn_input
 from iifit.given import in_nanometres, in_unit, require_seed
-from iifit.model.distributions import Fixed
 from iifit.model.field import Field, fields_by_image
+from iifit.model.masses import MassFunction
 from iifit.physics.extended import diluted_magnitude
 from iifit.physics.source import DEFAULT_WAVELENGTH
 from iifit.render.choosing import accelerator
@@ -215,11 +215,12 @@ def magnification_map(
     require_within_limit("pixels a side", pixels)
 
     rng = np.random.default_rng(seed)
-    kappa_star = field.kappa_star.draw(rng)
-    mean_mass = (field.mean_mass or Fixed(field.masses.mean())).draw(rng)
-    weights = system.frame.einstein2 * field.masses * (mean_mass / field.masses.mean())
+    drawn = {name: prior.draw(rng) for name, prior in field.priors().items()}
+    kappa_star = drawn["kappa_star"]
+    masses = MassFunction(field, drawn)
+    weights = system.frame.einstein2 * masses.sample()
     if width is None:
-        width = WIDTH * system.einstein_radius(mean_mass)
+        width = WIDTH * system.einstein_radius(masses.mean)
     width = in_unit(width, "uas", "width")
     if not 0 < width < math.inf:
         raise InputError(f"a map's width must be positive, not {width}")

@@ -12,6 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from iifit import __version__
 from iifit.model.field import Field, draw_stars
+from iifit.model.masses import MassFunction
 from iifit.observing.ideal_array import uniform_uv
 from iifit.render.torch.devices import resolve_device
 from iifit.render.torch.model import ForwardModel
@@ -53,7 +54,7 @@ def random_fields(count: int, stars: int = FIELD_STARS, kappa_star: float = KAPP
     radius = system.einstein_radius(2 * stars * field.masses.mean() / kappa_star)
     rows = []
     for _ in range(count):
-        drawn = draw_stars(field, system, kappa_star, 1.0, radius, rng)
+        drawn = draw_stars(MassFunction(field, {}), system, kappa_star, radius, rng)
         nearest = np.argsort(np.hypot(drawn[:, 1], drawn[:, 2]))[:stars]
         rows.append(np.append(system.theta_src, drawn[nearest, :3]))
     return np.array(rows)

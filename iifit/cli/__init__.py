@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from iifit import __version__
-from iifit.cli import check, design, fits, forecasts, simulations, starting
+from iifit.cli import check, combining, design, fits, forecasts, simulations, starting
 from iifit.cli.common import HELD
 from iifit.errors import CautionWarning, ConvergenceWarning, InputError
 
@@ -33,6 +33,7 @@ for _command in (
     fits.fit,
     fits.compare,
     fits.reweight,
+    combining.combine,
     fits.train,
     starting.device,
 ):

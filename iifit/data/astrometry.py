@@ -96,7 +96,7 @@ class Astrometry(Shown):
         given = {name: in_unit(getattr(self, name), "uas", name) for name in (*AXES, "err")}
         reference = np.char.upper(np.char.strip(np.asarray(self.reference, str)))
         try:
-            rows = _Columns(
+            rows = _Checked(
                 time=self.time,
                 wavelength=self.wavelength,
                 image=self.image,
@@ -172,7 +172,7 @@ class Astrometry(Shown):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class _Columns(Observable):
+class _Checked(Observable):
     """It checks an `Astrometry`'s columns as any table's, but is no kind of data."""
 
     x: Any
@@ -180,5 +180,5 @@ class _Columns(Observable):
     x_err: Any
 
 
-_Columns.measured = "x"
+_Checked.measured = "x"
 NO_ASTROMETRY = Astrometry(time=[], image=[], reference=[], x=[], y=[], err=[])

@@ -23,6 +23,7 @@ from iifit.model.astrometry import (
     named_acceleration,
 )
 from iifit.model.field import Field, dominance, strength_of
+from iifit.model.masses import MassFunction
 from iifit.model.parameters import BULK, Parameter, values_of_image
 from iifit.model.realisation import Realisation
 from iifit.model.rendering import View
@@ -170,11 +171,11 @@ def _widths(
 ) -> Widths:
     system = view.system
     own = values_of_image(sides.centre, view.label)
-    mean_mass = float(np.squeeze(own.get("mean_mass", prior.masses.mean())))
+    masses = MassFunction(prior, {name: value[0] for name, value in own.items()})
     kappa_star = -float(field.sheet[0, 0])
-    spacing = math.sqrt(system.frame.einstein2 * mean_mass / kappa_star)  # holds one star
+    spacing = math.sqrt(system.frame.einstein2 * masses.mean / kappa_star)  # holds one star
     # The stars beyond those freed have this shear; see docs/methods.md#the-patch.
-    scatter2 = kappa_star**2 * prior.effective_mass / prior.masses.mean()
+    scatter2 = kappa_star**2 * masses.effective / masses.mean
     shear = math.sqrt(scatter2 / (2 * freed))
 
     stars = field.stars[0, :freed]

@@ -7,13 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri, gammaln, ndtri
 
+from iifit.results.weights import log_sum
+
 DEGREES = 6.0  # of freedom: tails heavy enough to cover a skewed mode
-
-
-def log_sum(values: NDArray) -> NDArray:
-    """logsumexp over the last axis; scipy's costs more than a likelihood call."""
-    top = values.max(-1)
-    return top + np.log(np.exp(values - top[..., None]).sum(-1))
 
 
 class Mixture:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from iifit.inference.mixture import Mixture, fit_mixture, log_sum
+from iifit.inference.mixture import Mixture, fit_mixture
 from iifit.inference.modes import Modes
 from iifit.inference.target import Target, log_prior
-from iifit.results.weights import effective_size, normalised, resample
+from iifit.results.weights import effective_size, log_sum, normalised, resample
 
 MAX_ROUNDS = 10
 MODE_TEMPERATURE = 3.0  # flattens the modes' weights, since Laplace's estimate of them is rough

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from iifit.errors import InputError, blaming, require_within_limit, warn_input
 from iifit.given import strip_units
 from iifit.model.astrometry import LEAST_EPOCHS, acceleration_weights, named_acceleration
-from iifit.model.distributions import Chabrier, Distribution, Fixed, Uniform
+from iifit.model.distributions import Chabrier, Distribution, Fixed, LogUniform, PowerLaw, Uniform
+from iifit.model.masses import MASS_PARAMETERS, MASS_SCORES, MassFunction
 from iifit.model.parameters import (
     BULK_DISPERSION,
     STAR_DISPERSION,
@@ -29,9 +30,10 @@ from iifit.targets.system import System
 if TYPE_CHECKING:  # a result must load without the compiled kernel
     from iifit.model.rendering import View
 
+FIELD_PARAMETERS = ("kappa_star", *MASS_PARAMETERS)
 PAPER_KAPPA_STAR = 0.04
+COMPACT_MASS = 10.0  # M☉
 OWN_IMAGE = 0.25  # what a star's own image counts for in its strength, beside its shear
-MASS_SCORES = ndtri((np.arange(4096) + 0.5) / 4096)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,11 @@ class Field:
             from 0.05 to 2 M☉.
         mean_mass: a number or a prior (M☉), to which the mass function is scaled. By default it
             is not scaled. Images whose fields have the same prior on it share one value.
+        mass_slope: a number or a prior. The stars' number for each unit of mass then goes as the
+            mass to this power, between the limits of `mass`; Salpeter's is -2.35. Default none.
+        compact_fraction: a number or a prior: the share of κ* that is in a second population, such
+            as black holes. `mean_mass` stays that of the stars. Default none.
+        compact_mass: the one mass of that population, in M☉. Default 10.
         own_mean_mass: give each image its own mean mass instead, as a prior on `mean_mass_B`
             does for image B. Default False.
         bulk_dispersion: the dispersion of the velocity that all the stars share, in km/s per axis.
@@ -66,6 +73,9 @@ class Field:
     stellar_fraction: Any = None
     mass: Any = None
     mean_mass: Any = None
+    mass_slope: Any = None
+    compact_fraction: Any = None
+    compact_mass: float = COMPACT_MASS
     own_mean_mass: bool = False
     bulk_dispersion: float = round(BULK_DISPERSION, 1)
     star_dispersion: float = round(STAR_DISPERSION, 1)
@@ -74,8 +84,9 @@ class Field:
     def __post_init__(self) -> None:
         if self.kappa_star is not None and self.stellar_fraction is not None:
             raise InputError("give a field either kappa_star or stellar_fraction")
-        for name in ("kappa_star", "stellar_fraction", "mass", "mean_mass"):
-            given = Chabrier() if name == "mass" and self.mass is None else getattr(self, name)
+        usual = Chabrier() if self.mass_slope is None else LogUniform(*Chabrier().support)
+        for name in ("kappa_star", "stellar_fraction", "mass", *MASS_PARAMETERS):
+            given = usual if name == "mass" and self.mass is None else getattr(self, name)
             if given is not None:
                 with blaming(f"field.{name}"):
                     prior = parse_distribution(
@@ -86,25 +97,44 @@ class Field:
                     if prior.size > 1 or isinstance(prior, Grouped):
                         raise InputError("needs a prior on one number")
                 vars(self)[name] = prior
-        strip_units(self, bulk_dispersion="km/s", star_dispersion="km/s", radius="uas")
+        strip_units(
+            self,
+            bulk_dispersion="km/s",
+            star_dispersion="km/s",
+            radius="uas",
+            compact_mass="solMass",
+        )
+        if self.mass_slope is not None and not isinstance(self.mass, LogUniform | Uniform):
+            raise InputError(
+                "mass_slope takes the place of the mass function's shape, so give field.mass only "
+                "its limits, as a 'loguniform'"
+            )
+        if not 0 < self.compact_mass < math.inf:
+            raise InputError(f"field.compact_mass must be positive, not {self.compact_mass}")
         if not (0 <= self.bulk_dispersion < math.inf and 0 <= self.star_dispersion < math.inf):
             raise InputError("a field's dispersions must be finite, and not negative")
         if self.radius is not None and not 0 < self.radius < math.inf:
             raise InputError(f"field.radius must be positive, not {self.radius}")
 
     def __str__(self) -> str:
+        masses = f"masses {self.mass}"
+        if self.mass_slope is not None:
+            low, high = self.mass.support
+            masses = f"masses from {low:g} to {high:g} M☉ with the slope {self.mass_slope}"
+        if self.compact_fraction is not None:
+            masses += f", a share {self.compact_fraction} in objects of {self.compact_mass:g} M☉"
         return (
-            f"κ* {self.kappa_star}, masses {self.mass}, {self.bulk_dispersion:g} km/s shared and "
+            f"κ* {self.kappa_star}, {masses}, {self.bulk_dispersion:g} km/s shared and "
             f"{self.star_dispersion:g} km/s each"
         )
 
     @cached_property
     def masses(self) -> NDArray:
-        """The mass function as 4096 equally likely masses, in rising order."""
+        """The stars' mass function as 4096 equally likely masses, in rising order."""
         return self.mass_at(MASS_SCORES)
 
     def mass_at(self, scores: NDArray) -> NDArray:
-        """The mass function's quantiles.
+        """The quantiles of the stars' mass function, at the median of any prior on its slope.
 
         Args:
             scores: standard normal variables, (n,).
@@ -114,7 +144,13 @@ class Field:
         """
         if isinstance(self.mass, Fixed):
             return np.full(len(scores), float(self.mass.value))
-        return self.mass.from_normal(scores[:, None])[:, 0]
+        shape = self.mass
+        if self.mass_slope is not None:
+            shape = PowerLaw(*self.mass.support, alpha=self._medians()["mass_slope"])
+        return shape.from_normal(scores[:, None])[:, 0]
+
+    def _medians(self) -> dict[str, float]:
+        return {name: quantile_of(prior, 0.0) for name, prior in self.priors().items()}
 
     @property
     def effective_mass(self) -> float:
@@ -142,9 +178,9 @@ class Field:
             image: the label that their names carry. Default none.
 
         Returns:
-            Those of `kappa_star` and `mean_mass`, by name.
+            Those of `kappa_star` and of the mass function's parameters, by name.
         """
-        given = {"kappa_star": self.kappa_star, "mean_mass": self.mean_mass}
+        given = {stem: getattr(self, stem) for stem in FIELD_PARAMETERS}
         return {
             Parameter(stem, 1, image).name: prior
             for stem, prior in given.items()
@@ -160,6 +196,8 @@ class Field:
                 table[name] = value.value
             elif isinstance(value, Distribution):
                 table[name] = value.to_config()
+            elif name == "compact_mass":
+                table |= {name: float(value)} if self.compact_fraction is not None else {}
             elif value is not None and value is not False:
                 table[name] = value
         return table
@@ -173,30 +211,43 @@ def bulk_dispersion_of(fields: Fields) -> float:
     return next(iter(fields.values())).bulk_dispersion
 
 
-def shared_mean_masses(fields: Fields) -> dict[str, str]:
-    """Each free mean mass that is another image's, with the name of that one.
+def quantile_of(prior: Distribution, score: float) -> float:
+    """The value of a prior on one number at a standard normal score."""
+    if isinstance(prior, Fixed):
+        return prior.value
+    return float(prior.from_normal(np.array([score]))[0])
+
+
+def shared_mass_parameters(fields: Fields) -> dict[str, str]:
+    """Each free parameter of a mass function that is another image's, with the name of that one.
 
     The images lie behind one galaxy. Independent masses would average out, and seem to fix its
     scale. The image that keeps the parameter comes first in the alphabet, whatever their order.
     """
-    first: dict[Distribution, str] = {}
     shared = {}
-    for image, field in sorted(fields.items()):
-        if field.mean_mass is None or isinstance(field.mean_mass, Fixed) or field.own_mean_mass:
-            continue
-        name = Parameter("mean_mass", image=image).name
-        if first.setdefault(field.mean_mass, name) != name:
-            shared[name] = first[field.mean_mass]
+    for stem in MASS_PARAMETERS:
+        first: dict[Distribution, str] = {}
+        for image, field in sorted(fields.items()):
+            prior = getattr(field, stem)
+            if prior is None or isinstance(prior, Fixed):
+                continue
+            if stem == "mean_mass" and field.own_mean_mass:
+                continue
+            name = Parameter(stem, image=image).name
+            if first.setdefault(prior, name) != name:
+                shared[name] = first[prior]
     return shared
 
 
 def _with_priors(field: Field, image: str, priors: Mapping[str, Any]) -> Field:
     """A prior by name replaces the field's own. One on an image's mean mass makes that its own."""
-    for_image = [Parameter(stem, image=image) for stem in ("kappa_star", "mean_mass")]
-    for parameter in dict.fromkeys([Parameter("mean_mass"), *for_image]):
+    for_image = [Parameter(stem, image=image) for stem in FIELD_PARAMETERS]
+    for parameter in dict.fromkeys([*map(Parameter, MASS_PARAMETERS), *for_image]):
         if parameter.name not in priors:
             continue
         old = getattr(field, parameter.stem)
+        if parameter.stem == "mass_slope" and field.mass == Chabrier():  # as a field has by default
+            field = replace(field, mass=LogUniform(*field.mass.support))
         field = replace(field, **{parameter.stem: priors[parameter.name]})
         if old == getattr(field, parameter.stem):
             continue
@@ -231,6 +282,8 @@ def fields_by_image(
             kappa_star = own.stellar_fraction.scaled(system.kappa)
             own = replace(own, kappa_star=kappa_star, stellar_fraction=None)
         own = _with_priors(own, image if isinstance(sky, Quasar) else "", priors or {})
+        if own.compact_fraction is None and own.compact_mass != COMPACT_MASS:
+            warn_input("field.compact_mass has no effect without a compact_fraction")
         if own.kappa_star is None and system.kappa_star is None and system.stellar_fraction:
             fraction = Uniform(*system.stellar_fraction)
             assumed.setdefault(fraction, []).append(system.image)
@@ -266,28 +319,21 @@ def _known_kappa_star(system: System) -> float:
 
 
 def draw_stars(
-    field: Field,
-    system: System,
-    kappa_star: float,
-    scale: float,
-    radius: float,
-    rng: np.random.Generator,
+    masses: MassFunction, system: System, kappa_star: float, radius: float, rng: np.random.Generator
 ) -> NDArray:
-    """Stars (n, 5) within a radius (µas): mass, x, y, and their own motion in µas/yr."""
-    expected = kappa_star * radius**2 / (system.frame.einstein2 * scale * field.masses.mean())
+    """Objects (n, 5) within a radius (µas): mass, x, y, and their own motion in µas/yr."""
+    field = masses.field
+    expected = kappa_star * radius**2 / (system.frame.einstein2 * masses.mean)
     require_within_limit("stars", int(expected), "the field")
     count = rng.poisson(expected)
     reach = radius * np.sqrt(rng.random(count))
     angle = rng.uniform(0, 2 * math.pi, count)
     motion = rng.normal(0, field.star_dispersion / system.speed_per_motion, (count, 2))
-    return np.column_stack(
-        [
-            scale * rng.choice(field.masses, count),
-            reach * np.cos(angle),
-            reach * np.sin(angle),
-            motion,
-        ]
-    )
+    if masses.slope is None and not masses.share:
+        mass = masses.scale * rng.choice(field.masses, count)
+    else:
+        mass = masses.at(rng.standard_normal((1, count)))[0]
+    return np.column_stack([mass, reach * np.cos(angle), reach * np.sin(angle), motion])
 
 
 def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: complex) -> Any:

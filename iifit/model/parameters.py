@@ -214,6 +214,8 @@ _DEFINITIONS = (
     Definition("kappa_star", "", "field", 1e-6, symbol=r"\kappa_\star"),
     Definition("stellar_fraction", "", "field", 1e-6, 1.0),
     Definition("mean_mass", "M☉", "field", 1e-6),
+    Definition("mass_slope", "", "field", -20.0, 20.0),
+    Definition("compact_fraction", "", "field", 0.0, 1.0),
     *(Definition(name, "µas", "derived") for name in ("separation", "dominant_distance")),
     *(
         Definition(name, "km/s", "derived")
@@ -227,6 +229,7 @@ _DEFINITIONS = (
     Definition("relative_acceleration_y", "µas/yr²", "derived", odd=True),
     Definition("astrometric_offset", "µas", "restated", table="astrometry"),
     Definition("half_light_radius", "cm", "restated", symbol="r_{1/2}"),
+    Definition("size_ratio", "", "restated"),
     Definition("diameter", "mas", "restated"),
     Definition("amplitude", "", "restated"),
 )

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.errors import require_within_limit
-from iifit.model.distributions import Distribution, Fixed
-from iifit.model.field import Field, strength_of
+from iifit.model.field import Field, quantile_of, strength_of
+from iifit.model.masses import MassFunction
 from iifit.model.nuisances import Values
-from iifit.model.parameters import MACRO, Parameter
+from iifit.model.parameters import MACRO, Parameter, values_of_image
 from iifit.model.realisation import Realisation, far_light
 from iifit.model.rendering import View
 from iifit.render.renderer import Renderer
@@ -26,6 +26,10 @@ from iifit.render.renderer import Renderer
 TOP_SCORE = 5.0
 SCORES = np.linspace(-TOP_SCORE, TOP_SCORE, 401)
 SCORE_STEP = float(SCORES[1] - SCORES[0])
+# After its knots, a table has the score above which an object is compact, and that object's mass.
+KNOTS = len(SCORES)
+COMPACT_SCORE = KNOTS
+COMPACT_MASS = KNOTS + 1
 
 # The default radius is the greatest of four. The first is 30 µas for B1422+231.
 LEAST_RADIUS = 11.7  # solar Einstein radii
@@ -97,6 +101,7 @@ class Surroundings(NamedTuple):
     macro: NDArray  # the total κ, γ1 and γ2, (particles, 3)
     kappa_star: NDArray
     scale: NDArray  # of the mass function
+    tables: NDArray  # of the masses before that scale, (particles or 1, KNOTS + 2)
     density: NDArray  # stars per µas²
     far_variance: NDArray  # of each component of the far stars' shear
     trace: NDArray  # the smooth sheet's Jacobian takes z to trace z + shear conj(z)
@@ -109,12 +114,6 @@ class Lenses(NamedTuple):
 
     mass: NDArray
     place: NDArray
-
-
-class _Range(NamedTuple):
-    low: float
-    typical: float
-    high: float
 
 
 def softened_inverse(place: Any, einstein2: float) -> Any:
@@ -135,7 +134,7 @@ class Patch:
         kappa_star: the convergence in stars, or the median of its prior.
         radius: in µas.
         slots: the most stars that a particle can hold.
-        masses: the mass function at `SCORES`, in M☉.
+        table: the masses at the medians of their priors, (1, KNOTS + 2).
         own_motion: the stars' dispersion, in µas/yr.
         gauge_width, focus: `GAUGE_WIDTH` and `FOCUS` in µas.
     """
@@ -149,14 +148,15 @@ class Patch:
         self.einstein2 = system.frame.einstein2
         self.middle_time = float(view.time[view.middle])
         self.own_motion = field.star_dispersion / system.speed_per_motion
-        self.masses = field.mass_at(SCORES)
-        self.mean_mass = float(field.masses.mean())
+        medians = field._medians()
+        typical = MassFunction(field, medians)
+        self.table = _tables_of(typical)
 
-        kappa_star = _range_of(field.kappa_star)
-        mean_mass = _range_of(field.mean_mass or Fixed(self.mean_mass))
-        self.kappa_star = kappa_star.typical
-        self.radius = field.radius or self._default_radius(kappa_star.typical, mean_mass.typical)
-        most = kappa_star.high * self.radius**2 / (self.einstein2 * mean_mass.low)
+        self.kappa_star = medians["kappa_star"]
+        self.radius = field.radius or self._default_radius(self.kappa_star, typical)
+        lowest = {name: quantile_of(own, -PRIOR_REACH) for name, own in field.priors().items()}
+        densest = quantile_of(field.kappa_star, PRIOR_REACH)
+        most = densest * self.radius**2 / (self.einstein2 * MassFunction(field, lowest).mean)
         place = f"a fit of all the stars within field.radius = {self.radius:.4g} µas"
         require_within_limit("stars that a fit keeps", int(most), place)
         self.slots = int(most + SPARE_SLOTS * math.sqrt(most) + SPARE_SLOTS)
@@ -167,13 +167,12 @@ class Patch:
         self._finder = Renderer(system, no_baselines, view.renderer.rule)
         self._finder.focus(self.focus)
 
-    def _default_radius(self, kappa_star: float, mean_mass: float) -> float:
+    def _default_radius(self, kappa_star: float, masses: MassFunction) -> float:
         system = self.view.system
-        effective_mass = self.field.effective_mass * mean_mass / self.mean_mass
         at_rest = system.einstein_radius() * max(
-            LEAST_RADIUS * math.sqrt(max(effective_mass, 1)),
-            math.sqrt(LEAST_STARS * mean_mass / kappa_star),
-            LIGHT_MARGIN * self.macro.stretch * math.sqrt(kappa_star * effective_mass),
+            LEAST_RADIUS * math.sqrt(max(masses.effective, 1)),
+            math.sqrt(LEAST_STARS * masses.mean / kappa_star),
+            LIGHT_MARGIN * self.macro.stretch * math.sqrt(kappa_star * masses.effective),
         )
         span = float(np.abs(self.view.time - self.middle_time).max())
         drift = DRIFT_MARGIN * span * self.macro.stretch * self.field.bulk_dispersion
@@ -189,32 +188,46 @@ class Patch:
         system = self.view.system
         kappa, gamma1, gamma2 = (own(stem, getattr(system, stem)) for stem in MACRO)
         kappa_star = own("kappa_star", 0.0)
-        scale = own("mean_mass", self.mean_mass) / self.mean_mass
-        scatter2 = kappa_star * self.einstein2 * self.field.effective_mass * scale
+        masses = MassFunction(self.field, values_of_image(values, self.label))
+        has_one_shape = self.field.mass_slope is None and self.field.compact_fraction is None
+        scatter2 = kappa_star * self.einstein2 * masses.effective
         trace = 1 - kappa + kappa_star
         shear = -gamma1 - 1j * gamma2
         motion = bulk @ [1, 1j] * self.field.bulk_dispersion / system.speed_per_motion
         return Surroundings(
             macro=np.column_stack([kappa, gamma1, gamma2]),
             kappa_star=kappa_star,
-            scale=scale,
-            density=kappa_star / (math.pi * self.einstein2 * self.mean_mass * scale),
+            scale=np.broadcast_to(masses.scale, len(bulk)),
+            tables=self.table if has_one_shape else _tables_of(masses),
+            density=kappa_star / (math.pi * self.einstein2 * masses.mean),
             far_variance=scatter2 / (2 * self.radius**2),
             trace=trace,
             shear=shear,
             bulk=motion,
         )
 
-    def lenses(self, stars: NDArray, count: NDArray, scale: NDArray | None = None) -> Lenses:
-        """From slots (particles, slots, STAR_SIZE), with any scale on each particle's masses."""
+    def lenses(self, stars: NDArray, count: NDArray, around: Surroundings | None = None) -> Lenses:
+        """From slots (particles, slots, STAR_SIZE); by default with typical, unscaled masses."""
+        tables = self.table if around is None else around.tables
         score = stars[..., MASS].clip(-TOP_SCORE, TOP_SCORE - 1e-9)
         position = (score + TOP_SCORE) / SCORE_STEP
         knot = position.astype(int)
-        mass = self.masses[knot] + (position - knot) * np.diff(self.masses)[knot]
-        if scale is not None:
-            mass = mass * scale[:, None]
+        entry = knot + tables.shape[1] * np.arange(len(tables))[:, None]
+        low = tables.take(entry)
+        mass = low + (position - knot) * (tables.take(entry + 1) - low)
+        if self.field.compact_fraction is not None:
+            mass = np.where(
+                score > tables[:, COMPACT_SCORE, None], tables[:, COMPACT_MASS, None], mass
+            )
+        if around is not None:
+            mass = mass * around.scale[:, None]
         filled = np.arange(stars.shape[1]) < count[:, None]
         return Lenses(mass * filled, stars[..., X] + 1j * stars[..., Y])
+
+    @property
+    def has_free_masses(self) -> bool:
+        """Whether a star's mass can take any value near its own."""
+        return self.field.compact_fraction is None and bool(np.ptp(self.table[0, :KNOTS]))
 
     def multipoles(self, lenses: Lenses, count: int = 2) -> list[NDArray]:
         """What the stars add at the origin to β, to the shear, and to its further derivatives."""
@@ -244,7 +257,7 @@ class Patch:
         light = wide.main_image(values, wide.realise(drawn, around))
         centred = wide.shifted(drawn, around, -np.nan_to_num(light))
 
-        lenses = wide.lenses(centred.stars, centred.filled, around.scale)
+        lenses = wide.lenses(centred.stars, centred.filled, around)
         outside = (lenses.mass == 0) | (np.abs(lenses.place) >= self.radius)
         kept = np.argsort(outside, axis=1, kind="stable")[:, : self.slots, None]
         return centred._replace(
@@ -261,7 +274,7 @@ class Patch:
         place = self.radius * np.sqrt(area) * np.exp(2j * math.pi * turn)
         stars[..., X] = place.real
         stars[..., Y] = place.imag
-        beta, shear = self.multipoles(self.lenses(stars, count, around.scale))
+        beta, shear = self.multipoles(self.lenses(stars, count, around))
         far_shear = rng.standard_normal((size, 2)) @ [1, 1j] * np.sqrt(around.far_variance)
         return PatchStars(stars, count, beta, shear + far_shear, light=np.zeros(size, complex))
 
@@ -277,9 +290,8 @@ class Patch:
 
         near = np.argsort(np.abs(place))[: min((np.abs(place) < self.radius).sum(), self.slots)]
         own = (rate[near] - field.edge[0, 3:] @ [1, 1j]) / (self.own_motion or 1.0)
-        score = np.zeros(len(near))
-        if np.ptp(self.masses):
-            score = np.interp(stars[near, 0] / around.scale, self.masses, SCORES)
+        masses = MassFunction(self.field, values_of_image(values, self.label))
+        (score,) = masses.scores_of(stars[None, near, 0], np.random.default_rng(0))
         slots = np.ones((1, self.slots, STAR_SIZE))  # the moves need even empty ones off the origin
         slots[0, : len(near)] = np.column_stack(
             [score, place[near].real, place[near].imag, own.real, own.imag]
@@ -289,7 +301,7 @@ class Patch:
     def log_prior(self, patch: PatchStars, around: Surroundings) -> NDArray:
         """ln of the density (particles,), apart from the gauge's term."""
         stars = _filled_slots(patch)
-        lenses = self.lenses(stars, patch.filled, around.scale)
+        lenses = self.lenses(stars, patch.filled, around)
         _, near_shear = self.multipoles(lenses)
         far_shear = patch.shear - near_shear
         expected = around.density * math.pi * self.radius**2
@@ -309,7 +321,7 @@ class Patch:
     def realise(self, patch: PatchStars, around: Surroundings) -> Realisation:
         """The field in the stars' frame."""
         stars = _filled_slots(patch)
-        lenses = self.lenses(stars, patch.filled, around.scale)
+        lenses = self.lenses(stars, patch.filled, around)
         near_beta, near_shear = self.multipoles(lenses)
         far_shear = patch.shear - near_shear
         source = near_beta - patch.beta + around.bulk * self.middle_time
@@ -331,7 +343,7 @@ class Patch:
 
     def shifted(self, patch: PatchStars, around: Surroundings, shift: NDArray) -> PatchStars:
         """The same field with its stars and its light moved. Some stars may leave the patch."""
-        lenses = self.lenses(patch.stars, patch.filled, around.scale)
+        lenses = self.lenses(patch.stars, patch.filled, around)
         old_beta, old_shear = self.multipoles(lenses)
         new_beta, new_shear = self.multipoles(lenses._replace(place=lenses.place + shift[:, None]))
         smooth_shear = around.shear + patch.shear - old_shear
@@ -349,12 +361,17 @@ class Patch:
         return ((np.abs(lenses.place) < self.radius) | (lenses.mass == 0)).all(1)
 
 
+def _tables_of(masses: MassFunction) -> NDArray:
+    """(batch, KNOTS + 2)."""
+    stars = masses.unscaled_stars(SCORES[None])
+    compact = np.broadcast_arrays(masses.compact_score, masses.field.compact_mass / masses.scale)
+    batch = max(len(stars), np.size(compact[0]))
+    tables = np.empty((batch, KNOTS + 2))
+    tables[:, :KNOTS] = stars
+    tables[:, KNOTS:] = np.column_stack(compact)
+    return tables
+
+
 def _filled_slots(patch: PatchStars) -> NDArray:
     """The stars, without the slots that are empty in every particle."""
     return patch.stars[:, : max(patch.filled.max(initial=0), 1)]
-
-
-def _range_of(prior: Distribution) -> _Range:
-    if isinstance(prior, Fixed):
-        return _Range(prior.value, prior.value, prior.value)
-    return _Range(*prior.from_normal(np.array([-PRIOR_REACH, 0.0, PRIOR_REACH])).tolist())

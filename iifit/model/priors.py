@@ -12,8 +12,16 @@ from iifit.display import Shown, Table
 from iifit.errors import InputError, blaming
 from iifit.model.default_priors import system_defaults
 from iifit.model.distributions import NORMAL_REACH, Disc, Distribution, Fixed, Normal, Velocity
-from iifit.model.field import Field, Fields, bulk_dispersion_of, fields_by_image, shared_mean_masses
+from iifit.model.field import (
+    FIELD_PARAMETERS,
+    Field,
+    Fields,
+    bulk_dispersion_of,
+    fields_by_image,
+    shared_mass_parameters,
+)
 from iifit.model.joint_prior import JointPrior
+from iifit.model.masses import MASS_PARAMETERS
 from iifit.model.parameters import (
     BULK,
     MACRO,
@@ -87,11 +95,11 @@ class Priors(JointPrior, Shown):
             }
         self.fields = fields_by_image(field, system, given) if lensed else {}
         if self.fields and isinstance(system, Quasar):
-            given.pop("mean_mass", None)  # the fields now hold it
+            given = {
+                k: own for k, own in given.items() if k not in MASS_PARAMETERS
+            }  # now the fields'
         self._field_names = [
-            Parameter(stem, image=image).name
-            for image in self.fields
-            for stem in ("kappa_star", "mean_mass")
+            Parameter(stem, image=image).name for image in self.fields for stem in FIELD_PARAMETERS
         ]
 
         parsed: dict[str, Distribution] = {}
@@ -111,7 +119,7 @@ class Priors(JointPrior, Shown):
         place = {name: index for index, name in enumerate(order)}
         keys = sorted(parsed, key=lambda key: place[members(key)[0]])
         super().__init__(
-            {key: parsed[key] for key in keys}, campaign, shared_mean_masses(self.fields)
+            {key: parsed[key] for key in keys}, campaign, shared_mass_parameters(self.fields)
         )
         self.astrometry = astrometry
         self._refuse_critical()
@@ -225,8 +233,8 @@ class Priors(JointPrior, Shown):
         # A star that gains a mass gains a place too.
         touched |= {key for key, prior in self.defaulted.items() if isinstance(prior, Fixed)}
         kept = {key: prior for key, prior in self.by_key.items() if not touched & set(members(key))}
-        if "mean_mass" in changes:
-            kept = {key: own for key, own in kept.items() if parameter_of(key).stem != "mean_mass"}
+        for stem in changes.keys() & set(MASS_PARAMETERS):
+            kept = {key: own for key, own in kept.items() if parameter_of(key).stem != stem}
         return self._rebuilt(
             kept | dict(changes), self.lensed or any(map(is_lensing, touched - set(BULK)))
         )

@@ -6,7 +6,7 @@ Data carry the rule that chose them, so that every engine conditions on it.
 import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +19,6 @@ from iifit.model.model import Model
 from iifit.model.nuisances import Values
 from iifit.model.patch import FieldParticles
 from iifit.model.rendering import State
-
-if TYPE_CHECKING:
-    from iifit.model.field_model import FieldModel
 
 SCORES = ("magnification", "change")
 SURVEYED = 4000  # fields, whose scores give a threshold or a share
@@ -108,7 +105,8 @@ class Selector:
         known: which of the model's magnitudes it reads.
     """
 
-    def __init__(self, selection: Selection, model: "FieldModel") -> None:
+    def __init__(self, selection: Selection, model: Any) -> None:
+        """`model` is a `FieldModel`."""
         data = model.dataset
         phot = data.photometry
         if not len(data.visibilities) or data.apparent:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from iifit.errors import InputError, suggest
+from iifit.model.masses import MASS_PARAMETERS
 from iifit.model.parameters import (
     BULK,
     CAMPAIGN_STAR,
@@ -157,7 +158,7 @@ class Vocabulary:
     ) -> dict[str, float]:
         """Check a set of true values, and add theta_src and the place of a star with no mass."""
         extra = list(extra)
-        truth = self._with_mean_masses(truth, extra)
+        truth = self._for_every_field(truth, extra)
         values = {"theta_src": float(first_image(self.sky).theta_src)}
         values |= {
             name: float(in_own_unit(name, truth[name])) for name in self.ordered(truth, extra)
@@ -175,12 +176,13 @@ class Vocabulary:
             self.system_at(values, image)
         return {name: values[name] for name in self.ordered(values, extra)}
 
-    def _with_mean_masses(self, truth: Mapping[str, float], extra: list[str]) -> dict[str, float]:
-        """A mean mass that names no image is that of every image with a field."""
-        own = [name for name in extra if parameter_of(name).stem == "mean_mass"]
+    def _for_every_field(self, truth: Mapping[str, float], extra: list[str]) -> dict[str, float]:
+        """A mass function's parameter that names no image is that of every image with a field."""
         truth = dict(truth)
-        if own and "mean_mass" in truth:
-            truth = dict.fromkeys(own, truth.pop("mean_mass")) | truth
+        for stem in MASS_PARAMETERS:
+            own = [name for name in extra if parameter_of(name).stem == stem]
+            if own and stem in truth:
+                truth = dict.fromkeys(own, truth.pop(stem)) | truth
         return truth
 
     def system_at(self, values: Mapping[str, float], image: str = "") -> System:

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.errors import warn_input
+from iifit.errors import InputError, warn_input
 from iifit.model.field import (
+    FIELD_PARAMETERS,
     Field,
     Fields,
     bulk_dispersion_of,
     draw_stars,
     field_quantities,
-    shared_mean_masses,
+    shared_mass_parameters,
 )
+from iifit.model.masses import MassFunction
 from iifit.model.model import Model
 from iifit.model.parameters import (
     BULK,
@@ -65,7 +67,7 @@ def field_names(fields: Fields) -> list[str]:
     """What a truth may hold besides the usual parameters."""
     if not fields:
         return []
-    stems = ("kappa_star", "mean_mass", *FIELD_QUANTITIES, *SIGNED_ACCELERATIONS)
+    stems = (*FIELD_PARAMETERS, *FIELD_QUANTITIES, *SIGNED_ACCELERATIONS)
     own = [Parameter(stem, image=image).name for image in fields for stem in stems]
     return [*own, *BULK, "bulk_speed"]
 
@@ -85,7 +87,7 @@ def draw_fields(
     dispersion = bulk_dispersion_of(fields)
     for name, velocity in zip(BULK, rng.normal(0, dispersion, 2).tolist(), strict=True):
         values.setdefault(name, velocity)
-    shared = shared_mean_masses(fields)
+    shared = shared_mass_parameters(fields)
     for name, source in shared.items():
         if name in truth:
             values.setdefault(source, truth[name])
@@ -212,14 +214,9 @@ def _realise(system: System, own: Mapping[str, float], stars: NDArray) -> Realis
     )
 
 
-def _mass_scale(field: Field, own: Mapping[str, float]) -> float:
-    """The factor on the mass function that gives it the true mean mass."""
-    return own.get("mean_mass", field.masses.mean()) / field.masses.mean()
-
-
 def _margin(system: System, field: Field, own: Mapping[str, float]) -> float:
     """The radius in µas that holds all but `LOST_FLUX` of a point source's light."""
-    effective_mass = _mass_scale(field, own) * field.effective_mass
+    effective_mass = MassFunction(field, own).effective
     stretch = MacroImage(*_macro(system, own)).stretch
     scatter = math.sqrt(own["kappa_star"] * effective_mass / LOST_FLUX)
     return system.einstein_radius() * (scatter * stretch)
@@ -238,10 +235,10 @@ def _covering_radius(view: View, field: Field, own: Mapping[str, float]) -> floa
 def _traced_radius(view: View, field: Field, own: Mapping[str, float]) -> float:
     """In µas: far enough that the stars left out change nothing that matters."""
     system = view.system
-    scale = _mass_scale(field, own)
+    masses = MassFunction(field, own)
     least = system.einstein_radius() * max(
-        TRACED_RADIUS * math.sqrt(max(scale * field.effective_mass, 1)),
-        math.sqrt(LEAST_STARS * scale * field.masses.mean() / own["kappa_star"]),
+        TRACED_RADIUS * math.sqrt(max(masses.effective, 1)),
+        math.sqrt(LEAST_STARS * masses.mean / own["kappa_star"]),
     )
     at_rest = max(least, SPARE_MARGIN * _margin(system, field, own))
     drift = np.hypot(*_motion(system, own).stars) * np.abs(view.time).max()
@@ -254,8 +251,11 @@ def _draw_image_stars(
     """All of one image's stars (n, 5), any planted ones first."""
     system = view.system
     own = values_of_image(truth, view.label)
+    for stem in ("mass_slope", "compact_fraction"):
+        if stem in own and getattr(field, stem) is None:
+            raise InputError(f"the truth has a {stem}, so the field needs one too")
     radius = _traced_radius(view, field, own)
-    stars = draw_stars(field, system, own["kappa_star"], _mass_scale(field, own), radius, rng)
+    stars = draw_stars(MassFunction(field, own), system, own["kappa_star"], radius, rng)
     motion = _motion(system, own)
     stars[:, 3:] += motion.stars
 

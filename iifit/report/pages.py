@@ -8,24 +8,26 @@ from iifit.errors import InputError
 from iifit.forecast.errors import Forecast
 from iifit.plots.page import Page, Section
 from iifit.plots.style import off_screen, unit
+from iifit.report.combinations import combination_page
 from iifit.report.fits import comparison_page, fit_page
 from iifit.report.forecasts import forecast_page
 from iifit.report.html import write_page
 from iifit.report.sky import sky_sections
+from iifit.results.combination import Combination
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
 
 
 @off_screen()
 def write_report(
-    subject: Result | Comparison | Forecast | Check | Dataset | Page,
+    subject: Result | Comparison | Combination | Forecast | Check | Dataset | Page,
     path: str | Path,
     title: str = "",
 ) -> None:
     """Write one self-contained HTML page, in which each figure can be saved with its numbers.
 
     Args:
-        subject: a fit's result, a comparison, a forecast, a check or a mock.
+        subject: a fit's result, a comparison, a combination, a forecast, a check or a mock.
         path: the file.
         title: by default, the kind of subject.
     """
@@ -36,6 +38,8 @@ def write_report(
             page = fit_page(subject)
         case Comparison():
             page = comparison_page(subject)
+        case Combination():
+            page = combination_page(subject)
         case Forecast():
             page = forecast_page(subject)
         case Check():

@@ -20,6 +20,7 @@ from iifit.targets.quasar import first_image
 WARNED = (
     *("prior_edge", "misfit", "unlike_training", "methods_disagree", "outdated"),
     *("wrong_delay", "variability_colour", "wavelength"),
+    *("results_disagree", "outside_prior", "monte_carlo", "doubtful_results"),
 )
 EDGE = 0.05  # the outer share of a prior
 PILED = 0.2  # this share of the posterior lies there

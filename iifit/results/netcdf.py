@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Mapping
 from dataclasses import make_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 4
+COMBINATION = "iifit_combination_version"  # the attribute that marks the file of a combination
 _OF_DATASET = (
     "truth",
     "reference_epoch",
@@ -137,16 +139,14 @@ def to_groups(result: Posterior, chosen: NDArray) -> dict[str, "xarray.Dataset"]
     return groups
 
 
-def write_result(result: Posterior, path: Path, overwrite: bool) -> None:
+def write_groups(groups: Mapping[str, "xarray.Dataset"], path: Path, overwrite: bool) -> None:
     import xarray  # slow to import
 
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
     # Built in memory, because HDF5 cannot be trusted to survive a full disk.
     content = io.BytesIO()
-    xarray.DataTree.from_dict(to_groups(result, result.equal_draws)).to_netcdf(
-        content, engine="h5netcdf"
-    )
+    xarray.DataTree.from_dict(groups).to_netcdf(content, engine="h5netcdf")
     with replacing(path) as partial:
         partial.write_bytes(content.getvalue())
 
@@ -161,18 +161,24 @@ def _own_profile(priors: Priors) -> dict[str, Any] | None:
     return {"options": options, "has_limb": profile.has_limb}
 
 
-def read_result(path: Path) -> dict[str, Any]:
-    """The fields of a result. Format 1 lacks some, which keep their defaults."""
+def open_groups(path: Path) -> Any:
+    """A whole file, as a tree that has a posterior."""
     import xarray  # slow to import
 
     try:
         with xarray.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as opened:
             tree: Any = opened.load()
-        attributes = tree["posterior"].attrs
+        _ = tree["posterior"]
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (OSError, ValueError, KeyError):
         raise InputError(f"{path}: not an iifit result, or a damaged one") from None
+    return tree
+
+
+def read_result(tree: Any, path: Path) -> dict[str, Any]:
+    """The fields of a result. Format 1 lacks some, which keep their defaults."""
+    attributes = tree["posterior"].attrs
     require_format(attributes.get("iifit_format_version"), FORMAT_VERSION, path)
     record = json.loads(attributes["iifit"])
     stored = {

@@ -17,7 +17,7 @@ from iifit.model.derived import derive, restate, stellar_fractions
 from iifit.model.parameters import SOURCE, definition_of
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
-from iifit.results.weights import LEVELS, normalised, quantiles, resample
+from iifit.results.weights import normalised, resample, summarise
 from iifit.targets.quasar import first_image
 
 
@@ -240,11 +240,7 @@ class Posterior:
         """Quantiles, mean, standard deviation, ESS and any R-hat of each folded quantity."""
         table = {}
         for name, values in self.folded.items():
-            mean = float(self.weights @ values)
-            levels = quantiles(values, self.weights, list(LEVELS.values())).tolist()
-            table[name] = dict(zip(LEVELS, levels, strict=True)) | {
-                "mean": mean,
-                "sd": float(np.sqrt(self.weights @ (values - mean) ** 2)),
+            table[name] = summarise(values, self.weights) | {
                 "ess": self.diagnostics["ess"],
                 **self.diagnostics.get("by_parameter", {}).get(name, {}),
             }
@@ -333,4 +329,4 @@ def is_relative(name: str) -> bool:
     definition = definition_of(name)
     if definition.role in ("derived", "restated"):
         return not definition.odd and not definition.stem.startswith("velocity_")
-    return definition.role == "field" or definition.stem in ("theta_src", "mass")
+    return definition.stem in ("theta_src", "mass", "kappa_star", "stellar_fraction", "mean_mass")

@@ -1,7 +1,6 @@
 """The outcome of a fit, with everything that is needed to judge, use or repeat it."""
 
 import textwrap
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
@@ -13,12 +12,19 @@ from numpy.typing import ArrayLike
 
 from iifit.cautions import Caution, caution_lines
 from iifit.data.dataset import Dataset
-from iifit.display import LINE_WIDTH, Shown, Table, escaped, interval, power_of
+from iifit.display import LINE_WIDTH, Shown, Table, interval, latex_rows
 from iifit.errors import InputError, suggest
 from iifit.model.parameters import definition_of, members, parameter_of
 from iifit.results.cautions import find_cautions, prior_shares, warn_of
+from iifit.results.combination import combination_in
 from iifit.results.diagnostics import Draws, to_arviz
-from iifit.results.netcdf import read_result, to_groups, write_result
+from iifit.results.netcdf import (
+    COMBINATION,
+    open_groups,
+    read_result,
+    to_groups,
+    write_groups,
+)
 from iifit.results.posterior import Posterior
 from iifit.targets.quasar import first_image
 
@@ -195,7 +201,7 @@ class Result(Posterior, Shown):
             path: the file.
             overwrite: replace one that exists. Default False.
         """
-        write_result(self, Path(path), overwrite)
+        write_groups(to_groups(self, self.equal_draws), Path(path), overwrite)
 
     @staticmethod
     def load(path: str | Path) -> "Result":
@@ -206,9 +212,12 @@ class Result(Posterior, Shown):
 
         Returns:
             The result, with the priors that it was made with. It warns if a later release has
-            corrected a fault that it has.
+            corrected a fault that it has. The file of a `Combination` gives that.
         """
-        result = Result(**read_result(Path(path)))
+        tree = open_groups(Path(path))
+        if COMBINATION in tree["posterior"].attrs:
+            return combination_in(tree, Path(path))  # type: ignore[return-value]
+        result = Result(**read_result(tree, Path(path)))
         stored = result.diagnostics.get("cautions", ())
         warn_of((), [caution for caution in stored if caution["kind"] == "outdated"])
         return result
@@ -272,22 +281,10 @@ class Result(Posterior, Shown):
 def latex_table(posterior: Posterior, names: list[str] | None) -> str:
     table = posterior.parameters()
     priors = {name: str(d) for key, d in posterior.priors.by_key.items() for name in members(key)}
-    lines = [] if posterior.converged else ["% NOT CONVERGED"]
-    lines += [r"\begin{tabular}{llll}", r"\hline"]
-    lines += [r"Quantity & Unit & Median and 68\% interval & Prior \\", r"\hline"]
+    rows = []
     for name in names or table:
         if name not in table:
             raise InputError(f"the result has no '{name}'; {suggest(name, table)}")
-        unit = escaped(definition_of(name).unit)
-        prior = escaped(priors.get(name, "derived"))
-        lines.append(
-            " & ".join([parameter_of(name).latex, unit, _value(table[name]), prior]) + r" \\"
-        )
-    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
-
-
-def _value(row: Mapping[str, float]) -> str:
-    power = power_of(row["q50"])
-    median, above, below = interval(row, 10.0**power)
-    factor = rf" \times 10^{{{power}}}" if power else ""
-    return f"${median}^{{+{above}}}_{{-{below}}}{factor}$"
+        prior = priors.get(name, "derived")
+        rows.append([parameter_of(name).latex, definition_of(name).unit, table[name], prior])
+    return latex_rows(rows, posterior.converged)

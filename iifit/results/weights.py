@@ -58,3 +58,17 @@ def largest_rise(log_likelihood: NDArray, most: float, wanted: float) -> float:
         else:
             high = middle
     return high
+
+
+def summarise(values: NDArray, weights: NDArray) -> dict[str, float]:
+    """The `LEVELS`, the mean and the standard deviation, for weights that sum to 1."""
+    mean = float(weights @ values)
+    levels = quantiles(values, weights, list(LEVELS.values())).tolist()
+    spread = float(np.sqrt(weights @ (values - mean) ** 2))
+    return dict(zip(LEVELS, levels, strict=True)) | {"mean": mean, "sd": spread}
+
+
+def log_sum(values: NDArray) -> NDArray:
+    """logsumexp over the last axis; scipy's costs more than a likelihood call."""
+    top = values.max(-1)
+    return top + np.log(np.exp(values - top[..., None]).sum(-1))

@@ -13,6 +13,7 @@ from iifit.inference.neural.simulation import simulate_fields
 from iifit.inference.smc.fringe_move import FringeMap
 from iifit.model.field import draw_stars
 from iifit.model.field_model import FieldModel
+from iifit.model.masses import MassFunction
 from iifit.render.kernel.image import NARROWED_FROM
 
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
@@ -46,7 +47,7 @@ def test_too_many_stars_are_refused():
 def discs(count, kappa_star, radius):
     rng, field = np.random.default_rng(0), iifit.Field(kappa_star=kappa_star, mass=1.0)
     for _ in range(count):
-        yield draw_stars(field, iifit.System(), kappa_star, 1.0, radius, rng)[:, :3]
+        yield draw_stars(MassFunction(field, {}), iifit.System(), kappa_star, radius, rng)[:, :3]
 
 
 def test_thousands_of_stars_match_a_sum_over_pixels():

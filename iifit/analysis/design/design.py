@@ -490,9 +490,9 @@ class Design:
     def _announce(self, designs: int) -> None:
         minutes = designs * self.minutes
         if minutes > LONG_WAIT or not isinstance(self._trials, FisherTrials):
-            wait = f"about {math.ceil(minutes)} minutes on two cores"
+            wait = f"about {minutes:.0f} minutes" if minutes > 1.5 else "about a minute"
             tqdm.write(
-                f"iifit: {designs} designs may take {wait}, for {self._trials.description}",
+                f"iifit: this may take {wait} on two cores, for {self._trials.description}",
                 file=sys.stderr,
             )
 

@@ -17,9 +17,10 @@ from iifit.inference.neural.curve_bins import BinnedCurves
 from iifit.model.derived import SIZE_KNOTS, half_light_radius
 from iifit.model.extended import ExtendedLight
 from iifit.model.field import bulk_dispersion_of
+from iifit.model.masses import MASS_PARAMETERS, MassFunction
 from iifit.model.model import Model
 from iifit.model.nuisances import Nuisances, Prediction, Values
-from iifit.model.parameters import Parameter, definition_of, parameter_of
+from iifit.model.parameters import Parameter, definition_of, parameter_of, values_of_image
 from iifit.model.priors import Priors
 from iifit.model.scoring import TableLikelihood
 from iifit.render.maps.blurring import Shape
@@ -39,6 +40,10 @@ def why_no_maps(priors: Priors) -> str:
     for name in priors.names:
         if definition_of(name).role in ("macro", "source") and name != "theta_src":
             return f"a map is of one macro model and one shape of source, so {name} must be fixed"
+    has_compact = any(field.compact_fraction is not None for field in priors.fields.values())
+    for parameter in map(parameter_of, priors.names):
+        if parameter.stem in MASS_PARAMETERS and (has_compact or parameter.stem != "mean_mass"):
+            return f"a map is of one shape of mass function, so {parameter.name} must be fixed"
     for parameter in map(parameter_of, priors.by_key):
         if parameter.stem == "delta_mag_err_scale":
             return "a network takes no delta_mag_err_scale; give extra_scatter a prior in its place"
@@ -134,7 +139,8 @@ class MapSimulator:
         kappa_star = self.priors.fixed.get(Parameter("kappa_star", image=image).name)
         if kappa_star is None:
             kappa_star = float(field.kappa_star.from_normal(ndtri(np.array([quantile])))[0])
-        stars = Statistics(system.macro, kappa_star, field.masses / field.masses.mean())
+        masses = MassFunction(field, field._medians()).sample()
+        stars = Statistics(system.macro, kappa_star, masses / masses.mean())
 
         einstein = self.einstein_radius(values, image)[:, None]
         # The stars stand still on a map, so their own motion is lent to the source.
@@ -154,8 +160,8 @@ class MapSimulator:
 
     def einstein_radius(self, values: Values, image: str) -> NDArray:
         """The Einstein radius of each draw's mean mass, (n,) in µas."""
-        unscaled = np.full(len(values["theta_src"]), self.priors.fields[image].masses.mean())
-        mass = values.get(Parameter("mean_mass", image=image).name, unscaled)
+        masses = MassFunction(self.priors.fields[image], values_of_image(values, image))
+        mass = np.broadcast_to(masses.mean, len(values["theta_src"]))
         return np.sqrt(first_image(self.priors.system).frame.einstein2 * mass)
 
     def observe(

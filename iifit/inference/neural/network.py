@@ -2,6 +2,7 @@
 
 import gc
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -49,6 +50,7 @@ from iifit.targets.quasar import sky_differences, sky_from_config
 
 FORMAT_VERSION = 3
 FILE = "network.npz"
+SIGNS = 24  # of the inputs, from which a seed is made
 AT_ONCE = 32  # datasets that pass through the flow together
 
 
@@ -153,7 +155,8 @@ class Network(Engine, Shown):
             raise InputError(obstacle)
         priors = model.priors
         count = 2 * context.settings.ess
-        (values,) = self._draw(model, self._encoder.inputs(model), count, context.seed)
+        inputs = self._encoder.inputs(model)
+        (values,) = self._draw(model, inputs, count, self._seed_for(inputs, context.seed))
         shared, reported = np.split(values, [len(priors.names)], axis=1)
         draws = priors.from_normal(shared)
         found = self._encoder.assess(model, priors.named(draws))
@@ -174,6 +177,7 @@ class Network(Engine, Shown):
                 "ess": float(count),
                 "cautions": cautions + found.cautions,
                 "validation": self.record["validation"],
+                "network_bias": self.record.get("bias"),
                 "network_notes": self.record.get("notes", []),
                 **found.diagnostics,
             },
@@ -183,6 +187,17 @@ class Network(Engine, Shown):
             quantities={name: reported[None, :, k] for k, name in enumerate(names)},
             arrays=prior | dict(found.arrays),
         )
+
+    def _seed_for(self, inputs: NDArray, seed: int) -> int:
+        """Other data get other random numbers, or their Monte Carlo errors would add up in step.
+
+        Rounding in a file hardly ever changes these signs. An earlier release's network keeps its
+        draws.
+        """
+        if "bias" not in self.record:
+            return seed
+        signs = np.diff(inputs.ravel()[:SIGNS]) > 0
+        return zlib.crc32(signs.tobytes(), seed % 2**32)
 
     @cached_property
     def _encoder(self) -> Encoder:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.model.distributions import NORMAL_REACH, Fixed
-from iifit.model.parameters import Parameter, parameter_of
+from iifit.model.distributions import NORMAL_REACH
+from iifit.model.masses import MassFunction
+from iifit.model.parameters import Parameter, parameter_of, values_of_image
 from iifit.model.priors import Priors
 
 SMALL_ACCELERATION = 3e-4  # µas/yr²; a signed one is learnt linearly up to here, and then in ln
@@ -30,12 +31,10 @@ class UnboundedScale:
                 found[:, column] = np.arcsinh(found[:, column] / SMALL_ACCELERATION)
             elif name.stem != "dominant_mass":
                 found[:, column] = np.log(found[:, column])
-            elif isinstance(prior := self.priors.fields[name.image].mass, Fixed):
-                # There is nothing to learn, and a flow needs some spread.
-                found[:, column] = np.random.default_rng(len(found)).standard_normal(len(found))
             else:
-                score = prior.to_normal(found[:, column] / self._mass_scale(values, name))
-                found[:, column] = score.clip(-NORMAL_REACH, NORMAL_REACH)
+                rng = np.random.default_rng(len(found))
+                masses = self._masses(values, name)
+                found[:, column] = masses.scores_of(found[:, column, None], rng)[:, 0]
         return found
 
     def from_unbounded(self, values: NDArray) -> NDArray:
@@ -47,8 +46,7 @@ class UnboundedScale:
                 found[:, column] = np.exp(found[:, column])
             else:
                 score = found[:, column].clip(-NORMAL_REACH, NORMAL_REACH)
-                mass = self.priors.fields[name.image].mass_at(score)
-                found[:, column] = self._mass_scale(values, name) * mass
+                found[:, column] = self._masses(values, name).at(score[:, None])[:, 0]
         return found
 
     def in_own_units(self, values: NDArray) -> NDArray:
@@ -57,7 +55,6 @@ class UnboundedScale:
         flat[:, : self.shared] = self.priors.from_normal(flat[:, : self.shared])
         return flat.reshape(values.shape)
 
-    def _mass_scale(self, values: NDArray, name: Parameter) -> NDArray | float:
+    def _masses(self, values: NDArray, name: Parameter) -> MassFunction:
         named = self.priors.named(self.priors.from_normal(values[:, : self.shared]))
-        unscaled = self.priors.fields[name.image].masses.mean()
-        return named.get(name.sibling("mean_mass"), unscaled) / unscaled
+        return MassFunction(self.priors.fields[name.image], values_of_image(named, name.image))

@@ -149,7 +149,8 @@ def train_network(
         _learn(encoder, model, training, effort.steps, workspace)
         test = encoder.hold_out(model, training, min(HELD_OUT, effort.simulations), workspace)
     network = Network(encoder.record, encoder.arrays)
-    network = with_coverage(network, model, test, may_widen and encoder.has_independent_test)
+    may_widen = may_widen and encoder.has_independent_test
+    network = with_coverage(network, model, test, may_widen, training.values)
     for remark in network.record["notes"]:
         warn_input(f"the network: {remark}")
     network.save(folder)

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iifit.batches import take
+from iifit.inference.neural.bias import measured_biases
 from iifit.inference.neural.encoder import HeldOut
 from iifit.inference.neural.network import Network
 from iifit.inference.neural.scales import UnboundedScale
@@ -29,22 +31,33 @@ def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, fl
     }
 
 
-def with_coverage(network: Network, model: FieldModel, test: HeldOut, may_widen: bool) -> Network:
-    """With its scores. One that is widened on half of the test is scored on the other half."""
-    scores = score_network(network, model, test)
+def with_coverage(
+    network: Network, model: FieldModel, test: HeldOut, may_widen: bool, training: NDArray
+) -> Network:
+    """With its scores. One that is widened on half of the test is scored on the other half.
+
+    Args:
+        training: the values that it was trained on.
+    """
+    answers = _answers(network, model, test)
+    scores = _scores(network, model, answers)
     worst = min(row["coverage_90"] for row in scores.values())
     notes = list(network.record["notes"])
     if may_widen and worst < least_by_chance(len(test.values)):
         half = len(test.values) // 2
         network = widened(network, model, take(test, slice(half)))
         test = take(test, slice(half, None))
-        scores = score_network(network, model, test)
+        answers = _answers(network, model, test)
+        scores = _scores(network, model, answers)
         notes.append(
             f"its 90% intervals held as few as {worst:.0%} of the truths, so they are widened by "
             f"up to {network.arrays['widening'].max():.2f} times; `iifit train` with more "
             "simulations gives sharper ones"
         )
+    priors = model.priors
+    selected = priors.from_normal(training[:, : len(priors.names)]) if model.selector else None
     tested = {
+        "bias": measured_biases(priors, answers.truths, answers.drawn, selected),
         "validation": scores,
         "held_out": len(test.values),
         "problems": [*coverage_problems(scores, len(test.values)), *network.record["problems"]],
@@ -83,15 +96,24 @@ def coverage_problems(scores: dict[str, dict[str, float]], count: int) -> list[s
     ]
 
 
-def score_network(
-    network: Network, model: FieldModel, test: HeldOut
-) -> dict[str, dict[str, float]]:
+class _Answers(NamedTuple):
+    """A test's true values (n, size) and its posteriors (n, draws, size), in their own units."""
+
+    truths: NDArray
+    drawn: NDArray
+
+
+def _answers(network: Network, model: FieldModel, test: HeldOut) -> _Answers:
+    scales = UnboundedScale(model.priors, network.record["reported"])
+    drawn = network._draw(model, test.inputs, DRAWS, seed=0)
+    return _Answers(scales.in_own_units(test.values), scales.in_own_units(drawn))
+
+
+def _scores(network: Network, model: FieldModel, answers: _Answers) -> dict[str, dict[str, float]]:
     """By quantity, in ln where it is positive, and beside those of the prior alone."""
     priors = model.priors
     reported = network.record["reported"]
-    scales = UnboundedScale(priors, reported)
-    drawn = scales.in_own_units(network._draw(model, test.inputs, DRAWS, seed=0))
-    truths = scales.in_own_units(test.values)
+    truths, drawn = answers
     scores = {}
     for column, name in enumerate([*priors.names, *reported]):
         own = drawn[..., column]

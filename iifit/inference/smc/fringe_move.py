@@ -222,7 +222,7 @@ class FringeMove:
         jump = self._choose(own, around, rng)
 
         in_question = np.arange(particles.size), jump.slot
-        others = patch.lenses(jump.stars[:, : jump.slot.max() + 1], jump.slot + 1, around.scale)
+        others = patch.lenses(jump.stars[:, : jump.slot.max() + 1], jump.slot + 1, around)
         mass = others.mass[in_question]
         old_place = others.place[in_question]
         others.mass[in_question] = 0
@@ -259,9 +259,7 @@ class FringeMove:
         rows = np.arange(size)
         born = rng.random(size) < 0.5
         dies = ~born
-        ranked = np.argsort(
-            -patch.strength(patch.lenses(own.stars, own.filled, around.scale)), axis=1
-        )
+        ranked = np.argsort(-patch.strength(patch.lenses(own.stars, own.filled, around)), axis=1)
         doomed = ranked[rows, rng.integers(LEADERS, size=size)]
         valid = np.where(born, own.filled < patch.slots, doomed < own.filled)
         slot = np.where(born, own.filled, own.filled - 1).clip(0, patch.slots - 1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iifit.model.patch import SCORE_STEP, SOFTENING, TOP_SCORE, softened_inverse
+from iifit.model.patch import KNOTS, SCORE_STEP, SOFTENING, TOP_SCORE, softened_inverse
 from iifit.render.kernel.jit import called, compiled, inlined
 
 FIRST_GUESSES = 3  # fixed-point steps, which bring Newton's method within reach
@@ -74,6 +74,7 @@ def inverse(place: complex) -> complex:
 @inlined
 def score_of(mass: float, masses: NDArray) -> MassScore:
     """The reverse of the look-up in `Patch.lenses`."""
+    masses = masses[:KNOTS]
     if not masses[0] < mass < masses[-1]:
         return MassScore(0.0, 0.0)
     knot = np.searchsorted(masses, mass) - 1
@@ -211,7 +212,7 @@ def retie(
     place: NDArray,
     weight: NDArray,
     per_mass: NDArray,
-    masses: NDArray,
+    tables: NDArray,
     einstein2: float,
 ) -> Retied:
     """Move one star of each particle from one tie to another. The ties hold arrays (particles,).
@@ -219,10 +220,11 @@ def retie(
     The volumes are of the star's place and score, for each unit of β and of `shear2`.
 
     Args:
-        per_mass: the weight of each unit of `masses`, which is the table of `Patch`.
+        per_mass: the weight of each unit of the `tables` of masses; see `Surroundings`.
     """
     found = Retied(place.copy(), np.zeros(len(place)), np.full(len(place), -np.inf))
     for row in range(len(place)):
+        masses = tables[min(row, len(tables) - 1)]
         before = _row_of(old, row)
         start = solve_tie(before, place[row], weight[row], einstein2)
         end = solve_tie(_row_of(new, row), place[row], weight[row], einstein2)

@@ -327,7 +327,7 @@ def reshuffle(
     bulk: NDArray,
     options: ChainOptions,
     patch: PatchConstants,
-    masses: NDArray,
+    tables: NDArray,
     rng: np.random.Generator,
 ) -> None:
     """Run each particle's chain, in place.
@@ -335,11 +335,12 @@ def reshuffle(
     Args:
         stars, filled: see `PatchStars`.
         bulk: the shared velocity's standard normals, as complex numbers, (particles,).
-        masses: the table of `Patch`.
+        tables: the masses; see `Surroundings`.
     """
     roster = np.empty((stars.shape[1], COLUMNS))
     for row in range(len(stars)):
         chain = _chain_of(options, row)
+        masses = tables[min(row, len(tables) - 1)]
         ending = _run_chain(stars[row], filled[row], bulk[row], chain, patch, masses, roster, rng)
         filled[row] = ending.filled
         bulk[row] = ending.bulk

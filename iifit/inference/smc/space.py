@@ -58,7 +58,7 @@ class FieldSpace:
             if not len(visibilities):
                 continue
             self._fringe_moves.append(FringeMove(model, patch, FringeMap(patch, visibilities)))
-            if np.ptp(patch.masses):  # a tied star's mass must be free
+            if patch.has_free_masses:  # a tied star's mass must be free
                 self._selectors[label] = StarSelector(model, patch, visibilities)
                 self._fringe_moves.append(ImageMove(self._selectors[label], visibilities))
         self.move_count = MOVES_PER_PATCH * len(model.patches)

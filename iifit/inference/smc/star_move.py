@@ -100,7 +100,7 @@ class StarMove:
         scope = self._scope(around, step, rng)
 
         # The terms at the strongest star can be held only if it stays where it is.
-        lenses = patch.lenses(current.stars, current.filled, around.scale)
+        lenses = patch.lenses(current.stars, current.filled, around)
         strength = patch.strength(lenses)
         strongest = np.arange(particles.size), strength.argmax(1)
         stays = strength[strongest] > scope.max_strength
@@ -144,7 +144,7 @@ class StarMove:
         new_bulk = bulk.copy()
         as_complex = new_bulk.view(complex)[:, 0]
         reshuffle(
-            proposed.stars, proposed.filled, as_complex, options, self.constants, patch.masses, rng
+            proposed.stars, proposed.filled, as_complex, options, self.constants, around.tables, rng
         )
 
         # The chain was reversible under the prior, so the prior's ratio must be taken out again.

@@ -12,7 +12,18 @@ from numpy.typing import NDArray
 
 from iifit.inference.smc.constraint import Star, complex_normal
 from iifit.inference.smc.own_image import dot, inverse
-from iifit.model.patch import MASS, OWN_X, OWN_Y, SCORE_STEP, STAR_SIZE, TOP_SCORE, X, Y
+from iifit.model.patch import (
+    COMPACT_MASS,
+    COMPACT_SCORE,
+    MASS,
+    OWN_X,
+    OWN_Y,
+    SCORE_STEP,
+    STAR_SIZE,
+    TOP_SCORE,
+    X,
+    Y,
+)
 from iifit.render.kernel.jit import inlined
 
 # A chain's roster has these columns after a star's own. The second is the size of its shear.
@@ -37,6 +48,8 @@ class Step(NamedTuple):
 @inlined
 def weight_of(score: float, per_mass: float, masses: NDArray) -> float:
     """As `Patch.lenses` looks a mass up."""
+    if score > masses[COMPACT_SCORE]:
+        return per_mass * masses[COMPACT_MASS]
     position = (min(max(score, -TOP_SCORE), TOP_SCORE - 1e-9) + TOP_SCORE) * (1 / SCORE_STEP)
     knot = np.uintp(position)
     low = masses[knot]

@@ -108,7 +108,7 @@ class StarSelector:
 
     def _images(self, own: PatchStars, around: Surroundings) -> StarImages:
         patch = self.patch
-        lenses = patch.lenses(own.stars, own.filled, around.scale)
+        lenses = patch.lenses(own.stars, own.filled, around)
         near_beta, near_shear = patch.multipoles(lenses)
         return find_own_images(
             patch.einstein2 * lenses.mass,
@@ -190,13 +190,13 @@ class ImageMove:
 
         own = leaders.stars
         around = leaders.around
-        lenses = patch.lenses(own.stars, own.filled, around.scale)
+        lenses = patch.lenses(own.stars, own.filled, around)
         old = self._tie(leaders, lenses, leaders.image, np.abs(leaders.shear) ** 2)
         new = self._tie(leaders, lenses, image, old.shear2 * np.exp(growth))
         place = np.ascontiguousarray(lenses.place[:, 0])
         weight = patch.einstein2 * lenses.mass[:, 0]
         per_mass = patch.einstein2 * around.scale
-        found = retie(old, new, place, weight, per_mass, patch.masses, patch.einstein2)
+        found = retie(old, new, place, weight, per_mass, around.tables, patch.einstein2)
 
         stars = own.stars.copy()
         stars[:, 0, MASS] = found.score

@@ -1,0 +1,139 @@
+"""Joining the fits of many quasars, or of many sets of data of one."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from iifit.errors import InputError
+from iifit.given import require_seed
+from iifit.population.cautions import Review, find_problems
+from iifit.population.joint import Factor, JointLikelihood, quantities_of
+from iifit.population.members import Member, Source, read_member, refuse_repeats
+from iifit.population.sampling import sample_joint
+from iifit.population.selection import Chance, selection_factors, stated_selection
+from iifit.progress import is_shown
+from iifit.results.cautions import warn_of
+from iifit.results.combination import Combination
+from iifit.results.result import Result
+from iifit.results.weights import effective_size, normalised, resample
+
+STREAM = 51
+REVIEW_DRAWS = 500
+
+
+def combine(
+    results: Iterable[Source],
+    shared: Sequence[str] | str = (),
+    *,
+    population: Sequence[str] | str = (),
+    priors: Mapping[str, Any] | None = None,
+    selection: Chance | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Combination:
+    """The joint posterior of what some fits have in common. Each fit's own prior is divided out.
+
+    A quantity is any parameter that every fit sampled, such as "mean_mass", "mass_slope" or
+    "compact_fraction"; or "stellar_fraction"; or "size_ratio", which is theta_src over the
+    system's own. The results are read one at a time, and their draws are not kept.
+
+    Args:
+        results: each a `Result`, its file, or the folder of `iifit fit`. They may differ in their
+            system, design, sampler and priors.
+        shared: the quantities that have one value for all.
+        population: those that are drawn for each fit from a normal population, in ln if they are
+            positive. Each gives the parameters NAME_mean, the population's median, and
+            NAME_scatter.
+        priors: on the joint parameters, by name. By default they follow the fits' own.
+        selection: if targets were chosen by a rule of your own on their data, a function that
+            takes the quantities by name, each (n,), and gives the chance (n,) that such a target
+            is kept. A `Selection` that the data carry is allowed for without this.
+        seed: the seed of the draws. Default 0.
+        progress: show a progress bar. By default it shows in a notebook or a terminal.
+
+    Returns:
+        The combination. It warns if it has not converged, or has a grave caution.
+    """
+    require_seed(seed)
+    drawn = _names(population)
+    names = list(dict.fromkeys([*_names(shared), *drawn]))
+    if not names:
+        raise InputError("name at least one quantity as shared, or as drawn from a population")
+    if isinstance(results, Result | str | Path):
+        results = [results]
+    members = []
+    selections: set[str] = set()
+    shown = tqdm(results, "reading", unit=" results", disable=not is_shown(progress), leave=False)
+    for number, source in enumerate(shown, start=1):
+        name = str(source) if isinstance(source, str | Path) else f"result {number}"
+        member = read_member(source, name, names)
+        if member.selection in selections:  # only the first of each design is needed again
+            member = replace(member, source=None)
+        selections.add(member.selection)
+        members.append(member)
+    if not members:
+        raise InputError("there are no results to combine")
+    return join(members, names, drawn, priors or {}, selection, seed)
+
+
+def _names(given: Sequence[str] | str) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def join(
+    members: Sequence[Member],
+    names: Sequence[str],
+    drawn: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    selection: Chance | None = None,
+    seed: int = 0,
+) -> Combination:
+    """`combine`, for results that have been read."""
+    refuse_repeats(members)
+    quantities = quantities_of(members, names, drawn, priors or {})
+    rng = np.random.default_rng([seed, STREAM])
+    factors = [*map(Factor.of, members), *selection_factors(members, rng)]
+    if selection is not None:
+        factors.append(stated_selection(selection, names, len(members)))
+    likelihood = JointLikelihood(quantities, factors)
+    draws = sample_joint(likelihood, rng)
+    equal = draws.z[resample(normalised(draws.log_weights), len(draws.z), rng)]
+    review = Review(members, likelihood, draws, equal[:REVIEW_DRAWS])
+    values = likelihood.values(equal)
+    found = Combination(
+        draws={name: values[name] for name in likelihood.names},
+        priors={name: prior.to_config() for name, prior in likelihood.priors.items()},
+        members=[
+            {"result": own.name, "sampler": own.sampler, "shift": shift, "widening": widening}
+            for own, shift, widening in zip(
+                members, *np.array(review.influence).tolist(), strict=True
+            )
+        ],
+        diagnostics={
+            "ess": effective_size(draws.log_weights),
+            "monte_carlo_error": review.monte_carlo_error,
+            "systematic_share": review.systematic_shares,
+        },
+        cautions=review.cautions(),
+        problems=tuple(find_problems(members, draws)),
+        notes=(_selection_note(members, selection is not None),),
+        seed=seed,
+    )
+    warn_of(found.problems, found.cautions)
+    return found
+
+
+def _selection_note(members: Sequence[Member], is_stated: bool) -> str:
+    selected = sum(bool(own.selection) for own in members)
+    if is_stated:
+        return "It allows for the selection that was given."
+    if selected:
+        return f"It allows for the selection that {selected} of the results carry."
+    return (
+        "It assumes that no target was chosen or dropped for what its data showed, which would "
+        "bias it towards the values that make such data."
+    )

@@ -1,0 +1,97 @@
+"""What a survey of campaigns gives: the stars' mean mass, and a limit on compact objects.
+
+Each survey is of its own campaigns. The two parts take about 25 minutes of one core.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import iifit
+from iifit.analysis.combining import join
+from iifit.population.members import Member, read_member
+from validation.study import SYSTEM, Study, thinned_campaign
+
+MASSES = {"dist": "loguniform", "low": 0.1, "high": 1.5}
+MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
+FRACTION = {"dist": "uniform", "low": 0.0, "high": 0.5}
+SIZES = (10, 30, 100)
+
+
+def trained(study: Study, name: str, field: iifit.Field, simulations: int) -> iifit.Scenario:
+    """The scenario, whose network is then in the study's folder under this name."""
+    design = thinned_campaign(3, 20) if study.quick else thinned_campaign()
+    setup = iifit.Scenario(design, iifit.Priors(system=SYSTEM, campaign=True, field=field))
+    if not (study.work / name / "network.npz").exists():
+        size = 300 if study.quick else simulations
+        steps = 30 if study.quick else 6000
+        iifit.train(
+            setup, study.work / name, simulations=size, steps=steps, runner=study.runner(name)
+        )
+    return setup
+
+
+def fitted(
+    setup: iifit.Scenario, folder: Path, truth: Mapping[str, float], seeds: range
+) -> list[Member]:
+    """Whole fields, each with its own size from the prior."""
+    network = iifit.Network.load(folder)
+    members = []
+    for seed in seeds:
+        size = setup.priors.by_key["theta_src"].draw(np.random.default_rng(seed))
+        (result,) = iifit.fit_many(
+            [setup.mock(seed, {**truth, "theta_src": size})], network=network
+        )
+        members.append(read_member(result, f"mock {seed}", list(truth)))
+    return members
+
+
+def surveys(members: list[Member], name: str, truth: float, size: int) -> dict[str, Any]:
+    found = [join(members[k : k + size], [name]) for k in range(0, len(members) - size + 1, size)]
+    rows = [own.parameters()[name] for own in found]
+    return {
+        "truth": truth,
+        "campaigns": size,
+        "surveys": len(rows),
+        "90% intervals hold": sum(row["q05"] <= truth <= row["q95"] for row in rows),
+        "median": np.median([row["q50"] for row in rows]),
+        "error in ln": np.median([math.log(row["q84"] / row["q16"]) / 2 for row in rows]),
+        "95% upper limit": np.median([row["q95"] for row in rows]),
+        "systematic share": np.median([own.diagnostics["systematic_share"][name] for own in found]),
+        "monte carlo error": np.median([own.diagnostics["monte_carlo_error"] for own in found]),
+    }
+
+
+def measure(
+    study: Study, name: str, field: iifit.Field, simulations: int, counts: Mapping[float, int]
+) -> None:
+    setup = trained(study, name, field, simulations)
+    network = iifit.Network.load(study.work / name)
+    study.numbers(f"{name}_network", {key: network.record[key] for key in ("bias", "validation")})
+    rows = []
+    first = 0
+    for truth, count in counts.items():
+        count = 10 if study.quick else count
+        members = fitted(setup, study.work / name, {name: truth}, range(first, first + count))
+        rows += [surveys(members, name, truth, size) for size in SIZES if size <= count]
+        first += count
+    study.table(name, rows)
+
+
+def main() -> None:
+    study = Study.from_command_line("population", __doc__)
+    warnings.simplefilter("ignore", iifit.CautionWarning)
+    if study.wants("mean_mass"):
+        field = iifit.Field(kappa_star=0.04, mass=MASSES, mean_mass=MEAN_MASS)
+        measure(study, "mean_mass", field, 200_000, dict.fromkeys((0.3, 0.5, 0.8), 600))
+    if study.wants("compact_fraction"):
+        field = iifit.Field(kappa_star=0.04, mass=MASSES, compact_fraction=FRACTION)
+        measure(study, "compact_fraction", field, 100_000, {0.0: 400, 0.2: 300})
+
+
+if __name__ == "__main__":
+    main()
