@@ -27,6 +27,15 @@ def chosen(value: object) -> bool:
     return value is not None and not isinstance(value, Default | DefaultCount | DefaultText)
 
 
+def require_constant(value: Any, name: str) -> None:
+    """Refuse a tensor whose gradient would be lost."""
+    if getattr(value, "requires_grad", False) is True:
+        raise InputError(
+            f"{name} requires a gradient, but iifit gives those only in the parameters of a call "
+            "of ForwardModel; detach it, and take a finite difference or use fisher_matrix"
+        )
+
+
 def in_unit(value: Any, unit: str, name: str) -> Any:
     """The numbers of a quantity or a duration, or of a list of them, in `unit`.
 
@@ -36,6 +45,7 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         return value
     if isinstance(value, list | tuple):
         return type(value)(in_unit(item, unit, name) for item in value)
+    require_constant(value, name)
     quantity = _as_quantity(value, name)
     if quantity is None:
         return value

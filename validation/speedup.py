@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tarfile
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -113,10 +114,26 @@ def forecast() -> dict[str, float]:
     return {"seconds": float(np.median(runs[1:]))}
 
 
-JOBS = {
-    job.__name__: job
-    for job in (images, dense_images, campaign, field, survey, torch_path, forecast)
-}
+def compiling(*arguments: str) -> dict[str, float]:
+    """How much longer a command takes with nothing compiled than it takes the next time."""
+    command = [sys.executable, "-m", "iifit", *arguments, "--overwrite"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+        first = seconds_of(run)
+        return {"seconds": first - seconds_of(run), "first_run": first}
+
+
+def first_forecast() -> dict[str, float]:
+    return compiling("forecast", "sample")
+
+
+def first_demo() -> dict[str, float]:
+    return compiling("demo")
+
+
+WHOLE_JOBS = (images, dense_images, campaign, field, survey, torch_path, forecast)
+JOBS = {job.__name__: job for job in (*WHOLE_JOBS, first_forecast, first_demo)}
 
 
 def in_tree(tree: Path, job: str, work: Path) -> dict[str, float]:

@@ -1,8 +1,8 @@
 """Microlensing against macro-only, by Bayes factor."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from iifit.analysis.fitting import SamplerLike, choose_sampler, run_fit
-from iifit.analysis.reweighting import move_to
+from iifit.analysis.fitting import SamplerLike, choose_sampler
+from iifit.analysis.rivals import VARIANT_ESS, Evidence, Fitter
 from iifit.data.dataset import Dataset, is_light_curves
-from iifit.errors import InputError, InputWarning
+from iifit.errors import InputError
 from iifit.given import require_seed
-from iifit.inference.sampling import sample
 from iifit.inference.search import images_with_stars
 from iifit.inference.settings import Settings
 from iifit.inference.smc.sampler import SMCEngine
 from iifit.model.distributions import Disc, Distribution, Fixed, Kroupa, LogUniform, Uniform
-from iifit.model.model import Model
 from iifit.model.parameters import is_lensing, members, parameter_of
 from iifit.model.prior_forms import ScipyPrior, TabulatedPrior
 from iifit.model.priors import Priors
@@ -30,17 +28,11 @@ from iifit.progress import is_shown
 from iifit.results.cautions import warn_of
 from iifit.results.comparison import Comparison
 from iifit.results.result import Result
-from iifit.results.review import MAX_MODEL_ERROR
 from iifit.store.runner import Runner
 from iifit.targets.quasar import Quasar, Sky
 
-VARIANT_ESS = 300  # gives ln Z to about 0.06, which is enough for a side question
-RESTARTS = 12  # draws of one fit, from which another's search begins
-FARTHEST_RESTART = 2.5  # sigma of the new prior
-PRECISE_DRAWS = 400
 PLACES = ("x", "y", "position", "xi_x", "xi_y", "xi")
 MASS_REACH = 3.5  # sigma, at which the prior on the mass is taken to end
-Evidence = tuple[float, float]  # ln Z and its error
 
 
 def compare(
@@ -74,7 +66,8 @@ def compare(
         settings: targets and budgets; by default `Settings()`.
         sensitivity: find ln B again under other priors on the stars' masses and positions.
             Default True.
-        checkpoint: a file from which the fit with stars resumes.
+        checkpoint: a file from which the fit with stars resumes. The other fits resume from a
+            folder beside it, whose name ends in `.rivals`.
         device: as for `fit`.
         progress: show progress bars. By default it shows in a notebook or a terminal.
         field: marginalise over a `Field` of stars, in place of one star.
@@ -93,7 +86,66 @@ def compare(
     require_seed(seed)
     dataset, priors = settle(dataset, priors, system, statistics_of(field))
     settings = settings or Settings()
-    progress = is_shown(progress)
+    fits = Fitter(dataset, seed, settings, checkpoint, device, is_shown(progress), runner)
+
+    def announce(first: Comparison) -> None:
+        if fits.progress:
+            print(f"iifit: {first.verdict}", file=sys.stderr, flush=True)
+
+    return run_comparison(priors, sampler, sensitivity, fits, announce)
+
+
+def run_comparison(
+    priors: Priors,
+    sampler: SamplerLike | None,
+    sensitivity: bool,
+    fits: Fitter,
+    announce: Callable[[Comparison], None],
+) -> Comparison:
+    """`compare`, for settled priors.
+
+    Args:
+        announce: is given the comparison with macro-only, before any further fit begins.
+    """
+    micro = fits.fit_first(priors, _evidence_sampler(sampler, fits.dataset, priors, fits.settings))
+    priors = micro.priors
+    macro, baseline = fits.fit_rival("macro-only", priors.macro_only(), fits.settings.ess)
+    found = Comparison(micro, macro, **_bayes_factor(micro.evidence(), baseline))
+    announce(found)
+
+    if priors.fields:
+        smooth = priors.macro_only().by_key
+        with_one_star = Priors(
+            smooth, system=priors.system, campaign=priors.campaign, astrometry=priors.astrometry
+        )
+        one_star, _ = fits.fit_rival("one-star", with_one_star, VARIANT_ESS)
+        found = replace(found, one_star=one_star)
+    images = {}
+    for index, (label, without) in enumerate(_without_each_image(priors)):
+        result, evidence = fits.fit_rival(f"without-{index}", without, VARIANT_ESS)
+        problems = result.problems if result else ()
+        images[label] = _bayes_factor(micro.evidence(), evidence) | {"problems": problems}
+    variants = list(_variants(priors)) if sensitivity and micro.converged else []
+    notes = []
+    if sensitivity and not variants:
+        notes.append(f"no other priors were tried, because {_why_no_variants(micro)}")
+    rows = []
+    shown = tqdm(variants, "other priors", disable=not fits.progress or not variants)
+    for index, (label, changes) in enumerate(shown):
+        result = fits.fit_variant(f"priors-{index}", priors.updated(changes), micro)
+        described = {key: distribution.to_config() for key, distribution in changes.items()}
+        rows.append(
+            {"change": label, "priors": described, "converged": result.converged}
+            | _bayes_factor(result.evidence(), baseline)
+        )
+    found = replace(found, sensitivity=tuple(rows), images=images, notes=tuple(notes))
+    warn_of(found.problems, found.cautions)
+    return found
+
+
+def _evidence_sampler(
+    sampler: SamplerLike | None, dataset: Dataset, priors: Priors, settings: Settings
+) -> Any:
     if sampler is None and priors.fields and is_light_curves(dataset):
         sampler = SMCEngine.name  # a network of light curves gives no evidence
     chosen = choose_sampler(sampler, priors, settings, default="dynesty")
@@ -104,67 +156,7 @@ def compare(
         raise InputError(
             "these priors have no star, so there is nothing to compare with macro-only"
         )
-    # A field's own sampler has no search, whose settings are for the rivals.
-    own = replace(settings, starts=Settings.starts, symmetry=True) if priors.fields else settings
-    micro = run_fit(dataset, priors, chosen, seed, own, checkpoint, device, progress, runner)
-    priors = micro.priors
-    # A network knows one set of fields, so rivals with others take the default.
-    for_fields = chosen if isinstance(chosen, SMCEngine) else None
-
-    def rival(other: Priors, ess: int = settings.ess) -> tuple[Result | None, Evidence]:
-        effort = replace(settings, ess=ess)
-        if not other.fields:
-            return _fit_rival(dataset, other, seed, effort, progress)
-        with _quietly():
-            result = run_fit(
-                dataset, other, for_fields, seed, effort, None, device, progress, runner
-            )
-        return result, result.evidence()
-
-    macro, baseline = rival(priors.macro_only())
-    one_star = None
-    images = {}
-    rows = []
-    if priors.fields:
-        smooth = priors.macro_only().by_key
-        with_one_star = Priors(
-            smooth, system=priors.system, campaign=priors.campaign, astrometry=priors.astrometry
-        )
-        one_star, _ = rival(with_one_star, VARIANT_ESS)
-    for label, without in _without_each_image(priors):
-        result, evidence = rival(without, VARIANT_ESS)
-        images[label] = _bayes_factor(micro.evidence(), evidence) | {
-            "problems": result.problems if result else ()
-        }
-    variants = list(_variants(priors)) if sensitivity and micro.converged else []
-    notes = []
-    if sensitivity and not variants:
-        notes.append(f"no other priors were tried, because {_why_no_variants(micro)}")
-    for label, changes in tqdm(variants, "other priors", disable=not progress or not variants):
-        other = priors.updated(changes)
-        model = Model(dataset, other, settings.accuracy)
-        # A broad posterior is cheap to find again; a narrow one is followed from where it is.
-        starts = None
-        if model.imaging.exposures > 1:
-            starts = other.to_normal(micro.points[micro.pick(RESTARTS)])
-            starts = starts.clip(-FARTHEST_RESTART, FARTHEST_RESTART)
-        (result,) = sample(model, ["importance"], seed, replace(settings, ess=VARIANT_ESS), starts)
-        described = {key: distribution.to_config() for key, distribution in changes.items()}
-        rows.append(
-            {"change": label, "priors": described, "converged": result.converged}
-            | _bayes_factor(result.evidence(), baseline)
-        )
-    found = Comparison(
-        micro,
-        macro,
-        **_bayes_factor(micro.evidence(), baseline),
-        sensitivity=tuple(rows),
-        one_star=one_star,
-        images=images,
-        notes=tuple(notes),
-    )
-    warn_of(found.problems, found.cautions)
-    return found
+    return chosen
 
 
 def _bayes_factor(one: Evidence, other: Evidence) -> dict[str, Any]:
@@ -172,32 +164,6 @@ def _bayes_factor(one: Evidence, other: Evidence) -> dict[str, Any]:
         "ln_bayes_factor": one[0] - other[0],
         "ln_bayes_factor_err": math.hypot(one[1], other[1]),
     }
-
-
-def _quietly() -> warnings.catch_warnings:
-    """The main sampler's options are idle in a rival's fit."""
-    return warnings.catch_warnings(action="ignore", category=InputWarning)
-
-
-def _fit_rival(
-    dataset: Dataset, priors: Priors, seed: int, settings: Settings, progress: bool
-) -> tuple[Result | None, Evidence]:
-    """The fit of a model with no field, if it has anything to sample, and its evidence."""
-    if not priors.names:
-        (ln_evidence,) = Model(dataset, priors, "precise").log_likelihood(np.empty((1, 0)))
-        return None, (float(ln_evidence), 0.0)
-    shown = progress and priors.lensed
-    with _quietly():
-        result = run_fit(dataset, priors, "importance", seed, settings, progress=shown)
-    # Gauss-Newton can stall on a model that fits badly; the draws then show where to start.
-    if not result.converged:
-        best = result.points[np.argsort(-result.log_likelihood.ravel())[:RESTARTS]]
-        model = Model(dataset, priors, settings.accuracy)
-        (result,) = sample(model, ["importance"], seed, settings, priors.to_normal(best))
-    # Where a model fits very badly, its large residuals magnify the fast model's small errors.
-    if result.checks["model_error_ln_l"] > MAX_MODEL_ERROR:
-        result = move_to(result, {}, precise=True, draws=PRECISE_DRAWS)
-    return result, result.evidence()
 
 
 def _without_each_image(priors: Priors) -> Iterator[tuple[str, Priors]]:

@@ -25,7 +25,6 @@ GRADIENTS = 16  # images
 FIELDS = 8
 KAPPA_STAR = 0.04
 FIELD_STARS = 150
-LEAST_DRAWN = 0.85  # of the images; the rest are NaN, which is safe but of no use
 
 
 def random_parameters(
@@ -51,7 +50,8 @@ def random_fields(count: int, stars: int = FIELD_STARS, kappa_star: float = KAPP
     rng = np.random.default_rng(0)
     system = System()
     field = Field()
-    radius = system.einstein_radius(2 * stars * field.masses.mean() / kappa_star)
+    plenty = 2 * stars + 30  # so that a draw never falls short
+    radius = system.einstein_radius(plenty * field.masses.mean() / kappa_star)
     rows = []
     for _ in range(count):
         drawn = draw_stars(MassFunction(field, {}), system, kappa_star, radius, rng)
@@ -69,9 +69,12 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def count_work(model: ForwardModel, batch: int) -> dict[str, float]:
+def count_work(model: ForwardModel, params: torch.Tensor) -> dict[str, float]:
     """The operations of one call, and each image's bytes read and written and matrix flops."""
-    from torch.utils._python_dispatch import TorchDispatchMode  # torch has no public counter
+    try:
+        from torch.utils._python_dispatch import TorchDispatchMode  # torch has no public counter
+    except ImportError:
+        return {}
 
     totals = {"operations": 0, "bytes": 0}
 
@@ -90,12 +93,10 @@ def count_work(model: ForwardModel, batch: int) -> dict[str, float]:
             )
             return found
 
-    params = torch.empty(batch, 4, device="meta")
-    model(params)  # its constants are made once
-    with Counter():
-        model(params)
-    with FlopCounterMode(display=False) as flops:
-        model(params)
+    batch = len(params)
+    model._by_torch(params[:1])  # its constants are made once
+    with Counter(), FlopCounterMode(display=False) as flops:
+        model._by_torch(params)
     return {
         "operations a call": totals["operations"],
         "bytes an image": totals["bytes"] / batch,
@@ -126,7 +127,7 @@ class Errors(NamedTuple):
 
     @property
     def are_small(self) -> bool:
-        return self.vis2 < VIS2_LIMIT and self.delta_mag < MAG_LIMIT and self.drawn > LEAST_DRAWN
+        return self.vis2 < VIS2_LIMIT and self.delta_mag < MAG_LIMIT and self.drawn == 1
 
 
 def slope_error(params: NDArray, device: torch.device) -> float:
@@ -172,4 +173,4 @@ def measure_device(name: str, batch: int, compiled: bool = False) -> dict[str, A
         "µs an image": 1e6 * seconds,
         "µs an image, CPU kernel": 1e6 * kernel,
         "speed over the CPU kernel's": kernel / seconds,
-    } | count_work(model, batch)
+    } | count_work(model, sent)

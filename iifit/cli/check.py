@@ -61,7 +61,7 @@ def _command(name: str, check: "Registered") -> Callable[..., None]:
             given["runner"] = Runner(folder=output.progress, progress=True, **where)
         given |= {"progress": True} if "progress" in taken else {}
         found = output.resume(lambda: check.function(scenario, **given))
-        output.finish(found.summary(), lambda: check_page(found), scenario.title)
+        output.finish(found.summary(), lambda: check_page(found), scenario.title, found.verdict)
 
     options = [("config", Config, inspect.Parameter.empty), ("out", Out, None)]
     hints = typing.get_type_hints(check.function)

@@ -201,12 +201,13 @@ class Output:
             return self.resume(work)
 
     def finish(
-        self, summary: Mapping[str, Any], page: Callable[[], "Page"], title: str, table: str = ""
+        self, summary: Mapping[str, Any], page: Callable[[], "Page"], title: str, answer: str = ""
     ) -> None:
-        """Write the summary, then draw the report, then speak the verdict."""
+        """Write the summary and print the `answer`, and then draw the report, which is slow."""
         from iifit import __version__
         from iifit.files import write_json
         from iifit.report.html import write_page
+        from iifit.store.checkpoint import rivals_folder
 
         head = {
             "format_version": SUMMARY_FORMAT,
@@ -215,15 +216,16 @@ class Output:
             "title": title,
         }
         write_json(self.folder / "summary.json", head | dict(summary))
+        if answer:
+            print(answer, flush=True)
         drawn = page()
         write_page(drawn, self.folder / "report.html", title)
         if self.progress.is_file() and summary.get("converged", True) and not self.keeps_progress:
             self.progress.unlink()
+            shutil.rmtree(rivals_folder(self.progress), ignore_errors=True)
         for alarm in drawn.alarms:
             print(f"iifit: {alarm}", file=sys.stderr, flush=True)
-        if table:
-            print(table)
-        if drawn.verdict not in " ".join(table.split()):
+        if drawn.verdict not in " ".join(answer.split()):
             print(drawn.verdict)
         print(f"Report: {self.folder / 'report.html'}")
         if not summary.get("converged", True):

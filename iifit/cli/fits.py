@@ -23,6 +23,7 @@ from iifit.errors import InputError
 if TYPE_CHECKING:
     from iifit.analysis.fitting import SamplerLike
     from iifit.analysis.scenario import Scenario
+    from iifit.results.comparison import Comparison
     from iifit.store.runner import Runner
 
 NetworkFolder = Annotated[
@@ -141,37 +142,30 @@ def compare(
     )
     data = common.data_to_fit(scenario, seed)
 
-    from iifit.analysis import comparing
+    from iifit.analysis.comparing import run_comparison
+    from iifit.analysis.rivals import Fitter
+    from iifit.model.settling import settle
 
     chosen = chosen_sampler(sampler, network)
     runner = chosen_runner(scenario, network, scheduler, workers)
-    found = output.resume(
-        lambda: comparing.compare(
-            data,
-            scenario.priors,
-            sampler=chosen,
-            seed=seed,
-            settings=scenario.settings,
-            sensitivity=sensitivity,
-            checkpoint=output.progress,
-            device=device.value,
-            progress=True,
-            runner=runner,
-        )
-    )
+    data, priors = settle(data, scenario.priors, None, None)
+    fits = Fitter(data, seed, scenario.settings, output.progress, device.value, True, runner)
+
+    def announce(first: "Comparison") -> None:
+        first.micro.save(output.folder / "result.nc", overwrite=True)
+        if first.macro is not None:
+            first.macro.save(output.folder / "macro_only.nc", overwrite=True)
+        print(f"Against macro-only: {first.verdict}", flush=True)
+
+    found = output.resume(lambda: run_comparison(priors, chosen, sensitivity, fits, announce))
     output.keeps_progress = "other_method" in found.micro.diagnostics
-    for name, result in (
-        ("result", found.micro),
-        ("macro_only", found.macro),
-        ("one_star", found.one_star),
-    ):
-        if result is not None:
-            result.save(output.folder / f"{name}.nc", overwrite=True)
+    if found.one_star is not None:
+        found.one_star.save(output.folder / "one_star.nc", overwrite=True)
 
     from iifit.report.fits import comparison_page
 
     summary = found.summary() | common.binning_report(scenario, found.micro.best)
-    output.finish(summary, lambda: comparison_page(found), scenario.title)
+    output.finish(summary, lambda: comparison_page(found), scenario.title, found.verdict)
 
 
 def reweight(

@@ -41,7 +41,9 @@ def demo(
         "sigma": forecast.sigma,
         "parameters": result.parameters(),
     }
-    output.finish(summary, lambda: demo_page(found, result, forecast), scenario.title)
+    output.finish(
+        summary, lambda: demo_page(found, result, forecast), scenario.title, found.verdict
+    )
 
 
 def init(

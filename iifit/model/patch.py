@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.batches import take
 from iifit.errors import require_within_limit
 from iifit.model.field import Field, quantile_of, strength_of
 from iifit.model.masses import MassFunction
@@ -107,6 +108,11 @@ class Surroundings(NamedTuple):
     trace: NDArray  # the smooth sheet's Jacobian takes z to trace z + shear conj(z)
     shear: NDArray
     bulk: NDArray  # the shared motion, µas/yr
+
+    def of_rows(self, rows: NDArray) -> "Surroundings":
+        """Those of some particles. A table that all share stays one."""
+        tables = self.tables if len(self.tables) == 1 else self.tables[rows]
+        return take(self._replace(tables=self.scale), rows)._replace(tables=tables)
 
 
 class Lenses(NamedTuple):

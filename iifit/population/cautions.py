@@ -203,8 +203,8 @@ class Review:
             k for k, share in self.systematic_shares.items() if share > MOSTLY_SYSTEMATIC
         ]:
             yield (
-                f"the error on {', '.join(limited)} is mostly the networks' systematic one, so more "
-                "results would hardly narrow it; train on more simulations"
+                f"the error on {', '.join(limited)} is mostly the networks' systematic one, so "
+                "more results would hardly narrow it; train on more simulations"
             )
 
     def _doubts(self) -> Iterator[str]:

@@ -11,6 +11,7 @@ from iifit.errors import InputError, require_within_limit
 from iifit.given import in_unit
 from iifit.physics.lens import COLUMNS, FIELD_COLUMNS, FIRST_LENS, SYSTEM_COLUMNS
 from iifit.progress import current_watcher
+from iifit.render.building import build_kernels
 from iifit.render.kernel.entry import Setup, render
 from iifit.render.kernel.image import NARROWED_FROM
 from iifit.render.kernel.sampling import lay_out, window
@@ -30,6 +31,9 @@ TOO_DENSE = (
 FEW_STARS = 100
 MAX_TASK_IMAGES = 128
 MAX_TASK_WORK = 50_000  # images times columns times outputs; about a second in a dense field
+
+
+render._cache.fill = build_kernels
 
 
 class TooLarge(InputError):
@@ -162,6 +166,8 @@ class Renderer:
             render(rows, start, end, wanted, rule, faintest, setup, vis2, sums)
             watcher(end - start)
 
+        if not render.signatures:  # in this thread, which a signal can stop while it compiles
+            run(images)
         thread_map(run, range(0, images, step))
         if (lost := np.isnan(sums[:, 0, :, 0]).any(1)).any():
             if strict:

@@ -50,6 +50,11 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+def rivals_folder(checkpoint: str | Path) -> Path:
+    """Where a comparison keeps the checkpoints of its other fits."""
+    return Path(checkpoint).with_suffix(".rivals")
+
+
 class Journal:
     """Records evaluations, or replays those of an earlier run. With no path it only passes through.
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from iifit.display import Shown
 from iifit.errors import InputError, blaming, warn_input
-from iifit.given import Default, DefaultText, chosen, in_unit, strip_units
+from iifit.given import Default, DefaultText, chosen, in_unit, require_constant, strip_units
 from iifit.physics.cosmology import Geometry
 from iifit.physics.extended import MOST_EXTENDED
 from iifit.physics.macro import MacroImage, shear_components
@@ -140,6 +140,8 @@ class System(Optics, Shown):
         magnitude_wavelength: float | None,
         magnitude_zero_point: float | None,
     ) -> None:
+        for name, value in (vars(self) | {"gamma": gamma}).items():
+            require_constant(value, name)
         strip_units(self, **_UNITS)
         if not self.lens:
             self._remove_lens(sheared=gamma is not None)

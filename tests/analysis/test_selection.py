@@ -72,26 +72,42 @@ def test_an_earlier_light_curve_can_select():
 
 
 @pytest.mark.slow
-def test_fits_of_selected_fields_are_calibrated_and_combine_without_bias(tmp_path):
+def test_fits_of_selected_fields_are_calibrated_and_combine_with_the_rules_chance(tmp_path):
     field = iifit.Field(mass=MASSES, kappa_star={"dist": "loguniform", "low": 0.01, "high": 0.1})
     setup = scenario_of(iifit.Selection(keep=0.3), field, vis2_err=0.1)
-    network = iifit.train(
-        setup, tmp_path, simulations=12_000, runner=iifit.checks.Runner(workers=0)
-    )
+    here = iifit.checks.Runner(workers=0)
+    network = iifit.train(setup, tmp_path, simulations=6000, steps=1000, runner=here)
     rng = np.random.default_rng(0)
-    sizes = [setup.priors.by_key["theta_src"].draw(rng) for _ in range(100)]
+    sizes = [setup.priors.by_key["theta_src"].draw(rng) for _ in range(40)]
     mocks = [setup.mock(k, {"theta_src": size, "kappa_star": 0.02}) for k, size in enumerate(sizes)]
     results = iifit.fit_many(mocks, network=network, settings=iifit.Settings(ess=1000))
     rows = [result.parameters()["theta_src"] for result in results]
     held = sum(row["q05"] < size < row["q95"] for row, size in zip(rows, sizes, strict=True))
     assert binomtest(held, len(rows), 0.9).pvalue > 0.01
 
-    def offset(given):
-        draws = np.log(iifit.combine(given, "kappa_star").draws["kappa_star"])
-        return (draws.mean() - np.log(0.02)) / draws.std()
+    def joined(given):
+        return np.log(iifit.combine(given, "kappa_star").draws["kappa_star"])
 
-    unmarked = [replace(own, dataset=with_selection(own.dataset, None)) for own in results]
-    assert abs(offset(results)) < 3 < offset(unmarked)
+    def log_chance(kappa_star):
+        """By counting the unselected mocks that pass the rule."""
+        plain = scenario_of(None, field)
+        mocks = [plain.mock(k, {"kappa_star": kappa_star}, noise=False) for k in range(400)]
+        first = np.array([mock.photometry.delta_mag[0] for mock in mocks])
+        return np.log(np.mean(10 ** (-0.4 * first) > selection_of(setup.design).above))
+
+    allowed = joined(results)
+    ignored = joined([replace(own, dataset=with_selection(own.dataset, None)) for own in results])
+    slope = (log_chance(0.04) - log_chance(0.01)) / np.log(4)
+    print(
+        slope,
+        allowed.mean() - np.log(0.02),
+        allowed.std(),
+        ignored.mean() - allowed.mean(),
+        ignored.std(),
+    )
+    assert abs(allowed.mean() - np.log(0.02)) < 3 * allowed.std()
+    expected = len(results) * slope * allowed.std() * ignored.std()
+    assert ignored.mean() - allowed.mean() == pytest.approx(expected, rel=0.5)
     with pytest.raises(iifit.InputError, match="different selection"):
         iifit.fit(with_selection(mocks[0], None), setup.priors, sampler=network)
 

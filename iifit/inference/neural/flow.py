@@ -135,7 +135,7 @@ def own_torch_state(seed: int = 0) -> Iterator[None]:
     torch.set_default_dtype(torch.float32)
     try:
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)  # and not those of the GPUs
             yield
     finally:
         torch.set_default_dtype(default)

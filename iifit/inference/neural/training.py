@@ -137,7 +137,8 @@ def train_network(
         may_widen: whether intervals that prove too narrow are widened. That is for a training
             whose size the user did not choose, since more simulations are the better cure.
     """
-    accelerator(model.device)  # which refuses one that is not there, before any work
+    if accelerator(model.device) is not None and runner.scheduler is None and not runner.workers:
+        runner = replace(runner, workers=0)  # a process for each core would crowd the one GPU
     record: dict[str, Any] = training_setup(model) | {"problems": [], "notes": []}
     encoder = encoder_for(model)(record, with_prefix("design ", design_columns(model)))
     if obstacle := encoder.unsupported(model):

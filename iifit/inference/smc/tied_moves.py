@@ -80,7 +80,7 @@ class StarSelector:
         return Leaders(
             rows=rows,
             stars=chosen,
-            around=take(around, rows),
+            around=around.of_rows(rows),
             image=images.place[rows, slot],
             shear=images.shear[rows, slot],
             flux=flux[rows, slot],

@@ -2,14 +2,13 @@
 
 import hashlib
 import inspect
-import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numba
-from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
@@ -31,35 +30,36 @@ def called(function: Callable[..., Any]) -> Any:
     return register_jitable(error_model="numpy")(function)
 
 
-class _Announcer(event.Listener):
-    """Says once that the kernel is compiling, so that the pause is not taken for a hang."""
-
-    spoken = False
-
-    def on_start(self, started: event.Event) -> None:
-        if not self.spoken and started.data["dispatcher"].py_func.__module__.endswith(
-            "kernel.entry"
-        ):
-            self.spoken = True
-            print(
-                "iifit: compiling the kernel, which is then cached (up to a minute)",
-                file=sys.stderr,
-            )
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
 class _RenewedCache(FunctionCache):
-    """A full disk or a crash can leave an empty or damaged file, which is then compiled again."""
+    """A full disk or a crash can leave an empty or damaged file, which is then compiled again.
+
+    Attributes:
+        fill: if set, it is given the cache's folder when a function is missing, to put it there.
+    """
+
+    fill: Callable[[str], None] | None = None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = self._load(sig, target_context)
+        if found is None and self.fill is not None:
+            self.fill(self.cache_path)
+            found = self._load(sig, target_context)
+        return found
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # unpickling raises many kinds
             with suppress(OSError):
                 self.flush()
             return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Two processes that saved at once could give two signatures the same file."""
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # the file system has no locks
+                stack.enter_context(filelock.FileLock(Path(self.cache_path) / "saving.lock"))
+            super().save_overload(sig, data)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -79,7 +79,6 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-event.register("numba:compile", _Announcer())
 elementary.register()
 for _formula in (
     disk.disk_radius,

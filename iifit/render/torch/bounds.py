@@ -9,18 +9,24 @@ from iifit.physics import radial
 from iifit.physics.lens import Scene
 from iifit.render.kernel.cells import NEAR
 from iifit.render.torch.images import SourceScales, Stars, sheet_position, total
+from iifit.render.torch.series import Deflectors, Distant
 
 LEAST_GAP = 1e-3  # of a half-diagonal, so that a star inside a cell leaves the sums their digits
 FAINTEST = -40.0  # ln of a brightness; float32 denormals are slow
 
 
 class Cells(NamedTuple):
-    """A pool. Places and half-widths are (2, slots) in µas, and the rest are (slots,)."""
+    """A pool. Places and half-widths are (2, slots) in µas, and the rest are (slots,).
+
+    Attributes:
+        group: which of the `Deflectors` the cell sees.
+    """
 
     centre: Tensor
     half: Tensor
     image: Tensor
     used: Tensor
+    group: Tensor
 
 
 class CellBounds(NamedTuple):
@@ -55,18 +61,22 @@ class _StarSums(NamedTuple):
 
 
 def bound(
-    scene: Scene, source: SourceScales, stars: Stars, cells: Cells, has_edge: bool
+    scene: Scene, source: SourceScales, stars: Deflectors, cells: Cells, has_edge: bool
 ) -> CellBounds:
-    """The scene and the source are each cell's own, and the stars are by image."""
+    """The scene and the source are each cell's own."""
     half_x, half_y = cells.half
     diagonal = torch.hypot(half_x, half_y)
-    parts = stars.parts(per_star=len(diagonal))
+    parts = stars.near.parts(per_star=len(diagonal))
     sums, ruling = _over_stars(next(parts), cells, diagonal)
     for part in parts:
         more, other = _over_stars(part, cells, diagonal)
         sums = _StarSums(*map(torch.add, sums, more))
         ruling = torch.maximum(ruling, other)
     slack = torch.minimum(sums.quiet_pull, 2 * sums.quiet_mass.sqrt())
+    if stars.distant is not None:
+        distant = stars.distant.of(cells.group)
+        sums = _with_distant(sums, distant, cells)
+        slack = slack + distant.error(cells.centre, cells.half)
     if has_edge:  # the Jacobian jumps by 2κ* there
         from_middle = torch.hypot(cells.centre[0] - scene.edge_x, cells.centre[1] - scene.edge_y)
         is_outside = from_middle + diagonal > scene.edge_radius
@@ -105,7 +115,7 @@ def to_disk(scene: Scene, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 def _over_stars(stars: Stars, cells: Cells, diagonal: Tensor) -> tuple[_StarSums, Tensor]:
     """With the most that any near star's least and greatest pull add up to."""
-    whole, star_x, star_y, disc2 = (column.index_select(1, cells.image) for column in stars)
+    whole, star_x, star_y, disc2 = (column.index_select(1, cells.group) for column in stars)
     dx = cells.centre[0] - star_x
     dy = cells.centre[1] - star_y
     least_gap = LEAST_GAP * diagonal
@@ -140,11 +150,26 @@ def _over_stars(stars: Stars, cells: Cells, diagonal: Tensor) -> tuple[_StarSums
     return _StarSums(*map(total, terms)), ruling.amax(0)
 
 
+def _with_distant(sums: _StarSums, distant: Distant, cells: Cells) -> _StarSums:
+    pull_x, pull_y = distant.pull(*cells.centre)
+    plus, cross = distant.shear_at(*cells.centre)
+    return sums._replace(
+        pull_x=sums.pull_x + pull_x,
+        pull_y=sums.pull_y + pull_y,
+        plus=sums.plus + plus,
+        cross=sums.cross + cross,
+        bend=sums.bend + distant.bend,
+        far_shear=sums.far_shear + distant.shear,
+    )
+
+
 def light_in(bounds: CellBounds, scene: Scene, source: SourceScales, table: Tensor) -> CellLight:
     nearest = bounds.nearest
     span = bounds.spans.sum(0)
     if len(table):
-        peak, steepness = radial.worst_between(table, nearest, bounds.centre + span)
+        farthest = bounds.centre + span
+        # NaN would be an index out of range, which ends a process's use of a GPU.
+        peak, steepness = radial.worst_between(table, nearest.nan_to_num(), farthest.nan_to_num())
         cusp = ((span + nearest) * steepness).clamp(max=1) * (2 * table[radial.CONE])
         return CellLight(peak, steepness, cusp)
     # A coreless disk is infinitely bright at 0.

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from iifit.physics import radial
 from iifit.physics.disk import planck, planck_exponent
 from iifit.physics.faint_images import CROWDED, Extent, Neighbours
-from iifit.physics.lens import FIRST_LENS, Frame, Scene, length, outer_sheet
+from iifit.physics.lens import FIRST_LENS, SIZE, Frame, Scene, length, outer_sheet
 from iifit.render.kernel.scales import LIGHT_BEYOND_EDGE
 
 # Elements in the largest temporary tensor. The CPU is quickest while they fit in its cache.
@@ -58,6 +58,19 @@ def sparingly(function: Callable[..., Any], *arguments: Any, recompute: bool) ->
 def total(by_star: Tensor) -> Tensor:
     """Over the first axis, without a copy if there is one star."""
     return by_star[0] if len(by_star) == 1 else by_star.sum(0)
+
+
+def admitted(demand: Tensor, room: int) -> Tensor:
+    """Which images (images,) get their demand, if those that ask for the most give way."""
+    ordered, order = demand.sort()
+    fits = ordered.cumsum(0) <= room
+    return torch.zeros_like(fits).scatter(0, order, fits)
+
+
+def is_valid(rows: Tensor) -> Tensor:
+    """Which rows (images, columns) are finite, with a positive size and no negative mass."""
+    has_masses = (rows[:, FIRST_LENS::3] >= 0).all(1)
+    return rows.isfinite().all(1) & (rows[:, SIZE] > 0) & has_masses
 
 
 def sheet_position(scene: Scene, x: Tensor, y: Tensor, has_edge: bool) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from iifit.errors import InputError
-from iifit.given import in_nanometres, in_unit
+from iifit.given import in_nanometres, in_unit, require_constant
 from iifit.physics.lens import FIRST_FIELD, FIRST_LENS
 from iifit.render.extended import Diluter
 from iifit.render.renderer import (
@@ -26,6 +26,7 @@ from iifit.render.renderer import (
 )
 from iifit.render.rules import rule_for
 from iifit.render.torch.devices import (
+    constant_when_compiled,
     is_host,
     is_linearising,
     is_plain,
@@ -33,6 +34,7 @@ from iifit.render.torch.devices import (
     is_transformed,
     needs_gradient,
     resolve_device,
+    working_type,
 )
 from iifit.render.torch.path import Constants, TorchPath, constant
 from iifit.targets.system import System
@@ -187,8 +189,8 @@ class ForwardModel:
     """Squared visibilities, magnitude and centroid of a microlensed image, as tensors.
 
     On the CPU, values and first derivatives come from the compiled kernel, and second derivatives
-    are refused. On any other device, and under `torch.compile`, the model is plain torch with fixed
-    shapes.
+    are refused. On any other device, and under `torch.compile`, the model is plain torch.
+    Derivatives are in the parameters of a call alone; for the macro model, use `fisher_matrix`.
 
     Args:
         system: the smooth macro lens and the source. Stars add to its convergence.
@@ -196,9 +198,9 @@ class ForwardModel:
         wavelength: in nm. Default 570.
         accuracy: "fast" (the default) or "precise". Both refine until their error estimate is met.
         device: a torch device or "auto". By default, that of the parameters of each call.
-        max_cells: the torch model's cells for each image, which a batch pools. By default there are
-            380 for one star and more for many, with some spare. An image that finds no room comes
-            out as NaN, so give a dense field about 20,000. The kernel adds cells as needed.
+        max_cells: the torch model's cells for each image, which a batch pools. By default, images
+            that find no room are drawn again in a larger pool. With this, a call never waits for
+            the device, and the most intricate images are NaN if the pool is full.
 
     Example:
         >>> model = iifit.ForwardModel(iifit.System(), [[1.0, 2.0], [-3.0, 6.0]])
@@ -222,9 +224,13 @@ class ForwardModel:
         self.system = system
         self.wavelength = float(wavelength)
         self.accuracy = accuracy
+        require_constant(uv, "uv")
         self.uv = checked_uv(uv.tolist() if isinstance(uv, Tensor) else uv)
         self.device = None if device is None else resolve_device(device)
         self.renderer = Renderer(system, [(self.wavelength, self.uv)], rule_for(accuracy))
+        is_accelerated = self.device is not None and self.device.type != "cpu"
+        single = is_accelerated and self.renderer.rule.single
+        self._plain_type = torch.float32 if single else torch.float64
         self._kernel = KernelModel(self.renderer, self.wavelength)
         table = system.source.table(self.wavelength)
         self._path = TorchPath(
@@ -235,7 +241,10 @@ class ForwardModel:
         self._sent: dict[tuple, tuple[Tensor, ...]] = {}
 
     def __call__(self, params: ArrayLike | Tensor) -> Observables:
-        """Evaluate the model. Results have the floating-point type of `params`.
+        """Evaluate the model. Results have the floating-point type of a tensor of `params`.
+
+        Lists and arrays give float64, or float32 on a GPU with the "fast" rule. A row that is not
+        finite, or has a negative mass or size, is refused on the CPU, and is NaN on a GPU.
 
         Args:
             params: (..., 1 + 3N): theta_src (µas), then mass (M☉), x and y (µas) for each of up to
@@ -245,9 +254,9 @@ class ForwardModel:
             `vis2` (..., points), `delta_mag` (...) and `centroid` (..., 2) in µas.
         """
         if not isinstance(params, Tensor):
-            params = torch.from_numpy(np.array(_in_units(params), dtype=float))
+            params = torch.from_numpy(np.array(_in_units(params), dtype=float)).to(self._plain_type)
         if not params.is_floating_point():
-            params = params.double()
+            params = params.to(self._plain_type)
         if self.device is not None:
             params = params.to(
                 self.device, torch.float32 if self.device.type == "mps" else params.dtype
@@ -280,10 +289,8 @@ class ForwardModel:
         return np.delete(rows, slice(FIRST_FIELD, FIRST_LENS), axis=1)
 
     def _by_torch(self, params: Tensor) -> Observables:
-        double = not self._path.rule.single or params.dtype == torch.float64
-        if double and params.device.type == "mps":
-            raise InputError("accuracy 'precise' needs float64, which mps lacks; use cpu")
-        work = params.to(torch.float64 if double else torch.float32)
+        single = self._path.rule.single and params.dtype != torch.float64
+        work = params.to(working_type(single, params.device))
         base, axes, *constants = self._constants(work)
         rows = torch.cat([work[:, :1], base.expand(len(work), -1), work[:, 1:]], -1)
         vis2, log_flux, centroid = self._path(rows, Constants(*constants), needs_gradient(params))
@@ -299,13 +306,11 @@ class ForwardModel:
             self._sent[key] = self._send(like.dtype, like.device)
         return self._sent[key]
 
+    @constant_when_compiled
     def _send(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
         base = constant(np.array(base_row(self.system, self.wavelength)[1:]), dtype, device)
         axes = constant(self.renderer.axes, dtype, device)
         return base, axes, *self._path.constants(dtype, device)
-
-    # What torch.compiler.assume_constant_result sets. Calling that would import the whole compiler.
-    _send._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _in_units(params: ArrayLike) -> ArrayLike:

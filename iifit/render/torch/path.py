@@ -17,10 +17,11 @@ from iifit.render.kernel.scales import EXCESS
 from iifit.render.rules import RESOLVED, Rule
 from iifit.render.torch import tiles as tiling
 from iifit.render.torch.bounds import Cells, to_disk
-from iifit.render.torch.devices import is_transformed
+from iifit.render.torch.devices import is_readable, is_traced, is_transformed
 from iifit.render.torch.images import (
     SourceScales,
     Stars,
+    is_valid,
     neighbours_of,
     place_stars,
     sheet_position,
@@ -30,16 +31,26 @@ from iifit.render.torch.images import (
     working_set,
 )
 from iifit.render.torch.search import SearchSpec, find_cells, for_cells
+from iifit.render.torch.series import Deflectors
 
-# The pool's slots for an image of one star, on average, and for each further star that matters.
+# The pool's slots for an image of one star, on average, and for each further star up to a limit.
 CELLS = 380
-CELLS_PER_STAR = 40
-LOUD_STARS = 40  # at most, in a sparse field; the images of the rest are points
+CELLS_PER_SPARSE_STAR = 12
+SPARSE_STARS = 60  # the images of most are points
+CELLS_PER_DENSE_STAR = 60
+DENSE_STARS = 300
+GROWTH = 4  # of the pool, from one attempt to the next
+MOST_CELLS = 40_000  # for each image, beyond which it grows no more
+# From so many stars, the round in which the cells are small enough for a series.
+SERIES_ROUNDS = ((10, 2), (60, 3))
+LAST_SERIES_ROUND = 4
+SERIES_ERROR = 10.0  # the bound on its error in an image's flux, over that allowed in one cell
 SPARE_CELLS = 6000  # so that even a batch of one can hold an intricate image
+MOST_SPARE = 30_000
 CELLS_PER_TILE = 26
 LEAST_BAND = 0.1  # radians for each solar Einstein radius; wider tiles would round the centroid
 ROUNDS = 5
-FIELD_ROUNDS = 3  # more among many stars, where the search starts from wider cells
+FIELD_ROUNDS = 2  # more among many stars, where the search starts from wider cells
 BARE_ROUNDS = 2  # more for any source but the disk with a core, which is the softest
 BARE_CELLS = 2
 GRADIENT_ROUNDS = 3
@@ -67,12 +78,29 @@ class Constants(NamedTuple):
     weights: Tensor
 
 
+class _Attempt(NamedTuple):
+    """A `Rendering`, with stand-ins for the images (images,) that are lost."""
+
+    vis2: Tensor
+    log_flux: Tensor
+    centroid: Tensor
+    is_lost: Tensor
+
+
 class _SearchLimits(NamedTuple):
     rule: Rule
     rounds: int
     cells: int  # for each image
-    spare: int
-    recompute: bool
+    spare: int = 0
+    series_round: int | None = None
+    recompute: bool = False
+
+    def enlarged(self) -> "_SearchLimits":
+        """For the images that these limits lost. A series is put off, and then given up."""
+        longer = self._replace(rounds=self.rounds + 1)
+        if self.series_round is None or self.series_round == LAST_SERIES_ROUND:
+            return longer._replace(cells=GROWTH * self.cells, series_round=None)
+        return longer._replace(spare=2 * self.cells, series_round=self.series_round + 1)
 
 
 class TorchPath:
@@ -108,19 +136,53 @@ class TorchPath:
         return Constants(*(constant(array, dtype, device) for array in arrays))
 
     def __call__(self, rows: Tensor, constants: Constants, gradient: bool = False) -> Rendering:
-        """An image that does not fit in the pool, or that is not resolved, is NaN."""
+        """A row that is not valid is NaN, as is one that even the largest pool cannot hold."""
         effort = self._effort(rows, gradient)
+        found = self._attempt(rows, constants, effort)
+        while is_readable(rows) and not self.max_cells and effort.cells < MOST_CELLS:
+            missing = (found.is_lost & is_valid(rows)).nonzero()[:, 0]  # waits for the device
+            if not len(missing):
+                break
+            effort = effort.enlarged()
+            again = self._attempt(rows[missing], constants, effort)
+            pairs = zip(found, again, strict=True)
+            found = _Attempt(*(old.index_copy(0, missing, new) for old, new in pairs))
+        flag = torch.where(found.is_lost, torch.nan, 1.0)
+        return Rendering(
+            found.vis2 * flag[:, None], found.log_flux * flag, found.centroid * flag[:, None]
+        )
+
+    def slope_bytes(self, rows: Tensor, images: int) -> int:
+        """Of the largest temporary tensor, for so many such rows and one direction of a slope."""
+        stars = (rows.shape[1] - FIRST_LENS) // 3
+        points = self._arrays[0].shape[1]
+        per_cell = max(self.series.terms**2, stars * self.rule.order**2, points // CELLS_PER_TILE)
+        pool = self._pool(stars, gradient=True, is_final=True)
+        return (images * pool.cells + pool.spare) * per_cell * rows.element_size()
+
+    def _attempt(self, rows: Tensor, constants: Constants, effort: _SearchLimits) -> _Attempt:
         size = max(1, working_set(rows) // (effort.cells * self.series.terms**2))
         parts = [
             sparingly(self._render, part, constants, effort, recompute=effort.recompute)
             for part in rows.split(size)
         ]
-        return Rendering(*(torch.cat(column) for column in zip(*parts, strict=True)))
+        return _Attempt(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
     def _effort(self, rows: Tensor, gradient: bool) -> _SearchLimits:
         stars = (rows.shape[1] - FIRST_LENS) // 3
-        cells = CELLS + CELLS_PER_STAR * min(max(stars - 1, 0), LOUD_STARS)
-        rounds = ROUNDS + (FIELD_ROUNDS if stars > 1 else 0)
+        is_final = bool(self.max_cells) or is_traced() or is_transformed()
+        recompute = rows.requires_grad and not is_transformed()  # torch.func cannot recompute
+        return self._pool(stars, gradient, is_final)._replace(recompute=recompute)
+
+    def _pool(self, stars: int, gradient: bool, is_final: bool) -> _SearchLimits:
+        """An attempt that `is_final` allows for a dense field; any other, for a sparse one."""
+        further = max(stars - 1, 0)
+        cells = CELLS + CELLS_PER_SPARSE_STAR * min(further, SPARSE_STARS)
+        if is_final:
+            cells = CELLS + CELLS_PER_DENSE_STAR * min(further, DENSE_STARS)
+        rounds = ROUNDS
+        if stars > 1:
+            rounds += FIELD_ROUNDS + is_final
         factor = 1
         if not self.frame.core:
             factor *= BARE_CELLS
@@ -132,18 +194,22 @@ class TorchPath:
             factor *= GRADIENT_CELLS
             rounds += GRADIENT_ROUNDS
         rule = self.rule.for_gradients() if gradient else self.rule
-        recompute = rows.requires_grad and not is_transformed()  # torch.func cannot recompute
         if self.max_cells:
-            cells = self.max_cells * (GRADIENT_CELLS if gradient else 1)
-            return _SearchLimits(rule, rounds, cells, 0, recompute)
-        return _SearchLimits(rule, rounds, factor * cells, factor * SPARE_CELLS, recompute)
+            return _SearchLimits(rule, rounds, self.max_cells * (GRADIENT_CELLS if gradient else 1))
+        series_round = None
+        if self.rule.single and not gradient and not is_final:
+            series_round = max(
+                (own for least, own in SERIES_ROUNDS if stars >= least), default=None
+            )
+        spare = min(factor * SPARE_CELLS, MOST_SPARE)
+        return _SearchLimits(rule, rounds, factor * cells, spare, series_round)
 
-    def _render(self, rows: Tensor, constants: Constants, effort: _SearchLimits) -> Rendering:
+    def _render(self, rows: Tensor, constants: Constants, effort: _SearchLimits) -> _Attempt:
         columns = rows.T
         scene = make_scene(columns, self.frame)
         source = source_of(scene, constants.table, constants.excess, effort.rule.tolerance)
         stars = place_stars(columns, self.frame)
-        spec = self._quest(scene, source, constants, effort, len(rows))
+        spec = self._search_spec(scene, source, constants, effort, len(rows))
 
         near = neighbours_of(scene, stars, self.has_edge, effort.recompute)
         own = own_images(scene, source.extent, stars[:3], near, self.frequency)
@@ -152,12 +218,16 @@ class TorchPath:
         stars = stars._replace(disc2=(disc2 * is_quiet).detach())
         points = Stars(source.flux * own.magnification * is_quiet, own.x, own.y, stars.disc2)
 
-        cells, is_lost = find_cells(*_detached(scene, source, stars), spec)
+        covering = find_cells(*_detached(scene, source, stars), spec, is_valid(rows))
+        cells = covering.cells
         count = max(spec.slots // CELLS_PER_TILE, 1)
-        tiles, is_homeless = tiling.gather_tiles(cells, constants.band, self.series, count)
-        faults = is_lost.to(rows.dtype).index_add(0, cells.image, is_homeless.to(rows.dtype))
+        tiles, lacks_room = tiling.gather_tiles(
+            cells, constants.band, self.series, count, len(rows)
+        )
         nodes = torch.addcmul(cells.centre[:, None], cells.half[:, None], constants.nodes)
-        light = self._shade(scene, source, stars, cells, nodes, constants, effort.recompute)
+        seen = Deflectors(stars) if effort.series_round is None else covering.deflectors
+        light = self._shade(scene, source, seen, cells, nodes, constants, effort.recompute)
+        is_lost = covering.is_lost | lacks_room | _is_too_rough(seen, cells, light, source, spec)
         sums = tiling.moments(light, nodes, tiles, constants.band, self.series)
 
         # The first moments are the flux, and its offset from the tile's centre.
@@ -168,7 +238,8 @@ class TorchPath:
             [points.einstein2, points.einstein2 * own.x, points.einstein2 * own.y]
         )
         totals = by_point.sum(1).index_add(1, tiles.image, by_tile)
-        totals = totals * torch.where(faults > 0, torch.nan, 1.0)
+        is_lost = is_lost | ~(totals[0] > 0)
+        totals = torch.where(is_lost, 1, totals)  # NaN would reach a later attempt's gradient
         flux = totals[0] + columns[FAR_LIGHT] * source.flux
 
         step = max(1, working_set(rows) // max(count, self.series.terms**2))
@@ -178,9 +249,10 @@ class TorchPath:
             )
             for uv in constants.uv.split(step, 1)
         ]
-        return Rendering(torch.cat(vis2, 1), flux.log() - source.offset, (totals[1:] / totals[0]).T)
+        centroid = (totals[1:] / totals[0]).T
+        return _Attempt(torch.cat(vis2, 1), flux.log() - source.offset, centroid, is_lost)
 
-    def _quest(
+    def _search_spec(
         self,
         scene: Scene,
         source: SourceScales,
@@ -202,13 +274,14 @@ class TorchPath:
             rounds=effort.rounds,
             slots=images * effort.cells + effort.spare,
             has_edge=self.has_edge,
+            series_round=effort.series_round,
         )
 
     def _shade(
         self,
         scene: Scene,
         source: SourceScales,
-        stars: Stars,
+        stars: Deflectors,
         cells: Cells,
         nodes: Tensor,
         constants: Constants,
@@ -219,14 +292,18 @@ class TorchPath:
         x = nodes[0, :, None]
         y = nodes[1]
         beta_x, beta_y = sheet_position(scene, x, y, self.has_edge)
-        for part in stars.parts(per_star=beta_x.numel()):
-            pull_x, pull_y = sparingly(_pull, part, cells.image, x, y, recompute=recompute)
+        if stars.distant is not None:
+            pull_x, pull_y = stars.distant.of(cells.group).pull(x, y)
+            beta_x = beta_x - pull_x
+            beta_y = beta_y - pull_y
+        for part in stars.near.parts(per_star=beta_x.numel()):
+            pull_x, pull_y = sparingly(_pull, part, cells.group, x, y, recompute=recompute)
             beta_x = beta_x - pull_x
             beta_y = beta_y - pull_y
         disk_x, disk_y = to_disk(scene, beta_x, beta_y)
         radius = (torch.addcmul(disk_x * disk_x, disk_y, disk_y) + 1e-30).sqrt()
         if len(constants.table):
-            bright = radial.look_up(constants.table, radius)[0]
+            bright = radial.look_up(constants.table, radius.nan_to_num())[0]  # NaN is no index
         else:
             offset = source.offset.index_select(0, cells.image)
             bright = planck(planck_exponent(radius, scene.core, scene.slope), offset)
@@ -255,8 +332,21 @@ def constant(values: NDArray, dtype: torch.dtype, device: torch.device) -> Tenso
     return torch.tensor(values.tolist(), dtype=dtype, device=device).reshape(values.shape)
 
 
-def _pull(stars: Stars, image: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    mass, star_x, star_y = (column.index_select(1, image)[:, None, None] for column in stars[:3])
+def _is_too_rough(
+    stars: Deflectors, cells: Cells, light: Tensor, source: SourceScales, spec: SearchSpec
+) -> Tensor:
+    """Which images (images,) the error of the series could change by too much."""
+    error = torch.zeros_like(spec.flux)
+    if stars.distant is not None:
+        shift = stars.distant.of(cells.group).error(cells.centre, cells.half)
+        error = error.index_add(
+            0, cells.image, torch.where(cells.used, light.sum((0, 1)) * shift, 0)
+        )
+    return error * source.most_stretch > SERIES_ERROR * spec.allowed
+
+
+def _pull(stars: Stars, group: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    mass, star_x, star_y = (column.index_select(1, group)[:, None, None] for column in stars[:3])
     dx = x - star_x
     dy = y - star_y
     pull = mass / (dx * dx + (dy * dy + 1e-16))

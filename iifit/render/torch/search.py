@@ -10,9 +10,11 @@ from iifit.physics.lens import Scene, length
 from iifit.render.kernel.cells import ROOT_SPLIT
 from iifit.render.rules import BRANCH_ERROR, DROP, FRINGE, Rule, margin
 from iifit.render.torch.bounds import Cells, bound, light_in
-from iifit.render.torch.images import SourceScales, Stars
+from iifit.render.torch.images import SourceScales, Stars, admitted
+from iifit.render.torch.series import Deflectors, expand
 
 MOST_PARTS = 4  # along a side, in one round
+EARLY_SHARES = (1 / 9, 1 / 3)  # of the pool, after the first two rounds
 DIM = 0.4  # the bounds add up to over twice the flux, and close in on it from above
 UNRESOLVED = 300.0  # a cell left with so many times its allowed error spoils its image
 MANY_DROPPED = 10.0  # steps of several parts leave more cells to drop than halving does
@@ -24,6 +26,7 @@ class SearchSpec(NamedTuple):
     Attributes:
         allowed: the error in one cell's flux, and `flux` that of the macro-image, each (images,).
         band, widest: the highest frequency and the greatest half-width on each axis, each (2, 1).
+        series_round: the round whose cells each get a series for the distant stars, if any.
     """
 
     rule: Rule
@@ -35,27 +38,53 @@ class SearchSpec(NamedTuple):
     rounds: int
     slots: int
     has_edge: bool
+    series_round: int | None
+
+
+class Covering(NamedTuple):
+    """The cells, the stars as they see them, and which images (images,) they fail to cover."""
+
+    cells: Cells
+    deflectors: Deflectors
+    is_lost: Tensor
 
 
 def find_cells(
-    scene: Scene, source: SourceScales, stars: Stars, spec: SearchSpec
-) -> tuple[Cells, Tensor]:
-    """The cells, and which images (images,) they do not cover to the tolerance."""
-    cells = _roots(scene, source, stars)
-    faults = torch.zeros_like(spec.flux)
+    scene: Scene, source: SourceScales, stars: Stars, spec: SearchSpec, valid: Tensor
+) -> Covering:
+    """For the images that are `valid`, (images,)."""
+    cells = _roots(scene, source, stars, valid)
+    deflectors = Deflectors(stars)
+    blank = torch.zeros_like(spec.flux)
+    is_lost = ~valid
     for number in range(spec.rounds):
-        load, needed = _judge(scene, source, stars, spec, cells)
-        keep = load > DROP / MANY_DROPPED
+        load, needed = _judge(scene, source, deflectors, spec, cells)
+        keep = cells.used & (load > DROP / MANY_DROPPED)
         longest = needed.amax(0)
-        parts = (needed * ((MOST_PARTS - 1e-3) / longest.clamp(min=MOST_PARTS))).floor() + 1
-        ends = (keep * parts.prod(0)).long().cumsum(0)
-        slots = min(spec.slots, MOST_PARTS**2 * len(ends))
-        is_lost = keep & (ends > slots)
+        is_faulty = cells.used & (load + longest).isnan()
         if number == spec.rounds - 1:
-            is_lost = is_lost | ((load > UNRESOLVED) & (longest > 2 * MOST_PARTS))
-        faults = faults.index_add(0, cells.image, is_lost.to(faults.dtype))
+            is_faulty = is_faulty | ((load > UNRESOLVED) & (longest > 2 * MOST_PARTS))
+        if number == spec.series_round:
+            deflectors, is_crowded = expand(stars, cells.image, cells.centre, cells.half)
+            cells = cells._replace(group=torch.arange(len(keep), device=keep.device))
+            is_faulty = is_faulty | (keep & is_crowded)
+        is_lost = is_lost | (blank.index_add(0, cells.image, is_faulty.to(blank.dtype)) > 0)
+
+        parts = (needed * ((MOST_PARTS - 1e-3) / longest.clamp(min=MOST_PARTS))).floor() + 1
+        parts = parts.nan_to_num(1.0)
+        children = parts.prod(0) * (keep & ~is_lost[cells.image])
+        slots = min(_slots_after(number, spec), MOST_PARTS**2 * len(keep))
+        is_lost = is_lost | ~admitted(blank.index_add(0, cells.image, children), slots)
+        ends = (children * ~is_lost[cells.image]).long().cumsum(0)
         cells = _split(cells, parts, ends, slots)
-    return cells, faults > 0
+    return Covering(cells, deflectors, is_lost)
+
+
+def _slots_after(number: int, spec: SearchSpec) -> int:
+    """The first rounds sum every star but have few cells yet, and so take a smaller pool."""
+    if spec.series_round is None or number >= len(EARLY_SHARES):
+        return spec.slots
+    return int(spec.slots * EARLY_SHARES[number])
 
 
 def for_cells(scene: Scene, image: Tensor, has_edge: bool) -> Scene:
@@ -64,7 +93,7 @@ def for_cells(scene: Scene, image: Tensor, has_edge: bool) -> Scene:
     return Scene(*torch.stack(scene[:count]).index_select(1, image), *scene[count:])
 
 
-def _roots(scene: Scene, source: SourceScales, stars: Stars) -> Cells:
+def _roots(scene: Scene, source: SourceScales, stars: Stars, valid: Tensor) -> Cells:
     """As the kernel's `root_cells`."""
     quiet = stars.einstein2 * (stars.disc2 > 0)
     loud = stars.einstein2 - quiet
@@ -84,11 +113,11 @@ def _roots(scene: Scene, source: SourceScales, stars: Stars) -> Cells:
     image = slot // ROOT_SPLIT**2
     place = torch.stack([slot // ROOT_SPLIT, slot]) % ROOT_SPLIT
     half = half.index_select(1, image)
-    return Cells(half * (2 * place + 1 - ROOT_SPLIT), half, image, slot >= 0)
+    return Cells(half * (2 * place + 1 - ROOT_SPLIT), half, image, valid[image], image)
 
 
 def _judge(
-    scene: Scene, source: SourceScales, stars: Stars, spec: SearchSpec, cells: Cells
+    scene: Scene, source: SourceScales, stars: Deflectors, spec: SearchSpec, cells: Cells
 ) -> tuple[Tensor, Tensor]:
     """Each cell's most light over its allowed error, and the parts (2, slots) that it needs."""
     rule = spec.rule
@@ -125,7 +154,8 @@ def _split(cells: Cells, parts: Tensor, ends: Tensor, slots: int) -> Cells:
     """Each kept cell's children fill the slots up to its entry in `ends`."""
     slot = torch.arange(slots, device=ends.device)
     # Counting the ends that have passed gives each slot's parent, with no search.
-    passed = ends.new_zeros(slots + 1).index_add(0, ends.clamp(max=slots), torch.ones_like(ends))
+    ones = torch.ones_like(ends, dtype=torch.int32)  # an older MPS cannot add int64
+    passed = ones.new_zeros(slots + 1).index_add(0, ends, ones)
     parent = passed[:-1].cumsum(0).clamp(max=len(ends) - 1)
     child = (ends.index_select(0, parent) - slot).to(parts.dtype) - 0.5
     used = child > 0
@@ -133,4 +163,4 @@ def _split(cells: Cells, parts: Tensor, ends: Tensor, slots: int) -> Cells:
     place = torch.stack([child, child / parts[0]]).floor().remainder(parts)
     half = half / parts
     centre = torch.addcmul(centre, half, torch.add(1 - parts, place, alpha=2))
-    return Cells(centre, half, cells.image.index_select(0, parent), used)
+    return Cells(centre, half, cells.image[parent], used, cells.group[parent])

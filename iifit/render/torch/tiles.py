@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from iifit.render.torch.bounds import Cells
+from iifit.render.torch.images import admitted
 
 # In radians of the finest fringe.
 OVERHANG = 2.5  # by which a cell's nodes may reach beyond its tile
@@ -30,7 +31,10 @@ PRECISE_SERIES = Series(terms=24, reach=6.5)
 
 
 class CellTiles(NamedTuple):
-    """The tiles' centres (2, tiles) in µas and images (tiles,), and each cell's tile (slots,)."""
+    """The tiles' centres (2, tiles) in µas and images (tiles,), and each cell's tile (slots,).
+
+    A cell that is not drawn has the index after the last, so that it can spoil no other image.
+    """
 
     centre: Tensor
     image: Tensor
@@ -38,24 +42,28 @@ class CellTiles(NamedTuple):
 
 
 def gather_tiles(
-    cells: Cells, band: Tensor, series: Series, count: int
+    cells: Cells, band: Tensor, series: Series, count: int, images: int
 ) -> tuple[CellTiles, Tensor]:
-    """At most `count` tiles, and which cells (slots,) found no room in them."""
+    """At most `count` tiles, and which images (images,) found no room in them."""
     spacing = 2 * (series.reach - OVERHANG) / band
     place = (cells.centre / spacing).round()
-    column, row = place.long()
+    is_placed = cells.used & (place.abs() < LATTICE // 2).all(0)
+    column, row = torch.where(is_placed, place, 0).long()
     key = (cells.image * LATTICE + column) * LATTICE + row
-    ordered, order = torch.where(cells.used, key, key.amax()).sort()
-    rank = (ordered.diff(prepend=ordered[:1]) != 0).cumsum(0)
+    ordered, order = torch.where(is_placed, key, images * LATTICE**2).sort()
+    image = cells.image[order]
+    opens_tile = (ordered.diff(prepend=ordered[:1] - 1) != 0) & is_placed[order]
+    demand = opens_tile.float() + (count + 1) * (cells.used & ~is_placed)[order]
+    has_room = admitted(demand.new_zeros(images).index_add(0, image, demand), count)
+    rank = (opens_tile & has_room[image]).cumsum(0) - 1
     number = torch.zeros_like(rank).scatter(0, order, rank)
-    of_cell = number.clamp(max=count - 1)
+    of_cell = torch.where(is_placed & has_room[cells.image], number, count)
 
-    # Any cell that is in use tells where its tile is. The others write to a spare one.
-    is_housed = cells.used & (number < count)
+    # Any of its cells tells where a tile is.
     slot = torch.arange(len(key), device=key.device)
-    member = key.new_zeros(count + 1).scatter(0, torch.where(is_housed, number, count), slot)[:-1]
+    member = key.new_zeros(count + 1).scatter(0, of_cell, slot)[:-1]
     tiles = CellTiles(place.index_select(1, member) * spacing, cells.image[member], of_cell)
-    return tiles, cells.used & ~is_housed
+    return tiles, ~has_room
 
 
 def moments(light: Tensor, nodes: Tensor, tiles: CellTiles, band: Tensor, series: Series) -> Tensor:
@@ -65,13 +73,14 @@ def moments(light: Tensor, nodes: Tensor, tiles: CellTiles, band: Tensor, series
         light: (order, order, slots).
         nodes: the nodes' x and y, (2, order, slots).
     """
-    offset = nodes - tiles.centre.index_select(1, tiles.of_cell)[:, None]
+    count = len(tiles.image)
+    offset = nodes - tiles.centre.index_select(1, tiles.of_cell.clamp(max=count - 1))[:, None]
     angle = (offset * (band[..., None] / series.reach)).clamp(-1, 1).acos()
     degree = torch.arange(series.terms, device=light.device, dtype=light.dtype)
     in_x, in_y = (angle.mT.contiguous()[..., None] * degree).cos()
     own = in_x.mT.bmm(light.permute(2, 0, 1).contiguous().bmm(in_y))
-    blank = own.new_zeros(len(tiles.image), series.terms, series.terms)
-    return blank.index_add(0, tiles.of_cell, own)
+    blank = own.new_zeros(count + 1, series.terms, series.terms)
+    return blank.index_add(0, tiles.of_cell, own)[:-1]
 
 
 def transform(

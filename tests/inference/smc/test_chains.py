@@ -27,7 +27,10 @@ def test_the_true_particle_gives_the_mocks_own_data(image):
         model = FieldModel(mock, setup.priors)
         particles, evaluation = model.observe(true_particle(model))
         assert evaluation.model.vis2[0] == pytest.approx(model.dataset.visibilities.vis2, abs=0.03)
-        assert evaluation.model.delta_mag[0] == pytest.approx(mock.photometry.delta_mag, abs=0.03)
+        # The patch is centred on the main image, so it lacks a few of the mock's outermost stars.
+        delta_mag = evaluation.model.delta_mag[0]
+        assert delta_mag == pytest.approx(mock.photometry.delta_mag, abs=0.05)
+        assert delta_mag != pytest.approx(setup.mock(seed + 3).photometry.delta_mag, abs=0.05)
         found = dict(zip(model.reported, particles.reported[0], strict=True))
         assert found["bulk_speed"] == pytest.approx(mock.truth["bulk_speed"])
         assert found["dominant_mass"] == pytest.approx(mock.truth["dominant_mass"], rel=1e-3)
