@@ -40,6 +40,7 @@ nav:
       - tutorial-curves.md
       - tutorial-design.md
       - tutorial-field-design.md
+      - tutorial-survey.md
       - tutorial-sampler.md
       - tutorial-cluster.md
   - Manual:
@@ -48,6 +49,8 @@ nav:
       - targets.md
       - fields.md
       - light-curves.md
+      - astrometry.md
+      - combining.md
       - configuration.md
       - files.md
       - priors.md
@@ -57,7 +60,9 @@ nav:
       - glossary.md
   - Results:
       - findings.md
+      - findings-weighing.md
       - findings-fields.md
+      - findings-surveys.md
       - findings-curves.md
       - findings-interferometer.md
       - findings-fisher.md

@@ -122,7 +122,7 @@ LONE_STAR = (
     "The forecast assumes a lone star with no neighbours, which makes its errors too small; add a "
     "field to marginalise over them."
 )
-# docs/findings-fields.md#fisher-against-the-posterior has the measurement.
+# docs/findings-weighing.md#fisher-against-the-posterior has the measurement.
 FIELD_OPTIMISM = "TODO."
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 

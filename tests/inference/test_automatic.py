@@ -66,6 +66,21 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
 
     assert "methods_disagree" in kinds(30.0) and "methods_disagree" not in kinds(1.0)
 
+    distance = result.quantities["dominant_distance"]
+    sharp = np.median(distance) * (distance / np.median(distance)) ** 0.3
+    beside = replace(
+        result,
+        sampler="smc",
+        quantities=result.quantities | {"dominant_distance": sharp},
+        diagnostics=exact.diagnostics,
+        ln_evidence=-7.0,
+    )
+    surer = attach_smc_summary(result, replace(beside, ln_evidence_err=0.01))
+    assert "network_wider" in [own["kind"] for own in surer.cautions]
+    assert "network_wider" not in kinds(1.0)
+    assert surer.ln_evidence == -7.0
+    assert attach_smc_summary(result, replace(beside, ln_evidence_err=1e6)).ln_evidence != -7.0
+
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:sampler.particles")
