@@ -1,9 +1,12 @@
 """What a survey of campaigns gives: the stars' mean mass, and a limit on compact objects.
 
-Each survey is of its own campaigns. The two parts take about 25 minutes of one core.
+Each survey is of its own campaigns. The parts take about half an hour of one core.
 """
 
 import math
+import resource
+import subprocess
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -82,9 +85,42 @@ def measure(
     study.table(name, rows)
 
 
+def speed(study: Study) -> None:
+    """The time and memory of `iifit combine`, for files of 4000 draws that are made up for it."""
+    count = 3 if study.quick else 1000
+    field = iifit.Field(kappa_star=0.04, mean_mass=MEAN_MASS)
+    priors = iifit.Priors(system=SYSTEM, campaign=True, field=field)
+    design = thinned_campaign()
+    rng = np.random.default_rng(0)
+    folder = study.work / "speed"
+    folder.mkdir(exist_ok=True)
+    paths = [folder / f"{index}.nc" for index in range(count)]
+    for path in paths:
+        centre = rng.normal(0, 0.6, len(priors.names))
+        draws = priors.from_normal(rng.normal(centre, 0.8, (4000, len(centre))))
+        flat = np.zeros((1, len(draws)))
+        iifit.Result(
+            dataset=iifit.simulate({}, design, seed=int(rng.integers(2**31))),
+            priors=priors,
+            sampler="smc",
+            seed=0,
+            draws=draws[None],
+            log_likelihood=flat,
+            log_weight=flat,
+            diagnostics={"ess": float(len(draws))},
+        ).save(path, overwrite=True)
+    command = [sys.executable, "-m", "iifit", "combine", *map(str, paths), "--overwrite"]
+    subprocess.run([*command, "--out", str(folder / "joint")], check=True, capture_output=True)
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds = usage.ru_utime + usage.ru_stime
+    study.numbers("speed", {"results": count, "core seconds": seconds, "MB": usage.ru_maxrss / 1e3})
+
+
 def main() -> None:
     study = Study.from_command_line("population", __doc__)
     warnings.simplefilter("ignore", iifit.CautionWarning)
+    if study.wants("speed"):  # first, so that its command is the only child process so far
+        speed(study)
     if study.wants("mean_mass"):
         field = iifit.Field(kappa_star=0.04, mass=MASSES, mean_mass=MEAN_MASS)
         measure(study, "mean_mass", field, 200_000, dict.fromkeys((0.3, 0.5, 0.8), 600))

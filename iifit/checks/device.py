@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,38 +70,50 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def count_work(model: ForwardModel, params: torch.Tensor) -> dict[str, float]:
-    """The operations of one call, and each image's bytes read and written and matrix flops."""
-    try:
-        from torch.utils._python_dispatch import TorchDispatchMode  # torch has no public counter
-    except ImportError:
-        return {}
+@dataclass
+class Work:
+    """How many operations torch ran, and the bytes that they read and wrote."""
 
-    totals = {"operations": 0, "bytes": 0}
+    operations: int = 0
+    bytes: int = 0
+
+
+def count_operations(call: Callable[[], object]) -> Work:
+    from torch.utils._python_dispatch import TorchDispatchMode  # torch has no public counter
+
+    work = Work()
 
     class Counter(TorchDispatchMode):
         def __torch_dispatch__(
             self, function: Any, _: Any, arguments: tuple = (), options: dict | None = None
         ) -> Any:
             found = function(*arguments, **options or {})
-            groups = [
-                own if isinstance(own, list | tuple) else [own] for own in (*arguments, found)
-            ]
-            tensors = [t for group in groups for t in group if isinstance(t, torch.Tensor)]
-            totals["operations"] += 1
-            totals["bytes"] += (
-                0 if function.is_view else sum(t.numel() * t.element_size() for t in tensors)
-            )
+            if not function.is_view:
+                groups = [
+                    own if isinstance(own, list | tuple) else [own] for own in (*arguments, found)
+                ]
+                tensors = [t for group in groups for t in group if isinstance(t, torch.Tensor)]
+                work.operations += 1
+                work.bytes += sum(t.numel() * t.element_size() for t in tensors)
             return found
 
-    batch = len(params)
+    with Counter():
+        call()
+    return work
+
+
+def count_work(model: ForwardModel, params: torch.Tensor) -> dict[str, float]:
+    """The operations of one call, and each image's bytes read and written and matrix flops."""
     model._by_torch(params[:1])  # its constants are made once
-    with Counter(), FlopCounterMode(display=False) as flops:
-        model._by_torch(params)
+    try:
+        with FlopCounterMode(display=False) as flops:
+            work = count_operations(lambda: model._by_torch(params))
+    except ImportError:  # this torch keeps its counter elsewhere
+        return {}
     return {
-        "operations a call": totals["operations"],
-        "bytes an image": totals["bytes"] / batch,
-        "matrix flops an image": flops.get_total_flops() / batch,
+        "operations a call": work.operations,
+        "bytes an image": work.bytes / len(params),
+        "matrix flops an image": flops.get_total_flops() / len(params),
     }
 
 

@@ -14,6 +14,7 @@ from iifit.data.tables import as_astropy, open_table, read_bytes
 from iifit.data.text import decode
 from iifit.errors import InputError, blaming, suggest
 from iifit.given import in_nanometres
+from iifit.plain_tables import parse_plain_table, require_filled
 
 NEEDED = ("image", "reference", "x", "y", "err")
 _HEADING = re.compile(r"\s*(.*?)\s*(?:[\[(](.*)[\])])?\s*")
@@ -33,6 +34,8 @@ def read_astrometry(source: Any, wavelength: float, ignore: Collection[str]) -> 
     table = _open(Path(source)) if isinstance(source, str | Path) else as_astropy(source)
     with blaming(name):
         clocks = [own for own in table.colnames if parse_heading(own).name in CLOCKS]
+        for heading in clocks:
+            require_filled(table[heading], heading)
         columns = {"wavelength": wavelength}
         for heading in table.colnames:
             if heading not in (*clocks, *ignore):
@@ -49,14 +52,9 @@ def read_astrometry(source: Any, wavelength: float, ignore: Collection[str]) -> 
 
 
 def _open(path: Path) -> Any:
-    from astropy.io import ascii as astropy_ascii  # slow to import
-
-    lines = decode(read_bytes(path)).splitlines()
-    delimiter = ";" if lines and ";" in lines[-1] else None
-    try:
-        return astropy_ascii.read(lines, **({"delimiter": delimiter} if delimiter else {}))
-    except (ValueError, IndexError):
-        raise InputError(f"{path}: not a table of text whose rows all have every column") from None
+    text = decode(read_bytes(path))
+    with blaming(str(path)):
+        return parse_plain_table(text)
 
 
 def _column(heading: str, cells: Any) -> dict[str, Any]:
@@ -70,8 +68,7 @@ def _column(heading: str, cells: Any) -> dict[str, Any]:
             f"astrometry has no column '{heading}'; {suggest(name, COLUMNS)}. To pass over it, "
             "list it in data.ignore"
         )
-    if np.ma.is_masked(cells):
-        raise InputError(f"row {np.ma.getmaskarray(cells).argmax() + 1} has no {name}")
+    require_filled(cells, name)
     if name in ("image", "reference"):
         return {name: np.asarray(cells, str)}
     try:

@@ -146,7 +146,8 @@ class Field:
             return np.full(len(scores), float(self.mass.value))
         shape = self.mass
         if self.mass_slope is not None:
-            shape = PowerLaw(*self.mass.support, alpha=self._medians()["mass_slope"])
+            low, high = self.mass.support
+            shape = PowerLaw(low, high, alpha=self._medians()["mass_slope"])
         return shape.from_normal(scores[:, None])[:, 0]
 
     def _medians(self) -> dict[str, float]:

@@ -53,7 +53,9 @@ def quantities_of(
     """With the priors that are given, and else with defaults that follow from the fits' own."""
     found = []
     for index, name in enumerate(names):
-        axes = [own.axes[k] for own in members for k in np.flatnonzero(own.quantities == index)]
+        axes = [
+            own.axes[k] for own in members for k in np.flatnonzero(own.quantities == index).tolist()
+        ]
         centre = _default_prior(name, axes, name in drawn)
         quantity = Quantity(name, centre, None)
         if name in drawn:

@@ -6,6 +6,7 @@ numba's internals, so if one fails, the caller compiles in the ordinary way.
 """
 
 import gc
+import importlib
 import os
 import subprocess
 import sys
@@ -58,11 +59,10 @@ def _start(accuracy: str, stack: ExitStack) -> subprocess.Popen:
 
 def _skip_helpers(entry: str) -> None:
     """From now on, only the function named `entry` is optimised and given machine code."""
-    from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
-
-    optimise = JITCodeLibrary._optimize_final_module
-    finalise = JITCodeLibrary._finalize_final_module
-    set_environment = JITCPUCodegen.set_env
+    codegen: Any = importlib.import_module("numba.core.codegen")
+    optimise = codegen.JITCodeLibrary._optimize_final_module
+    finalise = codegen.JITCodeLibrary._finalize_final_module
+    set_environment = codegen.JITCPUCodegen.set_env
 
     def optimise_entry(library: Any) -> None:
         if library.name == entry:
@@ -73,13 +73,13 @@ def _skip_helpers(entry: str) -> None:
             finalise(library)
         library._finalized = True
 
-    def set_if_defined(codegen: Any, name: str, environment: Any) -> None:
-        if codegen._engine.is_symbol_defined(name):
-            set_environment(codegen, name, environment)
+    def set_if_defined(generator: Any, name: str, environment: Any) -> None:
+        if generator._engine.is_symbol_defined(name):
+            set_environment(generator, name, environment)
 
-    JITCodeLibrary._optimize_final_module = optimise_entry
-    JITCodeLibrary._finalize_final_module = finalise_entry
-    JITCPUCodegen.set_env = set_if_defined
+    codegen.JITCodeLibrary._optimize_final_module = optimise_entry
+    codegen.JITCodeLibrary._finalize_final_module = finalise_entry
+    codegen.JITCPUCodegen.set_env = set_if_defined
 
 
 def _build(accuracy: str) -> None:

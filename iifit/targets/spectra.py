@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from iifit.errors import InputError, blaming, suggest
 from iifit.given import in_nanometres, in_unit
 from iifit.physics.spectrum import QuasarSpectrum, Spectrum, TabulatedSpectrum
+from iifit.plain_tables import parse_plain_table
 
 QUASAR = "quasar"
 FLUX_COLUMNS = ("flux", "f_nu", "f_lambda")
@@ -97,10 +98,8 @@ def _numbers(name: str, values: Any) -> NDArray:
 
 
 def _columns_of(path: Path) -> dict[str, Any]:
-    from astropy.io import ascii as astropy_ascii  # slow to import
-
     try:
-        table = astropy_ascii.read(path.read_text("utf-8-sig").splitlines())
-    except (OSError, ValueError, IndexError) as error:
+        table = parse_plain_table(path.read_text("utf-8-sig"))
+    except (OSError, UnicodeError) as error:
         raise InputError(f"not a readable table of text ({str(error).strip()[:80]})") from None
     return {name: table[name] for name in table.colnames}

@@ -195,6 +195,14 @@ def test_a_file_is_read_in_any_unit_and_order(tmp_path):
     )
 
 
+@pytest.mark.parametrize("cell, cause", [("", "row 1 has no time"), ("#N/A", "line 2 begins")])
+def test_a_row_with_no_time_is_neither_dropped_nor_given_one(tmp_path, cell, cause):
+    path = tmp_path / "places.csv"
+    path.write_text(f"time,image,reference,x,y,err\n{cell},A,B,0,0,1\n2,A,B,1,1,1\n")
+    with pytest.raises(iifit.InputError, match=cause):
+        iifit.read_dataset(astrometry=path)
+
+
 @pytest.mark.parametrize(
     "changes, cause",
     [

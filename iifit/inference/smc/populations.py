@@ -99,6 +99,12 @@ class StoppingRule(NamedTuple):
     may_give_up: bool
 
 
+def is_out_of_reach(spent: float, shortfall: float, populations: int) -> bool:
+    """Whether a fit that has `spent` a share of its budget clearly needs many times all of it."""
+    is_clear = spent > PATIENT_SHARE and populations >= LEAST_TO_JUDGE
+    return is_clear and spent * shortfall > HOPELESS
+
+
 class ReplicateSet:
     """Every population's arrays, by number.
 
@@ -192,8 +198,7 @@ class ReplicateSet:
         self.diagnostics = PoolDiagnostics.of(self.pool, quantities, self.stopping.ess)
 
         spent = self.calls_counted / self.stopping.calls
-        is_hopeless = spent > PATIENT_SHARE and spent * self.diagnostics.shortfall > HOPELESS
-        is_hopeless = is_hopeless and len(self.counted) >= LEAST_TO_JUDGE
+        is_hopeless = is_out_of_reach(spent, self.diagnostics.shortfall, len(self.counted))
         self.is_complete = (
             not self.diagnostics.faults
             or spent >= 1

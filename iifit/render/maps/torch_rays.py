@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from iifit.render.maps.rays import SOFTENING, Rays
 from iifit.render.maps.tiles import TERMS, Layout, Lens, Tiles
+from iifit.render.torch.devices import working_type
 
 
 class Depositor:
@@ -18,15 +19,16 @@ class Depositor:
         self.layout = layout
         self.pixels = pixels
         self.device = device
+        self.dtype = working_type(True, device)
         self.x = self._tensor(rays.x)
         self.y = self._tensor(rays.y)
         powers = (rays.x + 1j * rays.y.astype(float)) ** np.arange(TERMS)[:, None]
         self.powers = self._tensor(np.vstack([powers.real, powers.imag]))
-        self._counts = torch.zeros((pixels + 2) ** 2, dtype=torch.float32, device=device)
+        self._counts = torch.zeros((pixels + 2) ** 2, dtype=self.dtype, device=device)
 
     @property
     def counts(self) -> NDArray:
-        return self._counts.reshape(self.pixels + 2, -1).cpu().numpy()
+        return self._counts.reshape(self.pixels + 2, -1).float().cpu().numpy()
 
     def add(self, tiles: Tiles) -> None:
         x, y = self._trace(tiles)
@@ -72,4 +74,4 @@ class Depositor:
         return x, y
 
     def _tensor(self, array: NDArray) -> torch.Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array, np.float32)).to(self.device)
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.dtype).to(self.device)

@@ -5,6 +5,7 @@ from scipy.special import ndtr
 import iifit
 from iifit.checks import Runner
 from iifit.inference.smc.pooling import Pool, PoolDiagnostics
+from iifit.inference.smc.populations import is_out_of_reach
 
 FIELD = iifit.Field(kappa_star=0.04)
 DATA = iifit.simulate({}, iifit.plan(times=[-4, 4], points=10, vis2_err=1.0), field=FIELD, seed=1)
@@ -109,3 +110,9 @@ def test_workers_that_would_be_idle_are_named():
     data = iifit.simulate({"mass": 0.4, "x": 0.1, "y": 2.06}, iifit.plan(points=20))
     with pytest.warns(iifit.InputWarning, match="no effect on importance"):
         iifit.fit(data, {"x": 0.1, "y": 2.06}, sampler="importance", runner=Runner(workers=2))
+
+
+def test_a_few_populations_never_end_a_fit_early():
+    assert not is_out_of_reach(spent=0.5, shortfall=100, populations=4)
+    assert not is_out_of_reach(spent=0.5, shortfall=2, populations=12)
+    assert is_out_of_reach(spent=0.5, shortfall=100, populations=12)
