@@ -1,6 +1,6 @@
 """Which campaign weighs a star in a field, and how far Fisher is from the posterior there.
 
-The parts are `bounds`, `campaigns` and `companion`. Together they take about two core-hours.
+Each function that `main` lists is a part. Together they take about four core-hours.
 """
 
 import math
@@ -25,49 +25,50 @@ PAPER_NIGHTS = 33
 PAPER_AREA = 2 * 785.0  # m², at both ends
 EPOCHS = 9
 GOAL = 0.2
+BOUNDED_FIELDS = 20
 
 
-def bounds(study: Study) -> None:
+def magnified_fifth(study: Study) -> iifit.Scenario:
     """The most magnified fifth of the fields over 24 years, with the paper's photons and light."""
-    fields = 1 if study.quick else 20
-    simulations = 300 if study.quick else None
     design = iifit.plan(SYSTEM, iifit.cadence(EPOCHS, 24), points=20 if study.quick else 250)
     design = design.with_errors_scaled(math.sqrt(EPOCHS / PAPER_NIGHTS))
     priors = iifit.Priors(system=SYSTEM, campaign=True, field=FIELD)
-    selected = iifit.Scenario(design, priors, select=iifit.Selection(keep=0.2))
-    setups = {"selected": selected, "all": iifit.Scenario(design, priors)}
-    networks = {}
-    for name, setup in setups.items():
-        folder = study.work / name
-        if not (folder / "network.npz").exists():
-            iifit.train(setup, folder, simulations=simulations, runner=study.runner(name))
-        networks[name] = iifit.Network.load(folder)
+    return iifit.Scenario(design, priors, select=iifit.Selection(keep=0.2))
+
+
+def network_of(study: Study, name: str, setup: iifit.Scenario, size: int | None) -> iifit.Network:
+    folder = study.work / name
+    if not (folder / "network.npz").exists():
+        simulations = 300 if study.quick else size
+        iifit.train(setup, folder, simulations=simulations, runner=study.runner(name))
+    return iifit.Network.load(folder)
+
+
+def bounds(study: Study) -> None:
+    selected = magnified_fifth(study)
+    network = network_of(study, "selected", selected, None)
+    study.numbers("selected_network", network.record["validation"])
     check = iifit.checks.cramer_rao(
         selected,
-        fields=fields,
+        fields=1 if study.quick else BOUNDED_FIELDS,
         rounds=4 if study.quick else 40,
         network=study.work / "selected",
         runner=study.runner("bounds"),
     )
     study.keep_check("bounds", check)
 
-    rows = []
-    for name, network in networks.items():
-        widths = []
-        for seed in range(fields if study.quick else 200):
-            mock = selected.mock(seed)
-            data = mock if name == "selected" else with_selection(mock, None)
-            widths.append(result_widths(iifit.fit(data, priors, sampler=network))["dominant_mass"])
-        rows.append(
-            {
-                "trained on": name,
-                "median in the chains' fields": np.median(widths[:fields]),
-                "median": np.median(widths),
-                "share at the goal": np.mean(np.array(widths) <= GOAL),
-                "coverage": network.record["validation"]["dominant_mass"]["coverage_90"],
-            }
-        )
-    study.table("networks", rows)
+
+def unselected(study: Study) -> None:
+    """The same fields, by a network that was trained on all fields."""
+    selected = magnified_fifth(study)
+    every = iifit.Scenario(with_selection(selected.design, None), selected.priors)
+    network = network_of(study, "all", every, None)
+    widths = []
+    for seed in range(1 if study.quick else BOUNDED_FIELDS):
+        data = with_selection(selected.mock(seed), None)
+        result = iifit.fit(data, selected.priors, sampler=network)
+        widths.append(result_widths(result)["dominant_mass"])
+    study.numbers("unselected", {"median": float(np.median(widths)), "widths": widths})
 
 
 class Campaign(NamedTuple):
@@ -134,23 +135,35 @@ def score(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, An
     }
 
 
-def campaigns(study: Study) -> None:
-    network = {"method": "posterior", "fields": 100, "simulations": 80_000}
-    cases = [(campaign, network) for campaign in CAMPAIGNS]
-    cases.append((WITH_CHAINS, {"method": "fisher", "fields": 20}))
-    cases.append((WITH_CHAINS, {"method": "chains", "fields": 10}))
-    if study.quick:
-        cases = [(CAMPAIGNS[0], {"method": "fisher", "fields": 1})]
+def score_all(study: Study, name: str, cases: Mapping[int, tuple[Campaign, dict]]) -> None:
     arguments = {
         f"case-{index}": {"campaign": list(campaign), "scoring": scoring}
-        for index, (campaign, scoring) in enumerate(cases)
+        for index, (campaign, scoring) in cases.items()
     }
     done = study.run("campaigns", score, scenario(iifit.plan()), arguments)
     rows = [
-        campaign._asdict() | scoring | done[name]
-        for name, (campaign, scoring) in zip(arguments, cases, strict=True)
+        campaign._asdict() | scoring | done[task]
+        for task, (campaign, scoring) in zip(arguments, cases.values(), strict=True)
     ]
-    study.table("campaigns", rows)
+    study.table(name, rows)
+
+
+def campaigns(study: Study) -> None:
+    network = {"method": "posterior", "fields": 100, "simulations": 80_000}
+    cases = [(campaign, network) for campaign in CAMPAIGNS]
+    if study.quick:
+        cases = [(CAMPAIGNS[0], {"method": "fisher", "fields": 1})]
+    score_all(study, "campaigns", dict(enumerate(cases)))
+
+
+def other_methods(study: Study) -> None:
+    """One of the campaigns by Fisher and by chains."""
+    cases = [
+        (WITH_CHAINS, {"method": "fisher", "fields": 20}),
+        (WITH_CHAINS, {"method": "chains", "fields": 10}),
+    ]
+    if not study.quick:
+        score_all(study, "other_methods", dict(enumerate(cases, len(CAMPAIGNS))))
 
 
 COMPANION_NIGHTS = 300
@@ -185,49 +198,54 @@ def left_by_stars(setup: iifit.Scenario, case: Mapping[str, Any], seed: int) -> 
     return {"variance": np.mean([sigma[f"relative_acceleration_{axis}_AB"] ** 2 for axis in "xy"])}
 
 
+def _summed_up(method: str, variances: list[float]) -> dict[str, Any]:
+    low, median, high = np.quantile(variances, [0.16, 0.5, 0.84])
+    return {
+        "method": method,
+        "fields": len(variances),
+        "q16": low,
+        "median": median,
+        "q84": high,
+        "median of the first 4": np.median(variances[:4]),
+        "share under 2.5e-5": np.mean(np.less(variances, 2.5e-5)),
+    }
+
+
 def companion(study: Study) -> None:
     setup = companion_scenario(10 if study.quick else 250)
+    mocks = [setup.mock(seed) for seed in range(1 if study.quick else 100)]
+    truths = [relative_accelerations(mock, mock.truth) for mock in mocks]
+    rows = [_summed_up("unfitted", [np.mean(np.square(list(own.values()))) for own in truths])]
     counts = {"fisher": 1} if study.quick else {"fisher": 20, "chains": 4}
-    variances = {}
     for method, count in counts.items():
         arguments = {f"{method}-{k}": {"method": method, "mock": k} for k in range(count)}
         done = study.run("companion", left_by_stars, setup, arguments)
-        variances[method] = [done[name]["variance"] for name in arguments]
-    if not study.quick:
-        folder = study.work / "companion-network"
-        if not (folder / "network.npz").exists():
-            iifit.train(setup, folder, simulations=40_000, runner=study.runner("network"))
-        network = iifit.Network.load(folder)
-        truths = []
-        results = []
-        for seed in range(100):
-            mock = setup.mock(seed)
-            truths.append(relative_accelerations(mock, mock.truth))
-            results.append(iifit.fit(mock, setup.priors, sampler=network))
-        variances["network"] = [_variance(result.folded) for result in results]
-        variances["unfitted"] = [np.mean(np.square(list(own.values()))) for own in truths]
-        held = [
-            result.parameters()[name]["q05"] < value < result.parameters()[name]["q95"]
-            for truth, result in zip(truths, results, strict=True)
-            for name, value in truth.items()
-        ]
-        study.numbers("companion_coverage", {"coverage_90": float(np.mean(held))})
-    rows = [
-        {"method": method, "fields": len(own)}
-        | dict(zip(("q16", "median", "q84"), np.quantile(own, [0.16, 0.5, 0.84]), strict=True))
-        | {
-            "median of the first 4": np.median(own[:4]),
-            "share under 2.5e-5": np.mean(np.less(own, 2.5e-5)),
-        }
-        for method, own in variances.items()
-    ]
+        rows.append(_summed_up(method, [done[name]["variance"] for name in arguments]))
     study.table("companion", rows)
+
+
+def companion_network(study: Study) -> None:
+    if study.quick:
+        return
+    setup = companion_scenario(250)
+    network = network_of(study, "companion-network", setup, 40_000)
+    variances = []
+    held = []
+    for seed in range(100):
+        mock = setup.mock(seed)
+        result = iifit.fit(mock, setup.priors, sampler=network)
+        variances.append(_variance(result.folded))
+        rows = result.parameters()
+        for name, value in relative_accelerations(mock, mock.truth).items():
+            held.append(rows[name]["q05"] < value < rows[name]["q95"])
+    coverage = {"coverage_90": float(np.mean(held))}
+    study.table("companion_network", [_summed_up("network", variances) | coverage])
 
 
 def main() -> None:
     study = Study.from_command_line("weighing", __doc__)
     os.environ["IIFIT_CACHE"] = str(study.work / "cache")
-    for part in (bounds, campaigns, companion):
+    for part in (bounds, unselected, campaigns, other_methods, companion, companion_network):
         if study.wants(part.__name__):
             part(study)
 
