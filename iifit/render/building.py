@@ -20,7 +20,7 @@ import filelock
 from iifit.progress import pulse
 from iifit.render.rules import RULES
 
-COMPILING = "iifit: compiling the kernel, once: 20 s on two fast cores, or over a minute on slow"
+COMPILING = "iifit: compiling the kernel, once: about a minute on two cores"
 POLL = 0.05  # seconds between chances to be stopped
 
 

@@ -98,13 +98,6 @@ def test_fits_of_selected_fields_are_calibrated_and_combine_with_the_rules_chanc
     allowed = joined(results)
     ignored = joined([replace(own, dataset=with_selection(own.dataset, None)) for own in results])
     slope = (log_chance(0.04) - log_chance(0.01)) / np.log(4)
-    print(
-        slope,
-        allowed.mean() - np.log(0.02),
-        allowed.std(),
-        ignored.mean() - allowed.mean(),
-        ignored.std(),
-    )
     assert abs(allowed.mean() - np.log(0.02)) < 3 * allowed.std()
     expected = len(results) * slope * allowed.std() * ignored.std()
     assert ignored.mean() - allowed.mean() == pytest.approx(expected, rel=0.5)

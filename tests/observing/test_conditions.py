@@ -42,7 +42,8 @@ def test_the_default_bins_are_enough_for_a_spectrum():
     def errors(bins):
         instrument = iifit.Instrument(band=570, bins=bins)
         design = iifit.plan(QUASAR, [-4, 0, 4], points=100, instrument=instrument)
-        return iifit.forecast_errors(TRACK, design).sigma
+        sigma = iifit.forecast_errors(TRACK, design).sigma
+        return [sigma[name] for name in ("theta_src", *TRACK)]
 
     assert errors(None) == pytest.approx(errors(32), rel=0.03)
 
