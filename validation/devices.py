@@ -56,7 +56,7 @@ def estimate(job: str, count: int, by_torch: Callable, by_kernel: Callable) -> d
 def estimates(study: Study) -> None:
     images.HOST_SET = images.DEVICE_SET  # so that the chunks are a GPU's
     sheet = SYSTEM.varied(kappa=SYSTEM.kappa - 0.04)
-    jobs = {
+    jobs: dict[str, tuple] = {
         "one star": (SYSTEM, random_parameters(2 if study.quick else 432), RULES["fast"], ()),
         "30 stars": (sheet, random_fields(2 if study.quick else 224, 30), RULES["fast"], ()),
     }

@@ -215,7 +215,8 @@ def companion(study: Study) -> None:
     setup = companion_scenario(10 if study.quick else 250)
     mocks = [setup.mock(seed) for seed in range(1 if study.quick else 100)]
     truths = [relative_accelerations(mock, mock.truth) for mock in mocks]
-    rows = [_summed_up("unfitted", [np.mean(np.square(list(own.values()))) for own in truths])]
+    squares = [float(np.mean(np.square(list(own.values())))) for own in truths]
+    rows = [_summed_up("unfitted", squares)]
     counts = {"fisher": 1} if study.quick else {"fisher": 20, "chains": 4}
     for method, count in counts.items():
         arguments = {f"{method}-{k}": {"method": method, "mock": k} for k in range(count)}

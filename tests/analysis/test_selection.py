@@ -76,7 +76,7 @@ def test_fits_of_selected_fields_are_calibrated_and_combine_with_the_rules_chanc
     field = iifit.Field(mass=MASSES, kappa_star={"dist": "loguniform", "low": 0.01, "high": 0.1})
     setup = scenario_of(iifit.Selection(keep=0.3), field, vis2_err=0.1)
     here = iifit.checks.Runner(workers=0)
-    network = iifit.train(setup, tmp_path, simulations=6000, steps=1000, runner=here)
+    network = iifit.train(setup, tmp_path, simulations=16_000, steps=400, runner=here)
     rng = np.random.default_rng(0)
     sizes = [setup.priors.by_key["theta_src"].draw(rng) for _ in range(40)]
     mocks = [setup.mock(k, {"theta_src": size, "kappa_star": 0.02}) for k, size in enumerate(sizes)]
