@@ -74,7 +74,7 @@ def test_an_earlier_light_curve_can_select():
 @pytest.mark.slow
 def test_fits_of_selected_fields_are_calibrated_and_combine_with_the_rules_chance(tmp_path):
     field = iifit.Field(mass=MASSES, kappa_star={"dist": "loguniform", "low": 0.01, "high": 0.1})
-    setup = scenario_of(iifit.Selection(keep=0.3), field, vis2_err=0.1)
+    setup = scenario_of(BRIGHT, field, vis2_err=0.1, mag_err=0.01)  # or noise would select
     here = iifit.checks.Runner(workers=0)
     network = iifit.train(setup, tmp_path, simulations=16_000, steps=400, runner=here)
     rng = np.random.default_rng(0)
@@ -90,8 +90,8 @@ def test_fits_of_selected_fields_are_calibrated_and_combine_with_the_rules_chanc
 
     def log_chance(kappa_star):
         """By counting the unselected mocks that pass the rule."""
-        plain = scenario_of(None, field)
-        mocks = [plain.mock(k, {"kappa_star": kappa_star}, noise=False) for k in range(400)]
+        plain = scenario_of(None, field, mag_err=0.01)
+        mocks = [plain.mock(k, {"kappa_star": kappa_star}) for k in range(400)]
         first = np.array([mock.photometry.delta_mag[0] for mock in mocks])
         return np.log(np.mean(10 ** (-0.4 * first) > selection_of(setup.design).above))
 
