@@ -112,7 +112,8 @@ def test_narrow_intervals_are_widened_until_they_cover_but_hopeless_ones_are_rep
     def tested(louder, may_widen, network=network):
         """On noisier data than it was trained for, a network is too sure of itself."""
         inputs = network._encoder.compression(fields.data + louder * noise)
-        return with_coverage(blank(network), model, HeldOut(inputs, fields.values), may_widen)
+        test = HeldOut(inputs, fields.values)
+        return with_coverage(blank(network), model, test, may_widen, fields.values)
 
     assert tested(2, may_widen=False).record["problems"]
     assert tested(20, may_widen=True).record["problems"]
