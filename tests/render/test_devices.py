@@ -217,7 +217,7 @@ def test_a_training_on_a_device_stays_in_one_process(tmp_path, monkeypatch):
     setup = iifit.Scenario(iifit.plan(times=[0, 4], points=10), priors)
     network = iifit.train(setup, tmp_path, simulations=300, steps=10, device="cuda")
     assert sum(drawn) >= 300
-    assert iifit.fit(setup.mock(0), priors, sampler=network).draws["theta_src"].size
+    assert iifit.fit(setup.mock(0), priors, sampler=network).folded["theta_src"].size
 
 
 def test_the_device_command_measures_values_fields_and_gradients():
