@@ -267,7 +267,8 @@ def test_a_forecast_says_what_it_leaves_out_and_is_typeset():
         found = iifit.forecast_errors(
             {}, iifit.plan(points=20), field=iifit.Field(), free=["theta_src", "mean_mass"]
         )
-    assert found.summary()["assumption"] is None
+    assumption = found.summary()["assumption"]
+    assert "posterior" in assumption and "no neighbours" not in assumption
 
 
 def test_the_uv_plane_is_as_wide_as_the_array():

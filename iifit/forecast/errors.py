@@ -123,7 +123,7 @@ LONE_STAR = (
     "field to marginalise over them."
 )
 # docs/findings-weighing.md#fisher-against-the-posterior has the measurement.
-FIELD_OPTIMISM = "TODO."
+FIELD_OPTIMISM = "It assumes that the right stars have been found, so a posterior may be wider."
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
 
 

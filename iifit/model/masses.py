@@ -1,16 +1,13 @@
 """A field's mass function at given values of its parameters."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel, ndtr, ndtri
 
 from iifit.model.distributions import NORMAL_REACH, Fixed, probit
-
-if TYPE_CHECKING:
-    from iifit.model.field import Field
 
 # The parameters of a mass function. Images whose fields have the same prior on one share it.
 MASS_PARAMETERS = ("mean_mass", "mass_slope", "compact_fraction")
@@ -25,6 +22,7 @@ class MassFunction:
     rest give the stars' quantiles.
 
     Args:
+        field: the `Field`, whose module builds on this one.
         values: one image's, without its label; each a number or (batch,).
 
     Attributes:
@@ -34,7 +32,7 @@ class MassFunction:
         mean, effective: ⟨m⟩ and ⟨m²⟩ / ⟨m⟩ of all the objects, in M☉.
     """
 
-    def __init__(self, field: "Field", values: Mapping[str, Any]) -> None:
+    def __init__(self, field: Any, values: Mapping[str, Any]) -> None:
         self.field = field
         self.slope = values.get("mass_slope")
         unscaled = field.masses.mean()
