@@ -17,6 +17,7 @@ from iifit.inference.smc.chains import run_chains
 from iifit.model.astrometry import relative_accelerations
 from iifit.model.field_model import FieldModel
 from iifit.model.selection import with_selection
+from validation.autocorrelation import reading_autocorrelation
 from validation.study import SYSTEM, Study, scenario
 
 MASSES = {"dist": "loguniform", "low": 0.1, "high": 1.5}
@@ -58,17 +59,31 @@ def bounds(study: Study) -> None:
     study.keep_check("bounds", check)
 
 
+def mass_widths(study: Study, mocks: list[iifit.Dataset], network: iifit.Network) -> dict[str, Any]:
+    """For the fields of `bounds`."""
+    priors = magnified_fifth(study).priors
+    results = [iifit.fit(mock, priors, sampler=network) for mock in mocks]
+    widths = [result_widths(result)["dominant_mass"] for result in results]
+    return {"median": float(np.median(widths)), "own test": network.record["validation"]}
+
+
 def unselected(study: Study) -> None:
     """The same fields, by a network that was trained on all fields."""
     selected = magnified_fifth(study)
     every = iifit.Scenario(with_selection(selected.design, None), selected.priors)
     network = network_of(study, "all", every, None)
-    widths = []
-    for seed in range(1 if study.quick else BOUNDED_FIELDS):
-        data = with_selection(selected.mock(seed), None)
-        result = iifit.fit(data, selected.priors, sampler=network)
-        widths.append(result_widths(result)["dominant_mass"])
-    study.numbers("unselected", {"median": float(np.median(widths)), "widths": widths})
+    seeds = range(1 if study.quick else BOUNDED_FIELDS)
+    mocks = [with_selection(selected.mock(seed), None) for seed in seeds]
+    study.numbers("unselected", mass_widths(study, mocks, network))
+
+
+def autocorrelation(study: Study) -> None:
+    """The same fields and training as in `bounds`, by the trial network."""
+    selected = magnified_fifth(study)
+    mocks = [selected.mock(seed) for seed in range(1 if study.quick else BOUNDED_FIELDS)]
+    with reading_autocorrelation():
+        network = network_of(replace(study, workers=0), "autocorrelation", selected, None)
+        study.numbers("autocorrelation", mass_widths(study, mocks, network))
 
 
 class Campaign(NamedTuple):
@@ -246,7 +261,8 @@ def companion_network(study: Study) -> None:
 def main() -> None:
     study = Study.from_command_line("weighing", __doc__)
     os.environ["IIFIT_CACHE"] = str(study.work / "cache")
-    for part in (bounds, unselected, campaigns, other_methods, companion, companion_network):
+    networks = (bounds, unselected, autocorrelation)
+    for part in (*networks, campaigns, other_methods, companion, companion_network):
         if study.wants(part.__name__):
             part(study)
 

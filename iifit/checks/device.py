@@ -87,6 +87,8 @@ def count_operations(call: Callable[[], object]) -> Work:
         def __torch_dispatch__(
             self, function: Any, _: Any, arguments: tuple = (), options: dict | None = None
         ) -> Any:
+            if "_efficientzerotensor" in str(function):  # has no memory, and would crash a product
+                return torch.zeros(*arguments, **options or {})
             found = function(*arguments, **options or {})
             if not function.is_view:
                 groups = [
