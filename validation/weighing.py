@@ -1,6 +1,6 @@
 """Which campaign weighs a star in a field, and how far Fisher is from the posterior there.
 
-Each function that `main` lists is a part. Together they take about four core-hours.
+Each function that `main` lists is a part. Together they take about three core-hours.
 """
 
 import math
@@ -100,7 +100,7 @@ class Campaign(NamedTuple):
     astrometry: bool = False
 
 
-CAMPAIGNS = (
+CAMPAIGNS: tuple[Campaign, ...] = (
     Campaign(8, 1, 1.0),
     Campaign(8, 10, 0.2),
     Campaign(24, 10, 0.2),
@@ -108,7 +108,6 @@ CAMPAIGNS = (
     Campaign(24, 10, 0.05),
     Campaign(24, 10, 0.05, astrometry=True),
 )
-WITH_CHAINS = CAMPAIGNS[4]
 NIGHTS = 4  # for each epoch
 
 
@@ -140,7 +139,6 @@ def score(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, An
     name = found.quantity
     return {
         "mass": np.median(found.errors[name]),
-        "mass in the first 10 fields": np.median(found.errors[name][:10]),
         "prior": found.prior[name],
         "share at the goal": found.reaching,
         "speed": np.median(found.errors["bulk_speed"]),
@@ -150,35 +148,22 @@ def score(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, An
     }
 
 
-def score_all(study: Study, name: str, cases: Mapping[int, tuple[Campaign, dict]]) -> None:
+def campaigns(study: Study) -> None:
+    chosen = CAMPAIGNS
+    scoring = {"method": "posterior", "fields": 100, "simulations": 80_000}
+    if study.quick:
+        chosen = CAMPAIGNS[:1]
+        scoring = {"method": "fisher", "fields": 1}
     arguments = {
         f"case-{index}": {"campaign": list(campaign), "scoring": scoring}
-        for index, (campaign, scoring) in cases.items()
+        for index, campaign in enumerate(chosen)
     }
     done = study.run("campaigns", score, scenario(iifit.plan()), arguments)
     rows = [
         campaign._asdict() | scoring | done[task]
-        for task, (campaign, scoring) in zip(arguments, cases.values(), strict=True)
+        for task, campaign in zip(arguments, chosen, strict=True)
     ]
-    study.table(name, rows)
-
-
-def campaigns(study: Study) -> None:
-    network = {"method": "posterior", "fields": 100, "simulations": 80_000}
-    cases = [(campaign, network) for campaign in CAMPAIGNS]
-    if study.quick:
-        cases = [(CAMPAIGNS[0], {"method": "fisher", "fields": 1})]
-    score_all(study, "campaigns", dict(enumerate(cases)))
-
-
-def other_methods(study: Study) -> None:
-    """One of the campaigns by Fisher and by chains."""
-    cases = [
-        (WITH_CHAINS, {"method": "fisher", "fields": 20}),
-        (WITH_CHAINS, {"method": "chains", "fields": 10}),
-    ]
-    if not study.quick:
-        score_all(study, "other_methods", dict(enumerate(cases, len(CAMPAIGNS))))
+    study.table("campaigns", rows)
 
 
 COMPANION_NIGHTS = 300
@@ -240,29 +225,10 @@ def companion(study: Study) -> None:
     study.table("companion", rows)
 
 
-def companion_network(study: Study) -> None:
-    if study.quick:
-        return
-    setup = companion_scenario(250)
-    network = network_of(study, "companion-network", setup, 40_000)
-    variances = []
-    held = []
-    for seed in range(100):
-        mock = setup.mock(seed)
-        result = iifit.fit(mock, setup.priors, sampler=network)
-        variances.append(_variance(result.folded))
-        rows = result.parameters()
-        for name, value in relative_accelerations(mock, mock.truth).items():
-            held.append(rows[name]["q05"] < value < rows[name]["q95"])
-    coverage = {"coverage_90": float(np.mean(held))}
-    study.table("companion_network", [_summed_up("network", variances) | coverage])
-
-
 def main() -> None:
     study = Study.from_command_line("weighing", __doc__)
     os.environ["IIFIT_CACHE"] = str(study.work / "cache")
-    networks = (bounds, unselected, autocorrelation)
-    for part in (*networks, campaigns, other_methods, companion, companion_network):
+    for part in (bounds, unselected, autocorrelation, campaigns, companion):
         if study.wants(part.__name__):
             part(study)
 
