@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import kstest
 
 import iifit
@@ -21,15 +20,10 @@ from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 QUANTITIES = ("theta_src", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
 SMALL = {"simulations": 20_000, "steps": 1000}
-LIGHTEST = 0.2
-HEAVIEST = 1.2
-MEAN_MASS = {"dist": "loguniform", "low": LIGHTEST, "high": HEAVIEST}
-MEAN_MASS_GOAL = 0.2
 PER_TASK = 25
 FORECASTS = 20
 MISCALIBRATED_FIELDS = 200
 UNPICKED_REFERENCE_FIELDS = 16  # the last two were picked for a close star
-RESAMPLES = 2000
 SETTINGS = iifit.Settings(ess=400)
 
 
@@ -46,9 +40,6 @@ CASES = {
     "sparse": Case({"kappa_star": 0.003}, training=SMALL),
     "dense": Case({"kappa_star": 0.1}, training=SMALL),
     "quiet": Case(noise=0.1, training=SMALL),
-    "mean_mass": Case(
-        {"mean_mass": MEAN_MASS}, training={"simulations": 80_000, "steps": 3000}, fields=1000
-    ),
 }
 QUICK_CASES = {"standard": Case(training={"simulations": 400, "steps": 10}, fields=3)}
 
@@ -75,7 +66,7 @@ def scored(result: iifit.Result, truth: Mapping[str, float]) -> dict[str, Any]:
             *np.quantile(np.log(draws), LEVELS, weights=result.weights, method="inverted_cdf"),
         ]
         for name, draws in result.folded.items()
-        if name in (*QUANTITIES, "mean_mass") and name in truth
+        if name in QUANTITIES and name in truth
     }
 
 
@@ -113,7 +104,6 @@ def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dic
     """A task: fit mocks whose true vis2 is multiplied by `factor` before the noise is added."""
     network = iifit.Network.load(task["network"])
     scores = []
-    mean_masses = []
     flagged = 0
     for own in range(seed, seed + task["count"]):
         clean = drawn_mock(setup, own, noise=False)
@@ -122,10 +112,7 @@ def fit_fields(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dic
         result = iifit.fit(data, setup.priors, sampler=network, settings=SETTINGS, seed=own)
         scores.append(scored(result, data.truth))
         flagged += is_flagged(result)
-        if "mean_mass" in result.folded:
-            draws = np.log(result.folded["mean_mass"])
-            mean_masses.append([np.log(data.truth["mean_mass"]), draws.mean(), draws.var()])
-    return {"scores": scores, "mean_masses": mean_masses, "flagged": flagged}
+    return {"scores": scores, "flagged": flagged}
 
 
 def fit_many(
@@ -137,31 +124,6 @@ def fit_many(
         for first in range(0, count, PER_TASK)
     }
     return list(study.run(part, fit_fields, setup, tasks).values())
-
-
-def campaigns_needed(mean_masses: NDArray) -> dict[str, float]:
-    """For the mean mass, if each adds the same precision in ln to the prior's, as Gaussians do.
-
-    The network's own variances would do if it were perfectly calibrated. The scatter of its means
-    about the truths holds its miscalibration as well, and has a bootstrap interval of 68%.
-
-    Args:
-        mean_masses: the truth, and the posterior's mean and variance, all in ln; (fields, 3).
-    """
-    truth, mean, variance = mean_masses.T
-    prior = np.log(HEAVIEST / LIGHTEST) ** 2 / 12
-    wanted = MEAN_MASS_GOAL**-2 - 1 / prior
-    picks = np.random.default_rng(0).integers(len(truth), size=(RESAMPLES, len(truth)))
-    # The share of the variance that is left, on the same fields, is steadier than either alone.
-    shares = ((mean - truth)[picks] ** 2).mean(1) / truth[picks].var(1)
-    counts = wanted * prior / (1 / np.quantile(shares, [0.16, 0.5, 0.84]) - 1)
-    return {
-        "prior_sd": prior**0.5,
-        "posterior_sd": variance.mean() ** 0.5,
-        "campaigns_if_calibrated": wanted / (1 / variance.mean() - 1 / prior),
-        "scatter_about_truth": float(np.sqrt(prior * np.median(shares))),
-        **dict(zip(("campaigns_low", "campaigns", "campaigns_high"), counts, strict=True)),
-    }
 
 
 def miscalibrated(study: Study, setup: iifit.Scenario, network: Path) -> list[dict[str, Any]]:
@@ -196,8 +158,6 @@ def study_network(study: Study, name: str, case: Case) -> None:
     shared = {"case": name, "unlike_training": sum(part["flagged"] for part in done)}
     scores = [score for part in done for score in part["scores"]]
     study.table(f"network_{name}", [shared | row for row in summarised(scores)])
-    if name == "mean_mass":
-        study.numbers(name, campaigns_needed(np.vstack([part["mean_masses"] for part in done])))
     if name == "standard":
         study.table("miscalibrated", miscalibrated(study, setup, network))
         count = 2 if study.quick else UNPICKED_REFERENCE_FIELDS
@@ -223,8 +183,6 @@ def study_fisher(study: Study, cases: Mapping[str, Case]) -> None:
     """With the field marginalised, and for the paper's lone star."""
     rows = []
     for name, case in cases.items():
-        if name == "mean_mass":
-            continue
         setup = replace(field_scenario(case.noise, **case.changes), truth={"theta_src": 0.04})
         drawn = [setup.forecast(seed=seed) for seed in range(1 if study.quick else FORECASTS)]
         alone = [scenario(setup.design, campaign_truth()).forecast()]
