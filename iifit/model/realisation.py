@@ -92,15 +92,13 @@ def is_minimum(macro: NDArray) -> bool:
 def far_light(macro: NDArray, far_variance: NDArray) -> NDArray:
     """The mean magnification (batch,) of the stars' own images beyond the edge of a field.
 
-    It is under 1% of the macro-image's, which matters at a saddle, where stars can dim the rest
-    tenfold. A minimum does without it. docs/methods.md#the-edge-of-a-field has the integral.
+    It is about 1% of the macro-image's beyond a fit's patch. A fit without it would take that light
+    for the images of more, lighter stars. docs/methods.md#the-edge-of-a-field has the integral.
 
     Args:
         macro: the total κ, γ1 and γ2, (batch, 3).
         far_variance: the variance of each component of those stars' shear, (batch,).
     """
-    if is_minimum(macro):
-        return np.zeros(len(far_variance))
     trace2 = (1 - macro[:, 0]) ** 2
     shear2 = macro[:, 1] ** 2 + macro[:, 2] ** 2
     return far_variance * 2 * (trace2 + shear2) / np.abs(trace2 - shear2) ** 3

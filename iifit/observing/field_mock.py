@@ -205,6 +205,8 @@ def _realise(system: System, own: Mapping[str, float], stars: NDArray) -> Realis
     weights = system.frame.einstein2 * stars[:, 0]
     radius = math.sqrt(weights.sum() / kappa_star)
     far_variance = np.array([(weights**2).sum() / (2 * radius**4)])
+    if is_minimum(_macro(system, own)):  # which no star dims, so the little beyond never shows
+        far_variance[:] = 0
     return Realisation(
         stars=stars[None],
         sheet=np.array([[-kappa_star, 0, 0]]),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import iifit
@@ -34,6 +35,19 @@ def test_the_true_particle_gives_the_mocks_own_data(image):
         found = dict(zip(model.reported, particles.reported[0], strict=True))
         assert found["bulk_speed"] == pytest.approx(mock.truth["bulk_speed"])
         assert found["dominant_mass"] == pytest.approx(mock.truth["dominant_mass"], rel=1e-3)
+
+
+def test_a_patch_has_as_much_light_as_the_whole_field(monkeypatch):
+    setup = scenario_of()
+    models = [FieldModel(setup.mock(seed, noise=False), setup.priors) for seed in range(30)]
+
+    def lost(model):
+        found = model.observe(true_particle(model)).evaluation.model.delta_mag[0]
+        return (found - model.dataset.photometry.delta_mag).mean()
+
+    assert abs(np.median([lost(model) for model in models])) < 0.003
+    monkeypatch.setattr("iifit.model.patch.far_light", lambda macro, variance: 0 * variance)
+    assert np.median([lost(model) for model in models]) > 0.003
 
 
 def test_chains_spread_from_one_point_and_say_that_they_are_still_rising():
