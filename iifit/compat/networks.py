@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iifit.cautions import Caution
-from iifit.compat.outdated import own_masses_caution, saddle_caution
+from iifit.compat.outdated import far_light_cautions, own_masses_caution, saddle_caution
 from iifit.compat.priors import with_former_defaults, with_own_mean_masses
 from iifit.errors import warn_input
 from iifit.inference.neural.compression import Compression
@@ -50,6 +50,8 @@ def priors_of_network(record: Mapping[str, Any], priors: Priors) -> tuple[Priors
     elif priors.shared:
         priors = with_own_mean_masses(priors, True)
         cautions.append(own_masses_caution("network", "train it again"))
+    if "kind" not in record:
+        cautions += far_light_cautions(priors, "network", "train it again")
     if added := added_nuisances(priors.by_key):
         message = (
             f"this network was made by an earlier release, which kept no record of the function "

@@ -11,6 +11,7 @@ from iifit.data.dataset import Dataset
 from iifit.data.measurements import Observable, Photometry, Visibilities
 from iifit.errors import warn_input
 from iifit.given import MAYBE_ANGSTROM, PLAUSIBLE_WAVELENGTHS, has_wavelength_note
+from iifit.model.distributions import Fixed
 from iifit.model.priors import Priors
 from iifit.targets.quasar import images_of
 
@@ -61,6 +62,19 @@ def own_masses_caution(what: str, remedy: str) -> Caution:
     return Caution(kind="outdated", message=message)
 
 
+def far_light_cautions(priors: Priors, what: str, remedy: str) -> list[Caution]:
+    """For an earlier release's fit of visibilities, if it had a free mean mass at a minimum."""
+    images = images_of(priors.system)
+    minima = [own for label, own in priors.fields.items() if images[label].macro.kind == "minimum"]
+    if all(own.mean_mass is None or isinstance(own.mean_mass, Fixed) for own in minima):
+        return []
+    message = (
+        f"this {what} was made by an earlier release, which left out the light of the far stars, "
+        f"and so favours too low a mean mass, by about 15% once many fits are combined; {remedy}"
+    )
+    return [Caution(kind="outdated", message=message)]
+
+
 def upgrade_result(
     dataset: Dataset, priors: Priors, diagnostics: Mapping[str, Any], version: int
 ) -> tuple[Priors, list[Caution]]:
@@ -69,6 +83,8 @@ def upgrade_result(
     if priors.shared and "curves" not in diagnostics:
         priors = with_own_mean_masses(priors, True)
         found.append(own_masses_caution("fit", "fit again"))
+    if len(dataset.visibilities):
+        found += far_light_cautions(priors, "fit", "fit again")
     colours = np.unique(dataset.visibilities.wavelength)
     if dataset.correlation_unit is not None and len(colours) > 1:
         message = (

@@ -25,6 +25,10 @@ def is_outdated(result):
     return "outdated" in [caution["kind"] for caution in result.cautions]
 
 
+def lacked_far_light(result):
+    return any("far stars" in caution["message"] for caution in result.cautions)
+
+
 def reordered(setup):
     quasar = iifit.Quasar(setup.system.images[::-1])
     given = {
@@ -45,6 +49,7 @@ def test_a_result_keeps_its_numbers_even_once_saved_again(name, stored, tmp_path
         result = iifit.Result.load(path)
         assert medians(result) == pytest.approx(MEDIANS[stored], rel=1e-9)
         assert is_outdated(result) == (name == "images")  # whose images had a mean mass each
+        assert lacked_far_light(result) == (name == "images")
 
 
 @pytest.mark.parametrize("name", ["images", "curves"])
@@ -56,6 +61,7 @@ def test_a_network_gives_the_same_posterior_with_its_images_in_either_order(name
         result = iifit.fit(data, priors, sampler=network, settings=iifit.Settings(ess=100))
         assert medians(result) == pytest.approx(MEDIANS[name], rel=2e-3)
         assert is_outdated(result) == (name == "images")
+        assert lacked_far_light(result) == (name == "images")
 
 
 def test_a_network_whose_columns_cannot_be_matched_refuses():
