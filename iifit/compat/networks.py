@@ -47,10 +47,10 @@ def priors_of_network(record: Mapping[str, Any], priors: Priors) -> tuple[Priors
         if tied.names != priors.names:
             warn_input("this network's images share one mean mass; train it again for their own")
         priors = tied
-    elif priors.shared:
-        priors = with_own_mean_masses(priors, True)
-        cautions.append(own_masses_caution("network", "train it again"))
-    if "kind" not in record:
+    else:
+        if priors.shared:
+            priors = with_own_mean_masses(priors, True)
+            cautions.append(own_masses_caution("network", "train it again"))
         cautions += far_light_cautions(priors, "network", "train it again")
     if added := added_nuisances(priors.by_key):
         message = (

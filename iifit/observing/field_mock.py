@@ -205,14 +205,15 @@ def _realise(system: System, own: Mapping[str, float], stars: NDArray) -> Realis
     weights = system.frame.einstein2 * stars[:, 0]
     radius = math.sqrt(weights.sum() / kappa_star)
     far_variance = np.array([(weights**2).sum() / (2 * radius**4)])
-    if is_minimum(_macro(system, own)):  # which no star dims, so the little beyond never shows
-        far_variance[:] = 0
+    macro = _macro(system, own)[None]
+    # No star dims a minimum, so the far light hardly shows, and seeded mocks stay as released.
+    beyond = np.zeros(1) if is_minimum(macro) else far_light(macro, far_variance)
     return Realisation(
         stars=stars[None],
         sheet=np.array([[-kappa_star, 0, 0]]),
         source=np.array([[0, 0, *motion.source]]),
         edge=np.array([[radius, 0, 0, *motion.stars]]),
-        far_light=far_light(_macro(system, own)[None], far_variance),
+        far_light=beyond,
     )
 
 
