@@ -263,10 +263,7 @@ def test_a_forecast_says_what_it_leaves_out_and_is_typeset():
     assert "no neighbours" in " ".join(repr(forecast).split())
     assert r"mass & $M_\odot$ & $0.40 \pm 0.14$" in forecast.to_latex()
     assert r"$\theta_\mathrm{src}$" in forecast.to_latex()
-    with pytest.warns(iifit.InputWarning, match="no error for mean_mass"):
-        found = iifit.forecast_errors(
-            {}, iifit.plan(points=20), field=iifit.Field(), free=["theta_src", "mean_mass"]
-        )
+    found = iifit.forecast_errors({}, iifit.plan(points=20), field=iifit.Field())
     assumption = found.summary()["assumption"]
     assert "posterior" in assumption and "no neighbours" not in assumption
 

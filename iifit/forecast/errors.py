@@ -23,6 +23,7 @@ from iifit.forecast.covariance import (
     residual_covariance,
 )
 from iifit.forecast.field import FieldInformation, field_information
+from iifit.forecast.mass_function import free_mass_function
 from iifit.forecast.refinement import refine
 from iifit.given import require_seed
 from iifit.model.astrometry import (
@@ -127,7 +128,7 @@ FIELD_OPTIMISM = (
     "The forecast assumes that the right stars have been found. In 20 magnified fields, the "
     "posterior of the mass was 0.9 to 2.3 times as wide in the median, and 10 times at worst."
 )
-HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed")
+HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed", "mean_mass")
 
 
 @dataclass(frozen=True, repr=False)
@@ -355,7 +356,8 @@ def forecast_errors(
         design: a plan or real data, for the sampling, the errors and the system. By default, the
             paper's campaign if the truth has a track, and else its single epoch.
         system: one that wins over the design's own.
-        free: the parameters to be measured; by default theta_src and those of the stars.
+        free: the parameters to be measured; by default theta_src and those of the stars. In a
+            field, they may include mean_mass and mass_slope.
         prior_sigma: widths of Gaussian priors on some of them. A star's own velocity, among
             several images, has one of 125.9 km/s by default.
         field: marginalise over a `Field`. The forecast is made at the design's own stars if that
@@ -404,7 +406,8 @@ def forecast_at(
         stars = [] if fields else [name for name in values if is_lensing(name)]
         present = without_absent_stars(stars, values)
         free = ["theta_src", *(name for name in stars if name in present or name in truth)]
-    free = _measurable(free, vocabulary, bool(fields))
+    statistics = [name for name in free if fields and definition_of(name).role == "field"]
+    free = _measurable([name for name in free if name not in statistics], vocabulary, bool(fields))
     for name in free:
         if name not in values:
             if is_lensing(name):
@@ -412,7 +415,7 @@ def forecast_at(
             values[name] = vocabulary.default_value(name)
     require_groups(values, model.dataset)
     widths = {name: STAR_DISPERSION for name in free if parameter_of(name).stem.startswith("own_")}
-    widths |= _checked_widths(prior_sigma, free, vocabulary)
+    widths |= _checked_widths(prior_sigma, [*free, *statistics], vocabulary)
     if not fields:
         return _forecast_stars(model.with_accuracy("precise"), values, free, widths)
 
@@ -420,7 +423,10 @@ def forecast_at(
     drawn = field if isinstance(field, DrawnField) else _own_stars(model, fields, values, seed)
     if drawn is None:
         drawn = draw_fields(model.imaging.views, sky, fields, values, seed)
-    found = forecast_field(model, field_state(model, drawn, values), free, widths, fields)
+    state = field_state(model, drawn, values)
+    masses = free_mass_function(statistics, fields, drawn.truth)
+    state = state._replace(values={**state.values, **State.at(masses.values).values})
+    found = forecast_field(model, state, [*free, *masses.values], masses.widths | widths, fields)
     return replace(found, design=replace(model.design, stars=drawn.stars, truth=found.truth))
 
 
@@ -459,13 +465,6 @@ def _own_stars(
 
 def _measurable(free: Sequence[str], vocabulary: Vocabulary, in_field: bool) -> list[str]:
     """Those of the free parameters that have a row in a Fisher matrix, in their usual order."""
-    if in_field:
-        if statistics := [name for name in free if definition_of(name).role == "field"]:
-            warn_input(
-                f"the forecast gives no error for {', '.join(statistics)}, because it is made at "
-                "one field's stars with their statistics known; a fit of a mock measures those"
-            )
-        free = [name for name in free if definition_of(name).role != "field"]
     measurable = []
     for name in vocabulary.ordered(free):
         if vocabulary.has_mean(name):

@@ -90,9 +90,13 @@ class FieldInformation:
 
     @property
     def prior(self) -> dict[str, float]:
-        """The errors of the field's quantities with no data at all."""
+        """The errors of the field's quantities with no data, and with flat priors left fixed."""
+        has_prior = self.held > 0
+        widths = self.held[has_prior] ** -0.5
         names = list(self.outputs)[self.free :]
-        return {name: float(np.linalg.norm(self.outputs[name][self.free :])) for name in names}
+        return {
+            name: float(np.linalg.norm(self.outputs[name][has_prior] * widths)) for name in names
+        }
 
     def noise_scaling(self) -> NoiseScaling:
         """The errors for any multiple of the visibilities' noise."""
@@ -170,7 +174,7 @@ def _information(
     for view in model.imaging.views:
         if view.label in fields:
             stars = ranked[view.label]
-            response = respond(view, sides, fields[view.label], stars, freed, model.has_astrometry)
+            response = respond(view, sides, fields, stars, freed, model.has_astrometry)
             own = len(response.slopes.delta_mag) - shared
             places.append(np.append(np.arange(shared), size + np.arange(own)))
             size += own

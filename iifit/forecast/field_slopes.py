@@ -10,11 +10,13 @@ shift of the source that keeps the light's centroid still at the middle epoch.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iifit.forecast.mass_function import StarChanges, star_changes
 from iifit.model.astrometry import (
     LEAST_EPOCHS,
     acceleration_slopes,
@@ -22,7 +24,7 @@ from iifit.model.astrometry import (
     frame_shift,
     named_acceleration,
 )
-from iifit.model.field import Field, dominance, strength_of
+from iifit.model.field import Field, Fields, dominance, strength_of
 from iifit.model.masses import MassFunction
 from iifit.model.parameters import BULK, Parameter, values_of_image
 from iifit.model.realisation import Realisation
@@ -121,7 +123,7 @@ def respond_without_field(view: View, sides: Stencil, bulk_dispersion: float) ->
 
 
 def respond(
-    view: View, sides: Stencil, prior: Field, ranked: RankedField, freed: int, signed: bool
+    view: View, sides: Stencil, fields: Fields, ranked: RankedField, freed: int, signed: bool
 ) -> Response:
     """For an image whose first `freed` stars are parameters.
 
@@ -141,14 +143,18 @@ def respond(
     except TooLarge:
         image, slopes = view.renderer.linearise(rows, columns, bright_stars=ranked.bright)
         rough = True
-    widths = _widths(view, prior, sides, field, image, freed)
+    changes = star_changes(sides, fields, view.label)
+    widths = _widths(view, fields[view.label], sides, field, image, freed, changes)
+    carried = _carried_stars(view, field, image, freed, changes)
 
     def unshifted(by_column: NDArray, exposure: NDArray) -> NDArray:
         """From slopes (columns, n) in the renderer's columns, of values at some exposures (n,)."""
         free, own = np.split(by_column, [len(free_columns)])
         steps = change[:, exposure][..., free_columns]
-        in_free = np.einsum("knc,cn->kn", steps, free).astype(by_column.dtype)
-        return np.vstack([in_free, _in_field(own, view.time[exposure], widths)])
+        in_free = np.einsum("knc,cn->kn", steps, free)
+        in_free += carried.reshape(len(carried), 3 * freed) @ own[len(FIELD_COLUMNS) :]
+        in_field = _in_field(own, view.time[exposure], widths)
+        return np.vstack([in_free.astype(by_column.dtype), in_field])
 
     source = slice(len(free_columns), len(free_columns) + 2)
     at_middle = slopes.centroid[0, :, view.middle]
@@ -160,14 +166,36 @@ def respond(
 
     every = np.arange(len(view.time))
     d_centroid = np.stack([by_parameter(slopes.centroid[0, ..., k], every) for k in (0, 1)], -1)
-    quantities, d_quantities = _quantities(view, field, image, d_centroid, widths, signed)
+    quantities, d_quantities = _quantities(view, field, image, d_centroid, widths, carried, signed)
     d_vis2 = by_parameter(slopes.vis2[0], view.vis_exposure)
     d_mag = by_parameter(slopes.delta_mag[0], every)
     return Response(image, Rendered(d_vis2, d_mag, d_centroid), quantities, d_quantities, rough)
 
 
+def _from_light(view: View, field: Realisation, image: Rendered, freed: int) -> NDArray:
+    """The offsets (freed, 2) of the first stars from the light at the middle epoch, in µas."""
+    stars = field.stars[0, :freed]
+    return stars[:, 1:3] + stars[:, 3:] * view.time[view.middle] - image.centroid[0, view.middle]
+
+
+def _carried_stars(
+    view: View, field: Realisation, image: Rendered, freed: int, changes: StarChanges
+) -> NDArray:
+    """The change of each star's mass, x and y for a step of each parameter, (free, freed, 3)."""
+    carried = np.empty((len(changes.ln_mass), freed, 3))
+    carried[..., 0] = np.outer(changes.ln_mass, field.stars[0, :freed, 0])
+    carried[..., 1:] = changes.ln_distance[:, None, None] * _from_light(view, field, image, freed)
+    return carried
+
+
 def _widths(
-    view: View, prior: Field, sides: Stencil, field: Realisation, image: Rendered, freed: int
+    view: View,
+    prior: Field,
+    sides: Stencil,
+    field: Realisation,
+    image: Rendered,
+    freed: int,
+    changes: StarChanges,
 ) -> Widths:
     system = view.system
     own = values_of_image(sides.centre, view.label)
@@ -178,15 +206,15 @@ def _widths(
     scatter2 = kappa_star**2 * masses.effective / masses.mean
     shear = math.sqrt(scatter2 / (2 * freed))
 
-    stars = field.stars[0, :freed]
-    places = stars[:, 1:3] + stars[:, 3:] * view.time[view.middle]
-    distance = np.linalg.norm(places - image.centroid[0, view.middle], axis=1)
+    distance = np.linalg.norm(_from_light(view, field, image, freed), axis=1)
     ln_mass = np.full(freed, np.log(prior.masses).std())
+    if changes.has_free_mean:  # whose prior must not count twice
+        prior = replace(prior, mean_mass=None)
     ln_mass[0] = prior.dominant_mass_width
     return Widths(
         bulk=prior.bulk_dispersion / system.speed_per_motion,
         shear=shear,
-        mass=ln_mass * stars[:, 0],
+        mass=ln_mass * field.stars[0, :freed, 0],
         # A Poisson field leaves a star's place uncertain by about half its distance.
         place=np.maximum(distance, spacing) / 2,
         motion=prior.star_dispersion / system.speed_per_motion,
@@ -213,6 +241,7 @@ def _quantities(
     image: Rendered,
     d_centroid: NDArray,
     widths: Widths,
+    carried: NDArray,
     signed: bool,
 ) -> tuple[dict[str, float], dict[str, NDArray]]:
     """The field's quantities and their slopes, from the centroid's (parameters, exposures, 2)."""
@@ -223,11 +252,13 @@ def _quantities(
     first = len(d_path) - STAR_SIZE * len(widths.mass)  # the dominant star's parameters begin here
 
     d_mass = np.zeros(len(d_path))
+    d_mass[: len(carried)] = carried[:, 0, 0]
     d_mass[first] = widths.mass[0]
 
     offsets = dominant[:, 1:] - path
     closest = np.linalg.norm(offsets, axis=1).argmin()
     d_offset = -d_path[:, closest]
+    d_offset[: len(carried)] += carried[:, 0, 1:]
     d_offset[first + 1 : first + 3] += np.eye(2) * widths.place[0]
     d_offset[first + 3 : first + 5] += np.eye(2) * widths.motion * times[closest]
     distance = np.linalg.norm(offsets[closest])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Literal, TypeVar
 
 from iifit.errors import InputError, suggest, warn_input
-from iifit.given import Default, DefaultCount, DefaultText, chosen
+from iifit.given import ComparedAsGiven, Default, DefaultCount, DefaultText, chosen
 
 Kind = TypeVar("Kind")
 ACCURACIES = ("auto", "fast", "precise")
@@ -24,8 +24,8 @@ def require_at_least(owner: object, **floors: float) -> None:
             raise InputError(f"{name} must be at least {floor}, not {value!r}")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Settings(ComparedAsGiven):
     """Targets and budgets of a fit.
 
     Args:
@@ -54,7 +54,7 @@ class Settings:
     guided: bool = True
     symmetry: bool = True
     checkpoint_seconds: float = Default(5.0)
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_at_least(self, ess=50, max_calls=1, starts=1, checkpoint_seconds=0)
@@ -63,6 +63,9 @@ class Settings:
             raise InputError(
                 f"unknown accuracy '{self.accuracy}'; {suggest(str(self.accuracy), ACCURACIES)}"
             )
+
+    def __hash__(self) -> int:
+        return hash(tuple(sorted(self.changed())))  # an option's value need not be hashable
 
     def changed(self) -> dict[str, Any]:
         """The settings and options that were given, even if a number equals its default."""

@@ -271,6 +271,13 @@ def test_instruments_that_act_differently_differ():
         assert f"an area of {area}" in repr(iifit.plan(array=iifit.Array(), instrument=instrument))
 
 
+def test_settings_that_act_differently_differ():
+    stated = iifit.Settings(max_calls=2_000_000)  # a field's fit is then exact
+    assert stated != iifit.Settings() == iifit.Settings()
+    assert repr(stated) != repr(iifit.Settings())
+    assert len({stated, iifit.Settings(), iifit.Settings(max_calls=2_000_000)}) == 2
+
+
 def test_oifits_has_the_standards_width_and_invents_no_position(tmp_path):
     data = iifit.Dataset(iifit.Visibilities(u=1, v=1, vis2=0.5, vis2_err=0.1))
     for name, width in (("Nunki", "16A"), ("x" * 20, "20A")):
