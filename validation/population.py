@@ -1,6 +1,6 @@
 """What a survey of campaigns gives: the stars' mean mass, and a limit on compact objects.
 
-Each survey is of its own campaigns. The parts take about half an hour of one core.
+Each survey is of its own campaigns. The parts take about an hour of one core.
 """
 
 import math

@@ -14,9 +14,10 @@ from iifit.model.astrometry import LEAST_EPOCHS, acceleration_names
 from iifit.model.field import bulk_dispersion_of, field_quantities
 from iifit.model.interpolation import Interpolation, knot_weights
 from iifit.model.likelihood import require_fittable
+from iifit.model.masses import MASS_PARAMETERS
 from iifit.model.model import Evaluation, Model
 from iifit.model.nuisances import Values
-from iifit.model.parameters import BULK, Parameter
+from iifit.model.parameters import BULK, Parameter, parameter_of
 from iifit.model.patch import FieldParticles, Patch, Surroundings
 from iifit.model.priors import Priors
 from iifit.model.realisation import Realisation
@@ -33,6 +34,8 @@ POINTS_PER_STAR = 100  # uv points that cost as much as one
 ERROR_TRIALS = 4  # draws, at which a nuisance shows whether it changes the errors
 SELECTION_TRIALS = 1000  # draws of the prior, at one of which selected data must pass their rule
 CROWDED = 0.45  # κ* times the magnification; beyond it, a star's cost grows as the square of that
+WIDER_PATCH = 2.0  # in radius; wider ones gave a network the same mean mass
+FEW_SLOTS = 300  # a patch with more is costly to widen, and has many stars near its edge
 
 
 class Observed(NamedTuple):
@@ -57,6 +60,23 @@ class FieldModel(Model):
         """That of the rule which chose these data, if any did."""
         selection = selection_of(self.dataset)
         return None if selection is None else Selector(selection, self)
+
+    @cached_property
+    def for_networks(self) -> "FieldModel":
+        """The model that a network's simulations use; see docs/methods.md#the-patch.
+
+        A default patch's error in a free mass function is small beside one fit's width. But a
+        network serves many fits, over which it adds up, so its patches reach further.
+        """
+        free = {parameter_of(name).stem for name in self.priors.names}
+        if free.isdisjoint(MASS_PARAMETERS):
+            return self
+        model = FieldModel(self.design, self.priors, self.rule, self.device)
+        for label, patch in model.patches.items():
+            if patch.field.radius is None and patch.slots <= FEW_SLOTS:
+                field = replace(patch.field, radius=WIDER_PATCH * patch.radius)
+                model.patches[label] = Patch(patch.view, field)
+        return model
 
     @property
     def bulk_dispersion(self) -> float:

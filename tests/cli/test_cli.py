@@ -217,9 +217,9 @@ def test_the_template_works_and_its_comments_show_the_defaults(cli, tmp_path):
     (tmp_path / "full.toml").write_text(f"{head}[system]{uncommented}")
     plain, full = iifit.load_scenario("analysis.toml"), iifit.load_scenario("full.toml")
     assert uncommented != tail
-    assert (plain.system, plain.settings, plain.design.digest()) == (
+    assert (plain.system, vars(plain.settings), plain.design.digest()) == (
         full.system,
-        full.settings,
+        vars(full.settings),
         full.design.digest(),
     )
 

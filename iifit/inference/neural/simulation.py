@@ -50,6 +50,7 @@ def simulate_fields(
     model: FieldModel, count: int, rng: np.random.Generator, progress: str = ""
 ) -> Simulations:
     """With `progress`, a bar of that title is shown."""
+    model = model.for_networks
     size = min(BATCH, model.batch)
     starts = tqdm(range(0, count, size), progress, disable=not progress, leave=False)
     return concatenate([_simulate_batch(model, min(size, count - start), rng) for start in starts])

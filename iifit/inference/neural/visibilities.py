@@ -69,7 +69,7 @@ class VisibilityEncoder(Encoder):
 
     @staticmethod
     def default_simulations(model: FieldModel, scale: float) -> int:
-        return int(SIMULATIONS * min(1.0, scale, scale * STANDARD_COST / model.cost))
+        return int(SIMULATIONS * min(1.0, scale, scale * STANDARD_COST / model.for_networks.cost))
 
     @cached_property
     def compression(self) -> Compression:
