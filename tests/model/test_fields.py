@@ -179,7 +179,7 @@ def test_a_budget_that_equals_the_other_samplers_default_is_honoured(tmp_path, g
     (tmp_path / "field.toml").write_text(text)
     command = [*COMMAND, "fit", tmp_path / "field.toml", "--out", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as process:
-        totals = (re.search(r"\d+/(\d+) ", line) for line in process.stderr)
+        totals = (re.search(r"\d+/(\d+) .* calls/s", line) for line in process.stderr)
         total = next(filter(None, totals))
         process.kill()
     assert int(total[1]) == shown
