@@ -105,12 +105,14 @@ def vet_former_training(work: Path, model: FieldModel, identity: Mapping[str, An
         ) from None
 
     has_other_masses = bool(model.priors.shared) and not is_curves
-    if tasks and (has_other_masses or "code" in identity):
+    has_narrow_patches = not is_curves and model.for_networks is not model
+    if tasks and (has_other_masses or has_narrow_patches or "code" in identity):
         kept = [work / "simulations", *work.glob("*.npz")]
         shelf = _set_aside(kept, work / "superseded-0.3")
         warn_input(
-            f"the simulations that iifit 0.3 left in {work} have a mean mass for each image, or no "
-            f"record of a nuisance's function, so the training starts again; they are in {shelf}"
+            f"the simulations that iifit 0.3 left in {work} have a mean mass for each image, too "
+            "narrow a patch for a free one, or no record of a nuisance's function, so the training "
+            f"starts again; they are in {shelf}"
         )
 
 

@@ -9,6 +9,8 @@ from helpers import FORMAT_1, FORMAT_3, run_iifit, strict_json
 
 import iifit
 from iifit.checks import Runner
+from iifit.compat.trainings import vet_former_training
+from iifit.model.field_model import FieldModel
 
 MEDIANS = strict_json(FORMAT_3 / "medians.json")
 TINY = {"simulations": 200, "steps": 10, "runner": Runner(workers=0)}
@@ -111,6 +113,16 @@ def test_a_training_with_a_mean_mass_for_each_image_is_kept_aside(tmp_path):
     with pytest.warns(iifit.InputWarning, match="starts again"):
         iifit.train(setup, folder, **TINY)
     assert (folder / "training" / "superseded-0.3" / "basis.npz").exists()
+
+
+@pytest.mark.filterwarnings("ignore:the simulations that iifit 0.3")
+@pytest.mark.parametrize("mean_mass", [None, {"dist": "loguniform", "low": 0.2, "high": 1.2}])
+def test_simulations_of_one_image_are_kept_aside_only_if_its_mean_mass_is_free(tmp_path, mean_mass):
+    shutil.copytree(FORMAT_3 / "images" / "training" / "simulations", tmp_path / "simulations")
+    field = iifit.Field(kappa_star=0.04, mean_mass=mean_mass)
+    priors = iifit.Priors(system=iifit.System(), campaign=False, field=field)
+    vet_former_training(tmp_path, FieldModel(iifit.plan(points=10), priors), {})
+    assert (tmp_path / "superseded-0.3").exists() == (mean_mass is not None)
 
 
 def test_a_checks_tasks_are_used_as_they_are(tmp_path):
