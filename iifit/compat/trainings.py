@@ -105,7 +105,7 @@ def vet_former_training(work: Path, model: FieldModel, identity: Mapping[str, An
         ) from None
 
     has_other_masses = bool(model.priors.shared) and not is_curves
-    has_narrow_patches = not is_curves and model.for_networks is not model
+    has_narrow_patches = model.has_free_mass_function and not is_curves
     if tasks and (has_other_masses or has_narrow_patches or "code" in identity):
         kept = [work / "simulations", *work.glob("*.npz")]
         shelf = _set_aside(kept, work / "superseded-0.3")

@@ -61,6 +61,10 @@ class FieldModel(Model):
         selection = selection_of(self.dataset)
         return None if selection is None else Selector(selection, self)
 
+    @property
+    def has_free_mass_function(self) -> bool:
+        return any(parameter_of(name).stem in MASS_PARAMETERS for name in self.priors.names)
+
     @cached_property
     def for_networks(self) -> "FieldModel":
         """The model that a network's simulations use; see docs/methods.md#the-patch.
@@ -68,8 +72,7 @@ class FieldModel(Model):
         A default patch's error in a free mass function is small beside one fit's width. But a
         network serves many fits, over which it adds up, so its patches reach further.
         """
-        free = {parameter_of(name).stem for name in self.priors.names}
-        if free.isdisjoint(MASS_PARAMETERS):
+        if not self.has_free_mass_function:
             return self
         model = FieldModel(self.design, self.priors, self.rule, self.device)
         for label, patch in model.patches.items():
