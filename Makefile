@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 STUDIES := accuracy paper samplers fisher_vs_posterior calibration detection realism real_light benchmark \
-	cautions resilience profiles fields exact_fields weighing population maps light_curves he0435 interferometer \
-	targets jobs waiting scaling
+	cautions resilience profiles fields exact_fields weighing population maps light_curves interferometer \
+	targets host jobs waiting scaling
 
 .PHONY: install demo test test-all docs lint studies-quick
 

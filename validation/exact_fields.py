@@ -172,7 +172,9 @@ def network_outcome(network: iifit.Network, setup: iifit.Scenario, mock: Mock) -
 
 def default_network(study: Study, image: str, setup: iifit.Scenario) -> iifit.Network:
     model = FieldModel(setup.design, setup.priors)
-    return train_and_keep(model, default_plan(study, setup).training, study.runner(image))
+    return train_and_keep(
+        model, study.runner(image), time_share=default_plan(study, setup).training
+    )
 
 
 def run_network_stage(study: Study, image: str, setup: iifit.Scenario) -> None:

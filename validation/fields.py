@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,29 +19,20 @@ from validation.study import REFERENCE, SYSTEM, Study, campaign_truth, scenario
 
 QUANTITIES = ("theta_src", *FIELD_QUANTITIES)
 LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
-SMALL = {"simulations": 20_000, "steps": 1000}
 PER_TASK = 25
 FORECASTS = 20
 MISCALIBRATED_FIELDS = 200
 UNPICKED_REFERENCE_FIELDS = 16  # the last two were picked for a close star
 SETTINGS = iifit.Settings(ess=400)
-
-
-@dataclass(frozen=True)
-class Case:
-    changes: dict[str, Any] = field(default_factory=dict)  # to the reference design's field
-    noise: float = 1.0  # a factor on the errors
-    training: dict[str, int] = field(default_factory=dict)
-    fields: int = 100  # that the network is tested on
-
-
-CASES = {
-    "standard": Case(fields=1000),
-    "sparse": Case({"kappa_star": 0.003}, training=SMALL),
-    "dense": Case({"kappa_star": 0.1}, training=SMALL),
-    "quiet": Case(noise=0.1, training=SMALL),
+FIELDS = 1000  # that the network is tested on
+QUICK_TRAINING = {"simulations": 400, "steps": 10}
+# Of the Fisher forecasts: changes to the reference design's field, or a factor on its errors.
+CASES: dict[str, dict[str, float]] = {
+    "standard": {},
+    "sparse": {"kappa_star": 0.003},
+    "dense": {"kappa_star": 0.1},
+    "quiet": {"noise": 0.1},
 }
-QUICK_CASES = {"standard": Case(training={"simulations": 400, "steps": 10}, fields=3)}
 
 
 def field_scenario(noise: float = 1.0, **changes: Any) -> iifit.Scenario:
@@ -92,7 +83,7 @@ def summarised(scores: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def network_for(study: Study, name: str, setup: iifit.Scenario, **size: Any) -> Path:
     folder = study.work / f"network {name}"
     if not (folder / "network.npz").exists():
-        iifit.train(setup, folder, runner=study.runner(name), **size)
+        iifit.train(setup, folder, runner=study.runner(name), device=study.device, **size)
     return folder
 
 
@@ -151,17 +142,16 @@ def on_reference_fields(network: Path, count: int) -> list[dict[str, Any]]:
     return [{"unlike_training": flagged} | row for row in summarised(scores)]
 
 
-def study_network(study: Study, name: str, case: Case) -> None:
-    setup = field_scenario(case.noise, **case.changes)
-    network = network_for(study, name, setup, **case.training)
-    done = fit_many(study, name, setup, network, case.fields)
-    shared = {"case": name, "unlike_training": sum(part["flagged"] for part in done)}
+def study_network(study: Study) -> None:
+    setup = field_scenario()
+    network = network_for(study, "standard", setup, **QUICK_TRAINING if study.quick else {})
+    done = fit_many(study, "standard", setup, network, 3 if study.quick else FIELDS)
+    shared = {"unlike_training": sum(part["flagged"] for part in done)}
     scores = [score for part in done for score in part["scores"]]
-    study.table(f"network_{name}", [shared | row for row in summarised(scores)])
-    if name == "standard":
-        study.table("miscalibrated", miscalibrated(study, setup, network))
-        count = 2 if study.quick else UNPICKED_REFERENCE_FIELDS
-        study.table("network_reference", on_reference_fields(network, count))
+    study.table("network_standard", [shared | row for row in summarised(scores)])
+    study.table("miscalibrated", miscalibrated(study, setup, network))
+    count = 2 if study.quick else UNPICKED_REFERENCE_FIELDS
+    study.table("network_reference", on_reference_fields(network, count))
 
 
 def median_errors(found: Sequence[iifit.Forecast], names: Sequence[str]) -> list[dict[str, Any]]:
@@ -179,11 +169,11 @@ def median_errors(found: Sequence[iifit.Forecast], names: Sequence[str]) -> list
     ]
 
 
-def study_fisher(study: Study, cases: Mapping[str, Case]) -> None:
+def study_fisher(study: Study) -> None:
     """With the field marginalised, and for the paper's lone star."""
     rows = []
-    for name, case in cases.items():
-        setup = replace(field_scenario(case.noise, **case.changes), truth={"theta_src": 0.04})
+    for name in ["standard"] if study.quick else CASES:
+        setup = replace(field_scenario(**CASES[name]), truth={"theta_src": 0.04})
         drawn = [setup.forecast(seed=seed) for seed in range(1 if study.quick else FORECASTS)]
         alone = [scenario(setup.design, campaign_truth()).forecast()]
         for row in median_errors(drawn, QUANTITIES):
@@ -195,12 +185,10 @@ def study_fisher(study: Study, cases: Mapping[str, Case]) -> None:
 
 def main() -> None:
     study = Study.from_command_line("fields", __doc__)
-    cases = QUICK_CASES if study.quick else CASES
-    for name, case in cases.items():
-        if study.wants(name):
-            study_network(study, name, case)
+    if study.wants("network"):
+        study_network(study)
     if study.wants("fisher"):
-        study_fisher(study, cases)
+        study_fisher(study)
 
 
 if __name__ == "__main__":

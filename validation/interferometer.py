@@ -1,6 +1,6 @@
-"""What an intensity interferometer adds to twenty years of light curves, for three quasars.
+"""What an intensity interferometer adds to twenty years of light curves of B1422+231.
 
-It takes about two and a half hours of one core. Each quasar is a part, and has a table of its own.
+It takes about twenty minutes of one core.
 """
 
 import warnings
@@ -21,7 +21,8 @@ from validation.fields import LEVELS, network_for, summarised
 from validation.study import Study
 
 # The images that are monitored. The interferometer observes the first, which is the brightest.
-QUASARS = {"B1422": ["A", "B", "C"], "HE0435": ["A", "B", "C", "D"], "Q2237": ["A", "B", "C", "D"]}
+QUASAR = "B1422+231"
+IMAGES = ["A", "B", "C"]
 SIZES = {"thermal": 1.0, "microlensing": 4.0}  # times the thermal one
 SIZE_PRIOR = (1 / 3, 12.0)  # likewise
 MEAN_MASS = {"dist": "loguniform", "low": 0.15, "high": 0.9}
@@ -36,7 +37,7 @@ MOCKS = 100  # of each size
 MAPS = 8  # sets for each image, on which the mocks' light curves lie
 SETTINGS = iifit.Settings(ess=1000)
 CURVE_TRAINING = {"simulations": 100_000, "steps": 2500}
-ARRAY_TRAINING = {"simulations": 20_000, "steps": 1500}
+ARRAY_TRAINING = {"simulations": 80_000, "steps": 4000}
 QUICK_TRAINING = {"simulations": 200, "steps": 10}
 
 
@@ -52,11 +53,11 @@ def size_prior(thermal: float) -> dict[str, Any]:
     return {"theta_src": {"dist": "loguniform", "low": low * thermal, "high": high * thermal}}
 
 
-def monitoring(name: str) -> iifit.Scenario:
+def monitoring() -> iifit.Scenario:
     """With free zero points, so that no flux is used."""
-    quasar = iifit.Quasar.named(name, QUASARS[name])
+    quasar = iifit.Quasar.named(QUASAR, IMAGES)
     years = np.arange(SEASONS) - (SEASONS - 1) / 2
-    time, image = np.meshgrid(np.add.outer(years, SEASON).ravel(), QUASARS[name])
+    time, image = np.meshgrid(np.add.outer(years, SEASON).ravel(), IMAGES)
     photometry = iifit.Photometry(
         time=time.ravel(), delta_mag=17.0, delta_mag_err=MAG_ERR, image=image.ravel()
     )
@@ -67,8 +68,8 @@ def monitoring(name: str) -> iifit.Scenario:
     return iifit.Scenario(design, iifit.Priors(given, system=quasar, campaign=True, field=field))
 
 
-def interferometry(name: str, epochs: int, nights: int) -> iifit.Scenario:
-    system = iifit.System.named(name, "A")
+def interferometry(epochs: int, nights: int) -> iifit.Scenario:
+    system = iifit.System.named(QUASAR, "A")
     plan = iifit.plan(system, iifit.cadence(epochs), array=ARRAY, instrument=INSTRUMENT)
     design = plan.only("interferometry").with_errors_scaled((epochs / nights) ** 0.5)
     field = iifit.Field(mean_mass=MEAN_MASS)
@@ -188,30 +189,25 @@ def own_tests(networks: dict[str, iifit.Network]) -> list[dict[str, Any]]:
 
 def main() -> None:
     study = Study.from_command_line("interferometer", __doc__)
-    for name in filter(study.wants, ["B1422"] if study.quick else QUASARS):
-        setups = {
-            "curves": monitoring(name),
-            "night": interferometry(name, epochs=1, nights=1),
-            "campaign": interferometry(name, EPOCHS, NIGHTS),
-        }
-        networks = {}
-        for kind, setup in setups.items():
-            training = CURVE_TRAINING if kind == "curves" else ARRAY_TRAINING
-            training = QUICK_TRAINING if study.quick else training
-            networks[kind] = iifit.Network.load(
-                network_for(study, f"{name} {kind}", setup, **training)
-            )
+    setups = {
+        "curves": monitoring(),
+        "night": interferometry(epochs=1, nights=1),
+        "campaign": interferometry(EPOCHS, NIGHTS),
+    }
+    networks = {}
+    for kind, setup in setups.items():
+        training = CURVE_TRAINING if kind == "curves" else ARRAY_TRAINING
+        training = QUICK_TRAINING if study.quick else training
+        networks[kind] = iifit.Network.load(network_for(study, kind, setup, **training))
+    study.table("networks", own_tests(networks))
 
-        study.table(f"{name}_networks", own_tests(networks))
-        prior = prior_errors(setups["campaign"].priors)
-        thermal = iifit.System.named(name, "A").theta_src
-        rows = []
-        for size, factor in SIZES.items():
-            for row in rows_at_size(
-                setups, networks, factor * thermal, 3 if study.quick else MOCKS
-            ):
-                rows.append({"size": size} | row | {"prior_error": prior[row["quantity"]]})
-        study.table(name, rows)
+    prior = prior_errors(setups["campaign"].priors)
+    thermal = iifit.System.named(QUASAR, "A").theta_src
+    rows = []
+    for size, factor in SIZES.items():
+        for row in rows_at_size(setups, networks, factor * thermal, 3 if study.quick else MOCKS):
+            rows.append({"size": size} | row | {"prior_error": prior[row["quantity"]]})
+    study.table("widths", rows)
 
 
 if __name__ == "__main__":

@@ -17,25 +17,16 @@ import numpy as np
 import iifit
 from iifit.analysis.combining import join
 from iifit.population.members import Member, read_member
+from validation.fields import network_for
 from validation.study import SYSTEM, Study, thinned_campaign
+from validation.weighing import real_campaign
 
 MASSES = {"dist": "loguniform", "low": 0.1, "high": 1.5}
 MEAN_MASS = {"dist": "loguniform", "low": 0.2, "high": 1.2}
 FRACTION = {"dist": "uniform", "low": 0.0, "high": 0.5}
+QUICK_TRAINING = {"simulations": 300, "steps": 30}
 SIZES = (10, 30, 100)
-
-
-def trained(study: Study, name: str, field: iifit.Field, simulations: int) -> iifit.Scenario:
-    """The scenario, whose network is then in the study's folder under this name."""
-    design = thinned_campaign(3, 20) if study.quick else thinned_campaign()
-    setup = iifit.Scenario(design, iifit.Priors(system=SYSTEM, campaign=True, field=field))
-    if not (study.work / name / "network.npz").exists():
-        size = 300 if study.quick else simulations
-        steps = 30 if study.quick else 6000
-        iifit.train(
-            setup, study.work / name, simulations=size, steps=steps, runner=study.runner(name)
-        )
-    return setup
+PHOTONS = 10  # of each real campaign, over the paper's
 
 
 def fitted(
@@ -70,16 +61,18 @@ def surveys(members: list[Member], name: str, truth: float, size: int) -> dict[s
 
 
 def measure(
-    study: Study, name: str, field: iifit.Field, simulations: int, counts: Mapping[float, int]
+    study: Study, name: str, setup: iifit.Scenario, counts: Mapping[float, int], **training: int
 ) -> None:
-    setup = trained(study, name, field, simulations)
-    network = iifit.Network.load(study.work / name)
-    study.numbers(f"{name}_network", {key: network.record[key] for key in ("bias", "validation")})
+    """With so many campaigns at each true value of one parameter."""
+    folder = network_for(study, name, setup, **QUICK_TRAINING if study.quick else training)
+    record = iifit.Network.load(folder).record
+    keys = ("simulations", "problems", "bias", "validation")
+    study.numbers(f"{name}_network", {key: record[key] for key in keys})
     rows = []
     first = 0
     for truth, count in counts.items():
         count = 10 if study.quick else count
-        members = fitted(setup, study.work / name, {name: truth}, range(first, first + count))
+        members = fitted(setup, folder, {name: truth}, range(first, first + count))
         rows += [surveys(members, name, truth, size) for size in SIZES if size <= count]
         first += count
     study.table(name, rows)
@@ -123,10 +116,14 @@ def main() -> None:
         speed(study)
     if study.wants("mean_mass"):
         field = iifit.Field(kappa_star=0.04, mass=MASSES, mean_mass=MEAN_MASS)
-        measure(study, "mean_mass", field, 200_000, dict.fromkeys((0.3, 0.5, 0.8), 600))
+        setup = real_campaign(PHOTONS, field, keep=None, hours=8 if study.quick else 2)
+        measure(study, "mean_mass", setup, dict.fromkeys((0.3, 0.5, 0.8), 300))
     if study.wants("compact_fraction"):
         field = iifit.Field(kappa_star=0.04, mass=MASSES, compact_fraction=FRACTION)
-        measure(study, "compact_fraction", field, 100_000, {0.0: 400, 0.2: 300})
+        design = thinned_campaign(3, 20) if study.quick else thinned_campaign()
+        setup = iifit.Scenario(design, iifit.Priors(system=SYSTEM, campaign=True, field=field))
+        counts = {0.0: 400, 0.2: 300}
+        measure(study, "compact_fraction", setup, counts, simulations=100_000, steps=6000)
 
 
 if __name__ == "__main__":

@@ -11,13 +11,26 @@ from scipy.optimize import brentq
 import iifit
 from iifit.forecast.covariance import NoiseScaling
 from iifit.model.derived import derived_jacobian
-from validation.study import SYSTEM, Study, campaign_truth, scenario
+from validation.study import SYSTEM, ZERO_POINT, Study, campaign_truth, scenario
 
 BAND = (444.0, 732.0)  # nm; the paper's 10,000 channels about 570 nm
 STATION_AREA = 785 / math.sqrt(45)  # m², so that the 45 pairs are worth the paper's one
 NIGHTS = iifit.Conditions(weather=0.3)
 GAINS = {"dist": "normal", "mean": 1.0, "sigma": 0.05, "by": ["night", "pair"]}
-STEPS = ("the paper", "band", "lines", "forest", "blending", "ten stations", "nights", "gains")
+STEPS = (
+    "the paper",
+    "free size",
+    "photon noise",
+    "magnified",
+    "band",
+    "lines",
+    "forest",
+    "blending",
+    "ten stations",
+    "nights",
+    "gains",
+    "zero point",
+)
 FIELD = iifit.Field(kappa_star=0.04, mass={"dist": "loguniform", "low": 0.1, "high": 1.5})
 FIELDS = 20
 LONGEST = 1e4  # times the exposure, beyond which a loss counts as not to be won back
@@ -39,12 +52,15 @@ QUICK = Campaign(3, 11, 30)
 def scenario_at(step: str, campaign: Campaign, field: iifit.Field | None) -> iifit.Scenario:
     """With one step and all those before it."""
     taken = STEPS[: STEPS.index(step) + 1]
-    system = SYSTEM
-    if "lines" in taken:
-        system = iifit.System(spectrum={"forest": "forest" in taken})
-    band = BAND if "band" in taken else None
-    instrument = iifit.Instrument(band=band, blending="blending" in taken)
+    spectrum: Any = {"forest": "forest" in taken} if "lines" in taken else "none"
+    system = iifit.System(spectrum=spectrum, size_from_flux="free size" not in taken)
+    instrument = iifit.Instrument(
+        noise="photon" if "photon noise" in taken else "paper",
+        band=BAND if "band" in taken else None,
+        blending="blending" in taken,
+    )
     options: dict[str, Any] = {"times": iifit.cadence(campaign.epochs)}
+    options["magnified"] = "magnified" in taken
     if "ten stations" in taken:
         instrument = replace(instrument, area=STATION_AREA)
         options["array"] = iifit.Array(integration=60.0)
@@ -58,6 +74,8 @@ def scenario_at(step: str, campaign: Campaign, field: iifit.Field | None) -> iif
     mag_err = iifit.plan().photometry.errors[0] / math.sqrt(campaign.nights)
     design = iifit.plan(system, instrument=instrument, mag_err=mag_err, **options)
     given = {"vis2_scale": GAINS} if "gains" in taken else {}
+    if "zero point" in taken:
+        given["zero_point"] = ZERO_POINT
     priors = iifit.Priors(given, system=system, campaign=True, field=field)
     return iifit.Scenario(design, priors, {} if field else campaign_truth())
 
@@ -108,7 +126,7 @@ def exposure_for(outcomes: list[dict[str, Any]], goal: float) -> float:
 
 
 def ladder(study: Study, part: str, campaign: Campaign, fields: list[int | None]) -> None:
-    steps = STEPS[::7] if study.quick else STEPS
+    steps = (STEPS[0], STEPS[-1]) if study.quick else STEPS
     cases = {
         f"{step}-{field}": {"step": step, "campaign": list(campaign), "field": field}
         for step in steps
@@ -155,13 +173,11 @@ def bands(study: Study) -> None:
     rows = []
     campaign = QUICK if study.quick else THINNED
     for name in ("B1422+231", "Q2237+0305"):
-        system = iifit.System.named(name, "A", spectrum="quasar")
+        system = iifit.System.named(name, "A")
         xi, nu = iifit.track(system, 2.0 * system.einstein_radius() / SYSTEM.einstein_radius(), 80)
         truth = dict(zip(campaign_truth(), [0.4, *xi, *nu], strict=True))
         for channels in (10_000,) if study.quick else (10_000, 3000):
-            instrument = iifit.Instrument(
-                channels=channels, exposure=8.0 * campaign.nights, blending=True
-            )
+            instrument = iifit.Instrument(channels=channels, exposure=8.0 * campaign.nights)
             times = iifit.cadence(campaign.epochs)
             design = iifit.Design(
                 truth, system=system, times=times, points=campaign.points, instrument=instrument

@@ -19,12 +19,19 @@ from iifit.store.workers import Task
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"
 SYSTEM = iifit.System()
+# In mag. Only the other images can give the flux that a real image would have with no stars.
+ZERO_POINT = {"dist": "normal", "mean": 0.0, "sigma": 0.1}
 FIDUCIAL_EPOCH = {"mass": 0.4, "x": 0.1, "y": 2.06}
 
 
 @dataclass(frozen=True)
 class Study:
-    """`out` takes the tables and figures, and `work` the tasks from which a rerun resumes."""
+    """`out` takes the tables and figures, and `work` the tasks from which a rerun resumes.
+
+    Attributes:
+        effort: a factor on that of each network and chain, in a study that takes one.
+        device: where such a study trains its networks.
+    """
 
     quick: bool
     out: Path
@@ -32,9 +39,13 @@ class Study:
     scheduler: str | None
     workers: int | None
     only: tuple[str, ...]
+    effort: float
+    device: str
 
     @classmethod
-    def from_command_line(cls, name: str, description: str | None) -> "Study":
+    def from_command_line(
+        cls, name: str, description: str | None, takes_effort: bool = False
+    ) -> "Study":
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument(
             "--quick", action="store_true", help="a small run that only tests the code"
@@ -45,7 +56,13 @@ class Study:
         parser.add_argument("--scheduler", help="address of a Dask scheduler")
         parser.add_argument("--workers", type=int, help="local workers; 0 runs in this process")
         parser.add_argument("--only", nargs="*", default=(), help="the parts to run, if it has any")
+        parser.set_defaults(effort=1.0, device="cpu")
+        if takes_effort:
+            parser.add_argument("--effort", type=float, default=1.0, help="a factor on the work")
+            parser.add_argument("--device", default="cpu", help="where the networks are trained")
         options = parser.parse_args()
+        if options.effort != 1:
+            name += f"-effort-{options.effort:g}"
         work = options.work / (f"{name}-quick" if options.quick else name)
         out = work / "results" if options.quick else HERE / "results" / name
         return cls(
@@ -55,6 +72,8 @@ class Study:
             options.scheduler,
             options.workers,
             tuple(options.only),
+            options.effort,
+            options.device,
         )
 
     def wants(self, part: str) -> bool:

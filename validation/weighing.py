@@ -1,32 +1,50 @@
 """Which campaign weighs a star in a field, and how far Fisher is from the posterior there.
 
-Each function that `main` lists is a part. Together they take about three core-hours.
+Each function that `main` lists is a part. Together they take about three core-hours, and
+`--effort` multiplies the work of every network and chain.
 """
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import iifit
-from iifit.analysis.design.posteriors import result_widths
+from iifit.analysis.design.posteriors import prior_widths_of
 from iifit.inference.smc.chains import run_chains
 from iifit.model.acceleration import relative_accelerations
 from iifit.model.field_model import FieldModel
 from iifit.model.selection import with_selection
-from validation.autocorrelation import reading_autocorrelation
-from validation.study import SYSTEM, Study, scenario
+from validation.fields import network_for, scored, summarised
+from validation.study import SYSTEM, ZERO_POINT, Study
 
 MASSES = {"dist": "loguniform", "low": 0.1, "high": 1.5}
 FIELD = iifit.Field(kappa_star=0.04, mass=MASSES)
 PAPER_NIGHTS = 33
 PAPER_AREA = 2 * 785.0  # m², at both ends
 EPOCHS = 9
+NIGHTS = 4  # for each epoch of a real campaign
+SPAN = 8  # years, likewise
+KEPT = 0.2  # of the targets, the most magnified ones
+PHOTONS = (1, 3, 10)  # the stations' whole area times the nights, over the paper's
 GOAL = 0.2
-BOUNDED_FIELDS = 20
+PER_TASK = 50  # fields that a network fits
+SETTINGS = iifit.Settings(ess=1000)
+
+
+class Size(NamedTuple):
+    """The effort of a network, the fields that it fits, and those in which chains run."""
+
+    effort: float
+    fields: int
+    chains: int
+
+
+IDEAL = Size(effort=3, fields=1000, chains=20)
+REAL = Size(effort=1, fields=400, chains=12)
 
 
 def magnified_fifth(study: Study) -> iifit.Scenario:
@@ -34,136 +52,119 @@ def magnified_fifth(study: Study) -> iifit.Scenario:
     design = iifit.plan(SYSTEM, iifit.cadence(EPOCHS, 24), points=20 if study.quick else 250)
     design = design.with_errors_scaled(math.sqrt(EPOCHS / PAPER_NIGHTS))
     priors = iifit.Priors(system=SYSTEM, campaign=True, field=FIELD)
-    return iifit.Scenario(design, priors, select=iifit.Selection(keep=0.2))
+    return iifit.Scenario(design, priors, select=iifit.Selection(keep=KEPT))
 
 
-def network_of(study: Study, name: str, setup: iifit.Scenario, size: int | None) -> iifit.Network:
-    folder = study.work / name
-    if not (folder / "network.npz").exists():
-        simulations = 300 if study.quick else size
-        iifit.train(setup, folder, simulations=simulations, runner=study.runner(name))
-    return iifit.Network.load(folder)
-
-
-def bounds(study: Study) -> None:
-    selected = magnified_fifth(study)
-    network = network_of(study, "selected", selected, None)
-    study.numbers("selected_network", network.record["validation"])
-    check = iifit.checks.cramer_rao(
-        selected,
-        fields=1 if study.quick else BOUNDED_FIELDS,
-        rounds=4 if study.quick else 40,
-        network=study.work / "selected",
-        runner=study.runner("bounds"),
-    )
-    study.keep_check("bounds", check)
-
-
-def mass_widths(study: Study, mocks: list[iifit.Dataset], network: iifit.Network) -> dict[str, Any]:
-    """For the fields of `bounds`."""
-    priors = magnified_fifth(study).priors
-    results = [iifit.fit(mock, priors, sampler=network) for mock in mocks]
-    widths = [result_widths(result)["dominant_mass"] for result in results]
-    return {"median": float(np.median(widths)), "own test": network.record["validation"]}
-
-
-def unselected(study: Study) -> None:
-    """The same fields, by a network that was trained on all fields."""
-    selected = magnified_fifth(study)
-    every = iifit.Scenario(with_selection(selected.design, None), selected.priors)
-    network = network_of(study, "all", every, None)
-    seeds = range(1 if study.quick else BOUNDED_FIELDS)
-    mocks = [with_selection(selected.mock(seed), None) for seed in seeds]
-    study.numbers("unselected", mass_widths(study, mocks, network))
-
-
-def autocorrelation(study: Study) -> None:
-    """The same fields and training as in `bounds`, by the trial network."""
-    selected = magnified_fifth(study)
-    mocks = [selected.mock(seed) for seed in range(1 if study.quick else BOUNDED_FIELDS)]
-    with reading_autocorrelation():
-        network = network_of(replace(study, workers=0), "autocorrelation", selected, None)
-        study.numbers("autocorrelation", mass_widths(study, mocks, network))
-
-
-class Campaign(NamedTuple):
-    """36 nights on ten stations, with real light.
-
-    Attributes:
-        photons: the stations' whole area, over the paper's.
-        keep: the share of the targets that is observed, the most magnified ones.
-    """
-
-    span: float
-    photons: float
-    keep: float
-    astrometry: bool = False
-
-
-CAMPAIGNS: tuple[Campaign, ...] = (
-    Campaign(8, 1, 1.0),
-    Campaign(8, 10, 0.2),
-    Campaign(24, 10, 0.2),
-    Campaign(24, 3, 0.05),
-    Campaign(24, 10, 0.05),
-    Campaign(24, 10, 0.05, astrometry=True),
-)
-NIGHTS = 4  # for each epoch
-
-
-def design_of(campaign: Campaign, **scoring: Any) -> iifit.Design:
-    labels = ["A", "C"] if campaign.astrometry else ["A"]
-    sky = iifit.Quasar.named("B1422+231", labels, spectrum="quasar")
-    area = campaign.photons * PAPER_AREA / 10 * PAPER_NIGHTS / (EPOCHS * NIGHTS)
-    instrument = iifit.Instrument(area=area, band=711, bins=2, blending=True)
+def real_campaign(
+    photons: float, field: iifit.Field = FIELD, keep: float | None = KEPT, hours: float = 2.0
+) -> iifit.Scenario:
+    """36 nights on ten stations, with real light. A baseline gives a uv point in some hours."""
+    system = iifit.System.named("B1422+231", "A")
+    area = photons * PAPER_AREA / 10 * PAPER_NIGHTS / (EPOCHS * NIGHTS)
+    instrument = iifit.Instrument(area=area, band=711, bins=2)
     edges = instrument.band_edges
-    return iifit.Design(
-        {},
-        system=sky if campaign.astrometry else sky["A"],
-        field=FIELD,
-        select=iifit.Selection(keep=campaign.keep) if campaign.keep < 1 else None,
-        times=iifit.cadence(EPOCHS, campaign.span),
+    design = iifit.plan(
+        system,
+        iifit.cadence(EPOCHS, SPAN),
         wavelengths=[round(math.sqrt(edges[0] * edges[1]), 3)],  # a bin's, which saves an image
         instrument=instrument,
-        array=iifit.Array(integration=120.0),
+        array=iifit.Array(integration=60 * hours),
         conditions=iifit.Conditions(weather=0.3, nights=NIGHTS, season=True),
         mag_err=iifit.plan().photometry.errors[0] / math.sqrt(NIGHTS),
-        astrometry_err=0.1 / math.sqrt(NIGHTS) if campaign.astrometry else None,
-        **scoring,
     )
+    priors = iifit.Priors({"zero_point": ZERO_POINT}, system=system, campaign=True, field=field)
+    return iifit.Scenario(design, priors, select=iifit.Selection(keep=keep) if keep else None)
 
 
-def score(_: iifit.Scenario, case: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    """A task: one campaign, by one method."""
-    found = design_of(Campaign(*case["campaign"]), **case["scoring"]).performance(GOAL)
-    name = found.quantity
-    return {
-        "mass": np.median(found.errors[name]),
-        "prior": found.prior[name],
-        "share at the goal": found.reaching,
-        "speed": np.median(found.errors["bulk_speed"]),
-        "kept": found.kept,
-        "converged": found.converged,
-        "notes": "; ".join(note for note in found.notes if note.startswith("the network")),
+def trained(study: Study, name: str, setup: iifit.Scenario, size: Size) -> Path:
+    """The folder of a network, whose own test is kept among the results."""
+    work = {"simulations": 300} if study.quick else {"effort": study.effort * size.effort}
+    folder = network_for(study, name, setup, **work)
+    record = iifit.Network.load(folder).record
+    keys = ("effort", "simulations", "steps", "problems", "validation")
+    study.numbers(f"{name}_network", {key: record[key] for key in keys})
+    return folder
+
+
+def selected_truths(setup: iifit.Scenario, count: int, seed: int) -> list[dict[str, float]]:
+    """Sizes and any zero points of targets that are kept, which favours small and bright ones."""
+    model: Any = FieldModel(setup.design, setup.priors)
+    kept = model.selector.draw(count, np.random.default_rng(seed))
+    columns = {"theta_src": model.values(kept.particles)["theta_src"]}
+    if "zero_point" in setup.priors.by_key:
+        columns["zero_point"] = kept.offsets[:, 0]
+    return [{name: float(own[k]) for name, own in columns.items()} for k in range(count)]
+
+
+def fit_mocks(setup: iifit.Scenario, task: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """A task: the scores of some fields, which are traced whole."""
+    network = iifit.Network.load(task["network"])
+    scores = []
+    for number, truth in enumerate(selected_truths(setup, task["count"], seed), task["first"]):
+        mock = setup.mock(number, truth)
+        result = iifit.fit(mock, setup.priors, sampler=network, settings=SETTINGS)
+        scores.append(scored(result, mock.truth))
+    return {"scores": scores}
+
+
+def upper_bound(study: Study, name: str, setup: iifit.Scenario, size: Size) -> list[dict[str, Any]]:
+    """A network's widths and coverage, with a row for each quantity."""
+    network = str(trained(study, name, setup, size))
+    count = 3 if study.quick else PER_TASK
+    tasks = {
+        f"fields-{first}": {"network": network, "first": first, "count": count}
+        for first in range(0, count if study.quick else size.fields, count)
     }
+    done = study.run(f"{name} fits", fit_mocks, setup, tasks)
+    return summarised([one for task in done.values() for one in task["scores"]])
+
+
+def both_bounds(study: Study, name: str, setup: iifit.Scenario, size: Size) -> None:
+    check = iifit.checks.cramer_rao(
+        setup,
+        fields=1 if study.quick else size.chains,
+        effort=0.1 if study.quick else study.effort,
+        network=trained(study, name, setup, size),
+        runner=study.runner(f"{name} bounds"),
+    )
+    study.keep_check(f"{name}_bounds", check)
+
+
+def ideal(study: Study) -> None:
+    setup = magnified_fifth(study)
+    study.table("ideal", upper_bound(study, "ideal", setup, IDEAL))
+    both_bounds(study, "ideal", setup, IDEAL)
 
 
 def campaigns(study: Study) -> None:
-    chosen = CAMPAIGNS
-    scoring = {"method": "posterior", "fields": 100, "simulations": 80_000}
-    if study.quick:
-        chosen = CAMPAIGNS[:1]
-        scoring = {"method": "fisher", "fields": 1}
-    arguments = {
-        f"case-{index}": {"campaign": list(campaign), "scoring": scoring}
-        for index, campaign in enumerate(chosen)
-    }
-    done = study.run("campaigns", score, scenario(iifit.plan()), arguments)
-    rows = [
-        campaign._asdict() | scoring | done[task]
-        for task, campaign in zip(arguments, chosen, strict=True)
-    ]
+    """Chains run in the cheapest that gives a median of 20%, or else in the best."""
+    rows = []
+    for photons in PHOTONS[:1] if study.quick else PHOTONS:
+        setup = real_campaign(photons, hours=8 if study.quick else 2)
+        found = upper_bound(study, f"photons_{photons}", setup, REAL)
+        rows += [{"photons": photons} | row for row in found]
     study.table("campaigns", rows)
+    masses = [row for row in rows if row["quantity"] == "dominant_mass"]
+    best = min(masses, key=lambda row: max(row["median_error"], GOAL))["photons"]
+    if not study.quick:
+        both_bounds(study, f"photons_{best}", real_campaign(best), REAL)
+
+
+def prior_widths(study: Study) -> None:
+    """What the prior alone gives for a mass, by its mass function and its selection."""
+    design = with_selection(magnified_fifth(study).design, None)
+    fields = {"one star": None, "Chabrier": iifit.Field(kappa_star=0.04), "log-uniform": FIELD}
+    cases: list[tuple[str, float | None]] = [(name, None) for name in fields]
+    if not study.quick:
+        cases += [("log-uniform", KEPT), ("log-uniform", 0.05)]
+    rows = []
+    for name, keep in cases:
+        priors = iifit.Priors(system=SYSTEM, campaign=True, field=fields[name])
+        select = iifit.Selection(keep=keep) if keep else None
+        widths = prior_widths_of(iifit.Scenario(design, priors, select=select))
+        mass = widths["dominant_mass" if fields[name] else "mass"]
+        rows.append({"masses": name, "kept": keep or 1.0, "width": mass})
+    study.table("prior_widths", rows)
 
 
 COMPANION_NIGHTS = 300
@@ -174,7 +175,7 @@ DARK_MATTER = {"dist": "normal", "mean": 0.0, "sigma": 0.03}  # µas/yr², four 
 
 def companion_scenario(points: int) -> iifit.Scenario:
     """Its 300 nights are gathered into nine epochs. Any acceleration of the pair is free."""
-    pair = iifit.Quasar.named("B1422+231", ["A", "B"])
+    pair = iifit.Quasar.named("B1422+231", ["A", "B"], preset="paper")
     times = iifit.cadence(EPOCHS, COMPANION_SPAN)
     design = iifit.plan(pair, times, points=points, astrometry_err=0.1)
     design = design.with_errors_scaled(math.sqrt(EPOCHS / COMPANION_NIGHTS))
@@ -226,9 +227,8 @@ def companion(study: Study) -> None:
 
 
 def main() -> None:
-    study = Study.from_command_line("weighing", __doc__)
-    os.environ["IIFIT_CACHE"] = str(study.work / "cache")
-    for part in (bounds, unselected, autocorrelation, campaigns, companion):
+    study = Study.from_command_line("weighing", __doc__, takes_effort=True)
+    for part in (ideal, campaigns, prior_widths, companion):
         if study.wants(part.__name__):
             part(study)
 

@@ -16,9 +16,11 @@ jobs:
             3.12
             3.11
       # Each environment would otherwise fetch several GB of CUDA.
-      - run: >
-          pip download --no-deps -c constraints.txt -d "$RUNNER_TEMP/wheels"
-          --index-url https://download.pytorch.org/whl/cpu torch
+      - run: |
+          for torch in "$(grep '^torch==' constraints.txt)" "torch==2.4"; do
+            pip download --no-deps -d "$RUNNER_TEMP/wheels" \
+              --index-url https://download.pytorch.org/whl/cpu "$torch"
+          done
       - run: PIP_FIND_LINKS="$RUNNER_TEMP/wheels" bash .ci/run
 
   # The torch that macOS and Windows get by default is the CPU build.

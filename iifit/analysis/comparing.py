@@ -48,6 +48,7 @@ def compare(
     progress: bool | None = None,
     field: FieldLike | Literal[False] | None = None,
     runner: Runner | None = None,
+    effort: float | None = None,
 ) -> Comparison:
     """Fit with and without stars. Macro-only refits the size and every nuisance parameter.
 
@@ -71,6 +72,7 @@ def compare(
         progress: show progress bars. By default it shows in a notebook or a terminal.
         field: as for `fit`.
         runner: as for `fit`.
+        effort: as for `fit`.
 
     Returns:
         The fits, the Bayes factor and a verdict.
@@ -85,7 +87,7 @@ def compare(
     require_seed(seed)
     dataset, priors = settle_fit(dataset, priors, system, field, sampler)
     settings = settings or Settings()
-    fits = Fitter(dataset, seed, settings, checkpoint, device, is_shown(progress), runner)
+    fits = Fitter(dataset, seed, settings, checkpoint, device, is_shown(progress), runner, effort)
 
     def announce(first: Comparison) -> None:
         if fits.progress:

@@ -16,6 +16,7 @@ from iifit.data.dataset import Dataset, as_dataset
 from iifit.errors import InputError, blaming, warn_input
 from iifit.given import require_seed
 from iifit.inference.automatic import Automatic
+from iifit.inference.effort import require_effort
 from iifit.inference.engine import Engine, FitContext
 from iifit.inference.sampler import Sampler, find_sampler
 from iifit.inference.sampling import SamplerEngine
@@ -109,6 +110,7 @@ def fit(
     field: FieldLike | Literal[False] | None = None,
     runner: Runner | None = None,
     select: Selection | None = None,
+    effort: float | None = None,
 ) -> Result:
     """Sample the posterior, blind. It warns if it has not converged, or has a grave caution.
 
@@ -132,6 +134,8 @@ def fit(
             default they run on this process's threads.
         select: the `Selection` by which this target was chosen, which the fit then allows for. A
             selected mock carries its own.
+        effort: for a field's default fit, the work of its network, as for `train`. More gives a
+            sharper answer. One under 1 also shortens the exact fit.
 
     Returns:
         The draws, with their diagnostics and cautions.
@@ -144,8 +148,9 @@ def fit(
     dataset, settled = settle_fit(dataset, priors, system, field, sampler)
     dataset = selected(dataset, settled, select)
     settings = settings or Settings()
+    progress = is_shown(progress)
     result = run_fit(
-        dataset, settled, sampler, seed, settings, checkpoint, device, is_shown(progress), runner
+        dataset, settled, sampler, seed, settings, checkpoint, device, progress, runner, effort
     )
     warn_of(result.problems, result.cautions)
     return result
@@ -160,6 +165,7 @@ def fit_many(
     seed: int = 0,
     settings: Settings | None = None,
     progress: bool | None = None,
+    effort: float | None = None,
 ) -> list[Result]:
     """Fit any number of datasets of one design, with one network.
 
@@ -172,12 +178,16 @@ def fit_many(
         seed: the seed of the draws. Default 0.
         settings: for the number of draws, which is twice `ess`.
         progress: show a progress bar. By default it shows in a notebook or a terminal.
+        effort: that of the network that is kept or trained, as for `train`. Default 1.
 
     Returns:
         A result for each, in order. Their problems and cautions raise one warning of each kind.
     """
     from iifit.inference.neural.cache import kept_network, train_and_keep  # these need torch
 
+    require_effort(effort)
+    if effort is not None and network is not None:
+        warn_input("effort has no effect on a network that is trained already")
     settings = settings or Settings()
     record = getattr(network, "record", None)
     if record is not None and priors is None and field is None:
@@ -193,7 +203,7 @@ def fit_many(
             if network is None:
                 model = FieldModel(dataset, settled, settings.accuracy)
                 runner = Runner(workers=0, progress=is_shown(progress))
-                network = kept_network(model) or train_and_keep(model, 1.0, runner)
+                network = kept_network(model, effort) or train_and_keep(model, runner, effort)
             results.append(run_fit(dataset, settled, network, seed, settings))
     _warn_once(results)
     return results
@@ -221,10 +231,14 @@ def run_fit(
     device: str = "cpu",
     progress: bool = False,
     runner: Runner | None = None,
+    effort: float | None = None,
 ) -> Result:
     """`fit`, for settled priors, without its warnings."""
     require_seed(seed)
+    require_effort(effort)
     chosen = choose_sampler(sampler, priors, settings)
+    if effort is not None and not isinstance(chosen, Automatic):
+        warn_input(f"effort has no effect on {chosen.name}; it serves the default fit of a field")
     search_settings = ("starts", "symmetry") if priors.fields else ()
     warn_of_idle_settings(settings, [chosen], also=search_settings)
     if runner is not None and not priors.fields:
@@ -244,7 +258,8 @@ def run_fit(
             # A network makes its own, and an earlier release's checkpoint goes on with its own.
             if hasattr(engine, "record") or journal.version <= FORMAT_OF_0_4:
                 stream = seed
-            result = engine._run(model, FitContext(stream, settings, device, journal, bar, runner))
+            context = FitContext(stream, settings, device, journal, bar, runner, effort)
+            result = engine._run(model, context)
     result = replace(result, seed=seed, diagnostics={"stream": stream, **result.diagnostics})
     if doubts := curve_cautions(result.dataset, result.priors):
         cautions = [*doubts, *result.diagnostics.get("cautions", ())]

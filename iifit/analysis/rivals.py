@@ -41,6 +41,7 @@ class Fitter:
     device: str
     progress: bool
     runner: Runner | None
+    effort: float | None
     for_fields: SMCEngine | None = field(default=None, init=False)
 
     def fit_first(self, priors: Priors, sampler: Any) -> Result:
@@ -102,6 +103,7 @@ class Fitter:
             self.device,
             self.progress,
             self.runner,
+            self.effort,
         )
 
     def _from_starts(

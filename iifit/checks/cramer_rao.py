@@ -24,10 +24,11 @@ from iifit.checks.outcome import (
 )
 from iifit.errors import InputError, warn_input
 from iifit.forecast.covariance import Fisher
+from iifit.inference.effort import require_effort
 from iifit.inference.modes import climb
 from iifit.inference.sampler import find_sampler
 from iifit.inference.search import search, target_of
-from iifit.inference.smc.chains import ROUNDS
+from iifit.inference.smc.chains import rounds_for
 from iifit.model.likelihood import Likelihood
 from iifit.model.priors import Priors
 from iifit.observing.mock import add_noise
@@ -158,7 +159,8 @@ def cramer_rao(
     noise_levels: Sequence[float] = NOISE_LEVELS,
     sampler: str = "emcee",
     fields: int = FIELDS,
-    rounds: int = ROUNDS,
+    effort: float | None = None,
+    rounds: int | None = None,
     network: Path | None = None,
     simulations: int | None = None,
     seed: int = 0,
@@ -176,9 +178,11 @@ def cramer_rao(
         noise_levels: further factors on the errors to try. Default 0.3, 0.1 and 0.03.
         sampler: the sampler of the posteriors. Default emcee.
         fields: for a field, how many to draw. Each takes about a minute. Default 8.
-        rounds: for a field, the length of the chains. Default 40.
+        effort: for a field, a factor on the length of the chains and on the work of any network
+            that is trained. Default 1.
+        rounds: the length of the chains, in place of the effort's. An effort of 1 has 40.
         network: for a field, the folder of a trained network. By default one is trained, and kept.
-        simulations: the size of that training; by default a fit's.
+        simulations: the size of that training, in place of an effort.
         seed: from which every task's own is made. Default 0.
         runner: where the fits run and are kept; by default on this machine, and nowhere.
 
@@ -186,20 +190,22 @@ def cramer_rao(
         The verdict, with its numbers.
     """
     of_star = (realisations, tuple(noise_levels), sampler) != (REALISATIONS, NOISE_LEVELS, "emcee")
-    of_field = (fields, rounds, network, simulations) != (FIELDS, ROUNDS, None, None)
+    of_field = fields != FIELDS or {effort, rounds, network, simulations} != {None}
     if scenario.priors.fields:
         if of_star:
             warn_input("realisations, noise levels and the sampler have no effect in a field")
+        require_effort(effort, simulations)
+        rounds = rounds_for(effort) if rounds is None else rounds
         if fields < 1 or rounds < LEAST_ROUNDS or (network and simulations):
             raise InputError(
                 f"cramer-rao needs a field or more, at least {LEAST_ROUNDS} rounds, and either a "
                 "network or its simulations"
             )
         return field_bounds(
-            scenario, fields, rounds, network, simulations, seed, runner or Runner()
+            scenario, fields, rounds, network, effort, simulations, seed, runner or Runner()
         )
     if of_field:
-        warn_input("fields, rounds, network and simulations have no effect without a field")
+        warn_input("fields, effort, rounds, network and simulations serve only a field")
     if realisations < 10 or not all(level > 0 for level in noise_levels):
         raise InputError("cramer-rao needs at least 10 realisations, and positive noise levels")
     priors = scenario.priors

@@ -13,7 +13,7 @@ from iifit.analysis.fitting import run_fit
 from iifit.analysis.scenario import Scenario
 from iifit.checks.outcome import Check, abandoned, conclude
 from iifit.errors import ConvergenceWarning
-from iifit.inference.smc.chains import run_chains
+from iifit.inference.smc.chains import lower_bounds, run_chains
 from iifit.model.field_model import FieldModel
 from iifit.model.parameters import parameter_of
 from iifit.observing.drawn_field import DrawnField
@@ -24,11 +24,13 @@ from iifit.store.runner import Runner
 JUDGED = ("theta_src", "dominant_mass", "dominant_distance", "bulk_speed")
 # Chains rule Fisher out if they are wider by this factor. Their widths are good to about 15%.
 MARGIN = 1.5
+# Or if their distance from the truth is greater by this, which chance gives in one field of 300.
+DISTANCE_MARGIN = 2.5
 MOST_FIELDS = 100_000  # so that two seeds share no mock
 METHODS = ("fisher", "chains", "network")
 
 
-def lower_bounds(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
+def fisher_and_chains(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """A task: one mock's relative Fisher errors, and the spread of chains from its truth."""
     mock = scenario.mock(argument["mock"], noise=True)
     stars = DrawnField.of(mock, scenario.priors.fields)
@@ -44,7 +46,8 @@ def lower_bounds(scenario: Scenario, argument: Mapping[str, Any], seed: int) -> 
             name: {
                 "truth": forecast.values[name],
                 "fisher": forecast.sigma[name] / forecast.values[name],
-                "chains": spread.widths[name],
+                "spread": spread.widths[name],
+                "distance": spread.distances[name],
                 "rising": bool(spread.rising[name]),
             }
             for name in judged
@@ -57,6 +60,7 @@ def field_bounds(
     fields: int,
     rounds: int,
     network: Path | None,
+    effort: float | None,
     simulations: int | None,
     seed: int,
     runner: Runner,
@@ -65,6 +69,7 @@ def field_bounds(
     from iifit.inference.neural.network import Network  # it needs torch, which is slow
 
     trials = NetworkTrials(scenario, fields, bool(runner.progress))
+    trials.effort = effort
     trials.simulations = simulations
     trained = Network.load(network) if network else trials.network_for(scenario)
     mocks = {f"field-{k}-{rounds}": seed * MOST_FIELDS + k for k in range(fields)}
@@ -75,7 +80,7 @@ def field_bounds(
             run_fit(data, scenario.priors, trained, seed, scenario.settings)
         )
     arguments = {name: {"mock": mock, "rounds": rounds} for name, mock in mocks.items()}
-    outcomes = runner.run(lower_bounds, scenario, arguments, seed)
+    outcomes = runner.run(fisher_and_chains, scenario, arguments, seed)
     problems = [f"{name} failed ({reason})" for name, reason in outcomes.failed.items()]
     if problems:
         return abandoned("cramer-rao", {"failed": outcomes.failed}, problems)
@@ -86,12 +91,18 @@ def field_bounds(
         for name, own in found["quantities"].items():
             row = {"field": mock, "quantity": name, **own, "network": upper[task][name]}
             row["fisher_converged"] = found["fisher_converged"]
-            rows.append(row | {"ruled_out": own["chains"] > MARGIN * own["fisher"]})
+            row["ruled_out"] = own["spread"] > MARGIN * own["fisher"]
+            row["ruled_out"] |= own["distance"] > DISTANCE_MARGIN * own["fisher"]
+            rows.append(row)
     prior = prior_widths_of(scenario)
-    table = {
-        name: _summed_up([row for row in rows if row["quantity"] == name]) | {"prior": prior[name]}
-        for name in dict.fromkeys(row["quantity"] for row in rows)
-    }
+    table = {}
+    for name in dict.fromkeys(row["quantity"] for row in rows):
+        of_name = [row for row in rows if row["quantity"] == name]
+        spreads = [row["spread"] for row in of_name]
+        distances = [row["distance"] for row in of_name]
+        for row, bound in zip(of_name, lower_bounds(spreads, distances), strict=True):
+            row["chains"] = bound
+        table[name] = _summed_up(of_name) | {"prior": prior[name]}
     passed = not any(row["ruled_out"] for row in rows)
     values = {"fields": rows, "quantities": table}
     return conclude(
@@ -143,9 +154,11 @@ def field_sections(values: Mapping[str, Any]) -> list[Section]:
         plain_log_ticks(ax.yaxis)
     legend(axes[0])
     text = (
-        "Widths are half the central 68% interval in ln. Chains from the truth can only be too "
-        "narrow, and a calibrated network can, on average, only be too wide. Fisher is ruled out "
-        f"where the chains are over {MARGIN:g} times wider."
+        "Widths are half the central 68% interval in ln. On average, chains from the truth can "
+        "only be too narrow, and a calibrated network only too wide. The chains' width is their "
+        "spread, or their distance from the truth over √2 if that has the greater median. Fisher "
+        f"is ruled out where the spread is {MARGIN:g} times its error, or that distance "
+        f"{DISTANCE_MARGIN:g} times."
     )
     medians = [{"quantity": name} | row for name, row in table.items()]
     return [Section("Fisher between two bounds", text, figure, [medians, values["fields"]])]

@@ -44,6 +44,10 @@ Device = Annotated[
         help="Where a network is trained; auto takes the quicker. All else stays on the CPU."
     ),
 ]
+Effort = Annotated[
+    float | None,
+    typer.Option(help="The work of a network, from 0.1 to 1000.  [default: 1, or 100 on a GPU]"),
+]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a finished result, or another run's progress.")
 ]

@@ -36,7 +36,11 @@ Method = Annotated[
     str, typer.Option(help="Score by 'fisher', by a 'posterior', or by 'chains' from the truth.")
 ]
 Fields = Annotated[int | None, typer.Option(help="How many fields to draw.  [default: 20]")]
-Simulations = Annotated[int | None, typer.Option(help="For each network.  [default: a fit's]")]
+Effort = Annotated[
+    float | None,
+    typer.Option(help="The work of each network, or of the chains.  [default: a fit's]"),
+]
+Simulations = Annotated[int | None, typer.Option(help="For each network, in place of an effort.")]
 
 
 def _begin(
@@ -70,6 +74,7 @@ def performance(
     quantity: Quantity = None,
     method: Method = "fisher",
     fields: Fields = None,
+    effort: Effort = None,
     simulations: Simulations = None,
     device: Device = DeviceName.auto,
     out: Out = None,
@@ -77,7 +82,14 @@ def performance(
 ) -> None:
     """The errors of the design as it stands, and the share of fields that reach a goal."""
     design, output = _begin(
-        config, out, overwrite, device, method=method, fields=fields, simulations=simulations
+        config,
+        out,
+        overwrite,
+        device,
+        method=method,
+        fields=fields,
+        effort=effort,
+        simulations=simulations,
     )
     found = design.performance(goal, quantity)
     _end(design, output, found)
@@ -91,6 +103,7 @@ def sweep(
     goal: Goal = 0.2,
     method: Method = "fisher",
     fields: Fields = None,
+    effort: Effort = None,
     simulations: Simulations = None,
     device: Device = DeviceName.auto,
     out: Out = None,
@@ -107,6 +120,7 @@ def sweep(
         files=("sweep.csv",),
         method=method,
         fields=fields,
+        effort=effort,
         simulations=simulations,
     )
     found = design.sweep(knob, values, goal)
@@ -122,6 +136,7 @@ def solve(
     quantity: Quantity = None,
     method: Method = "fisher",
     fields: Fields = None,
+    effort: Effort = None,
     simulations: Simulations = None,
     device: Device = DeviceName.auto,
     out: Out = None,
@@ -129,7 +144,14 @@ def solve(
 ) -> None:
     """The least demanding value of one property that reaches a goal."""
     design, output = _begin(
-        config, out, overwrite, device, method=method, fields=fields, simulations=simulations
+        config,
+        out,
+        overwrite,
+        device,
+        method=method,
+        fields=fields,
+        effort=effort,
+        simulations=simulations,
     )
     found = design.solve(knob, goal, quantity)
     _end(design, output, found, goal=goal)

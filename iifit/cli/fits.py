@@ -10,6 +10,7 @@ from iifit.cli.common import (
     Config,
     Device,
     DeviceName,
+    Effort,
     MockSeed,
     Out,
     Output,
@@ -79,6 +80,7 @@ def fit(
         ),
     ] = None,
     network: NetworkFolder = None,
+    effort: Effort = None,
     scheduler: Scheduler = None,
     workers: FieldWorkers = None,
     device: Device = DeviceName.auto,
@@ -105,6 +107,7 @@ def fit(
             device=device.value,
             progress=True,
             runner=runner,
+            effort=effort,
         )
     )
     output.keeps_progress = "other_method" in result.diagnostics
@@ -129,6 +132,7 @@ def compare(
         typer.Option(help="dynesty or importance; for a field, as for fit.  [default: dynesty]"),
     ] = None,
     network: NetworkFolder = None,
+    effort: Effort = None,
     scheduler: Scheduler = None,
     workers: FieldWorkers = None,
     sensitivity: Annotated[
@@ -151,7 +155,9 @@ def compare(
 
     data, priors = settle_fit(data, scenario.priors, sampler=chosen)
     runner = chosen_runner(priors, network, scheduler, workers)
-    fits = Fitter(data, seed or 0, scenario.settings, output.progress, device.value, True, runner)
+    fits = Fitter(
+        data, seed or 0, scenario.settings, output.progress, device.value, True, runner, effort
+    )
 
     def announce(first: "Comparison") -> None:
         first.micro.save(output.folder / "result.nc", overwrite=True)
@@ -199,14 +205,12 @@ def train(
     config: Config,
     out: Out = None,
     seed: Seed = 0,
+    effort: Effort = None,
     simulations: Annotated[
-        int | None, typer.Option(help="Fields to train on.  [default: up to 300000]")
+        int | None, typer.Option(help="Fields to train on, in place of an effort.")
     ] = None,
     steps: Annotated[
-        int | None,
-        typer.Option(
-            help="Of the optimiser; changing it keeps the simulations.  [default: up to 11000]"
-        ),
+        int | None, typer.Option(help="Of the optimiser, in place of the effort's.")
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -230,6 +234,7 @@ def train(
         lambda: training.train(
             scenario,
             output.folder,
+            effort=effort,
             simulations=simulations,
             steps=steps,
             seed=seed,
@@ -241,7 +246,8 @@ def train(
     verdict = f"Next: iifit fit {config} --sampler neural --network {output.folder}"
     text = (
         f"On {record['held_out']} simulations that it did not train on. Widths and scores of "
-        "positive quantities are in ln."
+        "positive quantities are in ln. The gain is the share by which a score fell over the last "
+        "doubling of the work."
     )
     alarms = problem_alarms(record["problems"])
     page = Page(

@@ -19,6 +19,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import warn_input
 from iifit.inference.neural.compression import Compression
 from iifit.inference.neural.flow import own_torch_state, weights_of
+from iifit.inference.neural.noise import FixedNoise
 from iifit.inference.neural.outliers import (
     NEIGHBOUR_SIZE,
     OutlierDetector,
@@ -89,11 +90,14 @@ def released_outliers(
     """Format 1 has no classifier of the scale, but it keeps enough simulations to train one."""
     bank = arrays["bank"].reshape(len(arrays["bank"]), -1, NEIGHBOUR_SIZE)
     learnt, held_out = np.split(bank, [int(CLASSIFIER_SHARE * len(bank))])
+    active = compression.active[:, :NEIGHBOUR_SIZE]
+    no_magnitudes = np.empty((len(learnt), 0))
     with own_torch_state():
-        weights = weights_of(train_classifier(learnt, compression))
+        classifier = train_classifier(learnt, no_magnitudes, compression, FixedNoise(active))
+    weights = weights_of(classifier)
     detector = OutlierDetector(compression, arrays["bank"], weights)
     noise = np.random.default_rng(0).standard_normal(held_out.shape, np.float32)
-    ordinary = detector.scaled(held_out + noise * compression.active[:, :NEIGHBOUR_SIZE])
+    ordinary = detector.scaled(held_out + noise * active)
     (least_scatter, _), (most_scatter, most_distance) = arrays["usual"].tolist()
     limits = OutlierLimits(least_scatter, most_scatter, most_distance, most_scaled(ordinary))
     return detector, limits

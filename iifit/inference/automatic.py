@@ -49,7 +49,7 @@ class FitPlan(NamedTuple):
 
     Attributes:
         exact: the goal of its exact fit, if it makes one.
-        training: the scale of a network's training, or 0 if no network can answer.
+        training: the `time_share` of a network's simulations, or 0 if no network can answer.
         words: what it tells the user first.
     """
 
@@ -67,14 +67,19 @@ class Automatic(SMCEngine):
     def _run(self, model: FieldModel, context: FitContext) -> Result:
         from iifit.inference.neural.cache import kept_network  # it needs torch, which is slow
 
-        network = kept_network(model)
-        plan = self.plan(model, context.settings, context.journal.resumed, network is not None)
+        on_device = FieldModel(model.design, model.priors, model.accuracy, context.device)
+        network = kept_network(on_device, context.effort)
+        has_network = network is not None
+        effort = context.effort or 1.0
+        plan = self.plan(model, context.settings, context.journal.resumed, has_network, effort)
         _say(plan.words)
         exact = None
         if plan.exact:
             exact = self.sample(model, plan.exact, context)
             if exact.converged or not plan.training:
                 warn_of_idle_device(context.device, f"{self.name}, {FEW_AT_A_TIME}")
+                if effort > 1:
+                    warn_input("effort has no effect, because the exact fit answers")
                 return exact
             _say("the exact fit has not converged, so a network answers")
         elif (self.particles, self.runs) != (SMCEngine.particles, SMCEngine.runs):
@@ -83,49 +88,61 @@ class Automatic(SMCEngine):
         context.bar.leave = exact is not None
         context.bar.close()
 
-        network = network or _trained_network(model, plan.training, context, shows_progress)
+        network = network or _trained_network(on_device, plan.training, context, shows_progress)
         neural = network._run(model, replace(context, runner=None))
         return neural if exact is None else attach_smc_summary(neural, exact)
 
     def plan(
-        self, model: FieldModel, settings: Settings, resumed: bool, has_network: bool
+        self,
+        model: FieldModel,
+        settings: Settings,
+        resumed: bool,
+        has_network: bool,
+        effort: float = 1.0,
     ) -> FitPlan:
-        """An exact fit that has been begun always goes on."""
+        """An exact fit that has been begun always goes on. An effort under 1 shortens it too."""
         from iifit.inference.neural.training import encoder_for  # it needs torch, which is slow
 
+        calls = self.budget.calls * min(effort, 1.0)
+        exact_minutes = EXACT_MINUTES * min(effort, 1.0)
         only_training = self.budget.training * SIMULATIONS_INSTEAD
         if needs_maps(model.dataset, model.priors) and not resumed:
-            return FitPlan(None, only_training, _words_for_curves(has_network))
+            opening = "light curves alone are fitted by a network"
+            minutes = CURVES_MINUTES * effort
+            return FitPlan(None, only_training, _words_for_network(opening, has_network, minutes))
 
         if obstacle := encoder_for(model).unsupported(model):
-            minutes = EXACT_MINUTES * max(1.0, model.cost / STANDARD_COST)
-            goal = StoppingRule(self.runs, settings.ess, self.budget.calls, may_give_up=False)
+            minutes = exact_minutes * max(1.0, model.cost / STANDARD_COST)
+            goal = StoppingRule(self.runs, settings.ess, math.ceil(calls), may_give_up=False)
             return FitPlan(
                 goal, 0, f"{obstacle}. So this fit is exact, and may take {_about(minutes)}"
             )
 
         self._require_memory(model)
         share = min(1.0, STANDARD_COST / model.cost)
-        if share < LEAST_FOR_NETWORK and not has_network and not resumed:
+        if share * max(effort, 1.0) < LEAST_FOR_NETWORK and not has_network and not resumed:
             raise InputError(_too_costly(1 / share))
-        calls = math.ceil(share * self.budget.calls)
-        goal = StoppingRule(self.runs, settings.ess, calls, may_give_up=True)
+        goal = StoppingRule(self.runs, settings.ess, math.ceil(share * calls), may_give_up=True)
+        words = _words_for_both(has_network, exact_minutes, TRAINING_MINUTES * effort)
         if share >= LEAST_SHARE * len(model.patches) ** 2:
-            return FitPlan(goal, self.budget.training, _words_for_both(has_network))
+            return FitPlan(goal, self.budget.training, words)
         if resumed:
-            return FitPlan(goal, only_training, _words_for_both(has_network))
-        return FitPlan(None, only_training, _words_for_network(has_network))
+            return FitPlan(goal, only_training, words)
+        opening = "an exact fit of this design could take hours, so a network answers"
+        minutes = (EXACT_MINUTES + TRAINING_MINUTES) * effort
+        return FitPlan(None, only_training, _words_for_network(opening, has_network, minutes))
 
 
-def _trained_network(model: FieldModel, scale: float, context: FitContext, progress: bool) -> Any:
+def _trained_network(
+    model: FieldModel, time_share: float, context: FitContext, progress: bool
+) -> Any:
     from iifit.inference.neural.cache import cache_folder, train_and_keep  # these need torch
 
     _say(f"training a network for this design, which is kept in {cache_folder()}")
-    on_device = FieldModel(model.design, model.priors, model.accuracy, context.device)
     # With no workers, the kernel's threads use the cores, and a script needs no guard.
     runner = replace(context.runner or Runner(workers=0), progress=progress)
     with watching(lambda _: context.journal.stop_if_asked()):
-        return train_and_keep(on_device, scale, runner)
+        return train_and_keep(model, runner, context.effort, time_share=time_share)
 
 
 def needs_maps(dataset: Dataset, priors: Priors) -> bool:
@@ -209,30 +226,22 @@ def _too_costly(times: float) -> str:
     return (
         f"these data cost about {times:,.0f} times as much as nine epochs of a sparse field, so no "
         "method would end within an hour. Take fewer epochs, a lower kappa_star or a smaller "
-        "field.radius. Or else name the sampler smc, or train a network with as many simulations "
-        "as you can wait for"
+        "field.radius. Or else name the sampler smc, or give as great an effort as you can "
+        "wait for"
     )
 
 
-def _words_for_curves(has_network: bool) -> str:
-    opening = "light curves alone are fitted by a network"
+def _words_for_network(opening: str, has_network: bool, minutes: float) -> str:
     if has_network:
         return f"{opening}; one has been kept, and takes a moment"
-    return f"{opening}; training it may take {_about(CURVES_MINUTES)}"
+    return f"{opening}; training it may take {_about(minutes)}"
 
 
-def _words_for_network(has_network: bool) -> str:
-    opening = "an exact fit of this design could take hours, so a network answers"
-    if has_network:
-        return f"{opening}; one has been kept, and takes a moment"
-    return f"{opening}; training it may take {_about(EXACT_MINUTES + TRAINING_MINUTES)}"
-
-
-def _words_for_both(has_network: bool) -> str:
-    opening = f"the exact fit may take {_about(EXACT_MINUTES)}. If it does not converge, "
+def _words_for_both(has_network: bool, exact_minutes: float, training_minutes: float) -> str:
+    opening = f"the exact fit may take {_about(exact_minutes)}. If it does not converge, "
     if has_network:
         return f"{opening}a kept network answers"
-    return f"{opening}training a network takes {_about(TRAINING_MINUTES)} more"
+    return f"{opening}training a network takes {_about(training_minutes)} more"
 
 
 def _about(minutes_on_two_cores: float) -> str:

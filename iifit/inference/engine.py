@@ -19,6 +19,7 @@ class FitContext:
         device: for a network that is trained on the spot.
         journal: the checkpoint, which the fit has claimed.
         runner: where a field's independent jobs run; None for this process's threads.
+        effort: that of a network's training; None for the device's default.
     """
 
     seed: int
@@ -27,6 +28,7 @@ class FitContext:
     journal: Journal = field(default_factory=Journal)
     bar: tqdm = field(default_factory=lambda: tqdm(disable=True))
     runner: Runner | None = None
+    effort: float | None = None
 
 
 class Engine:

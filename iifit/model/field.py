@@ -24,6 +24,7 @@ from iifit.model.parameters import (
 )
 from iifit.model.prior_forms import Grouped, parse_distribution
 from iifit.model.realisation import Realisation
+from iifit.physics.stars import places_in_disc
 from iifit.targets.quasar import Quasar, Sky, first_image, images_of
 from iifit.targets.system import System
 
@@ -329,14 +330,13 @@ def draw_stars(
     expected = kappa_star * radius**2 / (system.frame.einstein2 * masses.mean)
     require_within_limit("stars", int(expected), "the field")
     count = rng.poisson(expected)
-    reach = radius * np.sqrt(rng.random(count))
-    angle = rng.uniform(0, 2 * math.pi, count)
+    place = places_in_disc(radius, count, rng)
     motion = rng.normal(0, field.star_dispersion / system.speed_per_motion, (count, 2))
     if masses.slope is None and not masses.share:
         mass = masses.scale * rng.choice(field.masses, count)
     else:
         mass = masses.at(rng.standard_normal((1, count)))[0]
-    return np.column_stack([mass, reach * np.cos(angle), reach * np.sin(angle), motion])
+    return np.column_stack([mass, place.real, place.imag, motion])
 
 
 def strength_of(weight: Any, place: Any, einstein2: float, trace: float, shear: complex) -> Any:

@@ -21,6 +21,7 @@ from iifit.model.nuisances import Values
 from iifit.model.parameters import MACRO, Parameter, values_of_image
 from iifit.model.realisation import Realisation, far_light
 from iifit.model.rendering import View
+from iifit.physics.stars import places_in_disc
 
 # A mass is looked up in a table against its normal score.
 TOP_SCORE = 5.0
@@ -275,8 +276,7 @@ class Patch:
         size = len(around.density)
         count = rng.poisson(around.density * math.pi * self.radius**2)
         stars = rng.standard_normal((size, max(count.max(), self.slots), STAR_SIZE))
-        area, turn = rng.random((2, *stars.shape[:2]))
-        place = self.radius * np.sqrt(area) * np.exp(2j * math.pi * turn)
+        place = places_in_disc(self.radius, stars.shape[:2], rng)
         stars[..., X] = place.real
         stars[..., Y] = place.imag
         beta, shear = self.multipoles(self.lenses(stars, count, around))

@@ -25,6 +25,7 @@ SCORES = ("magnification", "change")
 SURVEYED = 4000  # fields, whose scores give a threshold or a share
 SURVEY_STREAM = 33
 AT_ONCE = 500
+FEW_MISSING = 4  # candidates for each field that is still missing, so that few are wasted
 LEAST_KEPT = 0.005
 
 
@@ -155,12 +156,12 @@ class Selector:
         measured = phot.delta_mag[phot.order()][self.known]
         return self._scores(measured, values) >= self.rule.above
 
-    def _candidates(self, rng: np.random.Generator) -> Candidates:
-        particles = self.model.draw(AT_ONCE, rng)
+    def _candidates(self, count: int, rng: np.random.Generator) -> Candidates:
+        particles = self.model.draw(count, rng)
         state = self.model.state_of(particles)
         term = self.model.terms["photometry"]
-        offsets = term.noise.draw_correlated(state.values, AT_ONCE, rng)
-        offsets = term.calibration.apply(offsets, term.calibration.draw(AT_ONCE, rng))
+        offsets = term.noise.draw_correlated(state.values, count, rng)
+        offsets = term.calibration.apply(offsets, term.calibration.draw(count, rng))
         measured = rng.normal(*self._expected(state)) + offsets[:, self.known]
         return Candidates(particles, offsets, self._scores(measured, state.values))
 
@@ -168,7 +169,7 @@ class Selector:
     def survey(self) -> Candidates:
         """The same fields at every call, whether kept or not."""
         rng = np.random.default_rng(SURVEY_STREAM)
-        return concatenate([self._candidates(rng) for _ in range(SURVEYED // AT_ONCE)])
+        return concatenate([self._candidates(AT_ONCE, rng) for _ in range(SURVEYED // AT_ONCE)])
 
     @property
     def kept(self) -> float:
@@ -178,7 +179,9 @@ class Selector:
     def draw(self, count: int, rng: np.random.Generator) -> Candidates:
         """Fields from the prior that the rule keeps."""
         parts: list[Candidates] = []
-        while sum(len(part.scores) for part in parts) < count:
-            candidates = self._candidates(rng)
+        missing = count
+        while missing > 0:
+            candidates = self._candidates(max(AT_ONCE, min(count, FEW_MISSING * missing)), rng)
             parts.append(take(candidates, np.flatnonzero(candidates.scores >= self.rule.above)))
+            missing -= len(parts[-1].scores)
         return take(concatenate(parts), slice(count))

@@ -223,7 +223,7 @@ class Review:
         ]:
             yield (
                 f"the error on {', '.join(limited)} is mostly the networks' systematic one, so "
-                "more results would hardly narrow it; train on more simulations"
+                "more results would hardly narrow it; train with a greater effort"
             )
 
     def _doubts(self) -> Iterator[str]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from iifit.errors import InputError, warn_input
 from iifit.render.renderer import Renderer
 from iifit.render.rules import Rule
+from iifit.render.served import SERVED, ServedRenderer
 from iifit.targets.system import System
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ def renderer_for(
     system: System, exposures: Sequence[tuple[float, NDArray]], rule: Rule, device: str
 ) -> Renderer:
     """The fused kernels where they can serve, and else the CPU kernel."""
+    if device.startswith(SERVED):
+        return ServedRenderer(system, exposures, rule, device.removeprefix(SERVED))
     if not rule.single:
         warn_of_idle_device(device, "the precise rule")
     elif (card := fused_device(device)) is not None:

@@ -139,7 +139,7 @@ class Renderer:
     def with_profile(self, profile: Profile) -> "Renderer":
         """One for the same exposures, with other options of the system's profile."""
         other = copy.copy(self)
-        vars(other).pop("_launcher", None)  # which holds a card's copy of the tables
+        vars(other).pop("_launcher", None)  # a card or a server has its own copy of the tables
         source = replace(self.system.source, profile=profile)
         tables = [source.table(colour) for colour in self._colours]
         other.setup = self.setup._replace(tables=np.array(tables, self.rule.dtype))

@@ -95,13 +95,19 @@ class Runner:
         Returns:
             The outcomes.
         """
+        return self._run(task, scenario, arguments, seed, keeps_arrays=True)
+
+    def _run(
+        self, task: Task, scenario: Any, arguments: Mapping[str, Any], seed: int, keeps_arrays: bool
+    ) -> Outcomes:
+        """Unless it `keeps_arrays`, those of the outcomes stay in the folder alone."""
         require_seed(seed)
         require_within_limit("tasks", len(arguments))
         store = TaskStore(self.folder)
         with ExitStack() as stack:
             if self.folder is not None:
                 stack.enter_context(exclusive(writable_folder(self.folder) / ".lock", self.folder))
-            stored = {name: store.read(name) for name in arguments}
+            stored = {name: store.read(name, keeps_arrays) for name in arguments}
             study = study_identity(scenario)
             study |= {"task": getattr(task, "__qualname__", type(task).__name__), "seed": seed}
             identities = {name: plain(study | {"argument": own}) for name, own in arguments.items()}
@@ -118,8 +124,8 @@ class Runner:
             bar = tqdm(desc="tasks", total=len(arguments), initial=done, disable=not self.progress)
             stack.enter_context(bar)
             for name, record in self._execute(task, scenario, jobs):
-                records[name] = record
                 store.write(name, record, identities[name], code)
+                records[name] = record if keeps_arrays else store.read(name, with_arrays=False)
                 bar.update()
         return Outcomes(
             {name: records[name]["outcome"] for name in arguments if "outcome" in records[name]},

@@ -28,13 +28,13 @@ class TaskStore:
     def __init__(self, folder: str | Path | None) -> None:
         self.folder = None if folder is None else Path(folder)
 
-    def read(self, name: str) -> Record:
+    def read(self, name: str, with_arrays: bool = True) -> Record:
         """Empty if the task has not been run."""
         if self.folder is None or not (path := self.folder / f"{name}.json").exists():
             return {}
         try:
             record = json.loads(path.read_text("utf-8"))
-            if record.get("arrays"):
+            if with_arrays and record.get("arrays"):
                 record["outcome"] |= read_arrays(self.folder / f"{name}.npz")
         except (*UNREADABLE, AttributeError):
             raise ForeignWork(f"{path} is damaged; delete it to run that task again") from None

@@ -36,6 +36,7 @@ from iifit.data.dataset import Dataset
 from iifit.errors import ConvergenceWarning, InputError, Unobservable, suggest, warn_input
 from iifit.forecast.errors import Forecast
 from iifit.given import DefaultCount, chosen, in_unit
+from iifit.inference.effort import require_effort
 from iifit.model.field_model import FieldModel
 from iifit.model.parameters import FIELD_QUANTITIES, parameter_of
 from iifit.model.selection import Selection, selection_of
@@ -91,8 +92,10 @@ class Design:
         method: "fisher" (the default) gives Fisher errors. "posterior" gives the widths of a fit,
             which for a field is by a network that is trained for each design. "chains" gives lower
             limits on a field's widths, from chains that start at the truth.
-        simulations: for each such network; by default as many as a fit's.
-        device: where those are trained, as for `train`. Default "cpu".
+        effort: the work of each such network, as for `train`, or a factor on the chains' length.
+        simulations: in its place, how many each network is trained on.
+        device: where those are trained, as for `train`. Default "cpu". A GPU is fed by workers, so
+            in a script put the design under `if __name__ == "__main__":`.
         progress: show progress bars. By default it shows in a notebook or a terminal.
         **options: arguments of `plan`. A truth with a track gets the paper's epochs by default.
 
@@ -113,6 +116,7 @@ class Design:
         fields: int = DEFAULT_FIELDS,
         select: Selection | None = None,
         method: str = "fisher",
+        effort: float | None = None,
         simulations: int | None = None,
         device: str = "cpu",
         progress: bool | None = None,
@@ -128,7 +132,7 @@ class Design:
         planned = options_of_plan(design)
         design, settled = settle(design, priors, system, statistics_of(field))
         scenario = Scenario(design, settled, truth, planned=planned, stars=stars, select=select)
-        self._begin(scenario, fields, method, simulations, device, progress)
+        self._begin(scenario, fields, method, effort, simulations, device, progress)
 
     @staticmethod
     def of(
@@ -136,6 +140,7 @@ class Design:
         *,
         fields: int = DEFAULT_FIELDS,
         method: str = "fisher",
+        effort: float | None = None,
         simulations: int | None = None,
         device: str = "cpu",
         progress: bool | None = None,
@@ -146,7 +151,8 @@ class Design:
             scenario: one with a truth or a field, from `load_scenario`.
             fields: how many to draw. Default 20.
             method: "fisher" (the default), "posterior" or "chains", as for `Design`.
-            simulations: for each network; by default as many as a fit's.
+            effort: the work of each network or chain, as for `Design`.
+            simulations: in its place, how many each network is trained on.
             device: where those are trained, as for `train`. Default "cpu".
             progress: show progress bars. By default it shows in a notebook or a terminal.
 
@@ -154,7 +160,7 @@ class Design:
             The design.
         """
         design = object.__new__(Design)
-        design._begin(scenario, fields, method, simulations, device, progress)
+        design._begin(scenario, fields, method, effort, simulations, device, progress)
         return design
 
     def _begin(
@@ -162,6 +168,7 @@ class Design:
         scenario: Scenario,
         fields: int,
         method: str,
+        effort: float | None,
         simulations: int | None,
         device: str,
         progress: bool | None,
@@ -170,6 +177,7 @@ class Design:
             raise InputError(f"unknown method '{method}'; {suggest(str(method), METHODS)}")
         if not (isinstance(fields, int) and fields > 0):
             raise InputError(f"fields must be a positive whole number, not {fields!r}")
+        require_effort(effort, simulations)
         in_field = bool(scenario.priors.fields)
         if method == "chains" and not in_field:
             raise InputError("the method 'chains' needs a field; for single stars take 'posterior'")
@@ -177,6 +185,10 @@ class Design:
         self.scenario = scenario
         self.progress = is_shown(progress)
         self._trials = kind(scenario, fields, self.progress)
+        if isinstance(self._trials, NetworkTrials | ChainTrials):
+            self._trials.effort = effort
+        elif effort is not None:
+            warn_input("effort has no effect, because this design has no network and no chains")
         if isinstance(self._trials, NetworkTrials):
             self._trials.simulations = simulations
             self._trials.device = device

@@ -14,8 +14,9 @@ from iifit.analysis.fitting import run_fit
 from iifit.analysis.scenario import Scenario
 from iifit.data.dataset import Dataset
 from iifit.inference.automatic import TRAINING_MINUTES
-from iifit.inference.smc.chains import run_chains
+from iifit.inference.smc.chains import lower_bounds, rounds_for, run_chains
 from iifit.model.field_model import STANDARD_COST, FieldModel
+from iifit.render.choosing import accelerator
 from iifit.results.posterior import is_relative, named, relative_width
 from iifit.results.result import Result
 from iifit.store.runner import Runner
@@ -86,10 +87,11 @@ class NetworkTrials(Trials):
     """One network is trained for each design, and kept.
 
     Attributes:
-        simulations: for each network; None for the default.
+        effort, simulations: the size of each network, as for `train`.
         device: where they are trained.
     """
 
+    effort: float | None = None
     simulations: int | None = None
     device = "cpu"
 
@@ -99,20 +101,22 @@ class NetworkTrials(Trials):
 
     @cached_property
     def minutes(self) -> float:
-        from iifit.inference.neural.training import default_effort  # it needs torch, which is slow
+        from iifit.inference.neural.training import size_of  # it needs torch, which is slow
 
-        usual = default_effort(FieldModel(self.scenario.design, self.scenario.priors)).simulations
-        return TRAINING_MINUTES * (self.simulations or usual) / usual
+        model = FieldModel(self.scenario.design, self.scenario.priors)
+        size = size_of(model, self.effort, self.simulations)
+        return TRAINING_MINUTES * size.simulations / size_of(model).simulations
 
     def network_for(self, scenario: Scenario) -> Any:
         from iifit.inference.neural.cache import kept_network, train_and_keep  # these need torch
 
         design = scenario.binned(scenario.design)
         model = FieldModel(design, scenario.priors, scenario.settings.accuracy, self.device)
-        runner = Runner(workers=0, progress=self.progress)
-        return kept_network(model, self.simulations) or train_and_keep(
-            model, 1.0, runner, self.simulations
-        )
+        if network := kept_network(model, self.effort, self.simulations):
+            return network
+        # On a CPU the kernel's threads use the cores, and a script needs no guard.
+        runner = Runner(workers=None if accelerator(self.device) else 0, progress=self.progress)
+        return train_and_keep(model, runner, self.effort, self.simulations)
 
     def __call__(self, scenario: Scenario) -> Trial:
         network = self.network_for(scenario)
@@ -127,16 +131,22 @@ class NetworkTrials(Trials):
 
 
 class ChainTrials(Trials):
-    """For fields."""
+    """For fields.
+
+    Attributes:
+        effort: a factor on the chains' length.
+    """
+
+    effort: float | None = None
 
     @property
     def description(self) -> str:
-        return "errors that are the spread of chains from the truth, which are lower limits"
+        return "errors that are the reach of chains from the truth, which are lower limits"
 
     @cached_property
     def minutes(self) -> float:
         cost = FieldModel(self.scenario.design, self.scenario.priors).cost / STANDARD_COST
-        return self.count * CHAIN_MINUTES * max(cost, 1.0)
+        return self.count * CHAIN_MINUTES * max(cost, 1.0) * (self.effort or 1.0)
 
     def __call__(self, scenario: Scenario) -> Trial:
         spreads = []
@@ -144,8 +154,14 @@ class ChainTrials(Trials):
             model = FieldModel(
                 mock_of(scenario, sampled), scenario.priors, scenario.settings.accuracy
             )
-            spreads.append(run_chains(model, sampled.seed))
+            spreads.append(run_chains(model, sampled.seed, rounds_for(self.effort)))
         masses = [name for name in spreads[0].rising if name.startswith("dominant_mass")]
         rising = sum(any(own.rising[name] for name in masses) for own in spreads)
         notes = [f"the spread of the mass was still rising in {rising} fields"] if rising else []
-        return _trial(scenario, [own.widths for own in spreads], 0, *notes)
+        bounds: list[dict[str, float]] = [{} for _ in spreads]
+        for name in spreads[0].widths:
+            widths = [own.widths[name] for own in spreads]
+            distances = [own.distances[name] for own in spreads]
+            for of_field, bound in zip(bounds, lower_bounds(widths, distances), strict=True):
+                of_field[name] = bound
+        return _trial(scenario, bounds, 0, *notes)

@@ -17,7 +17,7 @@ from iifit.files import user_cache, writable_folder
 from iifit.inference.neural.design import training_identity, training_setup
 from iifit.inference.neural.flow import zuko_series
 from iifit.inference.neural.network import FILE, Network
-from iifit.inference.neural.training import PROGRESS, default_effort, encoder_for, train_network
+from iifit.inference.neural.training import PROGRESS, size_of, train_network
 from iifit.model.field_model import FieldModel
 from iifit.progress import pulse
 from iifit.store.runner import Runner
@@ -29,13 +29,14 @@ def cache_folder() -> Path:
     return user_cache() / "networks"
 
 
-def kept_network(model: FieldModel, simulations: int | None = None) -> Network | None:
-    """Files round their uv points, so every design with these priors is tried.
+def kept_network(
+    model: FieldModel, effort: float | None = None, simulations: int | None = None
+) -> Network | None:
+    """The one for an effort, or else for a number of simulations, if there is one.
 
-    Args:
-        simulations: the size that was asked for, if it is not the default.
+    Files round their uv points, so every design with these priors is tried.
     """
-    for path in sorted(cache_folder().glob(f"{_setup_key(model, simulations)}-*/{FILE}")):
+    for path in sorted(cache_folder().glob(f"{_setup_key(model, effort, simulations)}-*/{FILE}")):
         try:
             network = Network.load(path)
         except InputError as error:
@@ -47,35 +48,34 @@ def kept_network(model: FieldModel, simulations: int | None = None) -> Network |
 
 
 def train_and_keep(
-    model: FieldModel, scale: float, runner: Runner, simulations: int | None = None
+    model: FieldModel,
+    runner: Runner,
+    effort: float | None = None,
+    simulations: int | None = None,
+    time_share: float = 1.0,
 ) -> Network:
     """It never sees the measurements, and its seed is fixed, so a kept one answers alike.
 
-    Args:
-        scale: see `default_effort`.
-        simulations: how many to make, in place of the default.
+    The last three arguments are those of `size_of`.
     """
     design = replace(model.dataset._unmeasured(), truth={}, stars={}, mock=True)
     model = FieldModel(design, model.priors, model.accuracy, model.device)
-    name = f"{_setup_key(model, simulations)}-{digest_of(training_identity(model, seed=0))}"
+    name = f"{_setup_key(model, effort, simulations)}-{digest_of(training_identity(model, seed=0))}"
     with _folder_for(name) as folder, _turn_at(folder):
-        if network := kept_network(model, simulations):  # from a run that this one waited for
+        if network := kept_network(model, effort, simulations):  # from a run that it waited for
             return network
-        effort = default_effort(model, scale)
-        if simulations:
-            effort = encoder_for(model).effort(simulations)
-        network = train_network(model, folder, effort, seed=0, runner=runner, may_widen=True)
+        size = size_of(model, effort, simulations, time_share)
+        network = train_network(model, folder, size, seed=0, runner=runner, may_widen=True)
         shutil.rmtree(folder / PROGRESS)  # its simulations take twenty times the network's space
         return network
 
 
-def _setup_key(model: FieldModel, simulations: int | None) -> str:
+def _setup_key(model: FieldModel, effort: float | None, simulations: int | None) -> str:
     """With the versions, since a later release may correct the model."""
     setup = training_setup(model)
     setup["columns"] = sorted(setup["columns"])  # a network serves its images in any order
     setup.pop("effect", None)  # which a network compares itself, allowing for rounding
-    if simulations:
-        setup["simulations"] = simulations
+    setup |= {"effort": size_of(model, effort, simulations).effort, "simulations": simulations}
     return digest_of(setup | {"iifit": __version__, "zuko": zuko_series()})
 
 

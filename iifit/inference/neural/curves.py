@@ -17,11 +17,13 @@ from iifit.inference.neural.encoder import (
     Assessment,
     Encoder,
     HeldOut,
+    Reader,
     TrainingSet,
     Workspace,
 )
 from iifit.inference.neural.flow import SMALL_CHANGE, CurveEstimator, Estimator
 from iifit.inference.neural.map_simulator import MapSimulator, microlens_stratum, why_no_maps
+from iifit.inference.neural.noise import FixedNoise
 from iifit.model.derived import half_light_radius
 from iifit.model.field_model import FieldModel
 from iifit.model.nuisances import Values
@@ -31,7 +33,6 @@ from iifit.targets.quasar import first_image
 from iifit.targets.system import System
 
 CURVES = "light curves"  # the record's "kind", which a network of visibilities lacks
-SIMULATIONS = 200_000  # with the steps, about a quarter of an hour of one core for four images
 SIMULATIONS_PER_MAP = 8000  # with more, the network would learn the maps themselves
 HELD_OUT_MAPS = 8
 VALUES_AT_ONCE = 1 << 24  # simulations times rows, to which variability is added together
@@ -52,28 +53,33 @@ COMPLAINTS = {
 class CurveEncoder(Encoder):
     """Light curves are binned. The test has its own maps, so it shows any learnt by heart."""
 
+    simulations = 200_000  # with the steps, about a quarter of an hour of one core for four images
     steps = 4000
+    stage = simulations
     has_independent_test = False  # those simulations share a few maps
 
     @staticmethod
     def unsupported(model: FieldModel) -> str:
         return why_no_maps(model.priors) or Encoder.unsupported(model)
 
-    @staticmethod
-    def default_simulations(model: FieldModel, scale: float) -> int:
-        return int(min(scale, 1.0) * SIMULATIONS)
+    def simulate(self, model: FieldModel, stage: range, workspace: Workspace) -> Reader:
+        simulator = MapSimulator(model.dataset, model.priors, workspace.device)
+        maps = -(-len(stage) // SIMULATIONS_PER_MAP)
+        if stage.start == 0:
+            self.record |= {"kind": CURVES, "maps": maps, "reported": simulator.reported}
+            if model.accuracy != "auto":
+                warn_input("sampler.accuracy has no effect on a network of light curves")
+        made = _simulate(simulator, len(stage), maps, TRAINING_STREAM + stage.start, workspace)
+        return lambda wanted: take(
+            made, slice(wanted.start - stage.start, wanted.stop - stage.start)
+        )
 
-    def simulate(self, model: FieldModel, count: int, workspace: Workspace) -> TrainingSet:
-        if model.accuracy != "auto":
-            warn_input("sampler.accuracy has no effect on a network of light curves")
-        simulator = MapSimulator(model.dataset, model.priors, model.device)
-        maps = -(-count // SIMULATIONS_PER_MAP)
-        self.record |= {"kind": CURVES, "maps": maps, "reported": simulator.reported}
-        return _simulate(simulator, count, maps, TRAINING_STREAM, workspace)
+    def noise(self, model: FieldModel) -> torch.nn.Module:
+        return FixedNoise(BinnedCurves(model.dataset, model.priors).errors)
 
     def estimator(self, model: FieldModel, size: int, data: NDArray | None = None) -> Estimator:
         curves = BinnedCurves(model.dataset, model.priors)
-        estimator = CurveEstimator(curves, size)
+        estimator = CurveEstimator(curves, size, self.width)
         if data is not None:
             estimator.centre_levels[:] = torch.from_numpy(data.mean(0, float) @ curves.to_levels)
         return estimator
@@ -85,9 +91,9 @@ class CurveEncoder(Encoder):
         curves = simulator.curves
         bank = curves.differences(training.data[:BANK]).astype(np.float16)
         maps = min(HELD_OUT_MAPS, self.record["maps"])
-        data, errors, values, _ = _simulate(simulator, count, maps, HELD_OUT_STREAM, workspace)
+        test = _simulate(simulator, count, maps, HELD_OUT_STREAM, workspace)
         rng = np.random.default_rng([workspace.seed, HELD_OUT_STREAM])
-        noisy = data + errors * rng.standard_normal(data.shape)
+        noisy = test.data + curves.errors * rng.standard_normal(test.data.shape)
 
         differences = curves.differences(noisy)
         parts = np.split(differences, range(AT_ONCE, len(differences), AT_ONCE))
@@ -97,7 +103,7 @@ class CurveEncoder(Encoder):
         self.record["limits"] = {
             name: np.quantile(own, 1 - UNUSUAL) for name, own in scores.items()
         }
-        return HeldOut(noisy.astype(np.float32), values)
+        return HeldOut(noisy.astype(np.float32), test.values)
 
     def inputs(self, model: FieldModel) -> NDArray:
         curves = BinnedCurves(model.dataset, model.priors)
@@ -153,8 +159,10 @@ def _simulate(
         if len(simulator.entries_of(image))
     }
     data = np.zeros((count, len(simulator.curves.errors)), np.float32)
-    for name, outcome in workspace.run(microlens_stratum, simulator, tasks).items():
-        entries = simulator.entries_of(tasks[name]["image"])
+    workspace.run(microlens_stratum, simulator, tasks)
+    for name, task in tasks.items():
+        outcome = workspace.outcome(name)
+        entries = simulator.entries_of(task["image"])
         data[np.ix_(outcome["rows"], entries)] = outcome["curves"]
 
     rng = np.random.default_rng(entropy)
@@ -165,7 +173,7 @@ def _simulate(
         part = slice(start, start + size)
         data[part] = simulator.observe(take(draws, part), data[part], rng)
         pulse()
-    return TrainingSet(data, simulator.curves.errors, simulator.targets(draws))
+    return TrainingSet(data, simulator.targets(draws), magnitudes=np.empty((count, 0)))
 
 
 def _outlier_scores(differences: NDArray, nearest: NDArray) -> dict[str, NDArray]:

@@ -1,51 +1,53 @@
 """What the neural pipeline asks of each of its encoders: of visibilities, or of light curves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from numpy.typing import NDArray
+from torch import nn
 
 from iifit.cautions import Caution
 from iifit.errors import InputError
 from iifit.inference.neural.evidence import Evidence
 from iifit.inference.neural.flow import Estimator
-from iifit.inference.neural.flux_noise import FluxNoise
 from iifit.model.field_model import FieldModel
 from iifit.model.nuisances import Values, added_nuisances
 from iifit.model.parameters import NUISANCES, parameter_of
 from iifit.store.runner import Runner
+from iifit.store.tasks import TaskStore
 from iifit.store.workers import Task
 
-SIMULATIONS_PER_STEP = 8  # with more steps, the network would learn its simulations by heart
-LEAST_SIMULATIONS = 200
 HELD_OUT = 2000  # simulations, on which a network is tested
 BANK = 20_000  # simulations that a network keeps, to compare data with
 
 
-class Effort(NamedTuple):
-    """The size of a training."""
-
-    simulations: int
-    steps: int
-
-
 class Workspace(NamedTuple):
-    """Where a training keeps its simulations, its seed, and where its tasks run."""
+    """Where a training keeps its work, its seed, and where its tasks run.
+
+    Attributes:
+        device: on which the tasks draw their images.
+        tasks: the name of their folder, within `folder`.
+    """
 
     folder: Path
     seed: int
     runner: Runner
+    device: str
+    tasks: str = "simulations"
 
-    def run(self, task: Task, simulator: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """The outcomes of tasks by name, each stored as it ends."""
-        runner = replace(self.runner, folder=self.folder / "simulations")
-        outcomes = runner.run(task, simulator, arguments, self.seed)
+    def run(self, task: Task, simulator: Any, arguments: Mapping[str, Any]) -> None:
+        """Do the tasks that are missing, and store each as it ends."""
+        runner = replace(self.runner, folder=self.folder / self.tasks)
+        outcomes = runner._run(task, simulator, arguments, self.seed, keeps_arrays=False)
         if outcomes.failed:
             cause = next(iter(outcomes.failed.values()))
             raise InputError(f"simulating failed ({cause}); run again to resume")
-        return outcomes.done
+
+    def outcome(self, name: str) -> dict[str, Any]:
+        """What one finished task gave, read from the disk."""
+        return TaskStore(self.folder / self.tasks).read(name)["outcome"]
 
 
 class TrainingSet(NamedTuple):
@@ -53,15 +55,16 @@ class TrainingSet(NamedTuple):
 
     Attributes:
         data: the estimator's inputs, (n, ...).
-        noise: the standard deviation of each number of one simulation.
         values: the parameters as standard normals, and then the reported quantities, (n, size).
-        flux_noise: what takes the place of `noise`, if the errors follow the magnitudes.
+        magnitudes: (n, their rows) if the errors follow them; else it has no columns.
     """
 
     data: NDArray
-    noise: NDArray
     values: NDArray
-    flux_noise: FluxNoise | None = None
+    magnitudes: NDArray
+
+
+Reader = Callable[[range], TrainingSet]  # gives the simulations that have some numbers
 
 
 class HeldOut(NamedTuple):
@@ -91,11 +94,14 @@ class Encoder:
 
     Attributes:
         record, arrays: the network's own. A training adds the encoder's entries to them.
-        steps: the optimiser's, by default.
+        simulations, steps: those of a training with an effort of 1, for a design of standard cost.
+        stage: the most simulations that are made together.
         has_independent_test: whether the held-out simulations are independent of each other.
     """
 
+    simulations: ClassVar[int]
     steps: ClassVar[int]
+    stage: ClassVar[int]
     has_independent_test: ClassVar[bool]
 
     def __init__(self, record: dict[str, Any], arrays: dict[str, NDArray]) -> None:
@@ -113,17 +119,26 @@ class Encoder:
         return ""
 
     @staticmethod
-    def default_simulations(model: FieldModel, scale: float) -> int:
-        """As many as take `scale` times the default's time, but never more than the default."""
+    def relative_cost(model: FieldModel) -> float:
+        """The time of a simulation, over that of the standard design."""
+        return 1.0
+
+    @staticmethod
+    def uses_card(model: FieldModel) -> bool:
+        """Whether a GPU's fused kernels draw the simulations."""
+        return False
+
+    @property
+    def width(self) -> float:
+        """That of the estimator's layers, as a multiple of the default."""
+        return self.record.get("width", 1.0)
+
+    def simulate(self, model: FieldModel, stage: range, workspace: Workspace) -> Reader:
+        """Make the simulations with some numbers, or resume. The first stage fills the record."""
         raise NotImplementedError
 
-    @classmethod
-    def effort(cls, simulations: int) -> Effort:
-        simulations = max(simulations, LEAST_SIMULATIONS)
-        return Effort(simulations, min(cls.steps, simulations // SIMULATIONS_PER_STEP))
-
-    def simulate(self, model: FieldModel, count: int, workspace: Workspace) -> TrainingSet:
-        """Simulate or resume, and record the names of what is `reported`."""
+    def noise(self, model: FieldModel) -> nn.Module:
+        """What adds noise to a batch, with the arguments of `FixedNoise.forward`."""
         raise NotImplementedError
 
     def estimator(self, model: FieldModel, size: int, data: NDArray | None = None) -> Estimator:

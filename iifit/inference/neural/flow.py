@@ -14,7 +14,7 @@ from torch.nn.functional import silu
 from iifit.inference.neural.compression import SEGMENT_SIZE
 from iifit.inference.neural.curve_bins import BinnedCurves
 
-# The sizes let the default training end within 15 minutes on two cores. Stored weights need them.
+# The sizes at a width of 1, which trains within 15 minutes on two cores. Stored weights need them.
 LEADING = 24  # components that bypass the encoder of segments
 TRENDS = 3  # a mean, a slope and a curvature in time
 SEGMENT_WIDTH = 128
@@ -22,6 +22,7 @@ SEGMENT_CODE = 32
 WIDTH = 256
 BLOCKS = 3
 CONTEXT = 96
+SIZE_MULTIPLE = 16  # which matrix products are quickest for
 FLOW = {"transforms": 2, "hidden_features": (96, 96), "bins": 8, "activation": nn.SiLU}
 MAX_LOG_SCALE = 5  # keeps an early step from collapsing the flow
 # Where the processor has it, half precision in the encoder halves the time of a training step.
@@ -39,20 +40,30 @@ class _Conditioning(NamedTuple):
 class Estimator(nn.Module):
     """The density of standardised quantities (batch, size). A subclass encodes one kind of data."""
 
+    def __init__(self, width: float) -> None:
+        """`width` is a factor on the sizes of the hidden layers."""
+        super().__init__()
+        self.width = width
+
+    def sized(self, standard: int) -> int:
+        """The size of a layer that has `standard` units at a width of 1."""
+        return SIZE_MULTIPLE * round(standard * self.width / SIZE_MULTIPLE)
+
     def encode(self, data: Tensor) -> Tensor:
-        """(batch, WIDTH)."""
+        """(batch, sized(WIDTH))."""
         raise NotImplementedError
 
     def add_flow(self, size: int) -> None:
         """A subclass calls this once it has made its own layers."""
+        state = self.sized(WIDTH)
         self.blocks = nn.ModuleList(
             nn.Sequential(
-                nn.LayerNorm(WIDTH), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH)
+                nn.LayerNorm(state), nn.Linear(state, state), nn.SiLU(), nn.Linear(state, state)
             )
             for _ in range(BLOCKS)
         )
-        self.context = nn.Linear(WIDTH, CONTEXT)
-        self.centre = nn.Linear(WIDTH, 2 * size)
+        self.context = nn.Linear(state, CONTEXT)
+        self.centre = nn.Linear(state, 2 * size)
         nn.init.zeros_(self.centre.weight)
         self.flow = zuko.flows.NSF(size, CONTEXT, **FLOW)
 
@@ -92,17 +103,18 @@ class VisibilityEstimator(Estimator):
     scale: Tensor
     trends: Tensor
 
-    def __init__(self, segments: int, size: int) -> None:
-        super().__init__()
+    def __init__(self, segments: int, size: int, width: float) -> None:
+        super().__init__(width)
         powers = torch.linspace(-1, 1, segments)[:, None] ** torch.arange(min(TRENDS, segments))
         self.register_buffer("trends", torch.linalg.qr(powers)[0].T.contiguous())
         self.register_buffer("scale", torch.ones(segments + 1, SEGMENT_SIZE))
-        self.own = nn.Linear(SEGMENT_SIZE, SEGMENT_WIDTH)
-        self.mean = nn.Linear(SEGMENT_SIZE * len(self.trends), SEGMENT_WIDTH)
-        self.code = nn.Linear(SEGMENT_WIDTH, SEGMENT_CODE)
-        self.gather = nn.Linear(
-            segments * SEGMENT_CODE + SEGMENT_WIDTH + (len(self.trends) + 1) * LEADING, WIDTH
-        )
+        hidden = self.sized(SEGMENT_WIDTH)
+        code = self.sized(SEGMENT_CODE)
+        self.own = nn.Linear(SEGMENT_SIZE, hidden)
+        self.mean = nn.Linear(SEGMENT_SIZE * len(self.trends), hidden)
+        self.code = nn.Linear(hidden, code)
+        gathered = segments * code + hidden + (len(self.trends) + 1) * LEADING
+        self.gather = nn.Linear(gathered, self.sized(WIDTH))
         self.add_flow(size)
 
     def encode(self, data: Tensor) -> Tensor:
@@ -159,8 +171,8 @@ class CurveEstimator(Estimator):
     to_levels: Tensor
     centre_levels: Tensor
 
-    def __init__(self, curves: BinnedCurves, size: int) -> None:
-        super().__init__()
+    def __init__(self, curves: BinnedCurves, size: int, width: float) -> None:
+        super().__init__(width)
         self.bins = len(curves.times)
         matrices = [curves.to_differences, curves.to_common]
         to_curves = torch.cat([torch.from_numpy(matrix) for matrix in matrices], 1).float()
@@ -170,16 +182,18 @@ class CurveEstimator(Estimator):
         )
         self.register_buffer("centre_levels", torch.zeros(curves.series_count))
 
-        widths = [VIEWS * (curves.series_count + 1), *(CHANNELS for _ in STRIDES[1:])]
-        self.place = nn.Parameter(torch.zeros(widths[0], self.bins))
+        channels = self.sized(CHANNELS)
+        inputs = [VIEWS * (curves.series_count + 1), *(channels for _ in STRIDES[1:])]
+        self.place = nn.Parameter(torch.zeros(inputs[0], self.bins))
         self.convolutions = nn.ModuleList(
-            nn.Conv1d(width, CHANNELS, 3, stride, padding=1)
-            for width, stride in zip(widths, STRIDES, strict=True)
+            nn.Conv1d(count, channels, 3, stride, padding=1)
+            for count, stride in zip(inputs, STRIDES, strict=True)
         )
         length = self.bins
         for stride in STRIDES:
             length = -(-length // stride)
-        self.gather = nn.Linear(CHANNELS * (len(STRIDES) + length) + curves.series_count, WIDTH)
+        gathered = channels * (len(STRIDES) + length) + curves.series_count
+        self.gather = nn.Linear(gathered, self.sized(WIDTH))
         self.add_flow(size)
 
     def encode(self, data: Tensor) -> Tensor:

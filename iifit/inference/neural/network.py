@@ -60,7 +60,7 @@ class Network(Engine, Shown):
     """A posterior for all data of one design. `train` makes it; `fit` takes it as `sampler`.
 
     Args:
-        record: the priors, the system, the columns' names, and the scores of its own test.
+        record: the priors, the system, the columns' names, its size, and the scores of its test.
         arrays: the design, the compression and the weights.
     """
 
@@ -82,6 +82,12 @@ class Network(Engine, Shown):
             f"Network trained on {self.record['simulations']:,} {kind}",
             *self.record.get("notes", ()),
         ]
+        if gains := {row["quantity"]: row["gain"] for row in rows if "gain" in row}:
+            best = max(gains, key=gains.__getitem__)
+            lines.append(
+                f"Its effort is {self.record['effort']:g}. The last doubling of the work improved "
+                f"its scores by up to {gains[best]:.0%}, for {best}."
+            )
         return "\n".join(lines + caution_lines(outdated_network(self.record))), rows
 
     def save(self, folder: str | Path) -> None:

@@ -17,7 +17,7 @@ from tqdm import trange
 from iifit.cautions import Caution
 from iifit.inference.neural.compression import Compression
 from iifit.inference.neural.flow import load_weights, own_torch_state
-from iifit.inference.neural.flux_noise import FluxNoise, damped
+from iifit.inference.neural.noise import Normals, damped
 from iifit.progress import pulse
 
 NEIGHBOUR_SIZE = 12  # components of each segment in which data are compared with simulations
@@ -57,13 +57,15 @@ class ScaleClassifier(nn.Module):
 
 def train_classifier(
     data: NDArray,
+    magnitudes: NDArray,
     compression: Compression,
+    noise: nn.Module,
     progress: bool = False,
-    flux_noise: FluxNoise | None = None,
 ) -> ScaleClassifier:
     """On noise-free compressed simulations, or their leading components, in `own_torch_state`."""
     components = data.shape[2]
-    active = torch.from_numpy(compression.active[:, :components])
+    normals = Normals(torch.initial_seed(), torch.device("cpu"))
+    brightness = torch.from_numpy(magnitudes).float()
     no_signal = torch.from_numpy(
         compression(np.zeros((1, len(compression.mean))))[0, :, :components]
     )
@@ -78,10 +80,7 @@ def train_classifier(
         batch = inputs[chosen].float()
         factor = _draw_factors()
         batch[:, :-1] = no_signal[:-1] + factor[:, None, None] * (batch[:, :-1] - no_signal[:-1])
-        if flux_noise is None:
-            batch += active * torch.randn_like(batch)
-        else:
-            batch = flux_noise(batch, chosen, None)
+        batch = noise(batch, brightness[chosen], normals)
         loss = binary_cross_entropy_with_logits(classifier(batch), (factor != 1).float())
         optimiser.zero_grad()
         loss.backward()

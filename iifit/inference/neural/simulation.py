@@ -10,12 +10,14 @@ from tqdm import tqdm
 from iifit.batches import concatenate
 from iifit.data.dataset import Dataset
 from iifit.inference.neural.compression import Compression
-from iifit.model.field_model import FieldModel
+from iifit.model.field_model import STANDARD_COST, FieldModel
 from iifit.model.parameters import definition_of
 from iifit.model.priors import Priors
 from iifit.render.rules import Rule
 
-BATCH = 500  # fields that are drawn together
+# Fields that are drawn together: many, since each call of a GPU has a price, or few if costly.
+BATCH = 1250
+LEAST_BATCH = 500
 # Simulations are stored in half precision, whose rounding is far below the noise.
 LARGEST_HALF = 6e4
 
@@ -34,7 +36,7 @@ class Simulations(NamedTuple):
     values: NDArray
     starless: NDArray
     unrendered: NDArray
-    magnitudes: NDArray = np.empty((0, 0))
+    magnitudes: NDArray
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def simulate_fields(
     model: FieldModel, count: int, rng: np.random.Generator, progress: str = ""
 ) -> Simulations:
     """With `progress`, a bar of that title is shown."""
-    size = min(BATCH, model.batch)
+    size = _batch_size(model)
     starts = tqdm(range(0, count, size), progress, disable=not progress, leave=False)
     return concatenate([_simulate_batch(model, min(size, count - start), rng) for start in starts])
 
@@ -62,11 +64,16 @@ def simulate_compressed(simulator: Simulator, count: int, seed: int) -> dict[str
     model = FieldModel(simulator.design, simulator.priors, simulator.accuracy, simulator.device)
     rng = np.random.default_rng(seed)
     parts = []
-    for start in range(0, count, BATCH):  # whitened data would take far more memory
-        part = simulate_fields(model, min(BATCH, count - start), rng)
+    size = _batch_size(model)
+    for start in range(0, count, size):  # whitened data would take far more memory
+        part = _simulate_batch(model, min(size, count - start), rng)
         compressed = simulator.compression(part.data).clip(-LARGEST_HALF, LARGEST_HALF)
         parts.append(part._replace(data=compressed.astype(np.float16)))
     return concatenate(parts)._asdict()
+
+
+def _batch_size(model: FieldModel) -> int:
+    return min(BATCH if model.cost <= 2 * STANDARD_COST else LEAST_BATCH, model.batch)
 
 
 def _simulate_batch(model: FieldModel, count: int, rng: np.random.Generator) -> Simulations:

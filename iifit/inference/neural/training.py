@@ -1,9 +1,16 @@
 """The one pipeline that trains a network: simulate, optimise, test and save."""
 
 import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
+
+from numpy.typing import NDArray
+from tqdm import tqdm
 
 from iifit.compat.outdated import FORMAT_OF_0_2, FORMAT_OF_0_3, FORMAT_OF_0_4
 from iifit.compat.unfinished import as_released, changed_defaults, changes_since, set_aside
@@ -18,35 +25,40 @@ from iifit.files import (
     write_json,
 )
 from iifit.given import require_seed
+from iifit.inference.effort import CARD_EFFORT, require_effort
 from iifit.inference.neural.curves import CurveEncoder
 from iifit.inference.neural.design import design_columns, training_identity, training_setup
-from iifit.inference.neural.encoder import (
-    HELD_OUT,
-    LEAST_SIMULATIONS,
-    Effort,
-    Encoder,
-    TrainingSet,
-    Workspace,
-)
+from iifit.inference.neural.encoder import HELD_OUT, Encoder, Reader, TrainingSet, Workspace
 from iifit.inference.neural.flow import own_torch_state, weights_of, zuko_series
 from iifit.inference.neural.network import Network
-from iifit.inference.neural.optimisation import optimise
+from iifit.inference.neural.optimisation import Optimiser
 from iifit.inference.neural.scales import UnboundedScale
+from iifit.inference.neural.schedule import (
+    BLOCK,
+    LEAST_SIMULATIONS,
+    TrainingSize,
+    blocks_of,
+    stages_of,
+)
 from iifit.inference.neural.validation import with_coverage
 from iifit.inference.neural.visibilities import VisibilityEncoder
 from iifit.inference.settings import Settings
 from iifit.model.field_model import FieldModel
 from iifit.model.likelihood import require_fittable
 from iifit.model.priors import Priors
-from iifit.render.choosing import accelerator
+from iifit.render.choosing import accelerator, renderer_for
+from iifit.render.served import serving
+from iifit.render.threads import core_count
 from iifit.results.cautions import warn_of
 from iifit.store.identity import foreign_work, list_differences
 from iifit.store.locks import exclusive
 from iifit.store.runner import Runner
+from iifit.store.workers import connect
 from iifit.targets.quasar import first_image
 
 FORMAT_VERSION = 2  # of training.json
 PROGRESS = "training"
+LATER_STAGE = "later-simulations"  # the folder of any stage but the first, until it is learnt
 LEAST_STEPS = 10
 PRIOR_DRAWS = 4000
 
@@ -70,6 +82,7 @@ def train(
     scenario: Trainable,
     folder: str | Path,
     *,
+    effort: float | None = None,
     simulations: int | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -83,21 +96,26 @@ def train(
     Args:
         scenario: a `Scenario` with a field. Its epochs, uv points, errors and priors are simulated.
             With photometry alone, they are simulated on magnification maps.
-        folder: for the network. Its simulations stay in `training` there, so that training
-            again with other `steps` or more `simulations` reuses them.
-        simulations: how many fields; by default 300,000, or fewer for a costly design, and
-            200,000 for light curves.
-        steps: the number of steps of the optimiser; by default 11,000, or 4000 for light curves, or
-            fewer for few simulations.
+        folder: for the network. Up to a million of its simulations stay in `training` there, and
+            another training in that folder reuses them.
+        effort: the work, from 0.1 to 1000. It grows the simulations, the network and the steps
+            together. By default it is 1, which takes up to 15 minutes on two cores, or 100 where an
+            NVIDIA card draws the simulations.
+        simulations: in its place, how many fields. An effort of 1 has 300,000, or fewer for a
+            costly design, and 200,000 for light curves.
+        steps: the number of steps of the optimiser, in place of the effort's. An effort of 1 has
+            11,000, or 4000 for light curves, or fewer for few simulations.
         seed: the seed of everything that is drawn. Default 0.
         runner: where the simulations run; by default on this machine's cores.
         device: "cpu" (the default), "cuda", "mps", or "auto" for the quicker of the first two.
             It runs the optimiser, and an NVIDIA card draws the simulations too.
 
     Returns:
-        The network, which is also saved. Its `record["validation"]` has its coverage and widths.
+        The network, which is also saved. Its `record["validation"]` has its coverage and widths,
+        and the `gain` in each score over the last doubling of the work.
     """
     require_seed(seed)
+    require_effort(effort, simulations)
     if not scenario.priors.fields:
         raise InputError(
             "a network is trained on fields of stars, so the configuration needs a [field]"
@@ -113,9 +131,9 @@ def train(
     if design._flux_errors is not None:
         design = design._unmeasured()
     model = FieldModel(design, scenario.priors, scenario.settings.accuracy, device)
-    effort = encoder_for(model).effort(simulations) if simulations else default_effort(model)
-    effort = effort._replace(steps=steps or effort.steps)
-    network = train_network(model, folder, effort, seed, runner or Runner())
+    size = size_of(model, effort, simulations)
+    size = size._replace(steps=steps or size.steps)
+    network = train_network(model, folder, size, seed, runner or Runner())
     warn_of(network.record["problems"], ())
     return network
 
@@ -124,16 +142,29 @@ def encoder_for(model: FieldModel) -> type[Encoder]:
     return CurveEncoder if is_light_curves(model.dataset) else VisibilityEncoder
 
 
-def default_effort(model: FieldModel, scale: float = 1.0) -> Effort:
-    """With `scale` times the default's time for its simulations, but never more of them."""
+def size_of(
+    model: FieldModel,
+    effort: float | None = None,
+    simulations: int | None = None,
+    time_share: float = 1.0,
+) -> TrainingSize:
+    """The size of a training, for an effort or else for a number of simulations.
+
+    Args:
+        time_share: a factor on the simulations' time. A costly design gains from one above 1.
+    """
     encoder = encoder_for(model)
-    return encoder.effort(encoder.default_simulations(model, scale))
+    if effort is None:
+        effort = CARD_EFFORT if simulations is None and encoder.uses_card(model) else 1.0
+    share = min(1.0, time_share, time_share / encoder.relative_cost(model))
+    simulations = simulations or int(effort * share * encoder.simulations)
+    return TrainingSize.of(float(effort), simulations, encoder.simulations, encoder.steps)
 
 
 def train_network(
     model: FieldModel,
     folder: str | Path,
-    effort: Effort,
+    size: TrainingSize,
     seed: int,
     runner: Runner,
     may_widen: bool = False,
@@ -142,27 +173,51 @@ def train_network(
 
     Args:
         may_widen: whether intervals that prove too narrow are widened. That is for a training
-            whose size the user did not choose, since more simulations are the better cure.
+            whose size the user did not choose, since more effort is the better cure.
     """
-    if accelerator(model.device) is not None and runner.scheduler is None and not runner.workers:
-        runner = replace(runner, workers=0)  # a process for each core would crowd the one GPU
-    record: dict[str, Any] = training_setup(model) | {"problems": [], "notes": []}
+    record: dict[str, Any] = training_setup(model) | size._asdict() | {"problems": [], "notes": []}
     encoder = encoder_for(model)(record, with_prefix("design ", design_columns(model)))
     if obstacle := encoder.unsupported(model):
         raise InputError(obstacle)
-    workspace = Workspace(writable_folder(Path(folder) / PROGRESS), seed, runner)
-    with exclusive(Path(folder) / f".{PROGRESS}.lock", workspace.folder):
+    workspace = Workspace(writable_folder(Path(folder) / PROGRESS), seed, runner, model.device)
+    with (
+        exclusive(Path(folder) / f".{PROGRESS}.lock", workspace.folder),
+        _sharing_device(workspace, encoder.uses_card(model)) as workspace,
+    ):
         _claim(workspace, model)
-        training = encoder.simulate(model, effort.simulations, workspace)
-        _learn(encoder, model, training, effort.steps, workspace)
-        test = encoder.hold_out(model, training, min(HELD_OUT, effort.simulations), workspace)
+        read = encoder.simulate(model, stages_of(size, encoder.stage)[0], workspace)
+        halfway_weights = _learn(encoder, model, read, size, workspace)
+        sample = _sample(read, size)
+        test = encoder.hold_out(model, sample, min(HELD_OUT, size.simulations), workspace)
     network = Network(encoder.record, encoder.arrays)
+    halfway = None
+    if halfway_weights:
+        halfway = replace(network, arrays=encoder.arrays | with_prefix("weights ", halfway_weights))
     may_widen = may_widen and encoder.has_independent_test
-    network = with_coverage(network, model, test, may_widen, training.values)
+    network = with_coverage(network, model, test, may_widen, sample.values, halfway)
     for remark in network.record["notes"]:
         warn_input(f"the network: {remark}")
     network.save(folder)
     return network
+
+
+@contextmanager
+def _sharing_device(workspace: Workspace, uses_card: bool) -> Iterator[Workspace]:
+    """With any local workers set to use this process's GPU, which one each would crowd."""
+    runner = workspace.runner
+    if runner.scheduler is not None or runner.workers == 0:
+        yield workspace
+    elif uses_card:
+        with (
+            serving(partial(renderer_for, device=workspace.device)) as device,
+            connect(None, runner.workers or core_count()) as client,
+        ):
+            runner = replace(runner, scheduler=client.scheduler.address, workers=None)
+            yield workspace._replace(runner=runner, device=device)
+    elif accelerator(workspace.device) is not None and runner.workers is None:
+        yield workspace._replace(runner=replace(runner, workers=0))
+    else:
+        yield workspace
 
 
 def _claim(workspace: Workspace, model: FieldModel) -> None:
@@ -204,33 +259,74 @@ def _stored_identity(folder: Path) -> tuple[dict[str, Any], int]:
     return {}, FORMAT_OF_0_2 if any(folder.glob("fields-*.json")) else FORMAT_OF_0_3
 
 
-def _learn(
-    encoder: Encoder, model: FieldModel, training: TrainingSet, steps: int, workspace: Workspace
-) -> None:
-    """Optimise an estimator, and add its weights to the encoder's arrays."""
-    seed = workspace.seed
-    scale = UnboundedScale(model.priors, encoder.record["reported"])
-    unbounded = scale.to_unbounded(training.values)
-    centre = unbounded.mean(0)
-    spread = unbounded.std(0)
-    targets = (unbounded - centre) / spread
-    with own_torch_state(seed):
-        estimator = encoder.estimator(model, len(centre), training.data)
-        estimator.to(accelerator(model.device) or "cpu")
-        checkpoint = workspace.folder / "optimiser.npz"
-        progress = bool(workspace.runner.progress)
-        optimise(estimator, training, targets, steps, seed, checkpoint, progress)
+def _sample(read: Reader, size: TrainingSize) -> TrainingSet:
+    """The first simulations, which set the scales, and which a network compares data with."""
+    return read(range(min(size.simulations, BLOCK)))
 
-    encoder.arrays |= with_prefix("weights ", weights_of(estimator))
-    encoder.arrays |= {
-        "centre": centre,
-        "spread": spread,
-        "prior": training.values[:PRIOR_DRAWS, len(model.priors.names) :],
-    }
+
+def _learn(
+    encoder: Encoder, model: FieldModel, first: Reader, size: TrainingSize, workspace: Workspace
+) -> dict[str, NDArray]:
+    """Optimise an estimator, and add its weights to the encoder's arrays.
+
+    Args:
+        first: the reader of the first stage. The others are simulated as they are needed.
+
+    Returns:
+        The weights after half of the work; none if an older checkpoint had passed that.
+    """
+    scale = UnboundedScale(model.priors, encoder.record["reported"])
+    kept = size.simulations - sum(encoder.record.get("left_out", {}).values())
+    optimiser = _new_optimiser(
+        encoder, model, _sample(first, size), size._replace(simulations=kept), workspace
+    )
+    later = workspace._replace(tasks=LATER_STAGE)
+    is_hidden = not workspace.runner.progress
+    with (
+        own_torch_state(workspace.seed),
+        tqdm(desc="training", total=size.steps, initial=optimiser.step, disable=is_hidden) as bar,
+    ):
+        for stage in stages_of(size, encoder.stage):
+            blocks = [block for block in blocks_of(size, stage) if block.until > optimiser.step]
+            if not blocks:
+                continue
+            read = encoder.simulate(model, stage, later) if stage.start else first
+            for block in blocks:
+                training = read(block.simulations)
+                offsets = scale.to_unbounded(training.values) - encoder.arrays["centre"]
+                training = training._replace(values=offsets / encoder.arrays["spread"])
+                optimiser.run(training, block.until, bar)
+                del training  # before the next is read
+            optimiser.save()
+            if stage.start:
+                shutil.rmtree(later.folder / later.tasks)
+
+    encoder.arrays |= with_prefix("weights ", weights_of(optimiser.estimator))
     encoder.record |= {
-        "simulations": len(training.data),
-        "steps": steps,
-        "seed": seed,
+        "simulations": kept,
+        "seed": workspace.seed,
         "zuko": zuko_series(),
         "preset": first_image(model.priors.system).preset,
     }
+    return weights_of(optimiser.halfway.module) if optimiser.halfway.n_averaged else {}
+
+
+def _new_optimiser(
+    encoder: Encoder,
+    model: FieldModel,
+    sample: TrainingSet,
+    size: TrainingSize,
+    workspace: Workspace,
+) -> Optimiser:
+    """With an estimator that is scaled for a sample, whose scales the encoder's arrays gain."""
+    unbounded = UnboundedScale(model.priors, encoder.record["reported"]).to_unbounded(sample.values)
+    encoder.arrays |= {
+        "centre": unbounded.mean(0),
+        "spread": unbounded.std(0),
+        "prior": sample.values[:PRIOR_DRAWS, len(model.priors.names) :],
+    }
+    with own_torch_state(workspace.seed):
+        estimator = encoder.estimator(model, unbounded.shape[1], sample.data)
+    estimator.to(accelerator(model.device) or "cpu")
+    checkpoint = workspace.folder / "optimiser.npz"
+    return Optimiser(estimator, encoder.noise(model), size, workspace.seed, checkpoint)

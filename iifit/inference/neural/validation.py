@@ -15,6 +15,7 @@ from iifit.inference.neural.scales import UnboundedScale
 from iifit.model.field_model import FieldModel
 
 DRAWS = 400  # from each posterior
+GAIN_DRAWS = 100  # which give a gain to about half a percent
 LEVEL = 0.9
 ENDS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 MOST_WIDENING = 2.0  # a network that needs more has not learnt its design, and should say so
@@ -32,15 +33,22 @@ def interval_scores(low: NDArray, high: NDArray, truth: NDArray) -> dict[str, fl
 
 
 def with_coverage(
-    network: Network, model: FieldModel, test: HeldOut, may_widen: bool, training: NDArray
+    network: Network,
+    model: FieldModel,
+    test: HeldOut,
+    may_widen: bool,
+    training: NDArray,
+    halfway: Network | None = None,
 ) -> Network:
     """With its scores. One that is widened on half of the test is scored on the other half.
 
     Args:
         training: the values that it was trained on.
+        halfway: the same network after half of the work, on which each score's `gain` is measured.
     """
     answers = _answers(network, model, test)
     scores = _scores(network, model, answers)
+    gains = _gains(answers, halfway, model, test) if halfway else {}
     worst = min(row["coverage_90"] for row in scores.values())
     notes = list(network.record["notes"])
     if may_widen and worst < least_by_chance(len(test.values)):
@@ -51,19 +59,31 @@ def with_coverage(
         scores = _scores(network, model, answers)
         notes.append(
             f"its 90% intervals held as few as {worst:.0%} of the truths, so they are widened by "
-            f"up to {network.arrays['widening'].max():.2f} times; `iifit train` with more "
-            "simulations gives sharper ones"
+            f"up to {network.arrays['widening'].max():.2f} times; a greater "
+            "effort gives sharper ones"
         )
     priors = model.priors
     selected = priors.from_normal(training[:, : len(priors.names)]) if model.selector else None
     tested = {
         "bias": measured_biases(priors, answers.truths, answers.drawn, selected),
-        "validation": scores,
+        "validation": {name: row | gains.get(name, {}) for name, row in scores.items()},
         "held_out": len(test.values),
         "problems": [*coverage_problems(scores, len(test.values)), *network.record["problems"]],
         "notes": notes,
     }
     return replace(network, record={**network.record, **tested})
+
+
+def _gains(
+    answers: "_Answers", halfway: Network, model: FieldModel, test: HeldOut
+) -> dict[str, dict[str, float]]:
+    """The share by which each interval score fell over the last doubling of the work."""
+    before = _scores(halfway, model, _answers(halfway, model, test, GAIN_DRAWS))
+    after = _scores(halfway, model, answers._replace(drawn=answers.drawn[:, :GAIN_DRAWS]))
+    return {
+        name: {"gain": 1 - after[name]["interval_score"] / before[name]["interval_score"]}
+        for name in before
+    }
 
 
 def widened(network: Network, model: FieldModel, test: HeldOut) -> Network:
@@ -90,7 +110,7 @@ def coverage_problems(scores: dict[str, dict[str, float]], count: int) -> list[s
     least = least_by_chance(count) - COVERAGE_SLACK
     return [
         f"the network's 90% intervals held only {row['coverage_90']:.0%} of the true {name} in its "
-        "own test; train on more simulations"
+        "own test; train with a greater effort"
         for name, row in scores.items()
         if row["coverage_90"] < least
     ]
@@ -103,9 +123,9 @@ class _Answers(NamedTuple):
     drawn: NDArray
 
 
-def _answers(network: Network, model: FieldModel, test: HeldOut) -> _Answers:
+def _answers(network: Network, model: FieldModel, test: HeldOut, draws: int = DRAWS) -> _Answers:
     scales = UnboundedScale(model.priors, network.record["reported"])
-    drawn = network._draw(model, test.inputs, DRAWS, seed=0)
+    drawn = network._draw(model, test.inputs, draws, seed=0)
     return _Answers(scales.in_own_units(test.values), scales.in_own_units(drawn))
 
 

@@ -1,13 +1,13 @@
 """The encoder of visibilities, with any magnitudes and further kinds of data beside them."""
 
 import json
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from iifit.batches import concatenate
+from iifit.batches import concatenate, take
 from iifit.compat.networks import released_outliers
 from iifit.errors import ForeignWork, InputError
 from iifit.files import UNREADABLE, read_arrays, require_format, under, with_prefix, write_arrays
@@ -18,12 +18,13 @@ from iifit.inference.neural.encoder import (
     Assessment,
     Encoder,
     HeldOut,
+    Reader,
     TrainingSet,
     Workspace,
 )
 from iifit.inference.neural.evidence import Evidence, EvidenceBank
 from iifit.inference.neural.flow import Estimator, VisibilityEstimator, own_torch_state, weights_of
-from iifit.inference.neural.flux_noise import FluxNoise, damped
+from iifit.inference.neural.noise import FixedNoise, FluxNoise, damped
 from iifit.inference.neural.outliers import (
     NEIGHBOUR_SIZE,
     OutlierDetector,
@@ -31,7 +32,6 @@ from iifit.inference.neural.outliers import (
     train_classifier,
 )
 from iifit.inference.neural.simulation import (
-    Simulations,
     Simulator,
     simulate_compressed,
     simulate_fields,
@@ -39,12 +39,11 @@ from iifit.inference.neural.simulation import (
 from iifit.model.field_model import STANDARD_COST, FieldModel
 from iifit.model.nuisances import Values
 from iifit.model.parameters import parameter_of
+from iifit.render.choosing import INTERPRETER, fused_device
 
 BASIS_VERSION = 1
 PILOT_STREAM = 31
 HELD_OUT_STREAM = 32
-# The default takes under 15 minutes on two cores. A costlier design gets fewer simulations.
-SIMULATIONS = 300_000
 PER_TASK = 5000
 PILOT = 4000  # simulations from which the compression is learnt
 MISCALIBRATION = 0.4  # the error in the scale of vis2 that a network should notice
@@ -56,7 +55,9 @@ _ERROR_NUISANCES = ("_err_scale", "extra_scatter")
 class VisibilityEncoder(Encoder):
     """Whole fields are rendered, and their data are compressed to principal components."""
 
+    simulations = 300_000
     steps = 11_000
+    stage = 1_000_000  # about 2 GB on disk
     has_independent_test = True
 
     @staticmethod
@@ -68,8 +69,14 @@ class VisibilityEncoder(Encoder):
         return Encoder.unsupported(model)
 
     @staticmethod
-    def default_simulations(model: FieldModel, scale: float) -> int:
-        return int(SIMULATIONS * min(1.0, scale, scale * STANDARD_COST / model.cost))
+    def relative_cost(model: FieldModel) -> float:
+        return model.cost / STANDARD_COST
+
+    @staticmethod
+    def uses_card(model: FieldModel) -> bool:
+        if not model.rule.single or model.device == INTERPRETER:
+            return False
+        return fused_device(model.device) is not None
 
     @cached_property
     def compression(self) -> Compression:
@@ -90,24 +97,33 @@ class VisibilityEncoder(Encoder):
     def _detector(self) -> OutlierDetector:
         return OutlierDetector(self.compression, self.arrays["bank"], under("critic ", self.arrays))
 
-    def simulate(self, model: FieldModel, count: int, workspace: Workspace) -> TrainingSet:
-        compression = _basis(model, min(PILOT, count // 2), workspace)
+    def simulate(self, model: FieldModel, stage: range, workspace: Workspace) -> Reader:
+        compression = _basis(model, min(PILOT, len(stage) // 2), workspace)
         simulator = Simulator(
-            model.dataset, model.priors, model.accuracy, compression, model.device
+            model.dataset, model.priors, model.accuracy, compression, workspace.device
         )
-        simulated = _simulate(simulator, count, workspace)
-        self.arrays |= with_prefix("compression ", vars(compression))
-        self.record["reported"] = model.reported
-        self._note_left_out(simulated)
-        rule = model.dataset._flux_errors
-        flux_noise = rule and FluxNoise(model.dataset, rule, compression, simulated.magnitudes)
-        return TrainingSet(simulated.data, compression.active, simulated.values, flux_noise)
+        spans = [stage[start : start + PER_TASK] for start in range(0, len(stage), PER_TASK)]
+        workspace.run(simulate_compressed, simulator, {_task(span): len(span) for span in spans})
+        if stage.start == 0:
+            self.arrays |= with_prefix("compression ", vars(compression))
+            self.record["reported"] = model.reported
+            self._note_left_out(spans, workspace)
+        return partial(_read, workspace, spans)
 
-    def _note_left_out(self, simulated: Simulations) -> None:
-        starless = int(simulated.starless.sum())
-        unrendered = int(simulated.unrendered.sum())
+    def noise(self, model: FieldModel) -> torch.nn.Module:
+        if rule := model.dataset._flux_errors:
+            return FluxNoise(model.dataset, rule, self.compression)
+        return FixedNoise(self.compression.active)
+
+    def _note_left_out(self, spans: list[range], workspace: Workspace) -> None:
+        starless = 0
+        unrendered = 0
+        for span in spans:
+            outcome = workspace.outcome(_task(span))
+            starless += int(outcome["starless"].sum())
+            unrendered += int(outcome["unrendered"].sum())
         self.record["left_out"] = {"starless": starless, "unrendered": unrendered}
-        share = (starless + unrendered) / (len(simulated.data) + starless + unrendered)
+        share = (starless + unrendered) / spans[-1].stop
         text = (
             f"{starless} simulated fields had no star within field.radius, and {unrendered} could "
             f"not be rendered, so {100 * share:.2g}% of the prior was left out"
@@ -118,7 +134,7 @@ class VisibilityEncoder(Encoder):
             self.record["notes"].append(text)
 
     def estimator(self, model: FieldModel, size: int, data: NDArray | None = None) -> Estimator:
-        estimator = VisibilityEstimator(len(self.compression.segments) - 1, size)
+        estimator = VisibilityEstimator(len(self.compression.segments) - 1, size, self.width)
         if data is not None:
             estimator.scale[:] = torch.from_numpy(self.compression.spread_of(data))
         return estimator
@@ -129,13 +145,13 @@ class VisibilityEncoder(Encoder):
         progress = bool(workspace.runner.progress)
         with own_torch_state(workspace.seed):
             classifier = train_classifier(
-                training.data, self.compression, progress, training.flux_noise
+                training.data, training.magnitudes, self.compression, self.noise(model), progress
             )
         bank = training.data[:BANK, :, :NEIGHBOUR_SIZE]
         self.arrays["bank"] = bank.reshape(len(bank), -1)
         self.arrays |= with_prefix("critic ", weights_of(classifier))
         # An evidence is a mean over the whole prior, with one noise.
-        if model.selector is None and training.flux_noise is None:
+        if model.selector is None and model.dataset._flux_errors is None:
             self.arrays |= with_prefix("evidence ", vars(EvidenceBank.of(training.data)))
 
         rng = np.random.default_rng([workspace.seed, HELD_OUT_STREAM])
@@ -229,8 +245,20 @@ def _basis(model: FieldModel, pilot: int, workspace: Workspace) -> Compression:
     return compression
 
 
-def _simulate(simulator: Simulator, count: int, workspace: Workspace) -> Simulations:
-    spans = [(start, min(start + PER_TASK, count)) for start in range(0, count, PER_TASK)]
-    sizes = {f"fields-{start}-{end}": end - start for start, end in spans}
-    done = workspace.run(simulate_compressed, simulator, sizes)
-    return concatenate([Simulations(**done[name]) for name in sizes])
+def _task(span: range) -> str:
+    return f"fields-{span.start}-{span.stop}"
+
+
+def _read(workspace: Workspace, spans: list[range], wanted: range) -> TrainingSet:
+    """The stored simulations with some numbers, less any that were left out."""
+    parts = []
+    for span in spans:
+        if span.stop <= wanted.start or wanted.stop <= span.start:
+            continue
+        stored = workspace.outcome(_task(span))
+        no_magnitudes = np.empty((len(stored["data"]), 0))  # as in the tasks of format 4
+        part = TrainingSet(
+            stored["data"], stored["values"], stored.get("magnitudes", no_magnitudes)
+        )
+        parts.append(take(part, slice(max(wanted.start - span.start, 0), wanted.stop - span.start)))
+    return concatenate(parts)

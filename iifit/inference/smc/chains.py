@@ -1,14 +1,16 @@
 """Chains that start at a mock's truth; see docs/methods.md#chains-from-the-truth.
 
-The truth is an exact draw from the mock's posterior. Chains from it need no search, and their
-spread grows towards the posterior's from below.
+The truth is an exact draw from the mock's posterior. Chains from it need no search. Their spread
+grows towards the posterior's width from below, and their distance from the truth to √2 times that.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from iifit.batches import take
@@ -20,10 +22,11 @@ from iifit.model.field_model import FieldModel
 from iifit.model.parameters import BULK
 from iifit.model.patch import FieldParticles
 from iifit.observing.field_mock import true_fields
-from iifit.results.posterior import relative_width
+from iifit.results.posterior import is_relative, relative_width
 
 COPIES = 48
-ROUNDS = 40
+ROUNDS = 40  # at an effort of 1
+CENTRAL = ndtr(1) - ndtr(-1)  # the share of a posterior that lies within its width
 STREAM = 22
 LEADING = (1, 3)  # the stars in each curvature move
 FIRST_STEP = 0.3
@@ -35,11 +38,14 @@ class ChainSpread(NamedTuple):
 
     Attributes:
         widths: the `relative_width` over the last quarter of the rounds.
-        rising: whether that was still growing.
+        distances: the distance from the truth that holds as many of those draws, over √2. It sees
+            chains that drift together, but tends to the width only on average over mocks.
+        rising: whether the width was still growing.
         draws: those of that quarter, (n,).
     """
 
     widths: dict[str, float]
+    distances: dict[str, float]
     rising: dict[str, bool]
     draws: dict[str, NDArray]
 
@@ -81,7 +87,9 @@ def run_chains(model: FieldModel, seed: int, rounds: int = ROUNDS) -> ChainSprea
     """From the truth of the model's data."""
     space = ChainSpace(model)
     run = Run(space, COPIES, [seed, STREAM])
-    run.begin_at_posterior(take(true_particle(model), np.zeros(COPIES, int)))
+    start = model.observe(true_particle(model)).particles
+    truths = np.append(model.priors.from_normal(start.shared), start.reported)
+    run.begin_at_posterior(take(start, np.zeros(COPIES, int)))
     run.step_sizes[:] = FIRST_STEP
     with threadpool_limits(1, "blas"):
         for index in range(rounds):
@@ -93,10 +101,30 @@ def run_chains(model: FieldModel, seed: int, rounds: int = ROUNDS) -> ChainSprea
     own_units = model.priors.from_normal(shared.reshape(COPIES * rounds, -1)).reshape(shared.shape)
     columns = np.concatenate([own_units, reported], axis=-1)
 
-    spread = ChainSpread({}, {}, {})
+    spread = ChainSpread({}, {}, {}, {})
     for index, name in enumerate([*model.priors.names, *model.reported]):
         _, second, _, last = (part.ravel() for part in np.array_split(columns[..., index], 4, 1))
         spread.widths[name] = relative_width(name, last)
+        spread.distances[name] = _distance(name, last, truths[index])
         spread.rising[name] = spread.widths[name] > RISING * relative_width(name, second)
         spread.draws[name] = last
     return spread
+
+
+def _distance(name: str, draws: NDArray, truth: float) -> float:
+    is_in_ln = is_relative(name) and min(draws.min(), truth) > 0
+    offsets = np.log(draws / truth) if is_in_ln else draws - truth
+    return float(np.quantile(np.abs(offsets), CENTRAL)) / math.sqrt(2)
+
+
+def rounds_for(effort: float | None) -> int:
+    """The chains run on the CPU, so their effort is 1 by default on any device."""
+    return round(ROUNDS * (effort or 1.0))
+
+
+def lower_bounds(widths: Sequence[float], distances: Sequence[float]) -> Sequence[float]:
+    """The measure of some fields' chains that has the greater median.
+
+    Taking the greater of each field's two would pick out chance, and so pass the true width.
+    """
+    return distances if np.median(distances) > np.median(widths) else widths

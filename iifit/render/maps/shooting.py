@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from iifit.errors import InputError, require_within_limit
 from iifit.physics.macro import MacroImage
+from iifit.physics.stars import places_in_disc
 from iifit.progress import current_watcher
 from iifit.render.maps.rays import Rays, deposit, mark_caustics
 from iifit.render.maps.tiles import Layout, Lens, block_centres, image_radius, split_block
@@ -77,7 +78,7 @@ def draw_shot(
     weights = rng.choice(stars.weights, count)
     # With this radius the stars hold just the mass that the sheet lacks.
     radius = math.sqrt(weights.sum() / stars.kappa_star) if count > 1 else radius
-    places = radius * np.sqrt(rng.random(count)) * np.exp(2j * math.pi * rng.random(count))
+    places = places_in_disc(radius, count, rng)
     lens = Lens(weights, places, macro.trace + stars.kappa_star, macro.shear, stars.kappa_star)
     return Shot(lens, layout, pixels, rays)
 

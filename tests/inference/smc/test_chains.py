@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import iifit
-from iifit.inference.smc.chains import run_chains, true_particle
+from iifit.inference.smc.chains import lower_bounds, run_chains, true_particle
 from iifit.model.field_model import FieldModel
 from iifit.results.posterior import relative_width
 
@@ -55,6 +55,32 @@ def test_chains_spread_from_one_point_and_say_that_they_are_still_rising():
     spread = run_chains(FieldModel(setup.mock(1), setup.priors), seed=0, rounds=4)
     fisher = setup.forecast(seed=1).sigma["theta_src"] / setup.system.theta_src
     assert spread.widths["theta_src"] > fisher / 3 and any(spread.rising.values())
+
+
+def test_the_bound_sees_chains_that_drift_together_and_is_not_raised_by_chance():
+    rng = np.random.default_rng(0)
+    widths = rng.lognormal(-2, 0.5, 2000)
+    # Converged chains, about truths that are draws from their posteriors.
+    offsets = rng.standard_normal((2000, 1)) + rng.standard_normal((2000, 500))
+    distances = widths * np.quantile(np.abs(offsets), 0.6827, axis=1) / np.sqrt(2)
+    assert np.median(lower_bounds(widths, distances)) < 1.03 * np.median(widths)
+    assert np.median(np.maximum(widths, distances)) > 1.05 * np.median(widths)
+    assert np.median(lower_bounds(widths / 3, distances)) > 0.85 * np.median(widths)
+
+
+@pytest.mark.slow
+def test_the_distance_from_the_truth_gives_the_exact_width_on_average():
+    setup = scenario_of(vis2_err=1.0)
+    quick = iifit.Settings(ess=200, max_calls=500_000, options={"particles": 40})
+    ratios = []
+    for seed in range(3):
+        mock = setup.mock(seed)
+        exact = iifit.fit(mock, setup.priors, settings=quick)
+        chains = run_chains(FieldModel(mock, setup.priors), seed, rounds=8)
+        for name in ("theta_src", "dominant_mass", "dominant_distance", "bulk_speed"):
+            ratios.append(chains.distances[name] / relative_width(name, exact.folded[name]))
+    # Twelve such ratios have a median of 0.88, to about 0.12. Without the √2 it would be 1.24.
+    assert 0.7 < np.median(ratios) < 1.15
 
 
 @pytest.mark.slow
