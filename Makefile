@@ -17,16 +17,18 @@ install: .venv/installed
 demo: install
 	$(BIN)/iifit demo --overwrite
 
+# The unit tests, and one whole run of each use.
 test: install
 	$(PYTEST) -m "not slow"
 
-# The long statistical tests, which `make test` leaves out.
+# The statistical tests and long whole runs, which `make test` leaves out.
 # Those of one file run in one process, and so share their trained networks.
 test-all: install
 	$(PYTEST) -m slow --dist loadfile
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/build.py
+	$(BIN)/zensical build --clean --strict
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,14 +1,10 @@
 site_name: iifit
+docs_dir: site-pages  # which docs/build.py writes
 site_dir: site
 use_directory_urls: false
-exclude_docs: |
-  /*.py
-  __pycache__/
-hooks: [docs/hooks.py]
 theme:
-  name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+  features: [content.code.copy, navigation.sections, navigation.footer]
 extra_css: [site.css]
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 markdown_extensions: [tables, pymdownx.superfences, { toc: { permalink: true } }]
@@ -27,48 +23,24 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - installing.md
   - primer.md
   - Tutorials:
       - tutorial-proposal.md
-      - tutorial-campaign.md
-      - tutorial-comparison.md
       - tutorial-fisher.md
+      - tutorial-campaign.md
       - tutorial-field.md
-      - tutorial-images.md
-      - tutorial-star.md
-      - tutorial-curves.md
-      - tutorial-field-design.md
       - tutorial-survey.md
-      - tutorial-sampler.md
-      - tutorial-cluster.md
+      - tutorial-sizes.md
   - Manual:
       - model.md
       - real-light.md
-      - targets.md
       - fields.md
       - light-curves.md
-      - astrometry.md
       - combining.md
+      - priors.md
       - configuration.md
       - files.md
-      - priors.md
-      - checks.md
       - cautions.md
-      - troubleshooting.md
-      - glossary.md
-  - Results:
-      - findings.md
-      - findings-weighing.md
-      - findings-fields.md
-      - findings-surveys.md
-      - findings-curves.md
-      - findings-interferometer.md
-      - findings-fisher.md
-      - findings-detection.md
-      - findings-calibration.md
-      - realism.md
-      - paper.md
-      - performance.md
-  - Code: [api.md, reference.md, extending.md, methods.md, architecture.md]
+  - Results: [findings.md, findings-star.md, paper.md, performance.md]
+  - Code: [api.md, extending.md, methods.md, architecture.md]
   - Changelog: files/CHANGELOG.md

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from iifit._exports import lazy
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __getattr__, __all__ = lazy(
     __name__,

@@ -15,32 +15,51 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if p.name.startswith(("README", "api", "extending"))],
+    [ROOT / "README.md", ROOT / "docs" / "api.md"],
     ids=lambda p: p.name,
 )
 def test_the_code_runs(page, tmp_path):
-    """The tutorials run when the site is built."""
+    """The other pages run when the site is built."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.S))
     (tmp_path / "page.py").write_text(code, "utf-8")
-    # A process of its own, since a page may register samplers and nuisances.
     ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert ran.returncode == 0 and ran.stdout, ran.stderr[-3000:]
     assert "ConvergenceWarning" not in ran.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)$", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def is_broken(link, folder):
+    name, _, anchor = link.partition("#")
+    target = folder / name
+    return not target.exists() or bool(anchor and anchor not in anchors_of(target))
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!http)([^)]+)", page.read_text("utf-8"))
+    links = [page.name + link if link.startswith("#") else link for link in links]
+    assert [link for link in links if is_broken(link, page.parent)] == []
 
 
-def test_the_reference_lists_every_public_name():
-    listed = re.findall(
-        r"^::: iifit (.+)$", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M
-    )
-    submodules = {"checks", "forecast", "plots"}
-    elsewhere = set(iifit.forecast.__all__) | submodules
-    assert set(" ".join(listed).split()) == set(iifit.__all__) - elsewhere
+def test_the_code_names_pages_that_exist():
+    source = "\n".join(path.read_text("utf-8") for path in (ROOT / "iifit").rglob("*.py"))
+    links = set(re.findall(r"docs/[\w-]+\.md(?:#[\w-]+)?", source))
+    assert links and [link for link in links if is_broken(link, ROOT)] == []
+    assert is_broken("docs/methods.md#no-such-heading", ROOT)
+
+
+@pytest.mark.parametrize("module", [iifit, iifit.forecast, iifit.checks, iifit.plots])
+def test_every_public_name_loads_and_is_in_the_api(module):
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = " ".join(re.findall(rf"^::: {module.__name__} (.+)$", page, re.M)).split()
+    public = {name for name in module.__all__ if getattr(module, name) is not None}
+    if module is iifit:
+        public -= {"checks", "forecast", "plots", *iifit.forecast.__all__}
+    assert set(listed) == public
 
 
 def public_callables():

@@ -207,6 +207,7 @@ def test_too_many_images_are_refused():
 @pytest.mark.parametrize(
     ("options", "begun"), [(["--sampler", "smc"], "/1350000"), ([], "simulating a pilot")]
 )
+@pytest.mark.slow
 def test_a_field_fit_stops_within_its_first_step_and_leaves_a_checkpoint(tmp_path, options, begun):
     (tmp_path / "four.toml").write_text(
         '[system]\nname = "HE0435"\nimage = ["A", "B", "C", "D"]\n[field]\nkappa_star = 0.1\n'
@@ -274,6 +275,7 @@ def test_the_uv_plane_is_as_wide_as_the_array():
     assert reach < iifit.plots.uv_plane(mock).get_xlim()[0] < 1.2 * reach
 
 
+@pytest.mark.slow
 def test_an_emptied_file_in_the_cache_is_compiled_again(tmp_path):
     module = "from iifit.render.kernel.jit import compiled\n@compiled\ndef one(): return 1"
     (tmp_path / "small.py").write_text(module)

@@ -4,8 +4,6 @@ from graphlib import CycleError, TopologicalSorter
 import pytest
 from helpers import ROOT
 
-import iifit
-
 LAYERS = [
     "physics",
     "targets",
@@ -72,14 +70,6 @@ def test_no_two_classes_have_one_name():
     trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "iifit").rglob("*.py")]
     names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
     assert sorted(name for name in set(names) if names.count(name) > 1) == []
-
-
-@pytest.mark.parametrize("module", [iifit, iifit.forecast, iifit.checks, iifit.plots])
-def test_every_public_name_loads_and_is_in_the_reference(module):
-    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for name in module.__all__:
-        assert getattr(module, name) is not None
-        assert f"`{name}`" in manual, name
 
 
 def import_graph():

@@ -17,6 +17,7 @@ CELLS = {
 }
 
 
+@pytest.mark.slow
 def test_results_progress_and_each_figure_show_once_in_a_real_kernel(tmp_path):
     cells = {name: nbformat.v4.new_code_cell(code) for name, code in CELLS.items()}
     book = nbformat.v4.new_notebook(cells=list(cells.values()))

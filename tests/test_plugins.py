@@ -51,6 +51,7 @@ def run(tmp_path):
     return fit
 
 
+@pytest.mark.slow
 def test_a_named_module_adds_a_nuisance_and_a_sampler(run, tmp_path):
     assert "unknown parameter 'vis2_offset'" in run().stderr
     assert "cannot import the plug-in 'absent'" in run(IIFIT_PLUGINS="absent").stderr
@@ -61,6 +62,7 @@ def test_a_named_module_adds_a_nuisance_and_a_sampler(run, tmp_path):
     assert summary["parameters"]["vis2_offset"]["q50"] == pytest.approx(0.3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_an_entry_point_does_the_same(run, tmp_path):
     package = tmp_path / "mine-1.0.dist-info"
     package.mkdir()

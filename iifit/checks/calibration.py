@@ -90,7 +90,7 @@ def _sections(values: Mapping[str, Any]) -> list[Section]:
     return [
         Section(
             "Ranks of the truth",
-            "The bands hold 95% and 99.7% of calibrated curves at each rank.",
+            "The bands hold 95% and 99.7% of right curves at each rank.",
             figure,
             [rows, health],
         )

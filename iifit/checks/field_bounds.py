@@ -155,7 +155,7 @@ def field_sections(values: Mapping[str, Any]) -> list[Section]:
     legend(axes[0])
     text = (
         "Widths are half the central 68% interval in ln. On average, chains from the truth can "
-        "only be too narrow, and a calibrated network only too wide. The chains' width is their "
+        "only be too narrow, and a network only too wide. The chains' width is their "
         "spread, or their distance from the truth over √2 if that has the greater median. Fisher "
         f"is ruled out where the spread is {MARGIN:g} times its error, or that distance "
         f"{DISTANCE_MARGIN:g} times."

@@ -220,7 +220,7 @@ def train(
     ] = DeviceName.auto,
     overwrite: Overwrite = False,
 ) -> None:
-    """Train a network that fits any field of this design in a moment. Run it again to resume."""
+    """Train a network that fits any field of this plan in a moment. Run it again to resume."""
     scenario = load(config)
     output = Output(out, "train", overwrite, "training", ("network.npz",))
 

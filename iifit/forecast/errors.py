@@ -127,7 +127,7 @@ LONE_STAR = (
     "The forecast assumes a lone star with no neighbours, which makes its errors too small; add a "
     "field to marginalise over them."
 )
-# docs/findings-weighing.md#fisher-against-the-posterior has the measurement.
+# docs/findings.md#fisher-between-two-bounds has the measurement.
 FIELD_OPTIMISM = (
     "The forecast assumes that the right stars have been found. In 20 magnified fields, the "
     "posterior of the mass was 0.9 to 2.3 times as wide in the median, and 10 times at worst."

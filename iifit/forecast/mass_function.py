@@ -83,7 +83,7 @@ def _obstacle(stem: str, fields: Sequence[Field]) -> str:
     if stem not in FREED:
         return f"it can free only {' and '.join(FREED)}; a fit of a mock measures the others"
     if any(field.compact_fraction is not None for field in fields):
-        return "no Gaussian stands in for two populations; a fit of a mock measures it"
+        return "no Gaussian stands in for two kinds of object; a fit of a mock measures it"
     if stem == "mass_slope" and any(field.mass_slope is None for field in fields):
         return "the field has no mass_slope"
     return ""

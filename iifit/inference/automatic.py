@@ -128,7 +128,7 @@ class Automatic(SMCEngine):
             return FitPlan(goal, self.budget.training, words)
         if resumed:
             return FitPlan(goal, only_training, words)
-        opening = "an exact fit of this design could take hours, so a network answers"
+        opening = "an exact fit of this plan could take hours, so a network answers"
         minutes = (EXACT_MINUTES + TRAINING_MINUTES) * effort
         return FitPlan(None, only_training, _words_for_network(opening, has_network, minutes))
 
@@ -137,8 +137,12 @@ def _trained_network(
     model: FieldModel, time_share: float, context: FitContext, progress: bool
 ) -> Any:
     from iifit.inference.neural.cache import cache_folder, train_and_keep  # these need torch
+    from iifit.inference.neural.training import size_of
 
-    _say(f"training a network for this design, which is kept in {cache_folder()}")
+    effort = size_of(model, context.effort).effort
+    _say(
+        f"training a network for this plan, with effort {effort:g}; it is kept in {cache_folder()}"
+    )
     # With no workers, the kernel's threads use the cores, and a script needs no guard.
     runner = replace(context.runner or Runner(workers=0), progress=progress)
     with watching(lambda _: context.journal.stop_if_asked()):

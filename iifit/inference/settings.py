@@ -9,7 +9,7 @@ from iifit.given import ComparedAsGiven, Default, DefaultCount, DefaultText, cho
 
 Kind = TypeVar("Kind")
 ACCURACIES = ("auto", "fast", "precise")
-# Released as fields of Settings. The samplers that they belong to hold their meaning.
+# Fields of Settings that are passed on to the samplers that they belong to.
 FORWARDED = ("ensembles", "walkers", "live_points", "guided")
 
 

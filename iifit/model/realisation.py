@@ -24,7 +24,7 @@ class Realisation(NamedTuple):
         sheet: what the field adds to the system's κ, γ1 and γ2 among its stars, (batch, 3).
         source: the source's track, (batch, 4).
         edge: the radius (µas) and the track of the stars' disc, (batch, 5). A radius of 0 lets
-            the sheet run on, as in the results of iifit 0.2.
+            the sheet run on.
         far_light: the magnification of all the images of the stars beyond it, (batch,).
     """
 

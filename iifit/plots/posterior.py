@@ -219,7 +219,7 @@ def fisher(forecast: Forecast, fig: Figure | None = None) -> Figure | None:
 def _populations(result: Result, fig: Figure | None) -> Figure:
     figure, (ax,) = panels(1, size=(6, 3), fig=fig)
     ln_evidences = result.diagnostics["ln_evidence_by_run"]
-    ax.plot(range(1, len(ln_evidences) + 1), ln_evidences, "o", color=BLUE, label="one population")
+    ax.plot(range(1, len(ln_evidences) + 1), ln_evidences, "o", color=BLUE, label="one run")
     ax.axhline(result.evidence()[0], color=GREY, ls="--", label="pooled")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="population", ylabel="ln Z")

@@ -71,7 +71,7 @@ def renderer_for(
     if device.startswith(SERVED):
         return ServedRenderer(system, exposures, rule, device.removeprefix(SERVED))
     if not rule.single:
-        warn_of_idle_device(device, "the precise rule")
+        warn_of_idle_device(device, "precise images")
     elif (card := fused_device(device)) is not None:
         from iifit.render.fused.renderer import FusedRenderer
 

@@ -220,7 +220,7 @@ def _health(results: Sequence[Result]) -> Section:
             "converged": r.converged,
             "R-hat": r.diagnostics.get("rhat"),
             "populations": r.diagnostics.get("populations"),
-            "effective populations": r.diagnostics.get("effective_populations"),
+            "effective runs": r.diagnostics.get("effective_populations"),
             "error in cumulative probability": r.diagnostics.get("cumulative_err"),
             "ESS": round(r.diagnostics["ess"]),
             "Pareto k": r.diagnostics.get("pareto_k"),
@@ -261,7 +261,7 @@ def _health(results: Sequence[Result]) -> Section:
     ]
     hint = ""
     if "populations" in result.diagnostics:
-        hint = "Each population counts by its evidence. The less those scatter, the better."
+        hint = "Each run counts by its evidence. The less those scatter, the better."
     elif len(result.draws) > 1:
         hint = "Each line is an independent run; they agree if all are flat."
     return Section(

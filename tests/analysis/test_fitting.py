@@ -166,6 +166,7 @@ def test_reweighting_matches_a_new_fit():
         iifit.reweight(original, {"x": uniform(5, 5.2)})
 
 
+@pytest.mark.slow
 def test_compare_refits_the_size_and_varies_the_priors():
     lensed, bright = (
         small_scenario(noise=0.5),

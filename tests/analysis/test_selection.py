@@ -143,6 +143,7 @@ def test_a_plan_takes_your_own_uv_points():
         iifit.plan(uv=uv, points=7)
 
 
+@pytest.mark.slow
 def test_a_selection_helps_and_its_design_says_what_it_keeps():
     options = {"field": FIELD, "fields": 9, "vis2_err": 0.1} | SMALL
     every = iifit.Design({}, **options).performance(0.4)
@@ -163,6 +164,7 @@ def test_a_lone_stars_design_can_be_scored_by_its_posterior(capsys):
     assert "posteriors" in found.assumptions[-1] and "may take about" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_scores_selected_fields_by_a_network(tmp_path):
     (tmp_path / "a.toml").write_text(
         "[field]\n[selection]\nkeep = 0.5\n[observing]\nepochs = 3\npoints = 10\nvis2_err = 0.1"

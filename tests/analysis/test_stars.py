@@ -61,6 +61,7 @@ def test_the_diameter_is_found_in_any_unit_and_with_no_errors(tmp_path, amplitud
     )
 
 
+@pytest.mark.slow
 def test_the_command_reports_a_diameter_and_nothing_about_lenses(tmp_path):
     write_star(tmp_path / "star.txt", 40.0)
     (tmp_path / "star.toml").write_text(

@@ -37,6 +37,7 @@ def test_help_imports_nothing_heavy():
     assert "forecast" in run_iifit("--help").stdout
 
 
+@pytest.mark.slow
 def test_a_fit_is_reported_with_no_cache_folder_to_write_to(tmp_path):
     config = tmp_path / "c.toml"
     config.write_text(TRUTH + SMALL)
@@ -99,6 +100,7 @@ def test_simulate_then_forecast_fit_compare_and_reweight(cli, tmp_path):
     assert strict_json("iifit-reweight/summary.json")["priors"]["mass"]["dist"] == "kroupa"
 
 
+@pytest.mark.slow
 def test_a_realistic_campaign_runs_through_every_command(cli, tmp_path):
     config = """
         [truth]

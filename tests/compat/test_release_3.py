@@ -93,6 +93,7 @@ def test_a_checkpoint_whose_fields_lacked_the_far_light_is_kept_aside_whole(tmp_
     assert aside.read_bytes() == (FORMAT_3 / "images-checkpoint.npz").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_training_under_another_model_is_kept_aside(tmp_path):
     folder = shutil.copytree(FORMAT_3 / "images", tmp_path / "images")
     setup = iifit.load_scenario(FORMAT_3 / "images.toml")
@@ -101,6 +102,7 @@ def test_a_training_under_another_model_is_kept_aside(tmp_path):
     assert (folder / "training-superseded" / "basis.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_checks_tasks_are_used_while_their_model_stands(tmp_path):
     shutil.copytree(FORMAT_3 / "calibration-tasks", tmp_path / "calibration-tasks")
     options = ["--simulations", 5, "--sampler", "importance", "--workers", 0, "--out", tmp_path]

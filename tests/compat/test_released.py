@@ -69,6 +69,7 @@ def test_a_stored_mock_reads_alike_from_csv_and_oifits(folder):
     np.testing.assert_allclose(fits.visibilities.vis2, table.visibilities.vis2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_half_finished_fit_under_other_default_priors_is_kept_aside(tmp_path):
     shutil.copy(FORMAT_1 / "checkpoint.npz", tmp_path)
     ran = run_iifit("fit", FORMAT_1 / "campaign.toml", "--sampler", "importance", "--out", tmp_path)
@@ -78,6 +79,7 @@ def test_a_half_finished_fit_under_other_default_priors_is_kept_aside(tmp_path):
     assert aside.read_bytes() == (FORMAT_1 / "checkpoint.npz").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_checks_stored_tasks_are_accepted(tmp_path):
     shutil.copytree(FORMAT_1 / "calibration-tasks", tmp_path / "calibration-tasks")
     options = ["--simulations", 5, "--sampler", "importance", "--workers", 0, "--out", tmp_path]
@@ -127,6 +129,7 @@ def test_reweighting_keeps_that_caution():
 
 
 @pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_half_finished_fit_on_a_saddle_is_kept_aside(tmp_path):
     shutil.copy(FORMAT_2 / "field-checkpoint.npz", tmp_path / "checkpoint.npz")
     setup = iifit.load_scenario(FORMAT_2 / "saddle.toml")
@@ -142,6 +145,7 @@ def test_a_half_finished_fit_on_a_saddle_is_kept_aside(tmp_path):
     ).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_half_finished_fit_without_the_quasars_variability_starts_again(tmp_path):
     shutil.copy(FORMAT_2 / "curve-checkpoint.npz", tmp_path / "checkpoint.npz")
     ran = run_iifit("fit", FORMAT_2 / "curve.toml", "--sampler", "importance", "--out", tmp_path)
@@ -171,6 +175,7 @@ def test_a_stored_network_for_a_saddle_says_that_it_is_wrong():
 
 
 @pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning", "ignore:the network")
+@pytest.mark.slow
 def test_a_half_finished_training_without_its_basis_is_kept_aside(tmp_path):
     shutil.copytree(FORMAT_2 / "training", tmp_path / "training")
     setup = iifit.load_scenario(FORMAT_2 / "field.toml")

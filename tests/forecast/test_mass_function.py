@@ -59,7 +59,7 @@ def test_images_that_share_a_mean_mass_all_tell_of_it():
     [
         (iifit.Field(), "kappa_star", "can free only"),
         (iifit.Field(), "mass_slope", "has no mass_slope"),
-        (iifit.Field(compact_fraction=0.1), "mean_mass", "two populations"),
+        (iifit.Field(compact_fraction=0.1), "mean_mass", "two kinds of object"),
     ],
 )
 def test_a_forecast_says_which_statistics_it_cannot_free(field, name, cause):

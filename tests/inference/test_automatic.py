@@ -40,7 +40,7 @@ def test_a_network_answers_for_an_unconverged_fit_and_is_kept_for_the_next(tmp_p
     assert result.sampler == "neural" and result.converged
     assert other["sampler"] == "smc" and not other["converged"]
     assert "from smc, which did not converge" in repr(result)
-    assert "training a network for this design" in capsys.readouterr().err
+    assert "training a network for this plan" in capsys.readouterr().err
 
     result.save(tmp_path / "result.nc")
     assert repr(iifit.Result.load(tmp_path / "result.nc")) == repr(result)

@@ -164,6 +164,7 @@ def test_the_samplers_fields_drift_as_the_mocks_do():
     assert steps == pytest.approx(np.tile(2 * macro_rate(*PAIR.images), (4, 1)), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_result_keeps_its_astrometry_and_reports_it(fitted, tmp_path):
     fitted.save(tmp_path / "result.nc")
     stored = iifit.Result.load(tmp_path / "result.nc")
@@ -218,6 +219,7 @@ def test_bad_astrometry_is_refused(changes, cause):
         iifit.Astrometry(**columns | changes)
 
 
+@pytest.mark.slow
 def test_the_commands_write_and_read_astrometry(tmp_path):
     truth = "\n".join(f"{name} = {value}" for name, value in STAR.items())
     (tmp_path / "a.toml").write_text(

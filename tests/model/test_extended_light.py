@@ -62,6 +62,7 @@ def test_every_tool_for_one_epoch_agrees_with_the_model():
     assert matrix == pytest.approx(iifit.forecast_errors(LENS, design).total.matrix, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_share_and_ignoring_it_misfits():
     design = iifit.plan(points=60).with_errors_scaled(0.05)
     data = iifit.simulate(LENS | {"extended_fraction": 0.3}, design, seed=1)

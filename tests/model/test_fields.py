@@ -174,6 +174,7 @@ def test_a_budget_that_ends_during_the_tempering_gives_an_unconverged_result(bud
 
 
 @pytest.mark.parametrize(("given", "shown"), [("", 1350000), ("max_calls = 2000000", 2000000)])
+@pytest.mark.slow
 def test_a_budget_that_equals_the_other_samplers_default_is_honoured(tmp_path, given, shown):
     text = f"[field]\nkappa_star = 0.04\n[observing]\nepochs = 3\npoints = 20\n[sampler]\n{given}\n"
     (tmp_path / "field.toml").write_text(text)

@@ -50,6 +50,7 @@ def test_stars_that_do_not_suit_are_refused_or_warned_of():
         iifit.simulate({}, iifit.plan(times=[0, 9000], points=2), field=drawn)
 
 
+@pytest.mark.slow
 def test_a_mocks_forecast_is_of_its_own_stars(tmp_path):
     text = "[field]\nkappa_star = 0.04\n[observing]\nepochs = 3\npoints = 15\nvis2_err = 0.1\n"
     (tmp_path / "field.toml").write_text(text)

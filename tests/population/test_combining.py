@@ -252,6 +252,7 @@ def exact_population(measured, error, chance, means, scatters):
 
 @pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
 @pytest.mark.parametrize("edge", [0.1, 0.0], ids=["steep", "a step"])
+@pytest.mark.slow
 def test_a_population_behind_a_selection_has_the_exact_posterior(edge):
     rng = np.random.default_rng(3)
     truths = rng.normal(0.3, 0.4, 400)
@@ -311,6 +312,7 @@ def test_the_same_data_are_known_in_any_guise(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::iifit.CautionWarning")
+@pytest.mark.slow
 def test_a_selection_as_the_argument_is_one_that_the_data_carry():
     design = iifit.plan(points=2, vis2_err=1e3)
     rule = iifit.Selection(keep=0.3)

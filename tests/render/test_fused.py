@@ -157,6 +157,7 @@ def short_trial(monkeypatch):
     trial.outcome_on.cache_clear()
 
 
+@pytest.mark.slow
 def test_the_trial_passes_and_its_outcome_is_kept(short_trial, monkeypatch):
     outcome = trial.outcome_on(DEVICE)
     assert not outcome.fault and outcome.speed > 0
@@ -241,6 +242,7 @@ def test_a_training_draws_its_fields_by_the_fused_kernels(tmp_path, monkeypatch)
     assert iifit.fit(scenario.mock(0), scenario.priors, sampler=network).folded["theta_src"].size
 
 
+@pytest.mark.slow
 def test_the_device_command_checks_them():
     from iifit.checks.device import measure_device
 

@@ -87,6 +87,7 @@ def test_what_a_map_cannot_show_is_said():
     np.testing.assert_array_equal(map_of("Q2237", "A", 0.39, pixels=32).stars, found.stars)
 
 
+@pytest.mark.slow
 def test_the_command_maps_each_image_of_a_bare_field(tmp_path):
     (tmp_path / "cross.toml").write_text('[system]\nname = "Q2237"\nimage = ["A", "C"]\n[field]\n')
     ran = run_iifit("magnification", tmp_path / "cross.toml", "--pixels", 64, "--out", tmp_path)

@@ -78,6 +78,7 @@ def test_after_kill_9_the_same_command_gives_the_unbroken_samples(tmp_path, samp
 @pytest.mark.parametrize(
     ("number", "sampler"), [(signal.SIGINT, "emcee"), (signal.SIGTERM, "dynesty")]
 )
+@pytest.mark.slow
 def test_a_signal_saves_at_once(tmp_path, number, sampler):
     _, process = start(tmp_path, sampler, 1000)
     wait_for(lambda: re.search(r"[1-9]\d* calls", (tmp_path / "log").read_text()), process)
@@ -87,6 +88,7 @@ def test_a_signal_saves_at_once(tmp_path, number, sampler):
     assert "Traceback" not in (tmp_path / "log").read_text()
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
     config = tmp_path / "analysis.toml"
     config.write_text(CONFIG.format(seconds=0))

@@ -42,6 +42,7 @@ IMPORTED = [str(ROOT / "tests"), str(ROOT / "tests" / "store")]  # by the worker
 SCENARIO = small_scenario(priors={"x": 0.1, "y": 2.06}, starts=4)
 
 
+@pytest.mark.slow
 def test_results_survive_a_killed_worker_and_do_not_depend_on_the_workers(tmp_path):
     arguments = {"a": "", "b": "", "c": "kills", "d": "fails", "e": "", "f": ""}
     trigger = tmp_path / "trigger"
@@ -83,6 +84,7 @@ def test_results_survive_a_killed_worker_and_do_not_depend_on_the_workers(tmp_pa
     assert len(list((tmp_path / "tasks").iterdir())) == 6
 
 
+@pytest.mark.slow
 def test_workers_start_with_no_set_up():
     found = Runner().run(stamp, SCENARIO, {"a": 0, "b": 0}, 0).done
     assert len(found) == 2 and os.getpid() not in {row["process"] for row in found.values()}

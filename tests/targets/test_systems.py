@@ -92,6 +92,7 @@ class Exponential(iifit.Profile):
 @pytest.mark.parametrize(
     "profile", ["ring", "edged_disk", Exponential()], ids=["ring", "edged", "own"]
 )
+@pytest.mark.slow
 def test_a_profile_is_fitted_and_stored(profile, tmp_path):
     design = iifit.plan(iifit.System(profile=profile), points=40).with_errors_scaled(0.1)
     data = iifit.simulate(LENS, design, noise=False)
@@ -113,6 +114,7 @@ def test_each_image_is_simulated_with_its_own_macro_model():
         np.testing.assert_allclose(np.sort(both.vis2[both.image == label]), np.sort(alone.vis2))
 
 
+@pytest.mark.slow
 def test_compare_names_the_image_that_is_microlensed(tmp_path):
     design = iifit.plan(PAIR, points=40).with_errors_scaled(0.2)
     data = iifit.simulate({f"{name}_A": value for name, value in LENS.items()}, design)

@@ -86,7 +86,7 @@ class Network(Engine, Shown):
             best = max(gains, key=gains.__getitem__)
             lines.append(
                 f"Its effort is {self.record['effort']:g}. The last doubling of the work improved "
-                f"its scores by up to {gains[best]:.0%}, for {best}."
+                f"its scores by up to {max(gains[best], 0):.0%}, for {best}."
             )
         return "\n".join(lines + caution_lines(outdated_network(self.record))), rows
 
@@ -226,7 +226,7 @@ class Network(Engine, Shown):
         """Why it cannot answer for a model; empty if it can."""
         if unlike := design_differences(under("design ", self.arrays), model):
             return (
-                "the network was trained for another design, with different "
+                "the network was trained for another plan, with different "
                 f"{', '.join(unlike[:4])}; train one for these data"
             )
         setup = training_setup(model)

@@ -52,7 +52,7 @@ class TrainingSize(NamedTuple):
         return self.steps // 2
 
 
-class Block(NamedTuple):
+class TrainingBlock(NamedTuple):
     """Some simulations, by their numbers, and the step until which the optimiser reads them."""
 
     simulations: range
@@ -65,7 +65,7 @@ def stages_of(size: TrainingSize, largest: int) -> list[range]:
     return [range(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-def blocks_of(size: TrainingSize, stage: range) -> list[Block]:
+def blocks_of(size: TrainingSize, stage: range) -> list[TrainingBlock]:
     """A stage's share of the steps, which pass over its parts in turn."""
     first = size.steps * stage.start // size.simulations
     last = size.steps * stage.stop // size.simulations
@@ -82,5 +82,5 @@ def blocks_of(size: TrainingSize, stage: range) -> list[Block]:
         parts = math.ceil(len(available) / BLOCK)
         start = len(available) * (turn % parts) // parts
         stop = len(available) * (turn % parts + 1) // parts
-        blocks.append(Block(available[start:stop], until))
+        blocks.append(TrainingBlock(available[start:stop], until))
     return blocks

@@ -1,16 +1,12 @@
 """The one pipeline that trains a network: simulate, optimise, test and save."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
-
-from numpy.typing import NDArray
-from tqdm import tqdm
 
 from iifit.compat.outdated import FORMAT_OF_0_2, FORMAT_OF_0_3, FORMAT_OF_0_4
 from iifit.compat.unfinished import as_released, changed_defaults, changes_since, set_aside
@@ -28,16 +24,12 @@ from iifit.given import require_seed
 from iifit.inference.effort import CARD_EFFORT, require_effort
 from iifit.inference.neural.curves import CurveEncoder
 from iifit.inference.neural.design import design_columns, training_identity, training_setup
-from iifit.inference.neural.encoder import HELD_OUT, Encoder, Reader, TrainingSet, Workspace
-from iifit.inference.neural.flow import own_torch_state, weights_of, zuko_series
+from iifit.inference.neural.encoder import HELD_OUT, Encoder, Workspace
+from iifit.inference.neural.learning import first_block, learn
 from iifit.inference.neural.network import Network
-from iifit.inference.neural.optimisation import Optimiser
-from iifit.inference.neural.scales import UnboundedScale
 from iifit.inference.neural.schedule import (
-    BLOCK,
     LEAST_SIMULATIONS,
     TrainingSize,
-    blocks_of,
     stages_of,
 )
 from iifit.inference.neural.validation import with_coverage
@@ -54,13 +46,10 @@ from iifit.store.identity import foreign_work, list_differences
 from iifit.store.locks import exclusive
 from iifit.store.runner import Runner
 from iifit.store.workers import connect
-from iifit.targets.quasar import first_image
 
 FORMAT_VERSION = 2  # of training.json
 PROGRESS = "training"
-LATER_STAGE = "later-simulations"  # the folder of any stage but the first, until it is learnt
 LEAST_STEPS = 10
-PRIOR_DRAWS = 4000
 
 
 class Trainable(Protocol):
@@ -186,8 +175,8 @@ def train_network(
     ):
         _claim(workspace, model)
         read = encoder.simulate(model, stages_of(size, encoder.stage)[0], workspace)
-        halfway_weights = _learn(encoder, model, read, size, workspace)
-        sample = _sample(read, size)
+        halfway_weights = learn(encoder, model, read, size, workspace)
+        sample = first_block(read, size)
         test = encoder.hold_out(model, sample, min(HELD_OUT, size.simulations), workspace)
     network = Network(encoder.record, encoder.arrays)
     halfway = None
@@ -257,76 +246,3 @@ def _stored_identity(folder: Path) -> tuple[dict[str, Any], int]:
         stored = json.loads(read_arrays(path)["identity"].item())
         return as_released(stored, FORMAT_OF_0_3), FORMAT_OF_0_3
     return {}, FORMAT_OF_0_2 if any(folder.glob("fields-*.json")) else FORMAT_OF_0_3
-
-
-def _sample(read: Reader, size: TrainingSize) -> TrainingSet:
-    """The first simulations, which set the scales, and which a network compares data with."""
-    return read(range(min(size.simulations, BLOCK)))
-
-
-def _learn(
-    encoder: Encoder, model: FieldModel, first: Reader, size: TrainingSize, workspace: Workspace
-) -> dict[str, NDArray]:
-    """Optimise an estimator, and add its weights to the encoder's arrays.
-
-    Args:
-        first: the reader of the first stage. The others are simulated as they are needed.
-
-    Returns:
-        The weights after half of the work; none if an older checkpoint had passed that.
-    """
-    scale = UnboundedScale(model.priors, encoder.record["reported"])
-    kept = size.simulations - sum(encoder.record.get("left_out", {}).values())
-    optimiser = _new_optimiser(
-        encoder, model, _sample(first, size), size._replace(simulations=kept), workspace
-    )
-    later = workspace._replace(tasks=LATER_STAGE)
-    is_hidden = not workspace.runner.progress
-    with (
-        own_torch_state(workspace.seed),
-        tqdm(desc="training", total=size.steps, initial=optimiser.step, disable=is_hidden) as bar,
-    ):
-        for stage in stages_of(size, encoder.stage):
-            blocks = [block for block in blocks_of(size, stage) if block.until > optimiser.step]
-            if not blocks:
-                continue
-            read = encoder.simulate(model, stage, later) if stage.start else first
-            for block in blocks:
-                training = read(block.simulations)
-                offsets = scale.to_unbounded(training.values) - encoder.arrays["centre"]
-                training = training._replace(values=offsets / encoder.arrays["spread"])
-                optimiser.run(training, block.until, bar)
-                del training  # before the next is read
-            optimiser.save()
-            if stage.start:
-                shutil.rmtree(later.folder / later.tasks)
-
-    encoder.arrays |= with_prefix("weights ", weights_of(optimiser.estimator))
-    encoder.record |= {
-        "simulations": kept,
-        "seed": workspace.seed,
-        "zuko": zuko_series(),
-        "preset": first_image(model.priors.system).preset,
-    }
-    return weights_of(optimiser.halfway.module) if optimiser.halfway.n_averaged else {}
-
-
-def _new_optimiser(
-    encoder: Encoder,
-    model: FieldModel,
-    sample: TrainingSet,
-    size: TrainingSize,
-    workspace: Workspace,
-) -> Optimiser:
-    """With an estimator that is scaled for a sample, whose scales the encoder's arrays gain."""
-    unbounded = UnboundedScale(model.priors, encoder.record["reported"]).to_unbounded(sample.values)
-    encoder.arrays |= {
-        "centre": unbounded.mean(0),
-        "spread": unbounded.std(0),
-        "prior": sample.values[:PRIOR_DRAWS, len(model.priors.names) :],
-    }
-    with own_torch_state(workspace.seed):
-        estimator = encoder.estimator(model, unbounded.shape[1], sample.data)
-    estimator.to(accelerator(model.device) or "cpu")
-    checkpoint = workspace.folder / "optimiser.npz"
-    return Optimiser(estimator, encoder.noise(model), size, workspace.seed, checkpoint)

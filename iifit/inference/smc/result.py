@@ -148,13 +148,11 @@ def _calls_needed(replicates: ReplicateSet) -> int:
 
 def _problems(replicates: ReplicateSet) -> list[str]:
     if replicates.diagnostics is None:
-        return [
-            "the budget ended before the populations reached the posterior; raise sampler.max_calls"
-        ]
+        return ["the budget ended before the runs reached the posterior; raise sampler.max_calls"]
     if not (faults := replicates.diagnostics.faults):
         return []
     return [
-        f"{replicates.diagnostics.populations} populations are not enough for this field: "
+        f"{replicates.diagnostics.populations} runs are not enough for this field: "
         f"{', and '.join(faults)}. Raise sampler.max_calls to about {_calls_needed(replicates):,}, "
         "and the same command adds more"
     ]

@@ -153,14 +153,12 @@ class ReplicateRunner:
         """Each population is saved as it ends."""
         replicates = self.replicates
         jobs = {str(spec.number): Job(spec, replicates.seed) for spec in replicates.specs()}
-        self.bar.set_postfix_str("waiting for the first populations")
+        self.bar.set_postfix_str("waiting for the first runs")
         ended = runner._execute(run_on_worker, replicates.worker, jobs)
         with watching(self._watch), closing(ended):
             for name, record in ended:
                 if "error" in record:
-                    raise InputError(
-                        f"a population failed ({record['error']}); run again to resume"
-                    )
+                    raise InputError(f"a run failed ({record['error']}); run again to resume")
                 self._record(int(name), record["outcome"])
                 self.journal.save()
                 if replicates.is_complete:
@@ -172,7 +170,7 @@ class ReplicateRunner:
             self.journal.state = self.replicates.state
             self.journal.tick()
             if diagnostics := self.replicates.diagnostics:
-                status = f"{diagnostics.populations} populations, error {diagnostics.error:.3f}"
+                status = f"{diagnostics.populations} runs, error {diagnostics.error:.3f}"
                 self.bar.set_postfix_str(
                     f"{status} (needs {diagnostics.allowed:.3f})", refresh=False
                 )

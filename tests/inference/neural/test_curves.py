@@ -131,6 +131,7 @@ def test_four_times_the_mass_is_twice_the_size_and_the_speed():
     assert ks_2samp(spreads(1.2, 1), spreads(0.3, 1) / 2).pvalue < 0.01
 
 
+@pytest.mark.slow
 def test_images_with_one_prior_on_the_mean_mass_share_it(mocks, tmp_path):
     wide = replace(FIELD, mean_mass={"dist": "loguniform", "low": 0.2, "high": 0.8})
     narrow = replace(FIELD, mean_mass={"dist": "loguniform", "low": 0.2, "high": 0.4})
@@ -156,6 +157,7 @@ class Hasty(Automatic):
 
 
 @pytest.mark.filterwarnings("ignore::iifit.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_bare_field_needs_no_option_and_reports_the_stellar_fractions(mocks):
     once = mocks[0].photometry.columns()
     again = once | {
@@ -178,6 +180,7 @@ def test_a_bare_field_needs_no_option_and_reports_the_stellar_fractions(mocks):
         ({"delta_mag_err_scale": 2.0}, "extra_scatter"),
     ],
 )
+@pytest.mark.slow
 def test_priors_that_maps_cannot_follow_are_refused(mocks, prior, cause):
     with pytest.raises(iifit.InputError, match=cause):
         iifit.fit(mocks[0], GIVEN | prior, field=FIELD)

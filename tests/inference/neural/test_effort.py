@@ -9,7 +9,7 @@ import pytest
 
 import iifit
 from iifit.checks import Runner
-from iifit.inference.neural import optimisation, outliers, training
+from iifit.inference.neural import learning, optimisation, outliers, training
 from iifit.inference.neural.schedule import BLOCK, blocks_of, stages_of
 from iifit.inference.neural.simulation import simulate_fields
 from iifit.inference.neural.training import size_of
@@ -90,7 +90,7 @@ def test_an_effort_is_never_ignored_in_silence(tmp_path):
 
 def test_a_training_that_stops_in_a_later_stage_resumes_to_the_same_network(tiny, tmp_path):
     whole = iifit.train(SCENARIO, tmp_path / "whole", effort=3, runner=HERE)
-    later = tmp_path / "parts" / "training" / training.LATER_STAGE
+    later = tmp_path / "parts" / "training" / learning.LATER_STAGE
 
     def stop_in_the_last_stage(_):
         if (later / "fields-400-600.json").exists():

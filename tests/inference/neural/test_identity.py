@@ -38,6 +38,7 @@ class NetworkOnly(Automatic):
     budget = Budget(calls=1, training=1e-4)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_images_changes_no_answer(capsys):
     priors = {"zero_point_A": uniform(-2, 0), "zero_point_C": uniform(0, 4)}
     quasar = iifit.Quasar.named("B1422+231", ["A", "C"])
@@ -46,7 +47,7 @@ def test_the_order_of_the_images_changes_no_answer(capsys):
     for images in (quasar.images, quasar.images[::-1]):
         data = replace(mock, system=iifit.Quasar(images))
         found.append(iifit.fit(data, priors, field=FIELD, sampler=NetworkOnly(particles=40)))
-    assert capsys.readouterr().err.count("training a network for this design") == 1
+    assert capsys.readouterr().err.count("training a network for this plan") == 1
     assert found[0].priors.names != found[1].priors.names
     assert medians(found[0]) == medians(found[1])
 
@@ -63,6 +64,7 @@ def test_other_errors_are_refused_however_small_they_are(tmp_path):
     assert rank == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_edited_nuisance_is_refused_and_so_is_one_that_changes_the_errors(tmp_path):
     def register(sign):
         @iifit.nuisance(default=0.0)

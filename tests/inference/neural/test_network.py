@@ -193,6 +193,7 @@ def test_weights_of_another_zuko_are_refused(network, mocks):
 
 
 @untrained
+@pytest.mark.slow
 def test_a_stopped_training_resumes_to_the_same_network_on_another_processor(tmp_path, monkeypatch):
     size = {"simulations": 300, "steps": 20, "runner": HERE}
     whole = iifit.train(SCENARIO, tmp_path / "whole", **size)
@@ -211,6 +212,7 @@ def test_a_stopped_training_resumes_to_the_same_network_on_another_processor(tmp
 
 
 @untrained
+@pytest.mark.slow
 def test_other_steps_keep_the_simulations_and_another_design_is_refused(tmp_path):
     iifit.train(SCENARIO, tmp_path, simulations=200, steps=10, runner=HERE)
     (task,) = (tmp_path / "training" / "simulations").glob("*.json")
