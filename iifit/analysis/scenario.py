@@ -186,11 +186,13 @@ class Scenario(Shown):
     def _selected_seed(self, seed: Seed, truth: Mapping[str, float]) -> int:
         """The first of a seed's own series whose noisy mock the selection keeps."""
         selector: Any = FieldModel(self.design, self.priors).selector
+        # An observer cannot allow for a zero point that a fit integrates out.
+        known = [name for name in (*self.priors.names, *self.priors.fixed) if not is_lensing(name)]
         for own in (
             generator_for(seed, SELECTION_STREAM).integers(2**62, size=MOST_CANDIDATES).tolist()
         ):
             mock = self._mock(own, truth, noise=True)
-            values = {name: value for name, value in mock.truth.items() if not is_lensing(name)}
+            values = {name: value for name, value in mock.truth.items() if name in known}
             if selector.keeps(mock, State.at(values).values)[0]:
                 return own
         raise InputError(f"none of {MOST_CANDIDATES} mocks of this truth has {selector.rule}")

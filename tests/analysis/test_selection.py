@@ -29,6 +29,15 @@ def bright():
     return scenario_of(BRIGHT, vis2_err=1.0)
 
 
+def test_a_mock_is_selected_by_what_it_shows_and_not_by_its_true_zero_point():
+    offset = {"zero_point": {"dist": "normal", "mean": 0, "sigma": 0.3}}
+    priors = iifit.Priors(offset, system=iifit.System(), campaign=True, field=FIELD)
+    setup = iifit.Scenario(iifit.plan(**SMALL), priors, select=iifit.Selection(above=1.2))
+    for seed in range(4):
+        first = setup.mock(seed, {"zero_point": 0.3}).photometry.delta_mag[0]
+        assert 10 ** (-0.4 * first) > 1.2
+
+
 def test_selected_mocks_are_the_share_that_the_rule_keeps(bright):
     threshold = selection_of(bright.design).above
     first = [scenario_of(None).mock(seed).photometry.delta_mag[0] for seed in range(80)]
