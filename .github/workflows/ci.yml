@@ -17,7 +17,7 @@ jobs:
             3.11
       # Each environment would otherwise fetch several GB of CUDA.
       - run: |
-          for torch in "$(grep '^torch==' constraints.txt)" "torch==2.4"; do
+          for torch in "$(grep '^torch==' constraints.txt)" "torch==2.11"; do
             pip download --no-deps -d "$RUNNER_TEMP/wheels" \
               --index-url https://download.pytorch.org/whl/cpu "$torch"
           done
