@@ -117,7 +117,8 @@ def main() -> None:
     if study.wants("mean_mass"):
         field = iifit.Field(kappa_star=0.04, mass=MASSES, mean_mass=MEAN_MASS)
         setup = real_campaign(PHOTONS, field, keep=None, hours=8 if study.quick else 2)
-        measure(study, "mean_mass", setup, dict.fromkeys((0.3, 0.5, 0.8), 300))
+        counts = dict.fromkeys((0.3, 0.5, 0.8), 300)
+        measure(study, "mean_mass", setup, counts, simulations=160_000, steps=5000)
     if study.wants("compact_fraction"):
         field = iifit.Field(kappa_star=0.04, mass=MASSES, compact_fraction=FRACTION)
         design = thinned_campaign(3, 20) if study.quick else thinned_campaign()

@@ -136,6 +136,12 @@ def ideal(study: Study) -> None:
     both_bounds(study, "ideal", setup, IDEAL)
 
 
+def default_effort(study: Study) -> None:
+    """The same fields as in `ideal`, by a network with a third of its effort."""
+    size = IDEAL._replace(effort=1)
+    study.table("default", upper_bound(study, "default", magnified_fifth(study), size))
+
+
 def campaigns(study: Study) -> None:
     """Chains run in the cheapest that gives a median of 20%, or else in the best."""
     rows = []
@@ -228,7 +234,10 @@ def companion(study: Study) -> None:
 
 def main() -> None:
     study = Study.from_command_line("weighing", __doc__, takes_effort=True)
-    for part in (ideal, campaigns, prior_widths, companion):
+    parts = [ideal, campaigns, prior_widths, companion]
+    if not study.quick:
+        parts.append(default_effort)
+    for part in parts:
         if study.wants(part.__name__):
             part(study)
 

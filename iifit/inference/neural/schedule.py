@@ -15,7 +15,8 @@ BATCH_MULTIPLE = 64
 SAMPLES_POWER = 0.8
 WIDTH_POWER = 0.3
 BATCH_POWER = 0.4  # a GPU takes a large batch in the time of a small one
-SIMULATIONS_PER_STEP = 8  # with more steps, the network would learn its simulations by heart
+SIMULATIONS_PER_STEP = 16  # with more steps, the network would learn its simulations by heart
+FEW_STEPS = 500  # too few for that, so a training of up to so many takes twice as many
 LEAST_SIMULATIONS = 200
 BLOCK = 150_000  # simulations that are in memory together
 STEPS_PER_BLOCK = 500  # at most
@@ -43,7 +44,9 @@ class TrainingSize(NamedTuple):
         growth = min(effort, max(1.0, simulations / standard))
         batch = BATCH_MULTIPLE * round(BATCH * max(growth, 1) ** BATCH_POWER / BATCH_MULTIPLE)
         steps = round(steps * growth**SAMPLES_POWER * BATCH / batch)
-        steps = min(steps, simulations // SIMULATIONS_PER_STEP)
+        most = simulations // SIMULATIONS_PER_STEP
+        most = max(most, min(2 * simulations // SIMULATIONS_PER_STEP, FEW_STEPS))
+        steps = min(steps, most)
         return TrainingSize(effort, simulations, steps, batch, round(growth**WIDTH_POWER, 3))
 
     @property
