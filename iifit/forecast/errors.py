@@ -130,7 +130,7 @@ LONE_STAR = (
 # docs/findings.md#fisher-between-two-bounds has the measurement.
 FIELD_OPTIMISM = (
     "The forecast assumes that the right stars have been found. In 20 magnified fields, the "
-    "posterior of the mass was 0.9 to 2.3 times as wide in the median, and 10 times at worst."
+    "posterior of the mass was 0.8 to 1.6 times as wide in the median, and 9 times at worst."
 )
 HEADLINE = ("theta_src", "mass", "velocity", "dominant_mass", "bulk_speed", "mean_mass")
 
