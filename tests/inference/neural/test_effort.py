@@ -9,6 +9,7 @@ import pytest
 
 import iifit
 from iifit.checks import Runner
+from iifit.files import read_arrays, write_arrays
 from iifit.inference.neural import learning, optimisation, outliers, training
 from iifit.inference.neural.schedule import BLOCK, blocks_of, stages_of
 from iifit.inference.neural.simulation import simulate_fields
@@ -110,6 +111,17 @@ def test_a_training_that_stops_in_a_later_stage_resumes_to_the_same_network(tiny
     assert loaded.arrays["weights gather.bias"].size > 256
     assert "last doubling" in repr(loaded)
     assert np.isfinite(iifit.fit(SCENARIO.mock(0), PRIORS, sampler=loaded).draws).all()
+
+
+def test_a_checkpoint_of_format_2_resumes_and_claims_no_gain(tiny, tmp_path):
+    first = iifit.train(SCENARIO, tmp_path, runner=HERE)
+    path = tmp_path / "training" / "optimiser.npz"
+    older = {name: own for name, own in read_arrays(path).items() if "halfway" not in name}
+    write_arrays(path, older | {"format_version": 2})
+    again = iifit.train(SCENARIO, tmp_path, runner=HERE)
+    name = "weights gather.weight"
+    np.testing.assert_array_equal(again.arrays[name], first.arrays[name])
+    assert "last doubling" in repr(first) and "last doubling" not in repr(again)
 
 
 @pytest.mark.slow
