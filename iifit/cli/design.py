@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -43,17 +43,29 @@ Effort = Annotated[
 Simulations = Annotated[int | None, typer.Option(help="For each network, in place of an effort.")]
 
 
+class ScoringFlags(NamedTuple):
+    """How a design is scored. One that is None keeps the default of `Design.of`."""
+
+    method: str | None = None
+    fields: int | None = None
+    effort: float | None = None
+    simulations: int | None = None
+
+
+NO_FLAGS = ScoringFlags()
+
+
 def _begin(
     config: Path,
     out: Path | None,
     overwrite: bool,
     device: DeviceName = DeviceName.cpu,
+    scoring: ScoringFlags = NO_FLAGS,
     files: tuple[str, ...] = (),
-    **scoring: Any,
 ) -> tuple["Design", Output]:
     from iifit.analysis.design.design import Design
 
-    given = {name: value for name, value in scoring.items() if value is not None}
+    given = {name: value for name, value in scoring._asdict().items() if value is not None}
     design = Design.of(load(config), device=device.value, progress=True, **given)
     return design, Output(out, "design", overwrite, files=files)
 
@@ -81,16 +93,8 @@ def performance(
     overwrite: Overwrite = False,
 ) -> None:
     """The errors of the design as it stands, and the share of fields that reach a goal."""
-    design, output = _begin(
-        config,
-        out,
-        overwrite,
-        device,
-        method=method,
-        fields=fields,
-        effort=effort,
-        simulations=simulations,
-    )
+    scoring = ScoringFlags(method, fields, effort, simulations)
+    design, output = _begin(config, out, overwrite, device, scoring)
     found = design.performance(goal, quantity)
     _end(design, output, found)
 
@@ -112,17 +116,8 @@ def sweep(
     """The errors against one property of the instrument or the campaign."""
     from iifit.data.writer import write_rows
 
-    design, output = _begin(
-        config,
-        out,
-        overwrite,
-        device,
-        files=("sweep.csv",),
-        method=method,
-        fields=fields,
-        effort=effort,
-        simulations=simulations,
-    )
+    scoring = ScoringFlags(method, fields, effort, simulations)
+    design, output = _begin(config, out, overwrite, device, scoring, files=("sweep.csv",))
     found = design.sweep(knob, values, goal)
     write_rows(output.folder / "sweep.csv", found.rows())
     _end(design, output, found)
@@ -143,16 +138,8 @@ def solve(
     overwrite: Overwrite = False,
 ) -> None:
     """The least demanding value of one property that reaches a goal."""
-    design, output = _begin(
-        config,
-        out,
-        overwrite,
-        device,
-        method=method,
-        fields=fields,
-        effort=effort,
-        simulations=simulations,
-    )
+    scoring = ScoringFlags(method, fields, effort, simulations)
+    design, output = _begin(config, out, overwrite, device, scoring)
     found = design.solve(knob, goal, quantity)
     _end(design, output, found, goal=goal)
 

@@ -5,19 +5,12 @@ import shutil
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from iifit.files import (
-    with_prefix,
-)
+from iifit.files import with_prefix
 from iifit.inference.neural.encoder import Encoder, Reader, TrainingSet, Workspace
 from iifit.inference.neural.flow import own_torch_state, weights_of, zuko_series
 from iifit.inference.neural.optimisation import Optimiser
 from iifit.inference.neural.scales import UnboundedScale
-from iifit.inference.neural.schedule import (
-    BLOCK,
-    TrainingSize,
-    blocks_of,
-    stages_of,
-)
+from iifit.inference.neural.schedule import BLOCK, TrainingSize, blocks_of, stages_of
 from iifit.model.field_model import FieldModel
 from iifit.render.choosing import accelerator
 from iifit.targets.quasar import first_image

@@ -90,6 +90,9 @@ class Optimiser:
             self.halfway.update_parameters(self.estimator)
 
     def save(self) -> None:
+        """Write the checkpoint, unless it holds this step already."""
+        if self.step == self._saved_step:
+            return
         arrays = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity,

@@ -27,11 +27,7 @@ from iifit.inference.neural.design import design_columns, training_identity, tra
 from iifit.inference.neural.encoder import HELD_OUT, Encoder, Workspace
 from iifit.inference.neural.learning import first_block, learn
 from iifit.inference.neural.network import Network
-from iifit.inference.neural.schedule import (
-    LEAST_SIMULATIONS,
-    TrainingSize,
-    stages_of,
-)
+from iifit.inference.neural.schedule import LEAST_SIMULATIONS, TrainingSize, stages_of
 from iifit.inference.neural.validation import with_coverage
 from iifit.inference.neural.visibilities import VisibilityEncoder
 from iifit.inference.settings import Settings

@@ -15,7 +15,7 @@ from iifit.inference.neural.scales import UnboundedScale
 from iifit.model.field_model import FieldModel
 
 DRAWS = 400  # from each posterior
-GAIN_DRAWS = 100  # which give a gain to about half a percent
+GAIN_DRAWS = 100  # fewer, since a gain is a mean over the whole test
 LEVEL = 0.9
 ENDS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 MOST_WIDENING = 2.0  # a network that needs more has not learnt its design, and should say so
